@@ -1,0 +1,1 @@
+"""Transport costs as operators, so that dense, streamed and separable costs share one solver."""

@@ -1,0 +1,70 @@
+"""What solvers, certifiers and derivatives may ask of a cost. Vectors are float64, one row per instance."""
+
+from abc import ABC, abstractmethod
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from .._solve.numerics import roundoff
+
+FLOOR = {torch.float32: -50.0, torch.float64: -300.0}
+"""Exponents are clamped here, relative to their row's largest: denormals make products 13 times slower."""
+
+
+class Gibbs(ABC):
+    """The row-stochastic kernel `Q = softmax_j(logits_j - C_ij / reg)`."""
+
+    log_norm: Tensor
+    """Each row's `logsumexp`."""
+
+    @abstractmethod
+    def right(self, vector: Tensor, power: int = 0) -> Tensor:
+        """`(Q * C**power) @ vector`."""
+
+    @abstractmethod
+    def left(self, vector: Tensor, power: int = 0) -> Tensor:
+        """`vector @ (Q * C**power)`."""
+
+    def column_sums(self, mass: Tensor) -> Tensor:
+        """`left(mass)`, to within `relative_error`."""
+        return self.left(mass)
+
+    def relative_error(self, terms: int) -> Tensor | float:
+        """A bound on the relative error of the row and column sums of the kernel as computed."""
+        return roundoff(terms)
+
+    def exponent_error(self) -> Tensor | float:
+        """A bound on any error in the exponents beyond that of forming and shifting each once."""
+        return 0.0
+
+    def sweep(self, scaling: Tensor, mass: Tensor, kernels: ModuleType | None) -> tuple[Tensor, Tensor]:
+        """`z = Q scaling`, and the column sums of `diag(mass / z) Q diag(scaling)`."""
+        sums = self.right(scaling)
+        return sums, scaling * self.left(mass / sums)
+
+    def apply(self, matrix: Tensor) -> Tensor:
+        """`Q @ matrix`."""
+        return torch.stack([self.right(column) for column in matrix.unbind(-1)], -1)
+
+
+class Cost(ABC):
+    """A batch of cost matrices. Subclasses are dataclasses."""
+
+    error: Tensor
+    """A bound on how far a computed entry can be from the exact one."""
+
+    @abstractmethod
+    def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> Gibbs:
+        """The kernel for `reg` of shape `(batch, 1)`, from float64 exponents, stored in `dtype`."""
+
+    @abstractmethod
+    def apply(self, vector: Tensor) -> Tensor:
+        """`C @ vector`."""
+
+    @abstractmethod
+    def row_minima(self, potential: Tensor) -> Tensor:
+        """`min_j C_ij - potential_j`."""
+
+    @abstractmethod
+    def transposed(self) -> "Cost": ...

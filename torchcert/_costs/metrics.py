@@ -1,0 +1,64 @@
+"""Distances between points, in float64, with a bound on their rounding."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._solve.numerics import ratio, roundoff
+
+Metric = str | Callable[[Tensor, Tensor], Tensor]
+METRICS = ("sqeuclidean", "euclidean", "cosine")
+
+
+def condition(
+    x: Tensor, y: Tensor, a: Tensor, b: Tensor, metric: Metric
+) -> tuple[Tensor, Tensor, Metric, Tensor]:
+    """Points and a metric with the same exact costs and better rounding, and the error left in a cost."""
+    x, y = x.double(), y.double()
+    if metric == "cosine":  # 1 - cos is half the squared distance between unit vectors
+        x, y = (_unit(_unpad(p, w, 1.0)) * 0.5**0.5 for p, w in ((x, a), (y, b)))
+        return x, y, "sqeuclidean", x.new_full((), 16 * roundoff(x.shape[-1]))
+    if not isinstance(metric, str):
+        return _unpad(x, a, 1.0), _unpad(y, b, 1.0), metric, x.new_zeros(())
+    # Rounding then scales with the clouds' extent, not with their distance from the origin.
+    centre = _centre(x.detach(), a.detach())
+    x, y = _unpad(x - centre, a, 0.0), _unpad(y - centre, b, 0.0)
+    reach = _radius(x, a) + _radius(y, b)
+    return x, y, metric, roundoff(x.shape[-1]) * reach ** (2 if metric == "sqeuclidean" else 1) + 1e-150
+
+
+def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
+    if metric == "sqeuclidean":  # one product of padded coordinates
+        x_norm, y_norm = x.square().sum(-1, keepdim=True), y.square().sum(-1, keepdim=True)
+        left = torch.cat([x, x_norm, torch.ones_like(x_norm)], -1)
+        return left @ torch.cat([-2 * y, torch.ones_like(y_norm), y_norm], -1).mT
+    if isinstance(metric, str):  # the square root of that product would lose half the digits
+        return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
+    cost = metric(x, y)
+    if cost.shape[-2:] != (x.shape[-2], y.shape[-2]):
+        raise ValueError(
+            "metric must map points (..., n, d) and (..., m, d) to costs (..., n, m), but it gave "
+            f"{tuple(cost.shape)} for {tuple(x.shape)} and {tuple(y.shape)}."
+        )
+    return cost.double()
+
+
+def _unit(points: Tensor) -> Tensor:
+    return points / points.norm(dim=-1, keepdim=True)
+
+
+def _unpad(points: Tensor, weights: Tensor, stand_in: float) -> Tensor:
+    """Replace padding that would turn into NaN."""
+    size = points.detach().abs().amax(-1)
+    usable = (size < 1e30) & (size > 0 if stand_in else True)
+    return torch.where(((weights > 0) | usable)[..., None], points, stand_in)
+
+
+def _centre(points: Tensor, weights: Tensor) -> Tensor:
+    total = (torch.where((weights > 0)[..., None], points, 0.0) * weights[..., None]).sum(-2, keepdim=True)
+    return ratio(total, weights.sum(-1)[..., None, None])
+
+
+def _radius(points: Tensor, weights: Tensor) -> Tensor:
+    return (points.detach().norm(dim=-1) * (weights > 0)).amax(-1)

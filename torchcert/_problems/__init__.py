@@ -1,0 +1,1 @@
+"""The mathematics of each problem: its oracles, its certifier and its derivatives."""

@@ -1,0 +1,1 @@
+"""Wasserstein barycentres on a fixed support."""

@@ -1,0 +1,1 @@
+"""A user's own smooth convex objective over a domain."""

@@ -1,0 +1,1 @@
+"""The matrix-scaling iteration behind transport, barycentres and markets."""

@@ -1,0 +1,125 @@
+"""What a scaling problem asks of a plan's row sums and column sums.
+
+Potentials `f` (rows) and `g` (columns) are in cost units; `reg` and `rho` have shape `(batch, 1)`.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._solve.numerics import INF, log_weights, relative_entropy, safe_log
+
+
+@dataclass
+class Exact:
+    """Sums equal to `weights`. The other kinds override what differs."""
+
+    weights: Tensor
+
+    def dual_terms(self, potential: Tensor) -> Tensor:
+        """This side's share of the dual objective, term by term."""
+        return self.weights * potential
+
+    def respond(self, soft_minimum: Tensor, reg: Tensor) -> tuple[Tensor, Tensor]:
+        """As rows: the best potential, and the row sums that it gives."""
+        return soft_minimum, self.weights
+
+    def respond_exactly(self, minimum: Tensor) -> Tensor:
+        """As rows: the best potential without regularisation."""
+        return minimum
+
+    def balance(self, potential: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+        """As columns: two non-negative sides, wanted and held, whose difference is the dual gradient."""
+        return self.weights, sums
+
+    def project(self, potential: Tensor) -> Tensor:
+        return potential
+
+    def curvature(self, potential: Tensor) -> Tensor:
+        """Minus the derivative of the dual gradient in its own potential."""
+        return torch.zeros_like(potential)
+
+    def estimate(self, potential: Tensor, sums: Tensor, residual: Tensor, price: Tensor) -> Tensor:
+        """As columns: roughly the gap that the certifier would find, if a unit of error costs `price`."""
+        return residual.sum(-1) * price
+
+
+@dataclass
+class Relaxed(Exact):
+    """Sums penalised by `rho KL(sums | weights)`."""
+
+    rho: Tensor
+
+    def target(self, potential: Tensor) -> Tensor:
+        return (log_weights(self.weights) - potential / self.rho).exp()
+
+    def dual_terms(self, potential: Tensor) -> Tensor:
+        exponent = (-potential / self.rho).masked_fill(self.weights == 0, 0.0)
+        return -self.rho * self.weights * exponent.expm1()
+
+    def respond(self, soft_minimum: Tensor, reg: Tensor) -> tuple[Tensor, Tensor]:
+        potential = soft_minimum * (self.rho / (self.rho + reg))
+        return potential, self.target(potential)
+
+    def balance(self, potential: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+        return self.target(potential), sums
+
+    def curvature(self, potential: Tensor) -> Tensor:
+        return self.target(potential) / self.rho
+
+    def estimate(self, potential: Tensor, sums: Tensor, residual: Tensor, price: Tensor) -> Tensor:
+        target = self.target(potential)
+        # Near the solution the divergence is lost to cancellation, and its chi-squared bound takes over.
+        quadratic = ((sums - target).square() / (sums + target + 1e-300)).sum(-1)
+        close = quadratic < 1e-10 * sums.sum(-1)
+        return self.rho[:, 0] * torch.where(close, quadratic, relative_entropy(sums, target))
+
+    def penalty(self, sums: Tensor) -> tuple[Tensor, Tensor]:
+        """The penalty, and the magnitude of the terms that make it up."""
+        logs = safe_log(sums).abs() + safe_log(self.weights).abs()
+        magnitude = (sums * (logs + 1) + self.weights).sum(-1)
+        return self.rho[:, 0] * relative_entropy(sums, self.weights), self.rho[:, 0] * magnitude
+
+
+@dataclass
+class CappedRows(Exact):
+    """Row sums at most `weights`, adding up to `total`. The largest potential is the total's multiplier."""
+
+    total: Tensor
+
+    def level(self, potential: Tensor) -> Tensor:
+        return potential.masked_fill(self.weights == 0, -INF).amax(-1, keepdim=True)
+
+    def dual_terms(self, potential: Tensor) -> Tensor:
+        level = self.level(potential)
+        return torch.cat([self.weights * (potential - level), level * self.total], -1)
+
+    def respond(self, soft_minimum: Tensor, reg: Tensor) -> tuple[Tensor, Tensor]:
+        level = reg * capped_level(soft_minimum / reg, self.weights, self.total)
+        potential = torch.minimum(soft_minimum, level)
+        return potential, self.weights * ((potential - soft_minimum) / reg).exp()
+
+    def respond_exactly(self, minimum: Tensor) -> Tensor:
+        ordered, order = minimum.sort(-1)
+        needed = (self.weights.gather(-1, order).cumsum(-1) < self.total * (1 - 1e-14)).sum(-1, keepdim=True)
+        return torch.minimum(minimum, ordered.gather(-1, needed.clamp(max=order.shape[-1] - 1)))
+
+
+@dataclass
+class CappedColumns(Exact):
+    """Column sums at most `weights`, so potentials at most 0."""
+
+    def project(self, potential: Tensor) -> Tensor:
+        return potential.clamp(max=0.0)
+
+
+def capped_level(thresholds: Tensor, weights: Tensor, total: Tensor) -> Tensor:
+    """The `level` at which `sum weights * min(1, exp(level - thresholds))` equals `total`."""
+    ordered, order = thresholds.sort(-1)
+    weights = weights.gather(-1, order)
+    room = total - (weights.cumsum(-1) - weights)
+    tail = (log_weights(weights) - ordered).flip(-1).logcumsumexp(-1).flip(-1)
+    # Capping any first few entries overestimates the sum, so each such guess is at most the true level.
+    guesses = torch.where((room > 0) & (tail > -1e299), safe_log(room) - tail, -INF)
+    return guesses.amax(-1, keepdim=True)

@@ -1,0 +1,89 @@
+"""Second-order proposals for small dense problems, where a first-order method has slowed down."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._costs.dense import DenseCost, DenseGibbs
+from ..._solve.batch import where
+from ..._solve.numerics import UNIT, dot, safe_log
+from .marginals import CappedRows, Relaxed
+from .problem import NEGLIGIBLE, Scaling
+from .system import FACTORISED_COLUMNS, System
+
+_STEPS = 40
+_LONGEST_MOVE = 16.0
+
+
+class _Point(NamedTuple):
+    g: Tensor
+    f: Tensor
+    plan: Tensor
+    value: Tensor
+    error: Tensor
+    estimate: Tensor
+
+
+def is_small(scaling: Scaling) -> bool:
+    cost = scaling.cost
+    return isinstance(cost, DenseCost) and cost.matrix.shape[-1] <= FACTORISED_COLUMNS
+
+
+def polish(scaling: Scaling, g: Tensor, level: Tensor, goal: Tensor) -> Tensor:
+    """Damped Newton ascent on the dual at `level`, until the estimated gap meets `goal`."""
+    reg = level[:, None]
+    point, reach = _evaluate(scaling, g, reg), torch.full_like(reg, _LONGEST_MOVE / 4)
+    for _ in range(_STEPS):
+        if not bool(((point.estimate > goal) & (reach[:, 0] > 1e-3)).any()):
+            break
+        wanted, held = scaling.columns.balance(point.g, point.plan.sum(1))
+        damping = (point.error[:, None] / (8 * reach)).clamp(min=1e-13)
+        move = _solve(scaling, point, reg, wanted - held, damping).clamp(-reach, reach)
+        trial = _evaluate(scaling, scaling.columns.project(point.g + reg * move), reg)
+        noise = 64 * UNIT * (dot(point.plan.sum(2), point.f.abs()) + point.value.abs())
+        level_ground = (trial.value >= point.value - noise) & (trial.error < point.error)
+        better = ((trial.value > point.value + noise) | level_ground) & (point.estimate > goal)
+        point = _Point(*(where(better, new, old) for new, old in zip(trial, point)))
+        reach = where(better, (2 * reach).clamp(max=_LONGEST_MOVE), reach / 4)
+    return point.g
+
+
+def extrapolate(scaling: Scaling, g: Tensor, level: Tensor) -> Tensor:
+    """Follow the potentials' tangent down to `reg = 0`. Once the support has settled, that is exact."""
+    reg = level[:, None]
+    point = _evaluate(scaling, g, reg)
+    row_sums = point.plan.sum(2, keepdim=True)
+    exponent = (safe_log(point.plan) - scaling.reference[:, None].clamp(min=-800)) * point.plan
+    centred = exponent - point.plan * exponent.sum(2, keepdim=True) / row_sums.clamp(min=1e-300)
+    damping = 1e-13 if isinstance(scaling.columns, Relaxed) else 1e-9
+    return scaling.columns.project(g - reg * _solve(scaling, point, reg, centred.sum(1), damping))
+
+
+def _evaluate(scaling: Scaling, g: Tensor, reg: Tensor) -> _Point:
+    gibbs = scaling.gibbs(g, reg)
+    assert isinstance(gibbs, DenseGibbs)
+    f, row_sums = scaling.rows.respond(-reg * gibbs.log_norm, reg)
+    plan = gibbs.plan(row_sums)
+    sums = plan.sum(1)
+    residual = scaling.residual(g, sums, reg, NEGLIGIBLE[torch.float64] * scaling.mass)
+    estimate = scaling.columns.estimate(g, sums, residual, scaling.price(reg[:, 0]))
+    error = residual.sum(-1) / (sums.sum(-1) + 1e-300)
+    return _Point(g, f, plan, scaling.dual_value(g, f, row_sums, reg), error, estimate)
+
+
+def _solve(scaling: Scaling, point: _Point, reg: Tensor, rhs: Tensor, damping: Tensor | float) -> Tensor:
+    rows, columns = scaling.rows, scaling.columns
+    row_sums, sums = point.plan.sum(2), point.plan.sum(1)
+    wanted, held = columns.balance(point.g, sums)
+    pushed = point.g + reg * (wanted - held).sign()
+    system = System(
+        point.plan,
+        row_sums * (1 + reg / rows.rho) if isinstance(rows, Relaxed) else row_sums,
+        sums + reg * columns.curvature(point.g) + 1e-3 * damping * rhs.abs(),
+        damping,
+        scaling.settings._replace(on_fail="ignore"),
+        pooled=point.f >= rows.level(point.f) if isinstance(rows, CappedRows) else None,
+        free=(columns.project(pushed) != point.g) | (pushed == point.g),
+    )
+    return system.solve(torch.zeros_like(row_sums), rhs)[1].nan_to_num(0.0, 0.0, 0.0)

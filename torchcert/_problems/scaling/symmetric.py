@@ -1,0 +1,48 @@
+"""Transport from a measure to itself. There `f = g`, and averaging the two converges in a few passes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import _kernels
+from ..._solve.numerics import unit
+from ...methods import MDA
+from .problem import Aim, Scaling
+
+_MOST_STEPS = 48
+
+
+@dataclass(init=False)
+class SymmetricSearch:
+    interval = 2
+
+    def __init__(self, scaling: Scaling, aim: Aim) -> None:
+        self.scaling, self.aim, self.reg = scaling, aim, aim.reg[:, None]
+        self.kernels = _kernels.load(scaling.settings.backend, aim.g.device)
+        self.dtype, self.steps = scaling.kernel_dtype(aim), 0
+        self.gibbs = scaling.gibbs(torch.zeros_like(aim.g), self.reg, self.dtype)
+        f = self.respond(torch.zeros_like(aim.g))
+        self.state = MDA().start(torch.zeros_like(f), f, f)
+
+    def aggregate(self, dual: Tensor, point: Tensor, weight: Tensor) -> Tensor:
+        return dual.lerp(point, weight)
+
+    def respond(self, dual: Tensor) -> Tensor:
+        rows = self.scaling.rows
+        norms, _ = self.gibbs.sweep((dual / self.reg).clamp(-30, 30).exp(), rows.weights, self.kernels)
+        return rows.respond(-self.reg * (self.gibbs.log_norm + norms.log()), self.reg)[0]
+
+    def step(self) -> None:
+        self.state = MDA().step(self, self.state, torch.full_like(self.reg, 0.5))
+        self.steps += 1
+
+    def check(self) -> tuple[Aim, Tensor]:
+        g, f, scaling = self.state.dual, self.state.response, self.scaling
+        wanted = scaling.rows.respond(f, 0 * self.reg)[1]
+        sums = wanted * ((g - f) / self.reg).exp()
+        residual = 2 * (sums - wanted).abs()
+        estimate = scaling.columns.estimate(f, sums, residual, scaling.price(self.aim.reg))
+        spent = (residual.sum(-1) < 8 * unit(self.dtype) * wanted.sum(-1)) | (self.steps >= _MOST_STEPS)
+        aim = self.aim._replace(g=g, level=self.aim.reg, estimate=estimate)
+        return aim, spent | (estimate <= aim.goal)

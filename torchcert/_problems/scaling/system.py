@@ -1,0 +1,89 @@
+"""The linearised marginal conditions of a plan `P`: `[[R, P], [P^T, K]] [u; v] = [p; q]`.
+
+`u` and `v` are changes of the log scalings. The rows are eliminated, which leaves a weighted graph
+Laplacian on the columns: factorised when small, and solved matrix-free otherwise.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._costs.base import Gibbs
+from ..._solve.linear import Map, conjugate_gradients, differentiable_solve, report_backward
+from ..._solve.numerics import dot, left_product, ratio, right_product, unit
+from ..._solve.settings import Settings
+
+FACTORISED_COLUMNS = 256
+
+
+@dataclass
+class System:
+    plan: Tensor | tuple[Tensor, Gibbs]
+    """The matrix, or its row sums with its row-stochastic kernel."""
+    row_diagonal: Tensor
+    column_diagonal: Tensor
+    damping: Tensor | float
+    """Added to the unit diagonal: balanced plans leave a constant undetermined on each component."""
+    settings: Settings
+    pooled: Tensor | None = None
+    """Rows that share one unknown."""
+    free: Tensor | None = None
+    """Columns whose unknown is not held at 0."""
+
+    def right(self, vector: Tensor) -> Tensor:
+        if isinstance(self.plan, Tensor):
+            return right_product(self.plan, vector)
+        return self.plan[0] * self.plan[1].right(vector)
+
+    def left(self, vector: Tensor) -> Tensor:
+        if isinstance(self.plan, Tensor):
+            return left_product(vector, self.plan)
+        return self.plan[1].left(self.plan[0] * vector)
+
+    def solve(self, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+        rhs = q - self.left(self._solve_rows(p))
+        live = self.column_diagonal > 0 if self.free is None else self.free & (self.column_diagonal > 0)
+        inverse = ratio(live.double(), self.column_diagonal.detach().clamp(min=1e-300))
+        with torch.no_grad():
+            solve = self._solver(inverse, dot(q * inverse, q))
+        v = differentiable_solve(solve, self._schur, rhs)
+        return self._solve_rows(p - self.right(v)), v
+
+    def _solver(self, inverse: Tensor, size: Tensor) -> Map:
+        if not isinstance(self.plan, Tensor) or self.plan.shape[-1] > FACTORISED_COLUMNS:
+            noise = size * (8 * unit(self.settings.dtype)) ** 2  # the right side is a difference
+            return lambda rhs: conjugate_gradients(
+                lambda p, _: self._schur(p), rhs, lambda r: r * inverse, self.settings, noise=noise
+            )
+        root = inverse.sqrt()
+        separate = self.row_diagonal if self.pooled is None else self.row_diagonal * ~self.pooled
+        scaled = (self.plan * ratio(torch.ones_like(separate), separate.sqrt())[:, :, None]).mul_(
+            root[:, None]
+        )
+        matrix = (scaled.mT @ scaled).neg_()
+        if self.pooled is not None:
+            pool = root * ratio(self.left(self.pooled.double()), self._pool(self.row_diagonal).sqrt())
+            matrix -= pool[:, :, None] * pool[:, None]
+        matrix.diagonal(dim1=1, dim2=2).add_(1 + self.damping)
+        factor, info = torch.linalg.cholesky_ex(matrix)
+        report_backward(info > 0, self.settings)
+
+        def solve(rhs: Tensor) -> Tensor:
+            half = torch.linalg.solve_triangular(factor, (root * rhs)[:, :, None], upper=False)
+            return root * torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0]
+
+        return solve
+
+    def _schur(self, v: Tensor) -> Tensor:
+        return self.column_diagonal * (1 + self.damping) * v - self.left(self._solve_rows(self.right(v)))
+
+    def _solve_rows(self, p: Tensor) -> Tensor:
+        own = ratio(p, self.row_diagonal)
+        if self.pooled is None:
+            return own
+        return torch.where(self.pooled, ratio(self._pool(p), self._pool(self.row_diagonal)), own)
+
+    def _pool(self, vector: Tensor) -> Tensor:
+        assert self.pooled is not None
+        return dot(vector, self.pooled)[:, None]

@@ -1,0 +1,1 @@
+"""Balanced, unbalanced, partial and exact optimal transport."""

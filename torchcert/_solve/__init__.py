@@ -1,0 +1,1 @@
+"""The driver loop, results and differentiation that every problem shares."""

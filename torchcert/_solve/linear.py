@@ -1,0 +1,82 @@
+"""The symmetric positive definite solves of the implicit backward."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .numerics import dot, ratio
+from .report import complain
+from .settings import Settings
+
+Map = Callable[[Tensor], Tensor]
+
+_CHECK_INTERVAL = 4
+
+
+def conjugate_gradients(
+    apply: Callable[[Tensor, Tensor], Tensor],
+    rhs: Tensor,
+    precondition: Map,
+    settings: Settings,
+    *,
+    noise: Tensor | float = 0.0,
+) -> Tensor:
+    """Solve `S x = rhs` per instance, and say so if that fails.
+
+    `precondition` is a positive semidefinite `J`; the solution lies in its range. `apply(p, q)` gives
+    `S p`, where `p = J q`: systems of the form `J^-1 + H` need no inverse. `noise` is the squared
+    `J`-norm below which a residual is rounding error.
+    """
+    residual = preimage = rhs
+    direction = precondition(rhs)
+    size = dot(residual, direction)
+    goal = (size * (1e-20 if settings.double else 1e-8)).clamp(min=noise)
+    acceptable = (size * (1e-10 if settings.double else 1e-5)).clamp(min=noise)
+    solution = torch.zeros_like(rhs)
+    for step in range(min(10 * rhs.shape[-1] + 20, 5000)):
+        active = size > goal
+        if step % _CHECK_INTERVAL == 0 and not bool(active.any()):
+            break
+        image = apply(direction, preimage)
+        length = (ratio(size, dot(direction, image)) * active)[:, None]
+        solution = solution + length * direction
+        residual = residual - length * image
+        descent = precondition(residual)
+        previous, size = size, dot(residual, descent)
+        carry = (ratio(size, previous) * active)[:, None]
+        direction, preimage = descent + carry * direction, residual + carry * preimage
+    report_backward(~(size <= acceptable) & rhs.isfinite().all(-1), settings)
+    return solution
+
+
+def report_backward(failed: Tensor, settings: Settings) -> None:
+    if count := int(failed.sum()):
+        complain(
+            settings.on_fail,
+            f"{settings.layer}: the backward linear solve fell short on {count} of {len(failed)} instances, "
+            "so their gradients are inexact. Regularise more, or use float64.",
+        )
+
+
+def differentiable_solve(solve: Map, apply: Map, rhs: Tensor) -> Tensor:
+    """`solve(rhs)`, with the first derivatives of the solution of the symmetric `apply(x) = rhs`."""
+    with torch.no_grad():
+        solution = solve(rhs)
+    if not torch.is_grad_enabled():
+        return solution
+    return solution + _Correction.apply(rhs - apply(solution), solve)
+
+
+class _Correction(torch.autograd.Function):
+    """`solve(residual)` at a zero residual."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, solve: Map) -> Tensor:
+        ctx.solve = solve
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        return ctx.solve(cotangent), None

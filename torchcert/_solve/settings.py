@@ -1,0 +1,26 @@
+"""The options of one call, as plain values that survive tracing and export."""
+
+from typing import NamedTuple
+
+import torch
+
+
+class Settings(NamedTuple):
+    layer: str
+    max_iter: int
+    method: str
+    backend: str
+    on_fail: str
+    adaptive: bool
+    history: bool
+    double: bool
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The working dtype."""
+        return torch.float64 if self.double else torch.float32
+
+    @property
+    def fused(self) -> bool:
+        """Whether a kernel that runs the whole loop may stand in for the torch loop."""
+        return self.backend != "torch" and self.method == "taa" and self.adaptive and not self.history

@@ -1,0 +1,1 @@
+"""The layers and their results; import them from `torchcert`."""

@@ -1,0 +1,80 @@
+"""A transport plan in factored form, for what a result computes on demand."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._costs.base import Cost
+from .._costs.cloud import CloudCost
+from .._costs.grid import GridCost, coordinates
+from .._costs.metrics import Metric, pairwise
+from .._solve.numerics import INF, log_weights, ratio, safe_log
+from ..result import _register
+
+
+@_register
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """`P = a b^T exp((f + g - C) / reg) diag(shrink) + row_rest column_rest^T`; tensors span the batch."""
+
+    a: Tensor
+    b: Tensor
+    f: Tensor
+    g: Tensor
+    reg: Tensor
+    balanced: bool
+    unregularised: bool
+    cost: Tensor | None = None
+    x: Tensor | None = None
+    y: Tensor | None = None
+    metric: Metric | None = None
+    grid: tuple[int, ...] | None = None
+    shrink: Tensor | None = None
+    row_rest: Tensor | None = None
+    column_rest: Tensor | None = None
+    points: Tensor | None = None
+    """The column points as the caller gave them."""
+
+    def log_plan(self) -> Tensor:
+        a, b = self.a[..., None], self._columns()[..., None, :]
+        cost = self._matrix()
+        live = (a > 0) & (b > 0) & (cost < INF)
+        exponent = self.f[..., None] + self.g[..., None, :] - torch.where(live, cost, 0.0)
+        return torch.where(live, exponent / self.reg[..., None, None] + safe_log(a) + safe_log(b), -INF)
+
+    def apply(self, matrix: Tensor) -> Tensor:
+        """`P @ matrix` for a cost that is not stored."""
+        batch = self.reg.shape
+        a, b, f, g, reg = (
+            t.reshape(batch.numel(), -1) for t in (self.a, self._columns(), self.f, self.g, self.reg)
+        )
+        matrix = matrix.double().expand(*batch, *matrix.shape[-2:])
+        scaled = matrix if self.shrink is None else matrix * self.shrink[..., None]
+        gibbs = self._operator().gibbs(log_weights(b) + g / reg, reg)
+        rows = (log_weights(a) + f / reg + gibbs.log_norm).exp()
+        product = rows[..., None] * gibbs.apply(scaled.reshape(len(a), *scaled.shape[-2:]))
+        product = product.reshape(*batch, *product.shape[1:])
+        if self.row_rest is None or self.column_rest is None:
+            return product
+        return product + self.row_rest[..., None] * (self.column_rest[..., None, :] @ matrix)
+
+    def _columns(self) -> Tensor:
+        return self.b * ratio(self.a.sum(-1), self.b.sum(-1))[..., None] if self.balanced else self.b
+
+    def _matrix(self) -> Tensor:
+        if self.cost is not None:
+            return self.cost
+        if self.grid is not None:
+            points = coordinates(self.grid, self.a.device)
+            return pairwise(points, points, "sqeuclidean")
+        assert self.x is not None and self.y is not None and self.metric is not None
+        return pairwise(self.x, self.y, self.metric)
+
+    def _operator(self) -> Cost:
+        error = self.a.new_zeros(1)
+        if self.grid is not None:
+            return GridCost(self.grid, error)
+        assert self.x is not None and self.y is not None and self.metric is not None
+        x, y = (points.reshape(-1, *points.shape[-2:]) for points in (self.x, self.y))
+        return CloudCost(x, y, self.metric, error)

@@ -1,0 +1,121 @@
+"""Read a cost argument: a matrix, a point cloud or a grid."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._costs.grid import coordinates, grid_error
+from .._costs.metrics import Metric, condition, pairwise
+from ..costs import Grid, PointCloud
+from ._arguments import Arguments, as_tensor
+
+_DENSE_PAIRS = 4096 * 4096
+_DENSE_GRID = 256
+_COPIES = 4
+"""Matrices of the plan's size that a solve holds at once."""
+
+
+class Geometry(NamedTuple):
+    """`metric` and `grid` are set only for costs that are not stored."""
+
+    rows: int
+    columns: int
+    metric: Metric | None = None
+    grid: tuple[int, ...] | None = None
+    image: tuple[int, ...] | None = None
+    """The grid's shape, if the weights came as images."""
+
+
+def read_transport(arguments: Arguments, cost: Any, a: Any, b: Any) -> Geometry:
+    """Add `a`, `b`, `error`, and either `cost` or the points `x` and `y`."""
+    if isinstance(cost, PointCloud):
+        return _read_cloud(arguments, cost, a, b)
+    if isinstance(cost, Grid):
+        if a is None and b is None:
+            raise ValueError("A Grid cost needs the weights a or b; both uniform would be the same image.")
+        (a, a_image), (b, b_image) = flatten_image("a", a, cost), flatten_image("b", b, cost)
+        size = math.prod(cost.shape)
+        for name, weights in (("b", b), ("a", a)) if a is None else (("a", a), ("b", b)):
+            arguments.vector(name, weights, size, 1 / size)
+        return read_grid(arguments, cost)._replace(image=tuple(cost.shape) if a_image or b_image else None)
+    matrix = arguments.read("cost", cost, ("n", "m"))
+    n, m = matrix.shape[-2:]
+    arguments.vector("a", a, n, 1 / n)
+    arguments.vector("b", b, m, 1 / m)
+    require_memory(arguments, n * m)
+    arguments.matrix("cost", matrix)
+    arguments.scalar("error", 0.0)
+    return Geometry(n, m)
+
+
+def read_grid(arguments: Arguments, grid: Grid) -> Geometry:
+    shape, size = tuple(grid.shape), math.prod(grid.shape)
+    arguments.scalar("error", grid_error(shape))
+    if grid.stream or (grid.stream is None and size > _DENSE_GRID):
+        require_memory(arguments, size * sum(shape) // 2, "Use a coarser Grid, or a streamed tc.PointCloud")
+        return Geometry(size, size, grid=shape)
+    require_memory(arguments, size * size)
+    points = coordinates(shape, arguments.tensors["error"].device)
+    arguments.add("cost", (points[:, None] - points).square().sum(-1), 2)
+    return Geometry(size, size)
+
+
+def flatten_image(name: str, weights: Any, grid: Grid) -> tuple[Any, bool]:
+    if weights is None:
+        return None, False
+    tensor, rank = as_tensor(name, weights), len(grid.shape)
+    if rank > 1 and tuple(tensor.shape[-rank:]) == tuple(grid.shape):
+        return tensor.flatten(-rank), True
+    return weights, False
+
+
+def require_memory(
+    arguments: Arguments,
+    entries: int,
+    remedy: str = "Pass tc.PointCloud(x, y, stream=True) or tc.Grid(shape), which never store the plan",
+) -> None:
+    """Refuse at once what would exhaust the device part-way through."""
+    if torch.compiler.is_compiling():
+        return
+    needed = _COPIES * math.prod(arguments.batch) * entries * arguments.dtype.itemsize
+    if needed > 2**28 and needed > (available := _memory(arguments.device)):
+        raise MemoryError(
+            f"This batch needs about {needed / 2**30:.0f} GiB, and the device has {available / 2**30:.0f}. "
+            f"{remedy}, or split the batch with tc.solve_in_chunks."
+        )
+
+
+def _memory(device: torch.device | None) -> float:
+    if device is not None and device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _read_cloud(arguments: Arguments, cloud: PointCloud, a: Any, b: Any) -> Geometry:
+    x = arguments.read("x", cloud.x, ("n", "d"))
+    y = arguments.read("y", cloud.y, ("m", x.shape[-1]))
+    n, m = x.shape[-2], y.shape[-2]
+    a, b = arguments.vector("a", a, n, 1 / n), arguments.vector("b", b, m, 1 / m)
+    x, y, metric, error = condition(x, y, a, b, cloud.metric)
+    arguments.add("error", error, 0)
+    if not (cloud.stream or (cloud.stream is None and n * m > _DENSE_PAIRS)):
+        require_memory(arguments, 2 * n * m)
+        arguments.add("cost", pairwise(x, y, metric), 2)
+        return Geometry(n, m)
+    if callable(metric) and _has_parameters(metric, x, y):
+        raise ValueError(
+            "metric depends on tensors that require a gradient, which a streamed cost cannot give them. "
+            "Apply the learned map to x and y first, or pass stream=False."
+        )
+    arguments.add("x", x, 2)
+    arguments.add("y", y, 2)
+    return Geometry(n, m, metric=metric)
+
+
+def _has_parameters(metric: Metric, x: Tensor, y: Tensor) -> bool:
+    return pairwise(x[..., :1, :].detach(), y[..., :1, :].detach(), metric).requires_grad

@@ -1,0 +1,176 @@
+"""What all layers share."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._kernels import BACKENDS
+from .._solve.batch import Tensors
+from .._solve.certified import COMMON_LAYOUT, Certified
+from .._solve.settings import Settings
+from ..methods import METHODS
+from ..result import History, Result
+from ._arguments import Arguments, as_tensor
+
+__all__ = ["CertifiedLayer", "Select"]
+
+_R = TypeVar("_R", bound=Result)
+_DEFAULTS = {
+    "tol": None,
+    "max_iter": 20_000,
+    "method": "taa",
+    "backend": "auto",
+    "on_fail": "warn",
+    "adaptive": True,
+    "history": False,
+}
+
+
+class CertifiedLayer(nn.Module):
+    """The base of every layer. Each takes these options, which stay attributes that you may change.
+
+    - `tol`: the gap to reach, absolute and in the objective's units; a number, or a tensor with one per
+      instance. `None` follows the data's scale.
+    - `max_iter`: the most steps that any instance takes.
+    - `method`: a key of `torchcert.methods.METHODS`.
+    - `backend`: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
+    - `on_fail`: `"warn"`, `"raise"` or `"ignore"`, when an instance is not certified.
+    - `adaptive`: `False` runs the method as the paper prints it, with a fixed weight and no restarts.
+    - `history`: whether results record the bounds at every check. That runs the certifier at each.
+    """
+
+    _shown: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        *,
+        tol: float | Tensor | None = None,
+        max_iter: int = 20_000,
+        method: str = "taa",
+        backend: str = "auto",
+        on_fail: str = "warn",
+        adaptive: bool = True,
+        history: bool = False,
+    ) -> None:
+        super().__init__()
+        self.tol: float | Tensor | None
+        self._keep("tol", None if tol is None else _number("tol", tol, positive=False))
+        self.max_iter = int(max_iter) if isinstance(max_iter, numbers.Integral) else max_iter
+        self.method, self.backend, self.on_fail = method, backend, on_fail
+        self.adaptive, self.history = bool(adaptive), bool(history)
+        self._check_options()
+
+    def extra_repr(self) -> str:
+        changed = [name for name, usual in _DEFAULTS.items() if _brief(getattr(self, name)) != _brief(usual)]
+        shown = [(name, getattr(self, name)) for name in (*self._shown, *changed)]
+        return ", ".join(f"{name}={_brief(value)}" for name, value in shown if value is not None)
+
+    def _check_options(self) -> None:
+        if not isinstance(self.max_iter, int) or self.max_iter < 0:
+            raise ValueError(f"max_iter must be an integer of at least 0, not {self.max_iter!r}.")
+        _choice("method", self.method, METHODS)
+        _choice("backend", self.backend, BACKENDS)
+        _choice("on_fail", self.on_fail, ("warn", "raise", "ignore"))
+        if self.method == "gem_euclidean" and not self._has_conjugate_prox():
+            raise ValueError(
+                'method="gem_euclidean" needs a ConvexLayer with adaptive=False whose f has a conjugate_prox; '
+                'use method="gem".'
+            )
+
+    def _has_conjugate_prox(self) -> bool:
+        return False
+
+    def _keep(self, name: str, value: Any) -> None:
+        """Store an option so that tensors follow `.to()` and `state_dict`, and parameters are learned."""
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            self.register_buffer(name, value)
+        else:
+            setattr(self, name, value)
+
+    def _settings(self, arguments: Arguments, certify: bool = False) -> Settings:
+        """The options of one call; also passes `tol` to the solver."""
+        self._check_options()
+        arguments.scalar("tol", math.nan if self.tol is None else self.tol)
+        history, double = self.history and not certify, arguments.dtype == torch.float64
+        if history and torch.compiler.is_compiling():
+            raise RuntimeError("history=True cannot be compiled or exported, as its length is not fixed.")
+        options = self.max_iter, self.method, self.backend, self.on_fail, self.adaptive
+        return Settings(type(self).__name__, *options, history, double)
+
+    def _solve(self, operation: Certified, arguments: Arguments) -> Tensors:
+        return arguments.unflatten(operation(arguments.flat()))
+
+
+class Select(nn.Module):
+    """Picks one field of a result, so that a layer fits in `nn.Sequential`: `Select("plan")`."""
+
+    def __init__(self, field: str) -> None:
+        super().__init__()
+        if not isinstance(field, str):
+            raise TypeError(f'field must be the name of a field, such as "plan", not {field!r}.')
+        self.field = field
+
+    def forward(self, result: Result) -> Tensor:
+        """The chosen field of `result`."""
+        if not isinstance(result, Result):
+            raise TypeError(
+                f"Select takes a torchcert result, not {type(result).__name__}; put it after a layer."
+            )
+        if not hasattr(result, self.field):
+            names = ", ".join(f.name for f in dataclasses.fields(result) if not f.name.startswith("_"))
+            raise ValueError(f"field={self.field!r} is not in {type(result).__name__}; choose from {names}.")
+        return getattr(result, self.field)
+
+    def extra_repr(self) -> str:
+        return repr(self.field)
+
+
+def _result(kind: type[_R], outputs: Tensors, **fields: Any) -> _R:
+    history = None
+    if "history_lower" in outputs:
+        steps = outputs["history_iterations"].long()
+        history = History(steps, outputs["history_lower"], outputs["history_upper"])
+    common = {name: outputs[name] for name in ("value", *COMMON_LAYOUT)}
+    return kind(**common, history=history, **fields)
+
+
+def _number(name: str, value: Any, *, positive: bool, infinite: bool = False) -> float | Tensor:
+    """A numeric option. The values of tensors may change, so each call checks those per instance."""
+    if isinstance(value, Tensor):
+        return as_tensor(name, value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number or a tensor, not {value!r}.")
+    number = float(value)
+    if not (number > 0 if positive else number >= 0) or (number == math.inf and not infinite):
+        raise ValueError(f"{name} must be finite and {'above' if positive else 'at least'} 0, not {value}.")
+    return number
+
+
+def _pair(name: str, value: Any) -> tuple[Any, Any]:
+    if not isinstance(value, tuple | list):
+        return value, value
+    if len(value) != 2:
+        raise ValueError(f"{name} must be one value or a pair, not {len(value)} values.")
+    return value[0], value[1]
+
+
+def _is_zero(value: float | Tensor) -> bool:
+    return not isinstance(value, Tensor) and value == 0
+
+
+def _choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_brief, value))})"
+    if isinstance(value, Tensor):
+        return f"{type(value).__name__}{tuple(value.shape)}"
+    return getattr(value, "__name__", None) or repr(value)

@@ -1,0 +1,257 @@
+"""Entropic, unbalanced, partial and exact optimal transport."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._costs.grid import coordinates
+from .._problems.transport.instances import Variant
+from .._problems.transport.operation import SolveTransport
+from .._solve.batch import Tensors
+from .._solve.numerics import ratio
+from ..costs import Grid, PointCloud
+from ..methods import State
+from ..result import Result, _register
+from ._arguments import Arguments, as_tensor
+from ._coupling import Coupling
+from ._geometry import Geometry, flatten_image, read_transport
+from .base import CertifiedLayer, _is_zero, _number, _pair, _result
+
+__all__ = ["EntropicOT", "TransportResult"]
+
+
+@_register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TransportResult(Result):
+    """A `Result` whose `distance` bounds the L1 norm of the plan's error.
+
+    - `plan`: a feasible plan, `(..., n, m)`; `None` for a streamed cost, where `apply` stands in.
+    - `f`, `g`: the potentials of the rows and columns, in cost units.
+    - `transport_cost`: `<cost, plan>`.
+    """
+
+    plan: Tensor | None
+    f: Tensor
+    g: Tensor
+    transport_cost: Tensor
+    _coupling: Coupling = field(repr=False)
+
+    @property
+    def log_plan(self) -> Tensor:
+        """The plan's logarithm, from the potentials, so it is finite where `plan` underflows."""
+        if self._coupling.unregularised and self.plan is not None:
+            return self.plan.log()
+        return self._coupling.log_plan().to(self.value.dtype)
+
+    def apply(self, matrix: Any) -> Tensor:
+        """`plan @ matrix` for `matrix` of shape `(..., m, k)` or `(m,)`, whether or not the plan is stored."""
+        matrix, columns = as_tensor("matrix", matrix, self.value.device), self._coupling.b.shape[-1]
+        if matrix.dim() == 1:
+            return self.apply(matrix[:, None])[..., 0]
+        if matrix.dim() == 0 or matrix.shape[-2] != columns:
+            raise ValueError(f"matrix must have shape (..., {columns}, k), not {tuple(matrix.shape)}.")
+        if self.plan is not None:
+            return self.plan @ matrix.to(self.plan.dtype)
+        return self._coupling.apply(matrix).to(self.value.dtype)
+
+    def barycentric_map(self, points: Any = None) -> Tensor:
+        """Where each row's mass goes on average; `points` default to the cost's own. 0 for empty rows."""
+        if points is None and self._coupling.points is None:
+            raise ValueError("A cost matrix has no points of its own; pass points of shape (..., m, d).")
+        given = self._coupling.points if points is None else points
+        points = as_tensor("points", given, self.value.device).to(self.value.dtype)
+        points = torch.where((self._coupling.b > 0)[..., None], points, 0.0)
+        moved = self.apply(torch.cat([points, torch.ones_like(points[..., :1])], -1))
+        return ratio(moved[..., :-1], moved[..., -1:])
+
+
+class _TransportLayer(CertifiedLayer):
+    """What `EntropicOT` and `SinkhornDivergence` share."""
+
+    reg: float | Tensor
+    row_penalty: float | Tensor
+    column_penalty: float | Tensor
+    mass: float | Tensor | None
+
+    def __init__(
+        self, reg: float | Tensor, unbalanced: Any, mass: float | Tensor | None, **options: Any
+    ) -> None:
+        super().__init__(**options)
+        self._keep("reg", _number("reg", reg, positive=False))
+        self._keep("mass", None if mass is None else _number("mass", mass, positive=False))
+        penalties = _pair("unbalanced", math.inf if unbalanced is None else unbalanced)
+        for name, rho in zip(("row_penalty", "column_penalty"), penalties):
+            self._keep(name, _number("unbalanced", rho, positive=True, infinite=True))
+        if not self.adaptive and (self._relaxed().count(True) != 1 or _is_zero(self.reg)):
+            raise ValueError(
+                "adaptive=False runs the paper's method, which covers transport only with reg > 0 and one "
+                "relaxed side; pass unbalanced=(inf, rho), or leave adaptive on."
+            )
+
+    @property
+    def unbalanced(self) -> tuple[float | Tensor, float | Tensor] | None:
+        """The penalties on the rows and the columns, or `None` if both are exact."""
+        return (self.row_penalty, self.column_penalty) if any(self._relaxed()) else None
+
+    def _relaxed(self) -> list[bool]:
+        return [isinstance(rho, Tensor) or rho != math.inf for rho in (self.row_penalty, self.column_penalty)]
+
+    def _read(self, cost: Any, a: Any, b: Any) -> tuple[Arguments, Geometry]:
+        arguments = Arguments()
+        geometry = read_transport(arguments, cost, a, b)
+        arguments.scalar("reg", self.reg)
+        penalties = (self.row_penalty, self.column_penalty)
+        for name, rho, relaxed in zip(("rho_rows", "rho_columns"), penalties, self._relaxed()):
+            if relaxed:
+                arguments.scalar(name, rho, "unbalanced")
+        if self.mass is not None:
+            arguments.scalar("mass", self.mass)
+        return arguments, geometry
+
+    def _operation(
+        self, arguments: Arguments, geometry: Geometry, *, certify: bool = False, symmetric: bool = False
+    ) -> tuple[SolveTransport, Tensors]:
+        """The operation and its inputs, with the sides swapped if that makes the rows the exact side."""
+        settings = self._settings(arguments, certify)
+        inputs, metric, flipped = arguments.flat(), geometry.metric, self._relaxed() == [True, False]
+        if flipped:
+            inputs = {_OTHER_SIDE.get(name, name): _transposed(name, t) for name, t in inputs.items()}
+            metric = _Flipped(metric) if callable(metric) else metric
+        slack = max([1e-4] + [4 * torch.finfo(dtype).eps for dtype in arguments.precisions])
+        variant = Variant(certify, metric, geometry.grid, _is_zero(self.reg), slack, symmetric, flipped)
+        return SolveTransport(settings, variant), inputs
+
+
+class EntropicOT(_TransportLayer):
+    """Optimal transport: `min <C, P> + reg KL(P | a b^T)` over plans `P` with marginals `a` and `b`.
+
+    - `reg`: a number, or a positive tensor, which may be learned or differ by instance. The number 0
+      gives exact transport.
+    - `unbalanced`: `rho` replaces the marginal constraints with `rho KL(P 1 | a) + rho KL(P^T 1 | b)`. In
+      a pair, `inf` keeps that side exact.
+    - `mass`: makes the marginals upper limits, and moves this much in total.
+    """
+
+    _shown = ("reg", "unbalanced", "mass")
+
+    def __init__(
+        self,
+        reg: float | Tensor,
+        *,
+        unbalanced: Any = None,
+        mass: float | Tensor | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(reg, unbalanced, mass, **options)
+        if mass is not None and self.unbalanced is not None:
+            raise ValueError("unbalanced= and mass= are different problems; pass only one of them.")
+
+    def forward(self, cost: Any, a: Any = None, b: Any = None, *, init: Any = None) -> TransportResult:
+        """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud` or a `Grid`.
+
+        `a` and `b` are uniform, of total 1, when omitted. If their masses differ by rounding, `b` is
+        rescaled to the mass of `a`. A zero weight is padding, and an `inf` cost forbids a pair. `init` is an
+        earlier result or a guess of `g`.
+        """
+        arguments, geometry = self._read(cost, a, b)
+        if init is not None:
+            _read_potential(arguments, "init", init, cost, geometry)
+            arguments.tensors["init"] = arguments.tensors["init"].detach()
+        return self._run(arguments, geometry, cost, certify=False)
+
+    def certify(self, cost: Any, a: Any = None, b: Any = None, *, candidate: Any) -> TransportResult:
+        """Bound the optimum from a `candidate`, with no solve: a result, a potential `g`, or a plan.
+
+        A tensor counts as a plan if it ends in `(n, m)` and has all the batch's dimensions before that.
+        `gap`, `lower` and `upper` are differentiable in the candidate.
+        """
+        arguments, geometry = self._read(cost, a, b)
+        shape = (geometry.rows, geometry.columns)
+        if isinstance(candidate, TransportResult):
+            potential, plan = candidate, candidate.plan if "cost" in arguments.tensors else None
+        else:
+            given = as_tensor("candidate", candidate, arguments.device)
+            is_plan = tuple(given.shape[-2:]) == shape and given.dim() >= len(arguments.batch) + 2
+            potential, plan = (None, given) if is_plan else (given, None)
+        if potential is not None:
+            _read_potential(arguments, "candidate", potential, cost, geometry)
+        if plan is not None:
+            if "cost" not in arguments.tensors:
+                raise ValueError("candidate is a plan, but the cost is streamed; pass g, or stream=False.")
+            arguments.add("candidate_plan", arguments.read("candidate", plan, shape, data=False), 2)
+        return self._run(arguments, geometry, cost, certify=True)
+
+    def states(self, cost: Any, a: Any = None, b: Any = None) -> Iterator[State]:
+        """The method's states, without end: `dual` is `g`, and points are the plan's column sums."""
+        operation, inputs = self._operation(*self._read(cost, a, b))
+        return operation.states(inputs)
+
+    def _run(self, arguments: Arguments, geometry: Geometry, cost: Any, *, certify: bool) -> TransportResult:
+        operation, inputs = self._operation(arguments, geometry, certify=certify)
+        outputs = arguments.unflatten(operation(inputs))
+        if operation.variant.flipped:
+            outputs = {_OTHER_SIDE.get(name, name): _transposed(name, t) for name, t in outputs.items()}
+        f, g = outputs["f"].to(arguments.dtype), outputs["g"].to(arguments.dtype)
+        if geometry.image is not None:
+            f, g = f.unflatten(-1, geometry.image), g.unflatten(-1, geometry.image)
+        coupling = self._couple(arguments, geometry, cost, outputs)
+        plan, transport_cost = outputs.get("plan"), outputs["transport_cost"]
+        return _result(
+            TransportResult, outputs, plan=plan, f=f, g=g, transport_cost=transport_cost, _coupling=coupling
+        )
+
+    def _couple(self, arguments: Arguments, geometry: Geometry, cost: Any, outputs: Tensors) -> Coupling:
+        given, ranks = dict(arguments.tensors), dict(arguments.ranks, points=2)
+        if isinstance(cost, PointCloud):
+            given["points"] = as_tensor("y", cost.y, arguments.device)
+        elif isinstance(cost, Grid):
+            given["points"] = coordinates(tuple(cost.shape), given["a"].device)
+        parts: dict[str, Any] = {
+            name: given[name].expand(
+                arguments.batch + tuple(given[name].shape[given[name].dim() - ranks[name] :])
+            )
+            for name in ("a", "b", "reg", "cost", "x", "y", "points")
+            if name in given
+        }
+        parts.update(f=outputs["f"], g=outputs["g"])
+        if _is_zero(self.reg) and "plan" not in outputs:  # a vertex does not move with the cost
+            parts = {name: part if name == "points" else part.detach() for name, part in parts.items()}
+            parts.update(f=outputs["plan_f"], g=outputs["plan_g"], reg=outputs["level"])
+        if "plan" not in outputs and self.unbalanced is None:
+            parts.update({name: outputs[name] for name in ("shrink", "row_rest", "column_rest")})
+        balanced = self.unbalanced is None and self.mass is None
+        return Coupling(
+            **parts,
+            balanced=balanced,
+            unregularised=_is_zero(self.reg),
+            metric=geometry.metric,
+            grid=geometry.grid,
+        )
+
+
+_OTHER_SIDE = {"a": "b", "x": "y", "f": "g", "plan_f": "plan_g", "rho_rows": "rho_columns"}
+_OTHER_SIDE |= {second: first for first, second in _OTHER_SIDE.items()}
+
+
+def _transposed(name: str, tensor: Tensor) -> Tensor:
+    return tensor.mT if name in ("cost", "plan", "candidate_plan") else tensor
+
+
+class _Flipped:
+    def __init__(self, metric: Any) -> None:
+        self.metric = metric
+
+    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
+        return self.metric(x, y).mT
+
+
+def _read_potential(arguments: Arguments, name: str, given: Any, cost: Any, geometry: Geometry) -> None:
+    if isinstance(given, TransportResult):
+        given = given._coupling.g
+    elif isinstance(cost, Grid):
+        given = flatten_image(name, given, cost)[0]
+    arguments.add("init", arguments.read(name, given, (geometry.columns,), data=False), 1)

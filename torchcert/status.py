@@ -1,0 +1,28 @@
+"""How a solve can end."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why the solver stopped on an instance; compare with `result.status`.
+
+    - `CONVERGED`: `gap <= tol`.
+    - `MAX_ITER`: the steps ran out first.
+    - `PRECISION_LIMIT`: rounding keeps the gap above `tol`, so the solve ended early.
+    - `INFEASIBLE`: no feasible point exists; both bounds are `inf`.
+    - `INVALID_INPUT`: the instance holds values outside the problem's domain; its outputs are NaN.
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    PRECISION_LIMIT = 2
+    INFEASIBLE = 3
+    INVALID_INPUT = 4
+
+
+class ConvergenceWarning(UserWarning):
+    """Some instance was not certified to its tolerance, or a backward solve fell short."""
+
+
+class ConvergenceError(RuntimeError):
+    """What `on_fail="raise"` raises in place of a `ConvergenceWarning`."""
