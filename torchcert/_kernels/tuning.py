@@ -25,3 +25,9 @@ LARGEST_WEIGHT = 0.9
 
 RECENTRE = 0.6
 """A proximal round of a game ends when its residual is this share of the distance moved."""
+
+PROXIMAL_WEIGHT = 0.1
+"""The first proximal weight of a game with unit payoff range."""
+
+GAME_STALL_ERROR = 16.0
+"""Like `STALL_ERROR`, for a game's gap."""

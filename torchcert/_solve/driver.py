@@ -17,7 +17,6 @@ Attempt = TypeVar("Attempt", bound=tuple)
 """A named tuple of per-instance tensors: a candidate, and how hard to work on it next."""
 
 _MAX_IDLE_ATTEMPTS = 40
-_FIRST_STINT = 1000
 
 
 class Search(Protocol[Attempt]):
@@ -39,8 +38,9 @@ class Problem(ABC, Generic[Attempt]):
 
     settings: Settings
     tol: Tensor
-    resumable = True
-    """Whether a search loses nothing but momentum when it is stopped and started again."""
+    first_stint: int | None = 500
+    """Steps until a long search comes up for air, so that the certifier can prove infeasibility and
+    `retry` can polish; `None` if stopping a search would lose more than its momentum."""
 
     @abstractmethod
     def first_attempt(self) -> Attempt: ...
@@ -80,8 +80,7 @@ def solve(problem: Problem, log: list[Check] | None = None) -> Tensors:
     spent = torch.zeros_like(pending)
     attempt = problem.first_attempt()
     best: Tensors = {}
-    # Long solves come up for air, so that the certifier can prove infeasibility and `retry` can polish.
-    stint = _FIRST_STINT if problem.resumable and settings.adaptive else settings.max_iter
+    stint = (settings.adaptive and problem.first_stint) or settings.max_iter
     idle = 0
     while True:
         budget = (settings.max_iter - spent).clamp(max=stint)

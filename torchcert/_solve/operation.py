@@ -29,7 +29,6 @@ class Operation:
     variant_type: ClassVar[Callable[..., Any]]
     differentiable: tuple[str, ...] = ()
     """The outputs that carry a gradient."""
-    twice_differentiable = False
     traceable = True
     """False when the variant holds Python objects, which cannot be written into a graph."""
     batched = True
@@ -52,6 +51,10 @@ class Operation:
     ) -> Tensors:
         """Per-instance gradients of the `wanted` inputs; a missing one is zero."""
         return gradients_of(self.run, inputs, cotangents, wanted)
+
+    def is_twice_differentiable(self, inputs: Tensors) -> bool:
+        """Whether autograd may differentiate `pullback`."""
+        return False
 
     def describe(self) -> tuple:
         return type(self).__name__, tuple(self.settings), tuple(self.variant)
@@ -122,9 +125,7 @@ class Pullback(Operation):
         return {name: (inputs["i:" + name].shape[1:], inputs["i:" + name].dtype) for name in self.wanted}
 
     def run(self, inputs: Tensors) -> Tensors:
-        given, outputs, cotangents = (
-            {name[2:]: tensor for name, tensor in inputs.items() if name[0] == role} for role in "ioc"
-        )
+        given, outputs, cotangents = (_with_role(inputs, role) for role in "ioc")
         size = batch_size(inputs)
         gradients = (
             self.source.pullback(given, outputs, cotangents, self.wanted) if size and cotangents else {}
@@ -137,12 +138,16 @@ class Pullback(Operation):
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
     ) -> Tensors:
-        if not self.source.twice_differentiable:
+        if not self.source.is_twice_differentiable(_with_role(inputs, "i")):
             raise NotImplementedError(
                 f"{self.settings.layer} has no derivative of this order here. Second derivatives exist for "
                 "dense transport with reg > 0 and for games with both temperatures above 0."
             )
         return super().pullback(inputs, outputs, cotangents, wanted)
+
+
+def _with_role(inputs: Tensors, role: str) -> Tensors:
+    return {name[2:]: tensor for name, tensor in inputs.items() if name[0] == role}
 
 
 class _Call:

@@ -92,7 +92,16 @@ class Scaling:
         if kernels is None or not covered or not isinstance(self.cost, DenseCost):
             return None
         rho = self.columns.rho[:, 0] if isinstance(self.columns, Relaxed) else torch.zeros_like(aim.reg)
-        scalars = [aim.reg, aim.level, aim.fallback, aim.goal, self.price(aim.reg), rho, budget.double()]
+        scalars = [
+            aim.reg,
+            aim.level,
+            aim.fallback,
+            aim.goal,
+            self.price(aim.reg),
+            rho,
+            budget.double(),
+            self.extent,
+        ]
         vectors = self.rows.weights, self.columns.weights, self.reference, aim.g
         answer = kernels.scale(self.cost.matrix, *vectors, torch.stack(scalars, 1), self.kernel_dtype(aim))
         if answer is None:

@@ -25,8 +25,7 @@ class SolveTransport(Certified):
         "positive, and costs between weighted points neither NaN nor -inf"
     )
 
-    @property
-    def twice_differentiable(self) -> bool:  # type: ignore[override]
+    def is_twice_differentiable(self, inputs: Tensors) -> bool:
         variant = self.variant
         return not (variant.certify or variant.unregularised or variant.metric or variant.grid)
 

@@ -1,0 +1,68 @@
+"""The game certifier: each player's guarantee against the other's best reply."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._costs.dense import DenseCost
+from ..._solve.batch import Tensors
+from ..._solve.numerics import INF, dot, entropy, roundoff, safe_log
+
+
+@dataclass
+class Player:
+    legal: Tensor
+    temperature: Tensor
+    """`(batch, 1)`"""
+    entropic: bool
+    """Whether the temperature is above 0; the same for the whole batch."""
+
+    def best_value(self, payoffs: Tensor) -> Tensor:
+        """The most that this player can get from `payoffs`, entropy included."""
+        payoffs = payoffs.masked_fill(~self.legal, -INF)
+        top = payoffs.amax(-1)
+        if not self.entropic:
+            return top
+        top = top.detach()
+        return top + self.temperature[:, 0] * ((payoffs - top[:, None]) / self.temperature).logsumexp(-1)
+
+    def uniform(self) -> Tensor:
+        return self.legal / self.legal.sum(-1, keepdim=True, dtype=torch.float64)
+
+    def strategy(self, guess: Tensor) -> Tensor:
+        """A distribution on the legal actions from anything at all."""
+        weights = guess.double().nan_to_num(0.0, 0.0, 0.0).clamp(0.0, 1e100) * self.legal
+        weights = torch.where(weights.sum(-1, keepdim=True) > 1e-100, weights, self.uniform())
+        return weights / weights.sum(-1, keepdim=True)
+
+
+def certify_strategies(payoff: Tensor, players: tuple[Player, Player], row: Tensor, col: Tensor) -> Tensors:
+    """Bounds from two distributions. `payoff` is finite, even on illegal actions."""
+    maximiser, minimiser = players
+    signed, absolute = (DenseCost(matrix, row.new_zeros(1)) for matrix in (payoff, payoff.detach().abs()))
+    row_payoffs, col_losses = signed.apply(col), signed.transposed().apply(row)
+    row_bonus, col_bonus = (p.temperature[:, 0] * entropy(x) for p, x in zip(players, (row, col)))
+    with torch.no_grad():
+        # Per action, so that a huge payoff that nobody plays costs nothing. The factor also covers the
+        # strategies not summing exactly to 1.
+        error = 2 * roundoff(row.shape[1] + col.shape[1])
+        row_error, col_error = error * absolute.apply(col), error * absolute.transposed().apply(row)
+        temperatures = (maximiser.temperature + minimiser.temperature)[:, 0]
+        allowance = (
+            error * temperatures * (1 + 2 * safe_log(row.new_full((), max(payoff.shape[1:])))) + 1e-300
+        )
+    upper = maximiser.best_value(row_payoffs + row_error) - col_bonus
+    lower = row_bonus - minimiser.best_value(col_error - col_losses)
+    allowance = allowance + roundoff(0) * (upper.abs() + lower.abs()).detach()
+    best_row = row_payoffs.masked_fill(~maximiser.legal, -INF).amax(-1)
+    best_col = col_losses.masked_fill(~minimiser.legal, INF).amin(-1)
+    return {
+        "row": row,
+        "col": col,
+        "value": dot(row, row_payoffs) + row_bonus - col_bonus,
+        "lower": lower - allowance,
+        "upper": upper + allowance,
+        "exploitability": (best_row - best_col).clamp(min=0.0),
+        "allowance": 2 * allowance + 2 * dot(row, row_error).detach(),
+    }

@@ -1,0 +1,112 @@
+"""Derivatives of an equilibrium, from its conditions; see docs/gradients.md."""
+
+import torch
+from torch import Tensor
+
+from ..._solve.batch import Tensors
+from ..._solve.linear import conjugate_gradients, differentiable_solve, report_backward
+from ..._solve.numerics import INF, dot, entropy, left_product, right_product, safe_log
+from ..._solve.settings import Settings
+from .certifier import Player
+from .conditions import coefficients, jacobian
+from .problem import read_players, unit_range
+
+_FACTORISED_ACTIONS = 48
+
+
+def pull_back(
+    inputs: Tensors, outputs: Tensors, cotangents: Tensors, route: int, settings: Settings
+) -> Tensors:
+    """Gradients for instances on one route; `inputs` are as `prepare` returns them."""
+    row, col = outputs["row"].double(), outputs["col"].double()
+    payoff, players = inputs["payoff"], read_players(inputs, route)
+    on_value = cotangents.get("value", row.new_zeros(len(row))).double()
+    on_row, on_col = cotangents.get("row", 0 * row).double(), cotangents.get("col", 0 * col).double()
+    # The gradient in the payoffs is `towards_row col^T + row towards_col^T`.
+    towards_row, towards_col = on_value[:, None] * row, torch.zeros_like(col)
+    heats = on_value * entropy(row), -on_value * entropy(col)
+    if "exploitability" in cotangents:
+        matrix, weight = payoff.double(), cotangents["exploitability"].double()[:, None]
+        best_row = _best_action(players[0], right_product(matrix, col))
+        best_col = _best_action(players[1], -left_product(row, matrix))
+        on_row = on_row - weight * right_product(matrix, best_col)
+        on_col = on_col + weight * left_product(best_row, matrix)
+        towards_row, towards_col = towards_row + weight * best_row, towards_col - weight * best_col
+    if cotangents.keys() != {"value"}:
+        if all(player.entropic for player in players):
+            centred = payoff.double() - inputs["centre"][:, None, None]
+            alpha, beta = _smooth_adjoint(centred, players, (row, col), (on_row, on_col), settings)
+        else:
+            alpha, beta = _support_adjoint(inputs, route, (row, col), (on_row, on_col))
+        towards_row, towards_col = towards_row + alpha, towards_col - beta
+        heats = heats[0] - dot(alpha, safe_log(row)), heats[1] - dot(beta, safe_log(col))
+    left, right = torch.stack([towards_row, row], 2), torch.stack([col, towards_col], 1)
+    gradient = left.to(payoff.dtype) @ right.to(payoff.dtype)
+    return {"payoff": gradient, "row_temperature": heats[0], "col_temperature": heats[1]}
+
+
+def _best_action(player: Player, payoffs: Tensor) -> Tensor:
+    index = payoffs.masked_fill(~player.legal, -INF).argmax(-1)
+    return torch.nn.functional.one_hot(index, payoffs.shape[-1]).double()
+
+
+def _smooth_adjoint(
+    matrix: Tensor,
+    players: tuple[Player, Player],
+    strategies: tuple[Tensor, Tensor],
+    cotangents: tuple[Tensor, Tensor],
+    settings: Settings,
+) -> tuple[Tensor, Tensor]:
+    """Solve `alpha = J_row (on_row - A beta)` and `beta = J_col (on_col + A^T alpha)`, for softmax Jacobians `J`."""
+    row, col = strategies
+
+    def row_jacobian(vector: Tensor) -> Tensor:
+        return row * (vector - dot(row, vector)[:, None]) / players[0].temperature
+
+    # In the variable beta / sqrt(col / temperature), the system is the identity plus a Gram matrix.
+    root = (col.clamp(min=1e-300) / players[1].temperature).sqrt()
+
+    def lift(vector: Tensor) -> Tensor:
+        return root * vector - col * (root * vector).sum(-1, keepdim=True)
+
+    def lower(vector: Tensor) -> Tensor:
+        return root * (vector - dot(col, vector)[:, None])
+
+    def apply(vector: Tensor) -> Tensor:
+        return vector + lower(left_product(row_jacobian(right_product(matrix, lift(vector))), matrix))
+
+    def solve(rhs: Tensor) -> Tensor:
+        if col.shape[1] > _FACTORISED_ACTIONS:
+            return conjugate_gradients(lambda p, _: apply(p), rhs, lambda r: r, settings)
+        factor = (matrix - right_product(matrix, col)[:, :, None]) * root[:, None]
+        factor = (factor - left_product(row, factor)[:, None]) * (row / players[0].temperature).sqrt()[
+            :, :, None
+        ]
+        gram = factor.mT @ factor
+        gram.diagonal(dim1=1, dim2=2).add_(1.0)
+        solution, info = torch.linalg.solve_ex(gram, rhs)
+        report_backward(info > 0, settings)
+        return solution
+
+    rhs = lower(cotangents[1] + left_product(row_jacobian(cotangents[0]), matrix))
+    beta = lift(differentiable_solve(solve, apply, rhs))
+    return row_jacobian(cotangents[0] - right_product(matrix, beta)), beta
+
+
+def _support_adjoint(
+    inputs: Tensors, route: int, strategies: tuple[Tensor, Tensor], cotangents: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
+    (row, col), scale = strategies, inputs["scale"]
+    matrix, players = unit_range(inputs, torch.float64), read_players(inputs, route, scale)
+    gains = right_product(matrix, col), -left_product(row, matrix)
+    rows, cols = (coefficients(*side) for side in zip(players, strategies, gains))
+    system = jacobian(matrix, rows, cols).mT
+    rhs = torch.cat([*cotangents, row.new_zeros(len(row), 2)], 1)
+    adjoint = torch.linalg.solve_ex(system, rhs).result
+    # A degenerate game has no derivative; the least-norm solution is a finite one of its candidates.
+    singular = ~(adjoint.abs().amax(-1) <= 1e6 * rhs.abs().amax(-1)) & rhs.isfinite().all(-1)
+    if bool(singular.any()):
+        inverse = torch.linalg.pinv(system[singular], rtol=1e-8)
+        adjoint[singular] = right_product(inverse, rhs[singular])
+    n = row.shape[1]
+    return -adjoint[:, :n] * rows[0] / scale[:, None], -adjoint[:, n:-2] * cols[0] / scale[:, None]

@@ -1,0 +1,126 @@
+"""Two-player zero-sum matrix games."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._problems.game.operation import SolveGame, Variant
+from ..methods import State
+from ..result import Result, _register
+from ._arguments import Arguments
+from .base import CertifiedLayer, _number, _pair, _result
+
+__all__ = ["GameResult", "ZeroSumGame"]
+
+
+@_register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GameResult(Result):
+    """A `Result` whose `distance` bounds the sum of the L1 errors of the two strategies.
+
+    - `row`, `col`: the strategies, zero on illegal actions.
+    - `exploitability`: `max(A col) - min(row^T A)` over legal actions, whatever the temperature.
+    """
+
+    row: Tensor
+    col: Tensor
+    exploitability: Tensor
+
+
+class ZeroSumGame(CertifiedLayer):
+    """`max_row min_col row^T A col + t_row H(row) - t_col H(col)`: the row player maximises.
+
+    - `temperature`: a number or tensor, or a pair `(t_row, t_col)`. 0 gives a Nash equilibrium, whose
+      `gap` is its exploitability; above 0, the logit quantal response equilibrium.
+    """
+
+    _shown = ("temperature",)
+    row_temperature: float | Tensor
+    col_temperature: float | Tensor
+
+    def __init__(self, temperature: Any = 0.0, **options: Any) -> None:
+        super().__init__(**options)
+        self.__setattr__("temperature", temperature)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "temperature":
+            super().__setattr__(name, value)
+            return
+        for side, own in zip(("row_temperature", "col_temperature"), _pair(name, value)):
+            if hasattr(self, side):
+                delattr(self, side)
+            self._keep(side, _number(name, own, positive=False))
+
+    @property
+    def temperature(self) -> Any:
+        """One value if the players share it, else the pair. It can be assigned."""
+        pair = self.row_temperature, self.col_temperature
+        shared = pair[0] is pair[1] or (all(isinstance(t, float) for t in pair) and pair[0] == pair[1])
+        return pair[0] if shared else pair
+
+    def forward(
+        self, payoff: Any, row_mask: Any = None, col_mask: Any = None, *, init: Any = None
+    ) -> GameResult:
+        """Solve for a `payoff` of shape `(..., n, m)`. Masks are `True` for legal actions.
+
+        `init` is an earlier result or a guess `(row, col)`.
+        """
+        arguments = self._read(payoff, row_mask, col_mask)
+        if init is not None:
+            _read_strategies(arguments, "init", init)
+        return self._run(arguments, certify=False)
+
+    def certify(
+        self, payoff: Any, row_mask: Any = None, col_mask: Any = None, *, candidate: Any
+    ) -> GameResult:
+        """Bound the value from a `candidate`, with no solve: a result, or `(row, col)`.
+
+        Each strategy is made non-negative and normalised over the legal actions first. `gap`, `lower` and
+        `upper` are differentiable in the candidate.
+        """
+        arguments = self._read(payoff, row_mask, col_mask)
+        _read_strategies(arguments, "candidate", candidate)
+        return self._run(arguments, certify=True)
+
+    def states(self, payoff: Any, row_mask: Any = None, col_mask: Any = None) -> Iterator[State]:
+        """The method's states, without end: `dual` is `col`, and points are `row` followed by `row^T A`.
+
+        `A` is there the payoff matrix, centred and scaled to unit range.
+        """
+        arguments = self._read(payoff, row_mask, col_mask)
+        return SolveGame(self._settings(arguments), Variant(False)).states(arguments.flat())
+
+    def _read(self, payoff: Any, row_mask: Any, col_mask: Any) -> Arguments:
+        arguments = Arguments()
+        matrix = arguments.read("payoff", payoff, ("n", "m"))
+        arguments.matrix("payoff", matrix)
+        for name, mask, count in zip(("row_mask", "col_mask"), (row_mask, col_mask), matrix.shape[-2:]):
+            if mask is not None:
+                mask = arguments.read(name, mask, (count,), data=False)
+                if mask.is_floating_point():
+                    raise TypeError(
+                        f"{name} must be boolean, True for legal actions, not {mask.dtype}; use .bool()."
+                    )
+                arguments.add(name, mask.to(torch.bool), 1)
+        arguments.scalar("row_temperature", self.row_temperature, "temperature")
+        arguments.scalar("col_temperature", self.col_temperature, "temperature")
+        return arguments
+
+    def _run(self, arguments: Arguments, *, certify: bool) -> GameResult:
+        outputs = self._solve(SolveGame(self._settings(arguments, certify), Variant(certify)), arguments)
+        return _result(
+            GameResult, outputs, **{name: outputs[name] for name in ("row", "col", "exploitability")}
+        )
+
+
+def _read_strategies(arguments: Arguments, name: str, given: Any) -> None:
+    if isinstance(given, GameResult):
+        given = given.row, given.col
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(f"{name} must be an earlier result or a pair (row, col), not {type(given).__name__}.")
+    for side, strategy, count in zip(("row", "col"), given, arguments.tensors["payoff"].shape[-2:]):
+        strategy = arguments.read(f"{name}'s {side}", strategy, (count,), data=False).double()
+        arguments.add(f"init_{side}", strategy.detach() if name == "init" else strategy, 1)
