@@ -11,6 +11,9 @@ from .._solve.numerics import roundoff
 FLOOR = {torch.float32: -50.0, torch.float64: -300.0}
 """Exponents are clamped here, relative to their row's largest: denormals make products 13 times slower."""
 
+WALL = 1e100
+"""Stands in for larger costs, `inf` included. Lowering a cost keeps a lower bound valid."""
+
 
 class Gibbs(ABC):
     """The row-stochastic kernel `Q = softmax_j(logits_j - C_ij / reg)`."""

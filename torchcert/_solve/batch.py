@@ -21,6 +21,8 @@ def take(tree: T, index: Tensor | slice) -> T:
     elif isinstance(node, tuple):
         children = [take(child, index) for child in node]
         node = type(node)(*children) if hasattr(node, "_fields") else tuple(children)
+    elif hasattr(node, "take_instances"):
+        node = node.take_instances(index)
     elif dataclasses.is_dataclass(node):
         selected = object.__new__(type(node))  # type: ignore[arg-type]
         vars(selected).update(take(vars(node), index))

@@ -68,7 +68,7 @@ class Certified(Operation):
         return ("value", "lower", "upper", "gap") if self.variant.certify else self.solution
 
     def layout(self, inputs: Tensors) -> Layout:
-        layout = {"value": ((), self.settings.dtype), **COMMON_LAYOUT, **self.fields(inputs)}
+        layout = {"value": ((), self.settings.dtype), **COMMON_LAYOUT} | self.fields(inputs)
         if self.settings.history:  # its length is known only afterwards, so it cannot be traced
             layout.update(dict.fromkeys(_HISTORY, ((), torch.float64)))
         return layout
@@ -112,6 +112,7 @@ class Certified(Operation):
         gradients = self.implicit(*take((inputs, outputs, cotangents), index), wanted) if len(index) else {}
         return {name: g.new_zeros(size, *g.shape[1:]).index_put((index,), g) for name, g in gradients.items()}
 
+    @torch.no_grad()
     def states(self, inputs: Tensors) -> Iterator[State]:
         """The method's state at the start and after every step, without end."""
         routes, prepared = self.route({name: tensor.detach() for name, tensor in inputs.items()})

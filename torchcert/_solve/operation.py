@@ -8,7 +8,7 @@ custom op, which `torch.compile` and `torch.export` understand. Both run the sam
 
 import ast
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -79,7 +79,10 @@ def batch_size(inputs: Tensors) -> int:
 @contextmanager
 def recording() -> Iterator[None]:
     """Let autograd record, even under `inference_mode` or inside a custom op."""
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
+        # Activation checkpointing would otherwise replay its whole region for every inner gradient.
+        with suppress(RuntimeError):  # torch.func forbids hooks, so there are none to escape
+            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved))
         yield
 
 

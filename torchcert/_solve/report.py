@@ -22,7 +22,7 @@ def complain(on_fail: str, message: str) -> None:
 
 def report(outputs: Tensors, settings: Settings, valid_input: str) -> None:
     """Warn or raise about every instance that has not converged; `valid_input` says what is allowed."""
-    if settings.on_fail == "ignore" or bool(outputs["converged"].all()):
+    if settings.on_fail == "ignore" or settings.quiet or bool(outputs["converged"].all()):
         return
     failed = ~outputs["converged"]
     gaps, tolerances, codes = (outputs[name][failed] for name in ("gap", "tol", "status"))

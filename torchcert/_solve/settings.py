@@ -14,6 +14,8 @@ class Settings(NamedTuple):
     adaptive: bool
     history: bool
     double: bool
+    quiet: bool = False
+    """Whether the caller reports on the forward pass itself."""
 
     @property
     def dtype(self) -> torch.dtype:

@@ -44,8 +44,13 @@ class Arguments:
         precisions = self.precisions or [torch.get_default_dtype()]
         return torch.float64 if torch.float64 in precisions else torch.float32
 
-    def read(self, name: str, value: Any, event: tuple[int | str, ...], *, data: bool = True) -> Tensor:
-        """Check one input. `event` is its trailing shape; a string stands for a size that is free."""
+    @property
+    def mass_slack(self) -> float:
+        """The relative difference in total mass that the data's rounding can explain."""
+        return max([1e-4] + [4 * torch.finfo(dtype).eps for dtype in self.precisions])
+
+    def hold(self, name: str, value: Any, *, data: bool = True) -> Tensor:
+        """A tensor on the call's device. Only `data` have a say in the working dtype."""
         tensor = as_tensor(name, value, self.device)
         if self.device is None:
             self.device, self.first = tensor.device, name
@@ -55,6 +60,13 @@ class Arguments:
                     f"{name} is on {tensor.device} but {self.first} is on {self.device}; move it with .to()."
                 )
             tensor = tensor.to(self.device)
+        if data and tensor.is_floating_point() and isinstance(value, Tensor | np.ndarray):
+            self.precisions.append(tensor.dtype)
+        return tensor
+
+    def read(self, name: str, value: Any, event: tuple[int | str, ...], *, data: bool = True) -> Tensor:
+        """Check one input. `event` is its trailing shape; a string stands for a size that is free."""
+        tensor = self.hold(name, value, data=data)
         lead = tensor.dim() - len(event)
         trailing = tuple(tensor.shape[max(lead, 0) :])
         if lead < 0 or any(not isinstance(want, str) and want != got for want, got in zip(event, trailing)):
@@ -62,9 +74,7 @@ class Arguments:
             raise ValueError(f"{name} must have shape ({wanted}), not {tuple(tensor.shape)}.")
         if any(size == 0 for size in trailing):
             raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but only a batch may be empty.")
-        if data and tensor.is_floating_point() and isinstance(value, Tensor | np.ndarray):
-            self.precisions.append(tensor.dtype)
-        self._broadcast(name, tuple(tensor.shape[:lead]))
+        self.broadcast(name, tuple(tensor.shape[:lead]))
         return tensor
 
     def add(self, name: str, tensor: Tensor, rank: int) -> None:
@@ -110,7 +120,7 @@ class Arguments:
             return outputs
         return {name: field.reshape(self.batch + tuple(field.shape[1:])) for name, field in outputs.items()}
 
-    def _broadcast(self, name: str, shape: tuple[int, ...]) -> None:
+    def broadcast(self, name: str, shape: tuple[int, ...]) -> None:
         rank = max(len(shape), len(self.batch))
         ours, theirs = ((1,) * (rank - len(s)) + s for s in (self.batch, shape))
         if any(x != y and x != 1 and y != 1 for x, y in zip(ours, theirs)):

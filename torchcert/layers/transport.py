@@ -19,6 +19,7 @@ from ..result import Result, _register
 from ._arguments import Arguments, as_tensor
 from ._coupling import Coupling
 from ._geometry import Geometry, flatten_image, read_transport
+from ._transport import TransportLayer
 from .base import CertifiedLayer, _is_zero, _number, _pair, _result
 
 __all__ = ["EntropicOT", "TransportResult"]
@@ -69,64 +70,7 @@ class TransportResult(Result):
         return ratio(moved[..., :-1], moved[..., -1:])
 
 
-class _TransportLayer(CertifiedLayer):
-    """What `EntropicOT` and `SinkhornDivergence` share."""
-
-    reg: float | Tensor
-    row_penalty: float | Tensor
-    column_penalty: float | Tensor
-    mass: float | Tensor | None
-
-    def __init__(
-        self, reg: float | Tensor, unbalanced: Any, mass: float | Tensor | None, **options: Any
-    ) -> None:
-        super().__init__(**options)
-        self._keep("reg", _number("reg", reg, positive=False))
-        self._keep("mass", None if mass is None else _number("mass", mass, positive=False))
-        penalties = _pair("unbalanced", math.inf if unbalanced is None else unbalanced)
-        for name, rho in zip(("row_penalty", "column_penalty"), penalties):
-            self._keep(name, _number("unbalanced", rho, positive=True, infinite=True))
-        if not self.adaptive and (self._relaxed().count(True) != 1 or _is_zero(self.reg)):
-            raise ValueError(
-                "adaptive=False runs the paper's method, which covers transport only with reg > 0 and one "
-                "relaxed side; pass unbalanced=(inf, rho), or leave adaptive on."
-            )
-
-    @property
-    def unbalanced(self) -> tuple[float | Tensor, float | Tensor] | None:
-        """The penalties on the rows and the columns, or `None` if both are exact."""
-        return (self.row_penalty, self.column_penalty) if any(self._relaxed()) else None
-
-    def _relaxed(self) -> list[bool]:
-        return [isinstance(rho, Tensor) or rho != math.inf for rho in (self.row_penalty, self.column_penalty)]
-
-    def _read(self, cost: Any, a: Any, b: Any) -> tuple[Arguments, Geometry]:
-        arguments = Arguments()
-        geometry = read_transport(arguments, cost, a, b)
-        arguments.scalar("reg", self.reg)
-        penalties = (self.row_penalty, self.column_penalty)
-        for name, rho, relaxed in zip(("rho_rows", "rho_columns"), penalties, self._relaxed()):
-            if relaxed:
-                arguments.scalar(name, rho, "unbalanced")
-        if self.mass is not None:
-            arguments.scalar("mass", self.mass)
-        return arguments, geometry
-
-    def _operation(
-        self, arguments: Arguments, geometry: Geometry, *, certify: bool = False, symmetric: bool = False
-    ) -> tuple[SolveTransport, Tensors]:
-        """The operation and its inputs, with the sides swapped if that makes the rows the exact side."""
-        settings = self._settings(arguments, certify)
-        inputs, metric, flipped = arguments.flat(), geometry.metric, self._relaxed() == [True, False]
-        if flipped:
-            inputs = {_OTHER_SIDE.get(name, name): _transposed(name, t) for name, t in inputs.items()}
-            metric = _Flipped(metric) if callable(metric) else metric
-        slack = max([1e-4] + [4 * torch.finfo(dtype).eps for dtype in arguments.precisions])
-        variant = Variant(certify, metric, geometry.grid, _is_zero(self.reg), slack, symmetric, flipped)
-        return SolveTransport(settings, variant), inputs
-
-
-class EntropicOT(_TransportLayer):
+class EntropicOT(TransportLayer):
     """Optimal transport: `min <C, P> + reg KL(P | a b^T)` over plans `P` with marginals `a` and `b`.
 
     - `reg`: a number, or a positive tensor, which may be learned or differ by instance. The number 0
@@ -159,8 +103,7 @@ class EntropicOT(_TransportLayer):
         """
         arguments, geometry = self._read(cost, a, b)
         if init is not None:
-            _read_potential(arguments, "init", init, cost, geometry)
-            arguments.tensors["init"] = arguments.tensors["init"].detach()
+            self._read_potential(arguments, _potential(init), cost, geometry, certify=False)
         return self._run(arguments, geometry, cost, certify=False)
 
     def certify(self, cost: Any, a: Any = None, b: Any = None, *, candidate: Any) -> TransportResult:
@@ -178,7 +121,7 @@ class EntropicOT(_TransportLayer):
             is_plan = tuple(given.shape[-2:]) == shape and given.dim() >= len(arguments.batch) + 2
             potential, plan = (None, given) if is_plan else (given, None)
         if potential is not None:
-            _read_potential(arguments, "candidate", potential, cost, geometry)
+            self._read_potential(arguments, _potential(potential), cost, geometry, certify=True)
         if plan is not None:
             if "cost" not in arguments.tensors:
                 raise ValueError("candidate is a plan, but the cost is streamed; pass g, or stream=False.")
@@ -191,10 +134,8 @@ class EntropicOT(_TransportLayer):
         return operation.states(inputs)
 
     def _run(self, arguments: Arguments, geometry: Geometry, cost: Any, *, certify: bool) -> TransportResult:
-        operation, inputs = self._operation(arguments, geometry, certify=certify)
-        outputs = arguments.unflatten(operation(inputs))
-        if operation.variant.flipped:
-            outputs = {_OTHER_SIDE.get(name, name): _transposed(name, t) for name, t in outputs.items()}
+        outputs = self._transport(arguments, geometry, certify)
+        outputs["value"] = outputs["value"].to(arguments.dtype)
         f, g = outputs["f"].to(arguments.dtype), outputs["g"].to(arguments.dtype)
         if geometry.image is not None:
             f, g = f.unflatten(-1, geometry.image), g.unflatten(-1, geometry.image)
@@ -233,25 +174,5 @@ class EntropicOT(_TransportLayer):
         )
 
 
-_OTHER_SIDE = {"a": "b", "x": "y", "f": "g", "plan_f": "plan_g", "rho_rows": "rho_columns"}
-_OTHER_SIDE |= {second: first for first, second in _OTHER_SIDE.items()}
-
-
-def _transposed(name: str, tensor: Tensor) -> Tensor:
-    return tensor.mT if name in ("cost", "plan", "candidate_plan") else tensor
-
-
-class _Flipped:
-    def __init__(self, metric: Any) -> None:
-        self.metric = metric
-
-    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
-        return self.metric(x, y).mT
-
-
-def _read_potential(arguments: Arguments, name: str, given: Any, cost: Any, geometry: Geometry) -> None:
-    if isinstance(given, TransportResult):
-        given = given._coupling.g
-    elif isinstance(cost, Grid):
-        given = flatten_image(name, given, cost)[0]
-    arguments.add("init", arguments.read(name, given, (geometry.columns,), data=False), 1)
+def _potential(given: Any) -> Any:
+    return given._coupling.g if isinstance(given, TransportResult) else given

@@ -92,7 +92,9 @@ class Game(Problem[Play]):
         # Rounding a strategy moves the gap in first order, or with two temperatures in second.
         self.resolution = unit(settings.dtype) ** (2 if self.smooth else 1) * inputs["extent"] / 2
         self.polished = False
-        self.first_stint = 300 + 2 * min(sum(inputs["payoff"].shape[1:]), 1000)
+        # A kernel's steps are so much cheaper that Newton's method pays only later.
+        fused = settings.fused and _kernels.load(settings.backend, self.tol.device) is not None
+        self.first_stint = (5000 if fused else 300) + 2 * min(sum(inputs["payoff"].shape[1:]), 1000)
 
     def first_attempt(self) -> Play:
         row, col = (

@@ -16,6 +16,8 @@ class Exact:
     """Sums equal to `weights`. The other kinds override what differs."""
 
     weights: Tensor
+    bounded = False
+    """Whether `project` can hold a potential still against its gradient."""
 
     def dual_terms(self, potential: Tensor) -> Tensor:
         """This side's share of the dual objective, term by term."""
@@ -109,6 +111,8 @@ class CappedRows(Exact):
 @dataclass
 class CappedColumns(Exact):
     """Column sums at most `weights`, so potentials at most 0."""
+
+    bounded = True
 
     def project(self, potential: Tensor) -> Tensor:
         return potential.clamp(max=0.0)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ... import _kernels
 from ..._costs.base import Cost, Gibbs
 from ..._costs.dense import DenseCost
+from ..._costs.stacked import StackedCost
 from ..._solve.numerics import matrix_dtype
 from ..._solve.settings import Settings
 from .marginals import Exact, Relaxed
@@ -36,7 +37,7 @@ class Aim(NamedTuple):
 
 @dataclass
 class Scaling:
-    cost: Cost
+    cost: Cost | StackedCost
     reference: Tensor
     """The logarithm of the column weights inside the kernel."""
     rows: Exact
@@ -58,7 +59,7 @@ class Scaling:
     def residual(self, g: Tensor, sums: Tensor, reg: Tensor, negligible: Tensor) -> Tensor:
         """How much each column's sum has to change, as far as its potential is free to move."""
         wanted, held = (side + negligible for side in self.columns.balance(g, sums))
-        if type(self.columns) in (Exact, Relaxed):
+        if not self.columns.bounded:
             return (wanted - held).abs()
         move = (self.columns.project(g + reg * (wanted / held).log()) - g) / reg
         return (held * move.expm1()).abs()

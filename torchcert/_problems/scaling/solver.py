@@ -19,7 +19,6 @@ class ScalingProblem(Problem[Aim]):
     """Whether the regularisation is the solver's own, to be lowered until the gap closes."""
     resolution: Tensor
     """The least gap that means anything for a solution in the working dtype."""
-    polishable = True
 
     def search(self, attempt: Aim) -> Search[Aim]:
         return ScalingSearch(self.scaling, attempt)
@@ -45,6 +44,6 @@ class ScalingProblem(Problem[Aim]):
         defeated = exhausted | (gap <= target)
         fine = attempt.fine | attempt.stalled | self.scaling.beyond_float32(goal)
         g, slow = attempt.g, (~arrived).nonzero()[:, 0]
-        if len(slow) and self.polishable and self.settings.adaptive and newton.is_small(self.scaling):
+        if len(slow) and self.settings.adaptive and newton.is_small(self.scaling):
             g = g.index_put((slow,), newton.polish(*take((self.scaling, g, level, goal / 2), slow)))
         return Aim(g, reg, level, torch.zeros_like(reg), goal, goal, torch.zeros_like(fine), fine), defeated

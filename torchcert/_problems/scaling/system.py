@@ -30,6 +30,7 @@ class System:
     """Rows that share one unknown."""
     free: Tensor | None = None
     """Columns whose unknown is not held at 0."""
+    most_factorised: int = FACTORISED_COLUMNS
 
     def right(self, vector: Tensor) -> Tensor:
         if isinstance(self.plan, Tensor):
@@ -51,7 +52,7 @@ class System:
         return self._solve_rows(p - self.right(v)), v
 
     def _solver(self, inverse: Tensor, size: Tensor) -> Map:
-        if not isinstance(self.plan, Tensor) or self.plan.shape[-1] > FACTORISED_COLUMNS:
+        if not isinstance(self.plan, Tensor) or self.plan.shape[-1] > self.most_factorised:
             noise = size * (8 * unit(self.settings.dtype)) ** 2  # the right side is a difference
             return lambda rhs: conjugate_gradients(
                 lambda p, _: self._schur(p), rhs, lambda r: r * inverse, self.settings, noise=noise

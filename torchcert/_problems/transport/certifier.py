@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..._costs.base import FLOOR
+from ..._costs.base import WALL
 from ..._costs.dense import DenseCost, DenseGibbs
 from ..._solve.batch import Tensors
 from ..._solve.numerics import TINY, dot, roundoff, safe_log, unit
 from ..scaling.marginals import CappedRows, Relaxed
-from .instances import WALL, Instances
+from .instances import Instances
 from .plans import bound_plan, repair_allowance
 
 

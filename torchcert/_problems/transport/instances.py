@@ -9,9 +9,6 @@ from ..._costs.base import Cost
 from ..._costs.metrics import Metric
 from ..scaling.marginals import Exact, Relaxed
 
-WALL = 1e100
-"""Stands in for larger costs, `inf` included. Lowering a cost keeps a lower bound valid."""
-
 
 class Variant(NamedTuple):
     certify: bool

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._costs.base import Cost
 from ..._costs.cloud import CloudCost
+from ..._costs.base import WALL
 from ..._costs.dense import DenseCost
 from ..._costs.grid import GridCost
 from ..._solve.batch import Tensors, expand
@@ -15,7 +16,7 @@ from ..._solve.numerics import INF, matrix_dtype, ratio, roundoff, unit
 from ..._solve.operation import batch_size
 from ..._solve.scale import ordinary_range
 from ..._solve.settings import Settings
-from .instances import WALL, Variant
+from .instances import Variant
 
 
 class Route(IntFlag):

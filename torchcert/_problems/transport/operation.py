@@ -35,7 +35,7 @@ class SolveTransport(Certified):
 
     def fields(self, inputs: Tensors) -> Layout:
         n, m, dtype = inputs["a"].shape[1], inputs["b"].shape[1], self.settings.dtype
-        wide = {"f": (n,), "g": (m,), "level": ()}
+        wide = {"value": (), "f": (n,), "g": (m,), "level": ()}
         if "cost" not in inputs:  # what it takes to apply the plan without storing it
             wide.update(plan_f=(n,), plan_g=(m,), shrink=(m,), row_rest=(n,), column_rest=(m,))
         layout: Layout = {name: (shape, torch.float64) for name, shape in wide.items()}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._costs.base import WALL
 from ..._costs.dense import DenseCost
 from ..._solve.batch import Tensors, expand, where
 from ..._solve.driver import Search
@@ -17,7 +18,7 @@ from ..scaling.problem import Aim, Scaling, sanitise
 from ..scaling.solver import ScalingProblem
 from ..scaling.symmetric import SymmetricSearch
 from .certifier import certify_potential, unregularised_lower
-from .instances import WALL, Instances, Variant
+from .instances import Instances, Variant
 from .intake import Route, build_cost
 
 

@@ -1,0 +1,31 @@
+"""Norm balls about the origin."""
+
+import torch
+from torch import Tensor
+
+from .._problems.simplex import project_simplex
+from .base import Domain, _count, _positive
+
+
+class Ball(Domain):
+    """Vectors of length `n` whose L2 norm is at most `radius`."""
+
+    def __init__(self, n: int, radius: float = 1.0) -> None:
+        self.shape, self.radius = (_count("n", n),), _positive("radius", radius)
+
+    def project(self, point: Tensor, step: Tensor) -> Tensor:
+        return point * (self.radius / point.norm(dim=-1, keepdim=True).clamp(min=self.radius))
+
+    def minimum(self, slope: Tensor) -> Tensor:
+        return -self.radius * slope.norm(dim=-1)
+
+
+class L1Ball(Ball):
+    """Vectors of length `n` whose L1 norm is at most `radius`."""
+
+    def project(self, point: Tensor, step: Tensor) -> Tensor:
+        inside = point.abs().sum(-1, keepdim=True) <= self.radius
+        return torch.where(inside, point, point.sign() * project_simplex(point.abs(), self.radius))
+
+    def minimum(self, slope: Tensor) -> Tensor:
+        return -self.radius * slope.abs().amax(-1)

@@ -1,0 +1,102 @@
+"""The protocol that a `ConvexLayer` domain follows."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._solve.numerics import dot
+
+
+class Domain:
+    """A bounded convex set with an optional penalty: the `h` of `f + h + alpha w`.
+
+    To add one, set `shape` and `radius`, and write `project` and `minimum`; write `penalty` too if `h` is
+    not zero on the set. Then `w` is `|x|^2 / 2`. All methods take float64 points flattened to
+    `(..., size)`, with `step` and `alpha` of shape `(..., 1)`. The lower bound rests on `minimum`, and
+    the upper bound on `project` returning a member of the set.
+
+    - `shape`: the shape of one point.
+    - `radius`: a bound on the L2 norm of every point.
+    - `batch_shape`: the leading dimensions of any tensors that the domain holds.
+    """
+
+    shape: tuple[int, ...]
+    radius: float
+    batch_shape: tuple[int, ...] = ()
+    entropic: bool = False
+    """Whether `w` is something other than `|x|^2 / 2`; the last five methods then describe it."""
+
+    @property
+    def size(self) -> int:
+        """The number of entries in one point."""
+        return math.prod(self.shape)
+
+    def project(self, point: Tensor, step: Tensor) -> Tensor:
+        """`argmin step h(x) + |x - point|^2 / 2` over the set, differentiable in `point`."""
+        raise NotImplementedError
+
+    def minimum(self, slope: Tensor) -> Tensor:
+        """`min <slope, x> + h(x)` over the set."""
+        raise NotImplementedError
+
+    def penalty(self, x: Tensor) -> Tensor:
+        """`h(x)` for `x` in the set."""
+        return x.new_zeros(x.shape[:-1])
+
+    def regulariser(self, x: Tensor) -> Tensor:
+        """`w(x)`: non-negative, and 1-strongly convex in the L2 norm."""
+        return dot(x, x) / 2
+
+    def largest_regulariser(self) -> float:
+        """A bound on `w` over the set, the paper's `M`."""
+        return self.radius**2 / 2
+
+    def divergence(self, x: Tensor, y: Tensor) -> Tensor:
+        """The Bregman divergence `D_w(x | y)`."""
+        return dot(x - y, x - y) / 2
+
+    def regularised_minimiser(self, slope: Tensor, alpha: Tensor) -> Tensor:
+        """`argmin <slope, x> + h(x) + alpha w(x)`, differentiable in `slope`."""
+        return self.project(-slope / alpha, 1 / alpha)
+
+    def regularised_minimum(self, slope: Tensor, alpha: Tensor) -> Tensor:
+        """The least value of that objective, or a lower bound on it."""
+        # A tangent of w gives a valid bound however inexact the projection is.
+        x = self.project(-slope / alpha, 1 / alpha).detach()
+        return self.minimum(slope + alpha * x) - alpha[..., 0] * dot(x, x) / 2
+
+    def __repr__(self) -> str:
+        shown = {k: v for k, v in vars(self).items() if k != "batch_shape" and v is not None}
+        brief = (
+            f"{k}={f'Tensor{tuple(v.shape)}' if isinstance(v, Tensor) and v.dim() else v}"
+            for k, v in shown.items()
+        )
+        return f"{type(self).__name__}({', '.join(brief)})"
+
+
+def _count(name: str, value: object) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or (count := value.__index__()) < 1:
+        raise ValueError(f"{name} must be an integer of at least 1, not {value!r}.")
+    return count
+
+
+def _positive(name: str, value: float) -> float:
+    _constant(name, value)
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and above 0, not {value}.")
+    return float(value)
+
+
+def _constant(name: str, value: object) -> Tensor:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise ValueError(
+            f"{name} requires a gradient, which a domain cannot give; detach it, or rescale x inside f."
+        )
+    return torch.as_tensor(value, dtype=torch.float64).clone()
+
+
+def _is_entropic(geometry: str) -> bool:
+    if geometry not in ("entropic", "euclidean"):
+        raise ValueError(f'geometry must be "entropic" or "euclidean", not {geometry!r}.')
+    return geometry == "entropic"

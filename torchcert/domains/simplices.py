@@ -1,0 +1,134 @@
+"""The simplex and the capped simplex."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._problems.scaling.marginals import capped_level
+from .._problems.simplex import project_simplex
+from .._solve.numerics import INF, dot, relative_entropy, safe_log
+from .base import Domain, _count, _is_entropic, _positive
+
+
+class Simplex(Domain):
+    """Probability vectors of length `n`.
+
+    - `geometry`: `"entropic"` makes `w` the KL divergence from the uniform vector, `sum x log x + log n`;
+      `"euclidean"` makes it `|x|^2 / 2`, which gives exact zeros.
+    - `mask`: `(..., n)`, `True` for the entries that may be positive; `n` above then counts only those.
+    """
+
+    def __init__(self, n: int, *, geometry: str = "entropic", mask: Any = None) -> None:
+        self.shape, self.radius, self.entropic = (_count("n", n),), 1.0, _is_entropic(geometry)
+        self.mask = None if mask is None else torch.as_tensor(mask).clone()
+        if self.mask is not None:
+            if (
+                self.mask.dtype != torch.bool
+                or self.mask.shape[-1:] != self.shape
+                or not self.mask.any(-1).all()
+            ):
+                raise ValueError(f"mask must be boolean, of shape (..., {n}), with a True in every row.")
+            self.batch_shape = tuple(self.mask.shape[:-1])
+
+    def project(self, point: Tensor, step: Tensor) -> Tensor:
+        return project_simplex(self._masked(point, -INF))
+
+    def minimum(self, slope: Tensor) -> Tensor:
+        return self._masked(slope, INF).amin(-1)
+
+    def regulariser(self, x: Tensor) -> Tensor:
+        return dot(x, safe_log(x)) + self._log_count(x) if self.entropic else super().regulariser(x)
+
+    def largest_regulariser(self) -> float:
+        return math.log(max(self.size, 2)) if self.entropic else 0.5
+
+    def divergence(self, x: Tensor, y: Tensor) -> Tensor:
+        return entropic_divergence(x, y) if self.entropic else super().divergence(x, y)
+
+    def regularised_minimiser(self, slope: Tensor, alpha: Tensor) -> Tensor:
+        if not self.entropic:
+            return super().regularised_minimiser(slope, alpha)
+        return self._masked(-slope / alpha, -INF).softmax(-1)
+
+    def regularised_minimum(self, slope: Tensor, alpha: Tensor) -> Tensor:
+        if not self.entropic:
+            return super().regularised_minimum(slope, alpha)
+        return alpha[..., 0] * (self._log_count(slope) - self._masked(-slope / alpha, -INF).logsumexp(-1))
+
+    def _masked(self, values: Tensor, fill: float) -> Tensor:
+        return values if self.mask is None else torch.where(self.mask.to(values.device), values, fill)
+
+    def _log_count(self, like: Tensor) -> Tensor | float:
+        return math.log(self.size) if self.mask is None else self.mask.sum(-1).to(like).log()
+
+
+class CappedSimplex(Domain):
+    """Vectors in `[0, 1]^n` that sum to `k`: a soft top-k.
+
+    - `geometry`: `"entropic"` makes `w` equal `sum x log(x n / k)`; `"euclidean"` makes it `|x|^2 / 2`.
+    """
+
+    def __init__(self, n: int, k: float, *, geometry: str = "entropic") -> None:
+        self.shape, self.k, self.entropic = (_count("n", n),), _positive("k", k), _is_entropic(geometry)
+        if self.k > n:
+            raise ValueError(f"k must be at most n = {n}, not {k}.")
+        self.radius = math.sqrt(self.k * min(self.k, 1.0))
+
+    def project(self, point: Tensor, step: Tensor) -> Tensor:
+        with torch.no_grad():  # the sum is piecewise linear in the threshold, with these corners
+            centre = point.kthvalue(self.size - math.ceil(self.k) + 1, -1, keepdim=True).values
+            near = (point - centre).clamp(-2.0, 2.0)
+            corners, order = torch.cat([near, near - 1], -1).sort(-1, descending=True)
+            slopes = torch.where(order < self.size, 1.0, -1.0).cumsum(-1)[..., :-1]
+            sums = (slopes * -corners.diff(dim=-1)).cumsum(-1)
+            piece = (sums < self.k).sum(-1, keepdim=True).clamp(max=sums.shape[-1] - 1)
+            threshold = (corners.gather(-1, piece) + corners.gather(-1, piece + 1)) / 2
+            full, free = near - threshold >= 1, (near > threshold) & (near - threshold < 1)
+        moving = (point - centre) * free
+        excess = (moving.sum(-1, keepdim=True) + full.sum(-1, keepdim=True) - self.k) / free.sum(
+            -1, keepdim=True
+        ).clamp(min=1)
+        return ((moving - excess) * free + full).clamp(0.0, 1.0)
+
+    def minimum(self, slope: Tensor) -> Tensor:
+        amounts = (self.k - torch.arange(self.size, dtype=slope.dtype, device=slope.device)).clamp(0.0, 1.0)
+        return dot(slope.sort(-1).values, amounts)
+
+    def regulariser(self, x: Tensor) -> Tensor:
+        return dot(x, safe_log(x) + self._log_ratio()) if self.entropic else super().regulariser(x)
+
+    def largest_regulariser(self) -> float:
+        return self.k * max(self._log_ratio(), 0.5) if self.entropic else super().largest_regulariser()
+
+    def divergence(self, x: Tensor, y: Tensor) -> Tensor:
+        return entropic_divergence(x, y) if self.entropic else super().divergence(x, y)
+
+    def regularised_minimiser(self, slope: Tensor, alpha: Tensor) -> Tensor:
+        if not self.entropic:
+            return super().regularised_minimiser(slope, alpha)
+        return self._exponents(slope / alpha).clamp(max=0.0).exp()
+
+    def regularised_minimum(self, slope: Tensor, alpha: Tensor) -> Tensor:
+        if not self.entropic:
+            return super().regularised_minimum(slope, alpha)
+        logs = self._exponents(slope / alpha).detach().clamp(max=0.0)  # any tangent of w is below it
+        return self.minimum(slope + alpha * (logs + 1 + self._log_ratio())) - alpha[..., 0] * logs.exp().sum(
+            -1
+        )
+
+    def _exponents(self, thresholds: Tensor) -> Tensor:
+        return (
+            capped_level(thresholds, torch.ones_like(thresholds), thresholds.new_full((), self.k))
+            - thresholds
+        )
+
+    def _log_ratio(self) -> float:
+        return math.log(self.size / self.k)
+
+
+def entropic_divergence(x: Tensor, y: Tensor) -> Tensor:
+    """`KL(x | y)`, by its quadratic term where the direct sum would cancel."""
+    quadratic = ((x - y).square() / (x + y + 1e-300)).sum(-1)
+    return torch.where(quadratic < 1e-10, quadratic, relative_entropy(x, y))

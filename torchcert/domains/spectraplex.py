@@ -1,0 +1,70 @@
+"""The simplex of a symmetric matrix's eigenvalues."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._solve.numerics import dot, safe_log
+from .base import Domain, _count
+from .simplices import Simplex
+
+
+class Spectraplex(Domain):
+    """Positive semidefinite `n x n` matrices of trace 1.
+
+    - `geometry`: `"entropic"` makes `w` equal `tr(X log X) + log n`; `"euclidean"` makes it `|X|_F^2 / 2`.
+    """
+
+    def __init__(self, n: int, *, geometry: str = "entropic") -> None:
+        self.spectrum = Simplex(n, geometry=geometry)
+        self.shape, self.radius, self.entropic = (_count("n", n),) * 2, 1.0, self.spectrum.entropic
+
+    def project(self, point: Tensor, step: Tensor) -> Tensor:
+        return self._map(point, lambda values: self.spectrum.project(values, step))
+
+    def minimum(self, slope: Tensor) -> Tensor:
+        return self._eigenvalues(slope)[..., 0]
+
+    def regulariser(self, x: Tensor) -> Tensor:
+        return self.spectrum.regulariser(self._eigenvalues(x).relu())
+
+    def largest_regulariser(self) -> float:
+        return self.spectrum.largest_regulariser()
+
+    def divergence(self, x: Tensor, y: Tensor) -> Tensor:
+        quadratic = super().divergence(x, y)
+        if not self.entropic:
+            return quadratic
+        log_y = self._map(y, lambda values: safe_log(values.clamp(min=1e-15)))
+        exact = self.regulariser(x) - math.log(self.shape[0]) - dot(x, log_y)
+        return torch.where(exact > 1e-10, exact, 2 * quadratic)  # below that it is lost to cancellation
+
+    def regularised_minimiser(self, slope: Tensor, alpha: Tensor) -> Tensor:
+        return self._map(-slope, lambda values: self.spectrum.regularised_minimiser(-values, alpha))
+
+    def regularised_minimum(self, slope: Tensor, alpha: Tensor) -> Tensor:
+        return self.spectrum.regularised_minimum(self._eigenvalues(slope), alpha)
+
+    def _symmetric(self, flat: Tensor) -> Tensor:
+        matrix = flat.unflatten(-1, self.shape).nan_to_num(0.0, 0.0, 0.0)  # eigh raises on NaN
+        return (matrix + matrix.mT) / 2
+
+    def _eigenvalues(self, flat: Tensor) -> Tensor:
+        return torch.linalg.eigvalsh(self._symmetric(flat)) + 0 * flat.sum(-1, keepdim=True)
+
+    def _map(self, flat: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply `function` to the eigenvalues, with a first derivative that is right where they repeat."""
+        matrix = self._symmetric(flat)
+        values, basis = torch.linalg.eigh(matrix.detach())
+        if not matrix.requires_grad:
+            return ((basis * function(values)[..., None, :]) @ basis.mT).flatten(-2)
+        change = basis.mT @ (matrix - matrix.detach()) @ basis
+        mapped = function(values + change.diagonal(dim1=-2, dim2=-1))
+        # Divided differences, with ties pulled just apart.
+        ranks = torch.arange(self.shape[0], dtype=values.dtype, device=values.device)
+        apart = values + 1e-9 * ranks * (values.abs().amax(-1, keepdim=True) + 1e-100)
+        rises, runs = (v[..., None] - v[..., None, :] for v in (function(apart), apart))
+        inner = rises / (runs + torch.eye(len(ranks)).to(runs)) * change + torch.diag_embed(mapped)
+        return (basis @ inner @ basis.mT).flatten(-2)

@@ -1,0 +1,117 @@
+"""What `EntropicOT` and `SinkhornDivergence` share: their options, and one transport solve."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from .._problems.transport.instances import Variant
+from .._problems.transport.operation import SolveTransport
+from .._solve.batch import Tensors
+from .._solve.settings import Settings
+from ..costs import Grid
+from ._arguments import Arguments
+from ._geometry import Geometry, flatten_image, read_transport
+from .base import CertifiedLayer, _is_zero, _number, _pair
+
+_TERM_SHARE = 0.49
+"""The share of a divergence's tolerance that each term gets; the two self terms count half."""
+
+
+class TransportLayer(CertifiedLayer):
+    reg: float | Tensor
+    row_penalty: float | Tensor
+    column_penalty: float | Tensor
+    mass: float | Tensor | None
+
+    def __init__(
+        self, reg: float | Tensor, unbalanced: Any, mass: float | Tensor | None, **options: Any
+    ) -> None:
+        super().__init__(**options)
+        self._keep("reg", _number("reg", reg, positive=False))
+        self._keep("mass", None if mass is None else _number("mass", mass, positive=False))
+        penalties = _pair("unbalanced", math.inf if unbalanced is None else unbalanced)
+        for name, rho in zip(("row_penalty", "column_penalty"), penalties):
+            self._keep(name, _number("unbalanced", rho, positive=True, infinite=True))
+        if not self.adaptive and (self._relaxed().count(True) != 1 or _is_zero(self.reg)):
+            raise ValueError(
+                "adaptive=False runs the paper's method, which covers transport only with reg > 0 and one "
+                "relaxed side; pass unbalanced=(inf, rho), or leave adaptive on."
+            )
+
+    @property
+    def unbalanced(self) -> tuple[float | Tensor, float | Tensor] | None:
+        """The penalties on the rows and the columns, or `None` if both are exact."""
+        return (self.row_penalty, self.column_penalty) if any(self._relaxed()) else None
+
+    def _relaxed(self) -> list[bool]:
+        return [isinstance(rho, Tensor) or rho != math.inf for rho in (self.row_penalty, self.column_penalty)]
+
+    def _read(self, cost: Any, a: Any, b: Any) -> tuple[Arguments, Geometry]:
+        arguments = Arguments()
+        geometry = read_transport(arguments, cost, a, b)
+        arguments.scalar("reg", self.reg)
+        penalties = (self.row_penalty, self.column_penalty)
+        for name, rho, relaxed in zip(("rho_rows", "rho_columns"), penalties, self._relaxed()):
+            if relaxed:
+                arguments.scalar(name, rho, "unbalanced")
+        if self.mass is not None:
+            arguments.scalar("mass", self.mass)
+        return arguments, geometry
+
+    def _read_potential(
+        self, arguments: Arguments, g: Any, cost: Any, geometry: Geometry, certify: bool
+    ) -> None:
+        name = "candidate" if certify else "init"
+        g = flatten_image(name, g, cost)[0] if isinstance(cost, Grid) else g
+        g = arguments.read(name, g, (geometry.columns,), data=False)
+        arguments.add("init", g if certify else g.detach(), 1)
+
+    def _operation(
+        self,
+        arguments: Arguments,
+        geometry: Geometry,
+        certify: bool = False,
+        symmetric: bool = False,
+        term: bool = False,
+    ) -> tuple[SolveTransport, Tensors]:
+        """The operation and its inputs, with the sides swapped if that makes the rows the exact side."""
+        settings = self._settings(arguments, certify)
+        inputs, metric, flipped = arguments.flat(), geometry.metric, self._relaxed() == [True, False]
+        if term:  # of a divergence, which reports for all three
+            settings, inputs["tol"] = Settings(*settings[:-1], True), _TERM_SHARE * inputs["tol"]
+        if flipped:
+            inputs, metric = _swap_sides(inputs), _Flipped(metric) if callable(metric) else metric
+        variant = Variant(
+            certify, metric, geometry.grid, _is_zero(self.reg), arguments.mass_slack, symmetric, flipped
+        )
+        return SolveTransport(settings, variant), inputs
+
+    def _transport(
+        self,
+        arguments: Arguments,
+        geometry: Geometry,
+        certify: bool,
+        symmetric: bool = False,
+        term: bool = False,
+    ) -> Tensors:
+        operation, inputs = self._operation(arguments, geometry, certify, symmetric, term)
+        outputs = arguments.unflatten(operation(inputs))
+        return _swap_sides(outputs) if operation.variant.flipped else outputs
+
+
+_OTHER_SIDE = {"a": "b", "x": "y", "f": "g", "plan_f": "plan_g", "rho_rows": "rho_columns"}
+_OTHER_SIDE |= {second: first for first, second in _OTHER_SIDE.items()}
+
+
+def _swap_sides(tensors: Tensors) -> Tensors:
+    matrices = ("cost", "plan", "candidate_plan")
+    return {_OTHER_SIDE.get(name, name): t.mT if name in matrices else t for name, t in tensors.items()}
+
+
+class _Flipped:
+    def __init__(self, metric: Any) -> None:
+        self.metric = metric
+
+    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
+        return self.metric(x, y).mT

@@ -1,0 +1,86 @@
+"""Wasserstein barycentres on a fixed support."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._problems.barycentre.operation import SolveBarycentre, Variant
+from ..costs import Grid, PointCloud
+from ..result import Result, _register
+from ._arguments import Arguments
+from ._geometry import flatten_image, read_grid, read_transport
+from .base import CertifiedLayer, _number, _result
+
+__all__ = ["BarycentreResult", "WassersteinBarycentre"]
+
+
+@_register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BarycentreResult(Result):
+    """A `Result` whose `distance` bounds the L1 error of the barycentre.
+
+    - `barycentre`: a histogram on the cost's columns.
+    - `g`: one float64 potential per measure, `(..., measures, m)`, for `init`. It carries no gradient.
+    """
+
+    barycentre: Tensor
+    g: Tensor
+
+
+class WassersteinBarycentre(CertifiedLayer):
+    """`min_q sum_k w_k OT(a_k, q)` over histograms `q`, where `OT` is `min <C, P> - reg H(P)`.
+
+    Plain entropy stands in place of `KL(P | a q^T)`, which makes the problem convex in `q`.
+    """
+
+    _shown = ("reg",)
+    reg: float | Tensor
+
+    def __init__(self, reg: float | Tensor, **options: Any) -> None:
+        super().__init__(**options)
+        self._keep("reg", _number("reg", reg, positive=True))
+        if not self.adaptive:
+            raise ValueError("The paper's fixed weight does not cover barycentres; leave adaptive on.")
+
+    def forward(
+        self, cost: Any, histograms: Any, weights: Any = None, *, init: Any = None
+    ) -> BarycentreResult:
+        """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud` or a `Grid`.
+
+        `histograms` has shape `(..., measures, n)`, and each is rescaled to sum to exactly 1. `weights` are
+        equal, of total 1, when omitted. `init` is an earlier result or its `g`.
+        """
+        return self._run(cost, histograms, weights, "init", init)
+
+    def certify(self, cost: Any, histograms: Any, weights: Any = None, *, candidate: Any) -> BarycentreResult:
+        """Bound the optimum from a result or its `g`, with no solve. The bounds are differentiable in `g`."""
+        return self._run(cost, histograms, weights, "candidate", candidate)
+
+    def _run(self, cost: Any, histograms: Any, weights: Any, role: str, given: Any) -> BarycentreResult:
+        arguments, image, certify = Arguments(), False, role == "candidate"
+        if isinstance(cost, Grid):
+            histograms, image = flatten_image("histograms", histograms, cost)
+            histograms = arguments.read("histograms", histograms, ("measures", math.prod(cost.shape)))
+            geometry = read_grid(arguments, cost)
+        else:
+            if isinstance(cost, PointCloud) and cost.stream:
+                raise ValueError("A barycentre stores its cost; drop stream=True, or use a tc.Grid.")
+            stored = dataclasses.replace(cost, stream=False) if isinstance(cost, PointCloud) else cost
+            geometry = read_transport(arguments, stored, None, None)
+            del arguments.tensors["a"], arguments.tensors["b"]
+            histograms = arguments.read("histograms", histograms, ("measures", geometry.rows))
+        count = histograms.shape[-2]
+        arguments.add("histograms", histograms.double(), 2)
+        arguments.vector("weights", weights, count, 1 / count)
+        arguments.scalar("reg", self.reg)
+        if given is not None or certify:
+            g = given.g if isinstance(given, BarycentreResult) else given
+            g = arguments.read(role, g, (count, geometry.columns), data=False)
+            arguments.add("init", g if certify else g.detach(), 2)
+        variant = Variant(certify, geometry.grid, arguments.mass_slack)
+        outputs = self._solve(SolveBarycentre(self._settings(arguments, certify), variant), arguments)
+        barycentre = outputs["barycentre"].unflatten(-1, cost.shape) if image else outputs["barycentre"]
+        return _result(BarycentreResult, outputs, barycentre=barycentre, g=outputs["g"])

@@ -1,0 +1,154 @@
+"""The debiased Sinkhorn divergence between point clouds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._problems.transport.divergence import JudgeDivergence, Variant
+from .._solve.batch import Tensors
+from .._solve.numerics import INF, UNIT, ratio, roundoff
+from ..costs import PointCloud, _check_metric
+from ..result import Result, _register
+from ._arguments import Arguments
+from ._transport import TransportLayer
+from .base import _result
+
+__all__ = ["DivergenceResult", "SinkhornDivergence"]
+
+
+@_register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DivergenceResult(Result):
+    """A `Result` whose `iterations` is the most that any of the three terms took; `distance` is `inf`.
+
+    - `g_xy`, `g_xx`, `g_yy`: the float64 column potentials of the terms, for `init`.
+    """
+
+    g_xy: Tensor
+    g_xx: Tensor
+    g_yy: Tensor
+
+
+class SinkhornDivergence(TransportLayer):
+    """`OT(x, y) - OT(x, x) / 2 - OT(y, y) / 2`, where `OT` is the value of `EntropicOT`.
+
+    `reg` and `unbalanced` are those of `EntropicOT`; `metric` and `stream` those of `PointCloud`. With a
+    built-in metric, equal masses and the same treatment of both sides, it is never negative.
+    """
+
+    _shown = ("reg", "metric", "unbalanced", "stream")
+
+    def __init__(
+        self,
+        reg: float | Tensor,
+        *,
+        metric: str | Callable[[Tensor, Tensor], Tensor] = "sqeuclidean",
+        unbalanced: Any = None,
+        stream: bool | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(reg, unbalanced, None, **options)
+        _check_metric(metric)
+        self.metric, self.stream = metric, stream
+
+    def forward(self, x: Any, y: Any, a: Any = None, b: Any = None, *, init: Any = None) -> DivergenceResult:
+        """Compare points `(..., n, d)` and `(..., m, d)`, with weights that are uniform when omitted.
+
+        `init` is an earlier result, the three potentials `(g_xy, g_xx, g_yy)`, or `g_xy` alone.
+        """
+        return self._run(x, y, a, b, init, certify=False)
+
+    def certify(self, x: Any, y: Any, a: Any = None, b: Any = None, *, candidate: Any) -> DivergenceResult:
+        """Bound the divergence from a `candidate` in the form of `init`, with no solve."""
+        return self._run(x, y, a, b, candidate, certify=True)
+
+    def _run(self, x: Any, y: Any, a: Any, b: Any, given: Any, *, certify: bool) -> DivergenceResult:
+        whole = Arguments()
+        x = whole.read("x", x, ("n", "d"))
+        y = whole.read("y", y, ("m", x.shape[-1]))
+        a, b = (
+            whole.vector("a", a, x.shape[-2], 1 / x.shape[-2]),
+            whole.vector("b", b, y.shape[-2], 1 / y.shape[-2]),
+        )
+        mass_a, mass_b = a.sum(-1), b.sum(-1)
+        own_b = b if self.unbalanced else b * ratio(mass_a, mass_b)[..., None]
+        if isinstance(given, DivergenceResult):
+            given = given.g_xy, given.g_xx, given.g_yy
+        potentials = given if isinstance(given, tuple) and len(given) == 3 else (given, None, None)
+        alike = self.row_penalty is self.column_penalty or self._relaxed() == [False, False]
+        if isinstance(self.row_penalty, float) and isinstance(self.column_penalty, float):
+            alike = self.row_penalty == self.column_penalty
+        symmetric = alike and isinstance(self.metric, str)
+
+        terms = []
+        for (u, v, p, q), g in zip(((x, y, a, b), (x, x, a, a), (y, y, own_b, own_b)), potentials):
+            cloud = PointCloud(u, v, self.metric, self.stream)
+            arguments, geometry = self._read(cloud, p, q)
+            arguments.precisions = whole.precisions
+            if g is not None or certify:
+                self._read_potential(
+                    arguments, torch.zeros_like(q) if g is None else g, cloud, geometry, certify
+                )
+            terms.append(
+                self._transport(
+                    arguments, geometry, certify, symmetric=symmetric and u is v and p is q, term=True
+                )
+            )
+        # Positive definite kernels give this floor (Feydy et al., 2019; Sejourne et al., 2019).
+        floor = None
+        if symmetric:
+            floor = (
+                -self.reg / 2 * (mass_a - mass_b).square() if self.unbalanced else torch.zeros_like(mass_a)
+            )
+            slack = roundoff(a.shape[-1] + b.shape[-1]) * (mass_a + mass_b) * (mass_a - mass_b).abs()
+            floor = floor - 2 * self.reg * slack if self.unbalanced else floor
+        outputs = _combine(terms, floor)
+        outputs["value"] = outputs["value"].to(whole.dtype)
+
+        shape = outputs["gap"].shape
+        if self.tol is not None:
+            outputs["tol"] = torch.as_tensor(self.tol, dtype=torch.float64, device=x.device).expand(shape)
+        verdict = {name: outputs[name].detach().reshape(-1) for name in ("gap", "tol", "worst")}
+        judged = JudgeDivergence(self._settings(whole, certify), Variant(certify))(verdict)
+        outputs.update({name: field.reshape(shape) for name, field in judged.items()})
+        fields = {
+            name: term["g"].expand(*shape, term["g"].shape[-1])
+            for name, term in zip(("g_xy", "g_xx", "g_yy"), terms)
+        }
+        return _result(DivergenceResult, outputs, **fields)
+
+
+def _combine(terms: list[Tensors], floor: Tensor | None) -> Tensors:
+    cross, first, second = terms
+
+    def debiased(own: Tensor, name: str, sign: int, rank: int = 0) -> Tensor:
+        left, right = (term[name][(..., *[None] * rank)] for term in (first, second))
+        rounding = 8 * UNIT * (own.abs() + left.abs() + right.abs()).detach()
+        return (own - (left + right) / 2 + sign * rounding).nan_to_num(sign * INF, INF, -INF)
+
+    lower, upper = debiased(cross["lower"], "upper", -1), debiased(cross["upper"], "lower", 1)
+    value = cross["value"] - (first["value"] + second["value"]) / 2
+    worst = torch.maximum(cross["status"], torch.maximum(first["status"], second["status"]))
+    if floor is not None:  # the gradient stays that of the three terms
+        lower = torch.where(value.isnan(), lower, torch.maximum(lower, floor.detach()))
+        value = torch.where(value < floor, floor.detach() + (value - value.detach()), value)
+    outputs = {
+        "value": value,
+        "lower": lower,
+        "upper": upper,
+        "gap": (upper - lower).nan_to_num(INF, INF),
+        "tol": 1.01 * (cross["tol"] + (first["tol"] + second["tol"]) / 2),
+        "worst": worst,
+        "iterations": torch.maximum(
+            cross["iterations"], torch.maximum(first["iterations"], second["iterations"])
+        ),
+        "distance": torch.full_like(lower, INF).detach(),
+    }
+    if "history_lower" in cross:  # the cross term's checks, against the self terms' final bounds
+        outputs["history_iterations"] = cross["history_iterations"]
+        outputs["history_lower"] = debiased(cross["history_lower"], "upper", -1, 1)
+        outputs["history_upper"] = debiased(cross["history_upper"], "lower", 1, 1)
+    return outputs

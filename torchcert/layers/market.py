@@ -1,0 +1,155 @@
+"""Linear Fisher markets."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._problems.market.operation import SolveMarket, Variant
+from ..methods import State
+from ..result import Result, _register
+from ._arguments import Arguments, as_tensor
+from .base import CertifiedLayer, _is_zero, _number, _result
+
+__all__ = ["FisherMarket", "MarketResult"]
+
+
+@_register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MarketResult(Result):
+    """A `Result` whose `distance` bounds the L2 error of the log prices, given a `penalty`.
+
+    - `prices`: per unit of each good; 0 for a good that nobody wants or that has no supply.
+    - `allocation`: `(..., buyers, goods)`, never beyond a good's supply.
+    """
+
+    prices: Tensor
+    allocation: Tensor
+
+
+class FisherMarket(CertifiedLayer):
+    """The equilibrium of a Fisher market with linear utilities, in the log prices `mu`:
+
+    `min sum_j s_j e^mu_j + d sum_i B_i logsumexp_j((log v_ij - mu_j) / d) + sum_i (B_i log B_i - B_i)`.
+
+    - `smoothing`: `d`, a number or a positive tensor. At the number 0 the value is the Eisenberg-Gale
+      optimum `sum_i B_i log u_i`.
+    - `price_bounds`: `(lowest, highest)` prices, each a number or one per good.
+    - `penalty`, `reference_prices`: adds `penalty |mu - log reference_prices|^2 / 2`.
+    """
+
+    _shown = ("smoothing", "lowest_price", "highest_price", "penalty", "reference_prices")
+    smoothing: float | Tensor
+    penalty: float | Tensor | None
+    reference_prices: float | Tensor | None
+    lowest_price: float | Tensor | None
+    highest_price: float | Tensor | None
+
+    def __init__(
+        self,
+        smoothing: float | Tensor = 0.0,
+        *,
+        price_bounds: tuple[Any, Any] | None = None,
+        penalty: float | Tensor = 0.0,
+        reference_prices: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self._keep("smoothing", _number("smoothing", smoothing, positive=False))
+        penalty = _number("penalty", penalty, positive=False)
+        if _is_zero(penalty) and reference_prices is not None:
+            raise ValueError("reference_prices has no effect without a penalty; pass penalty= above 0.")
+        reference = _prices("reference_prices", 1.0 if reference_prices is None else reference_prices, True)
+        self._keep("penalty", None if _is_zero(penalty) else penalty)
+        self._keep("reference_prices", None if _is_zero(penalty) else reference)
+        lowest = highest = None
+        if price_bounds is not None:
+            if not isinstance(price_bounds, tuple | list) or len(price_bounds) != 2:
+                raise ValueError(f"price_bounds must be a pair (lowest, highest), not {price_bounds!r}.")
+            lowest, highest = (
+                _prices("price_bounds", p, upper) for p, upper in zip(price_bounds, (False, True))
+            )
+            if (
+                isinstance(lowest, float)
+                and isinstance(highest, float)
+                and (lowest > highest or lowest == math.inf)
+            ):
+                raise ValueError(f"price_bounds must be (lowest, highest) in that order, not {price_bounds}.")
+        self._keep("lowest_price", lowest)
+        self._keep("highest_price", highest)
+
+    def forward(
+        self, valuations: Any, budgets: Any = None, supplies: Any = None, *, init: Any = None
+    ) -> MarketResult:
+        """Solve for `valuations` of shape `(..., buyers, goods)`. Budgets and supplies default to 1.
+
+        A zero budget or supply is padding. `init` is an earlier result or a guess of the prices.
+        """
+        arguments = self._read(valuations, budgets, supplies)
+        if init is not None:
+            prices = init.prices if isinstance(init, MarketResult) else init
+            goods = arguments.tensors["supplies"].shape[-1]
+            arguments.add("init", arguments.read("init", prices, (goods,), data=False).detach(), 1)
+        return self._run(arguments, certify=False)
+
+    def certify(
+        self, valuations: Any, budgets: Any = None, supplies: Any = None, *, candidate: Any
+    ) -> MarketResult:
+        """Bound the value from a `candidate`, with no solve: a result, prices, or `(prices, allocation)`.
+
+        `gap`, `lower` and `upper` are differentiable in the candidate.
+        """
+        arguments = self._read(valuations, budgets, supplies)
+        shape = tuple(arguments.tensors["valuations"].shape[-2:])
+        if isinstance(candidate, MarketResult):
+            candidate = candidate.prices, candidate.allocation
+        if isinstance(candidate, tuple) and len(candidate) == 2 and not isinstance(candidate[0], int | float):
+            candidate, allocation = candidate
+            arguments.add(
+                "candidate_allocation", arguments.read("candidate", allocation, shape, data=False), 2
+            )
+        arguments.add("init", arguments.read("candidate", candidate, shape[1:], data=False), 1)
+        return self._run(arguments, certify=True)
+
+    def states(self, valuations: Any, budgets: Any = None, supplies: Any = None) -> Iterator[State]:
+        """The method's states, without end: `dual` is minus the log prices, and points are the bids per good."""
+        arguments = self._read(valuations, budgets, supplies)
+        return self._operation(arguments, certify=False).states(arguments.flat())
+
+    def _read(self, valuations: Any, budgets: Any, supplies: Any) -> Arguments:
+        arguments = Arguments()
+        matrix = arguments.read("valuations", valuations, ("buyers", "goods"))
+        buyers, goods = matrix.shape[-2:]
+        arguments.vector("budgets", budgets, buyers, 1.0)
+        arguments.vector("supplies", supplies, goods, 1.0)
+        arguments.matrix("valuations", matrix)
+        arguments.scalar("smoothing", self.smoothing)
+        if self.penalty is not None:
+            arguments.scalar("penalty", self.penalty)
+        per_good = (
+            ("reference", "reference_prices", self.reference_prices),
+            ("lowest", "price_bounds", self.lowest_price),
+            ("highest", "price_bounds", self.highest_price),
+        )
+        for name, label, prices in per_good:
+            if isinstance(prices, Tensor):
+                prices = prices.expand(goods) if prices.dim() == 0 else prices
+                arguments.add(name, arguments.read(label, prices, (goods,), data=False).double(), 1)
+            elif prices is not None:
+                arguments.add(name, arguments.constant(prices, goods), 1)
+        return arguments
+
+    def _operation(self, arguments: Arguments, *, certify: bool) -> SolveMarket:
+        return SolveMarket(self._settings(arguments, certify), Variant(certify, _is_zero(self.smoothing)))
+
+    def _run(self, arguments: Arguments, *, certify: bool) -> MarketResult:
+        outputs = self._solve(self._operation(arguments, certify=certify), arguments)
+        return _result(MarketResult, outputs, prices=outputs["prices"], allocation=outputs["allocation"])
+
+
+def _prices(name: str, value: Any, positive: bool) -> float | Tensor:
+    if isinstance(value, int | float):
+        return _number(name, value, positive=positive, infinite=True)
+    return as_tensor(name, value)
