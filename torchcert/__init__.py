@@ -1,10 +1,60 @@
+"""PyTorch layers that solve a convex problem and return bounds that provably hold its optimum."""
+
+from . import methods
+from .batching import solve_in_chunks, solve_sharded
 from .costs import Grid, PointCloud
+from .domains import Ball, Box, CappedSimplex, Domain, L1Ball, L1Box, Product, Simplex, Spectraplex
+from .layers.barycentre import BarycentreResult, WassersteinBarycentre
 from .layers.base import CertifiedLayer, Select
+from .layers.convex import ConvexLayer, ConvexResult
+from .layers.divergence import DivergenceResult, SinkhornDivergence
+from .layers.game import GameResult, ZeroSumGame
+from .layers.market import FisherMarket, MarketResult
 from .layers.transport import EntropicOT, TransportResult
-from .status import *
-from .layers.game import *
-from .layers.market import *
-from .layers.barycentre import *
-from .layers.divergence import *
-from .layers.convex import *
-from .domains import *
+from .plotting import plot_bounds
+from .result import History, Result
+from .status import ConvergenceError, ConvergenceWarning, Status
+from .training import Monitor, StoppingRule, Summary, ToleranceRule
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ball",
+    "BarycentreResult",
+    "Box",
+    "CappedSimplex",
+    "CertifiedLayer",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "ConvexLayer",
+    "ConvexResult",
+    "DivergenceResult",
+    "Domain",
+    "EntropicOT",
+    "FisherMarket",
+    "GameResult",
+    "Grid",
+    "History",
+    "L1Ball",
+    "L1Box",
+    "MarketResult",
+    "Monitor",
+    "PointCloud",
+    "Product",
+    "Result",
+    "Select",
+    "Simplex",
+    "SinkhornDivergence",
+    "Spectraplex",
+    "Status",
+    "StoppingRule",
+    "Summary",
+    "ToleranceRule",
+    "TransportResult",
+    "WassersteinBarycentre",
+    "ZeroSumGame",
+    "methods",
+    "plot_bounds",
+    "solve_in_chunks",
+    "solve_sharded",
+]

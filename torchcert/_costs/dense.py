@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._solve.batch import tile_of, tiles
+from .._solve.memory import large_empty
 from .._solve.numerics import left_product, right_product, roundoff, unit
 from .base import FLOOR, Cost, Gibbs
 
@@ -33,7 +34,7 @@ class DenseCost(Cost):
             kernel, top = exponentiate(logits, self.matrix.to(arithmetic), scale, FLOOR[dtype])
             kernel = kernel.to(dtype)
             return DenseGibbs(self.matrix, kernel, top.double(), _row_sums(kernel))
-        kernel = logits.new_empty(shape, dtype=dtype)
+        kernel = large_empty(logits, shape, dtype)
         top, sums = (logits.new_empty(shape[:2], dtype=torch.float64) for _ in range(2))
         for instances, rows in pieces:
             cost, piece = tile_of(self.matrix, instances, rows).to(arithmetic), kernel[instances, rows]
@@ -119,6 +120,14 @@ def exponentiate(
     exponent = torch.addcmul(logits, cost, scale, out=out)
     top = exponent.detach().amax(-1, keepdim=True)
     return exponent.sub_(top).clamp_(min=floor).exp_(), top[..., 0]
+
+
+def inner_product(matrix: Tensor, other: Tensor) -> Tensor:
+    """`<matrix, other>` per instance, with no temporary of their size. `other` may be shared."""
+    products = matrix.new_empty(matrix.shape[:2])
+    for instances, rows in tiles(*matrix.shape, matrix.device):
+        products[instances, rows] = (matrix[instances, rows] * tile_of(other, instances, rows)).sum(-1)
+    return products.sum(-1, dtype=torch.float64)
 
 
 def _row_sums(kernel: Tensor) -> Tensor:

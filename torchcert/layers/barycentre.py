@@ -12,7 +12,7 @@ from ..costs import Grid, PointCloud
 from ..result import Result, _register
 from ._arguments import Arguments
 from ._geometry import flatten_image, read_grid, read_transport
-from .base import CertifiedLayer, _number, _result
+from .base import CertifiedLayer, _number
 
 __all__ = ["BarycentreResult", "WassersteinBarycentre"]
 
@@ -37,6 +37,7 @@ class WassersteinBarycentre(CertifiedLayer):
     """
 
     _shown = ("reg",)
+    _input_ranks = (2, 2, 1)
     reg: float | Tensor
 
     def __init__(self, reg: float | Tensor, **options: Any) -> None:
@@ -83,4 +84,4 @@ class WassersteinBarycentre(CertifiedLayer):
         variant = Variant(certify, geometry.grid, arguments.mass_slack)
         outputs = self._solve(SolveBarycentre(self._settings(arguments, certify), variant), arguments)
         barycentre = outputs["barycentre"].unflatten(-1, cost.shape) if image else outputs["barycentre"]
-        return _result(BarycentreResult, outputs, barycentre=barycentre, g=outputs["g"])
+        return self._result(BarycentreResult, outputs, certify, barycentre=barycentre, g=outputs["g"])

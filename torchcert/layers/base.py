@@ -16,6 +16,7 @@ from .._solve.settings import Settings
 from ..methods import METHODS
 from ..result import History, Result
 from ._arguments import Arguments, as_tensor
+from ._observers import publish
 
 __all__ = ["CertifiedLayer", "Select"]
 
@@ -45,6 +46,8 @@ class CertifiedLayer(nn.Module):
     """
 
     _shown: tuple[str, ...] = ()
+    _input_ranks: tuple[int, ...] | None = None
+    """How many trailing dimensions of each positional input make up one instance."""
 
     def __init__(
         self,
@@ -105,6 +108,14 @@ class CertifiedLayer(nn.Module):
     def _solve(self, operation: Certified, arguments: Arguments) -> Tensors:
         return arguments.unflatten(operation(arguments.flat()))
 
+    def _result(self, kind: type[_R], outputs: Tensors, certify: bool, **fields: Any) -> _R:
+        history = None
+        if "history_lower" in outputs:
+            steps = outputs["history_iterations"].long()
+            history = History(steps, outputs["history_lower"], outputs["history_upper"])
+        common = {name: outputs[name] for name in ("value", *COMMON_LAYOUT)}
+        return publish(self, kind(**common, history=history, **fields), certify)
+
 
 class Select(nn.Module):
     """Picks one field of a result, so that a layer fits in `nn.Sequential`: `Select("plan")`."""
@@ -128,15 +139,6 @@ class Select(nn.Module):
 
     def extra_repr(self) -> str:
         return repr(self.field)
-
-
-def _result(kind: type[_R], outputs: Tensors, **fields: Any) -> _R:
-    history = None
-    if "history_lower" in outputs:
-        steps = outputs["history_iterations"].long()
-        history = History(steps, outputs["history_lower"], outputs["history_upper"])
-    common = {name: outputs[name] for name in ("value", *COMMON_LAYOUT)}
-    return kind(**common, history=history, **fields)
 
 
 def _number(name: str, value: Any, *, positive: bool, infinite: bool = False) -> float | Tensor:

@@ -18,7 +18,7 @@ from ..domains import Domain
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments, as_tensor
-from .base import CertifiedLayer, _is_zero, _number, _result
+from .base import CertifiedLayer, _is_zero, _number
 
 __all__ = ["ConvexLayer", "ConvexResult"]
 
@@ -101,8 +101,11 @@ class ConvexLayer(CertifiedLayer):
         if not certify and torch.is_grad_enabled() and math.prod(arguments.batch):
             outputs.update(_attach_gradient(operation, inputs, outputs))
         outputs = arguments.unflatten(outputs)
-        return _result(
-            ConvexResult, outputs, x=outputs["x"].to(arguments.dtype).unflatten(-1, self.domain.shape)
+        return self._result(
+            ConvexResult,
+            outputs,
+            certify,
+            x=outputs["x"].to(arguments.dtype).unflatten(-1, self.domain.shape),
         )
 
     def _read(self, params: tuple, given: Any, certify: bool) -> tuple[SolveConvex, Arguments, Tensors]:

@@ -14,7 +14,6 @@ from ..costs import PointCloud, _check_metric
 from ..result import Result, _register
 from ._arguments import Arguments
 from ._transport import TransportLayer
-from .base import _result
 
 __all__ = ["DivergenceResult", "SinkhornDivergence"]
 
@@ -40,6 +39,7 @@ class SinkhornDivergence(TransportLayer):
     """
 
     _shown = ("reg", "metric", "unbalanced", "stream")
+    _input_ranks = (2, 2, 1, 1)
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class SinkhornDivergence(TransportLayer):
             name: term["g"].expand(*shape, term["g"].shape[-1])
             for name, term in zip(("g_xy", "g_xx", "g_yy"), terms)
         }
-        return _result(DivergenceResult, outputs, **fields)
+        return self._result(DivergenceResult, outputs, certify, **fields)
 
 
 def _combine(terms: list[Tensors], floor: Tensor | None) -> Tensors:

@@ -11,7 +11,7 @@ from .._problems.game.operation import SolveGame, Variant
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
-from .base import CertifiedLayer, _number, _pair, _result
+from .base import CertifiedLayer, _number, _pair
 
 __all__ = ["GameResult", "ZeroSumGame"]
 
@@ -38,6 +38,7 @@ class ZeroSumGame(CertifiedLayer):
     """
 
     _shown = ("temperature",)
+    _input_ranks = (2, 1, 1)
     row_temperature: float | Tensor
     col_temperature: float | Tensor
 
@@ -111,8 +112,8 @@ class ZeroSumGame(CertifiedLayer):
 
     def _run(self, arguments: Arguments, *, certify: bool) -> GameResult:
         outputs = self._solve(SolveGame(self._settings(arguments, certify), Variant(certify)), arguments)
-        return _result(
-            GameResult, outputs, **{name: outputs[name] for name in ("row", "col", "exploitability")}
+        return self._result(
+            GameResult, outputs, certify, **{name: outputs[name] for name in ("row", "col", "exploitability")}
         )
 
 

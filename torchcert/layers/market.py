@@ -11,7 +11,7 @@ from .._problems.market.operation import SolveMarket, Variant
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments, as_tensor
-from .base import CertifiedLayer, _is_zero, _number, _result
+from .base import CertifiedLayer, _is_zero, _number
 
 __all__ = ["FisherMarket", "MarketResult"]
 
@@ -41,6 +41,7 @@ class FisherMarket(CertifiedLayer):
     """
 
     _shown = ("smoothing", "lowest_price", "highest_price", "penalty", "reference_prices")
+    _input_ranks = (2, 1, 1)
     smoothing: float | Tensor
     penalty: float | Tensor | None
     reference_prices: float | Tensor | None
@@ -146,7 +147,9 @@ class FisherMarket(CertifiedLayer):
 
     def _run(self, arguments: Arguments, *, certify: bool) -> MarketResult:
         outputs = self._solve(self._operation(arguments, certify=certify), arguments)
-        return _result(MarketResult, outputs, prices=outputs["prices"], allocation=outputs["allocation"])
+        return self._result(
+            MarketResult, outputs, certify, prices=outputs["prices"], allocation=outputs["allocation"]
+        )
 
 
 def _prices(name: str, value: Any, positive: bool) -> float | Tensor:

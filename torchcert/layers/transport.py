@@ -1,6 +1,5 @@
 """Entropic, unbalanced, partial and exact optimal transport."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,8 +8,6 @@ import torch
 from torch import Tensor
 
 from .._costs.grid import coordinates
-from .._problems.transport.instances import Variant
-from .._problems.transport.operation import SolveTransport
 from .._solve.batch import Tensors
 from .._solve.numerics import ratio
 from ..costs import Grid, PointCloud
@@ -18,9 +15,9 @@ from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments, as_tensor
 from ._coupling import Coupling
-from ._geometry import Geometry, flatten_image, read_transport
+from ._geometry import Geometry
 from ._transport import TransportLayer
-from .base import CertifiedLayer, _is_zero, _number, _pair, _result
+from .base import _is_zero
 
 __all__ = ["EntropicOT", "TransportResult"]
 
@@ -42,15 +39,23 @@ class TransportResult(Result):
     _coupling: Coupling = field(repr=False)
 
     @property
+    def _factors(self) -> Coupling:
+        if self._coupling is None:
+            raise ValueError(
+                "This result was trimmed with keep=; solve without it to use the plan's factors."
+            )
+        return self._coupling
+
+    @property
     def log_plan(self) -> Tensor:
         """The plan's logarithm, from the potentials, so it is finite where `plan` underflows."""
-        if self._coupling.unregularised and self.plan is not None:
+        if self._factors.unregularised and self.plan is not None:
             return self.plan.log()
         return self._coupling.log_plan().to(self.value.dtype)
 
     def apply(self, matrix: Any) -> Tensor:
         """`plan @ matrix` for `matrix` of shape `(..., m, k)` or `(m,)`, whether or not the plan is stored."""
-        matrix, columns = as_tensor("matrix", matrix, self.value.device), self._coupling.b.shape[-1]
+        matrix, columns = as_tensor("matrix", matrix, self.value.device), self._factors.b.shape[-1]
         if matrix.dim() == 1:
             return self.apply(matrix[:, None])[..., 0]
         if matrix.dim() == 0 or matrix.shape[-2] != columns:
@@ -61,9 +66,9 @@ class TransportResult(Result):
 
     def barycentric_map(self, points: Any = None) -> Tensor:
         """Where each row's mass goes on average; `points` default to the cost's own. 0 for empty rows."""
-        if points is None and self._coupling.points is None:
+        if points is None and self._factors.points is None:
             raise ValueError("A cost matrix has no points of its own; pass points of shape (..., m, d).")
-        given = self._coupling.points if points is None else points
+        given = self._factors.points if points is None else points
         points = as_tensor("points", given, self.value.device).to(self.value.dtype)
         points = torch.where((self._coupling.b > 0)[..., None], points, 0.0)
         moved = self.apply(torch.cat([points, torch.ones_like(points[..., :1])], -1))
@@ -81,6 +86,7 @@ class EntropicOT(TransportLayer):
     """
 
     _shown = ("reg", "unbalanced", "mass")
+    _input_ranks = (2, 1, 1)
 
     def __init__(
         self,
@@ -141,8 +147,15 @@ class EntropicOT(TransportLayer):
             f, g = f.unflatten(-1, geometry.image), g.unflatten(-1, geometry.image)
         coupling = self._couple(arguments, geometry, cost, outputs)
         plan, transport_cost = outputs.get("plan"), outputs["transport_cost"]
-        return _result(
-            TransportResult, outputs, plan=plan, f=f, g=g, transport_cost=transport_cost, _coupling=coupling
+        return self._result(
+            TransportResult,
+            outputs,
+            certify,
+            plan=plan,
+            f=f,
+            g=g,
+            transport_cost=transport_cost,
+            _coupling=coupling,
         )
 
     def _couple(self, arguments: Arguments, geometry: Geometry, cost: Any, outputs: Tensors) -> Coupling:
@@ -175,4 +188,4 @@ class EntropicOT(TransportLayer):
 
 
 def _potential(given: Any) -> Any:
-    return given._coupling.g if isinstance(given, TransportResult) else given
+    return given._factors.g if isinstance(given, TransportResult) else given

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import expand, take
+from ..._solve.memory import large_empty
 from . import game, scaling
 from .cloud import cloud_kernel
 from .simd import LANES
@@ -89,7 +90,7 @@ def _solve_all(
     entries = (n + LANES) * (m + LANES)
     most_steps = int(tasks[:, budget].clamp_(max=max(200, _ENTRIES_PER_LAUNCH // entries)).max())
     wide, narrow = (_padded(count) for count in scratch)
-    room = [tasks.new_empty(threads * wide), tasks.new_empty(threads * narrow, dtype=dtype)]
+    room = [tasks.new_empty(threads * wide), large_empty(tasks, (threads * narrow,), dtype)]
     room.append(tasks.new_empty(threads * (_padded(max(n, m)) + LANES)))
     outcomes = tasks.new_empty(size, 4)
     whole = tuple(t.contiguous() for t in (matrix, *vectors, tasks, outcomes))

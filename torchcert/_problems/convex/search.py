@@ -1,6 +1,6 @@
 """The paper's methods on a user's objective. The dual is the aggregated cutting plane.
 
-With a Euclidean `w` the model also has a proximal term, which starts at the local smoothness and is
+The model also has a proximal term, which starts at the local smoothness and is
 averaged away along with the first cut. So `alpha` may be 0, and restarts pick up any curvature of `f`.
 """
 
@@ -13,11 +13,12 @@ from torch import Tensor
 from ..._kernels.tuning import STALL_ERROR, STALL_STEPS
 from ..._solve.batch import where
 from ..._solve.numerics import INF, dot
+from ..._solve.operation import recording
 from ..._solve.settings import Settings
 from ..._solve.weights import accept_or_shrink
 from ...methods import METHODS, State
 from .certifier import Composite, certify_cuts
-from .objective import Cut
+from .objective import Cut, gradient_of
 
 _RESTART_RATIO = 0.25
 
@@ -43,11 +44,11 @@ class ConvexSearch:
         self.problem, self.progress, self.objective = problem, progress, problem.objective
         self.method, self.adaptive, self.smoothness = METHODS[settings.method], settings.adaptive, smoothness
         self.interval, domain = 5 if self.adaptive else 1, problem.objective.domain
-        self.proximal = self.adaptive and (problem.unregularised or not domain.entropic)
+        self.euclidean = self.adaptive and (problem.unregularised or not domain.entropic)
         self.alpha, curvature = problem.alpha, progress.curvature[:, None]
         if problem.unregularised and not self.adaptive:
             self.alpha = progress.goal[:, None] / (2 * domain.largest_regulariser())
-        self.centre, self.pull = progress.x, curvature * self.proximal
+        self.centre, self.pull = self._mirror(progress.x), curvature * self.adaptive
         self.least_pull, self.trial_pull = 1e-13 * self.pull, self.pull
         self.weight = self.method.weight(curvature / (self.alpha + self.pull))
         self.magnitude, self.bent, self.depth = (
@@ -64,9 +65,7 @@ class ConvexSearch:
         return dual.lerp(self.last.plane(), weight)
 
     def respond(self, dual: Tensor) -> Tensor:
-        if self.proximal:
-            return self._proximal_point(dual[:, :-1], self.centre, self.trial_pull)
-        return self.objective.ask("regularised_minimiser", dual[:, :-1], self.alpha)
+        return self._proximal_point(dual[:, :-1], self.centre, self.trial_pull)
 
     def conjugate_prox(self, point: Tensor, step: Tensor) -> Tensor:
         return self.objective.conjugate_prox(point, step)
@@ -96,7 +95,7 @@ class ConvexSearch:
             else kept.curvature[:, None]
         )
         cut = average = self._cut(problem.feasible(self.state.average))
-        if self.proximal:  # one proximal step more gives the exact zeros and bounds that an average blurs
+        if self.euclidean:  # one proximal step more gives the exact zeros and bounds that an average blurs
             cut = self._cut(problem.feasible(self._proximal_point(average.slope, average.point, curvature)))
             moved = (cut.point - average.point).norm(dim=-1)
             fits = self._bending(average, cut) <= curvature[:, 0] * moved.square() + 1e-30 * self.magnitude
@@ -114,18 +113,21 @@ class ConvexSearch:
         stalled = (
             (gap < STALL_ERROR * bounds["allowance"]) & (self.since_progress > STALL_STEPS) & self.adaptive
         )
-        if self.proximal:
-            self._restart(cut, moved * curvature[:, 0], curvature, ~fits)
+        if self.euclidean:
+            self._restart(cut, moved * curvature[:, 0], curvature * (1 + 3 * ~fits[:, None]))
+        elif self.adaptive:  # the gap is quadratic in the residual
+            own_gap = bounds["value"] - problem.model_minimum(cut.plane())
+            self._restart(cut, own_gap.clamp(min=0.0).sqrt(), curvature)
         ready = gap <= torch.maximum(kept.goal, 1.5 * bounds["allowance"] * (kept.goal < bounds["allowance"]))
         return self.progress, ready | stalled | (bounds["verdict"] > 0)
 
-    def _restart(self, cut: Cut, residual: Tensor, curvature: Tensor, too_flat: Tensor) -> None:
+    def _restart(self, cut: Cut, residual: Tensor, curvature: Tensor) -> None:
         again = (residual <= _RESTART_RATIO * self.first_residual) & (self.depth > 0)
         self.first_residual = torch.where(again | (self.depth == 0), residual, self.first_residual)
         if not bool(again.any()):
             return
-        pull = torch.maximum(curvature * (1 + 3 * too_flat[:, None]), self.least_pull)
-        self.centre = where(again, cut.point, self.centre)
+        pull = torch.maximum(curvature, self.least_pull)
+        self.centre = where(again, self._mirror(cut.point), self.centre)
         self.pull = self.trial_pull = where(again, pull, self.pull)
         self.weight = where(again, self.method.weight(pull / (self.alpha + pull)), self.weight)
         self.depth = self.depth * ~again
@@ -138,10 +140,21 @@ class ConvexSearch:
 
     def _proximal_point(self, slope: Tensor, centre: Tensor, pull: Tensor) -> Tensor:
         strength = self.alpha + pull
-        return self.objective.ask("project", (pull * centre - slope) / strength, 1 / strength)
+        if self.euclidean:
+            return self.objective.ask("project", (pull * centre - slope) / strength, 1 / strength)
+        return self.objective.ask("regularised_minimiser", slope - pull * centre, strength)
+
+    def _mirror(self, point: Tensor) -> Tensor:
+        """The gradient of `w`, which for an entropy is taken just inside the domain."""
+        if self.euclidean or not self.adaptive:
+            return point
+        inside = point.lerp(self.problem.feasible(torch.zeros_like(point)), 1e-13)
+        with recording():
+            inside = inside.clone().requires_grad_()
+            return gradient_of(self.objective.ask("regulariser", inside), inside, create_graph=False)
 
     def _divergence(self, x: Tensor, y: Tensor) -> Tensor:
-        return dot(x - y, x - y) / 2 if self.proximal else self.objective.ask("divergence", x, y)
+        return dot(x - y, x - y) / 2 if self.euclidean else self.objective.ask("divergence", x, y)
 
     def _cut(self, point: Tensor) -> Cut:
         cut = self.objective.cut(point)

@@ -66,7 +66,8 @@ class Scaling:
 
     def price(self, reg: Tensor) -> Tensor:
         """Roughly what a unit of marginal error adds to the gap: half of it is moved a typical distance."""
-        return 0.22 * self.extent + 2 * reg
+        scatter = self.reference.shape[1] ** -0.5  # few columns can all be dear ones
+        return (0.19 + scatter) * self.extent + 2 * reg
 
     def kernel_dtype(self, aim: Aim) -> torch.dtype:
         if self.settings.double or not self.settings.adaptive or bool(aim.fine.any()):

@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._costs.base import FLOOR
-from ..._costs.base import WALL
+from ..._costs.base import FLOOR, WALL
 from ..._costs.dense import DenseCost, DenseGibbs
 from ..._solve.batch import Tensors
 from ..._solve.numerics import TINY, dot, roundoff, safe_log, unit

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._costs.cloud import CloudCost, CloudGibbs
+from ..._costs.dense import inner_product
 from ..._solve.batch import Tensors, expand
 from ..._solve.numerics import dot, log_weights, ratio
 from ..._solve.settings import Settings
@@ -16,7 +17,7 @@ from ..scaling.marginals import CappedRows, Exact, Relaxed
 from ..scaling.system import FACTORISED_COLUMNS, System
 from .instances import Variant
 from .intake import build_cost
-from .problem import inner_product, marginals
+from .problem import marginals
 
 
 class StoredPlan:

@@ -5,9 +5,8 @@ from enum import IntFlag
 import torch
 from torch import Tensor
 
-from ..._costs.base import Cost
+from ..._costs.base import WALL, Cost
 from ..._costs.cloud import CloudCost
-from ..._costs.base import WALL
 from ..._costs.dense import DenseCost
 from ..._costs.grid import GridCost
 from ..._solve.batch import Tensors, expand

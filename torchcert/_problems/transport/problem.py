@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._costs.base import WALL
-from ..._costs.dense import DenseCost
+from ..._costs.dense import DenseCost, inner_product
 from ..._solve.batch import Tensors, expand, where
 from ..._solve.driver import Search
 from ..._solve.numerics import INF, dot, log_weights, roundoff, unit
@@ -151,11 +151,6 @@ class Transport(ScalingProblem):
             f = torch.where(rows.weights > 0, f, sanitise(best).clamp(-1e30, 1e30))
         faint = columns.weights <= (not self.unregularised) * 1e-10 * instances.moved[:, None]
         return f, torch.where(faint, self._answer_rows(f, level, cost).clamp(-1e30, 1e30), g)
-
-
-def inner_product(first: Tensor, second: Tensor) -> Tensor:
-    """`<first, second>` per instance, with no temporary of their size."""
-    return (first.flatten(1)[:, None] @ second.to(first.dtype).flatten(1)[:, :, None])[:, 0, 0].double()
 
 
 def without_mass(inputs: Tensors) -> Tensors:

@@ -1,0 +1,23 @@
+"""Allocation of large work arrays."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_HUGE_PAGE = 2**21
+
+
+def large_empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """`torch.empty` on the device of `like`, but in huge pages on the CPU.
+
+    Faulting a fresh matrix in 4 KiB at a time costs more than several passes over it. NumPy asks the
+    system for huge pages, and torch does not.
+    """
+    size = math.prod(shape) * dtype.itemsize
+    if like.device.type != "cpu" or size < _HUGE_PAGE or type(like) is not Tensor:
+        return like.new_empty(shape, dtype=dtype)
+    block = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
+    start = -block.ctypes.data % _HUGE_PAGE
+    return torch.from_numpy(block[start : start + size].view(f"f{dtype.itemsize}").reshape(shape))

@@ -1,0 +1,107 @@
+"""Solve one large batch in pieces: one after another, or across processes."""
+
+import dataclasses
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from ._extras import require
+from .layers._splitting import Batch
+from .result import Result
+from .training.monitor import _gather_objects
+
+__all__ = ["solve_in_chunks", "solve_sharded"]
+
+_R = TypeVar("_R", bound=Result)
+
+
+@torch.no_grad()
+def solve_in_chunks(
+    layer: Callable[..., _R],
+    *inputs: Any,
+    chunk_size: int,
+    init: Any = None,
+    shared: Collection[int] = (),
+    keep: Collection[str] | None = None,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> _R:
+    """`layer(*inputs)` without gradients, `chunk_size` entries of the first dimension at a time.
+
+    - `inputs` may be memory-mapped arrays; only one chunk is read at a time.
+    - `shared`: positions of inputs not to split. Built-in layers need none. For a `ConvexLayer` or a plain
+      function, every input as long as the first is split otherwise.
+    - `keep`: which of the solution's fields to keep beside the certificate; the others are `None`.
+    - `device`: where to solve. The result then comes back on the CPU.
+    - `progress`: show a progress bar (extra `progress`).
+    """
+    if not isinstance(chunk_size, int) or chunk_size < 1:
+        raise ValueError(f"chunk_size must be an integer of at least 1, not {chunk_size!r}.")
+    batch = Batch(layer, inputs, init, shared)
+    starts = range(0, max(batch.size, 1), chunk_size)
+    whole = None
+    for start in require("tqdm", "progress").tqdm(starts, unit="chunk") if progress else starts:
+        part = slice(start, start + chunk_size)
+        arguments, keywords = batch.piece(part, device)
+        result = _trimmed(layer(*arguments, **keywords), keep)
+        if whole is None:
+            home = None if device is None else "cpu"
+            whole = tree_map(lambda t, home=home: t.new_empty(batch.size, *t.shape[1:], device=home), result)
+        tree_map(lambda kept, field, part=part: kept[part].copy_(field), whole, result)
+    assert whole is not None
+    return whole
+
+
+@torch.no_grad()
+def solve_sharded(
+    layer: Callable[..., _R],
+    *inputs: Any,
+    init: Any = None,
+    shared: Collection[int] = (),
+    keep: Collection[str] | None = None,
+    group: Any = None,
+) -> _R:
+    """`layer(*inputs)` without gradients, each rank of `group` solving its share of the first dimension.
+
+    Every rank passes the same inputs, and gets the whole result. `shared` and `keep` are as in
+    `solve_in_chunks`. If one rank raises, all do. Without `torch.distributed`, one process solves it all.
+    """
+    batch, alone = Batch(layer, inputs, init, shared), not (dist.is_available() and dist.is_initialized())
+    rank, ranks = (0, 1) if alone else (dist.get_rank(group), dist.get_world_size(group))
+    edges = [batch.size * k // ranks for k in range(ranks + 1)]
+    failure = None
+    try:
+        arguments, keywords = batch.piece(slice(edges[rank], edges[rank + 1]))
+        result = _trimmed(layer(*arguments, **keywords), keep)
+    except Exception as error:  # the others would otherwise wait for this rank forever
+        failure = error
+    for raised in (failure, *_gather_objects(failure, group)):
+        if raised is not None:
+            raise raised
+
+    def gather(field: Tensor) -> Tensor:
+        padded = field.new_zeros(-(-batch.size // ranks), *field.shape[1:])
+        padded[: len(field)] = field
+        shards = [torch.empty_like(padded) for _ in range(ranks)]
+        dist.all_gather(shards, padded, group)
+        return torch.cat([shard[: edges[k + 1] - edges[k]] for k, shard in enumerate(shards)])
+
+    with torch.inference_mode(False):  # gloo cannot write into inference tensors
+        return result if alone else tree_map(gather, result)
+
+
+def _trimmed(result: _R, keep: Collection[str] | None) -> _R:
+    """Histories go too, since their lengths differ between pieces."""
+    own = {field.name for field in dataclasses.fields(result)} - {
+        field.name for field in dataclasses.fields(Result)
+    }
+    if keep is not None and (isinstance(keep, str) or not set(keep) <= set(vars(result))):
+        raise ValueError(
+            f"keep must list fields among {sorted(n for n in own if n[0] != '_')}, not {keep!r}."
+        )
+    dropped: dict[str, Any] = dict.fromkeys(() if keep is None else own - set(keep))
+    return dataclasses.replace(result, history=None, **dropped)

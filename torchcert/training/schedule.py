@@ -1,0 +1,63 @@
+"""Solve loosely while the loss is falling fast, and tighten as it settles."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from torch import nn
+
+from .monitor import _certified_layers
+
+
+class ToleranceRule:
+    """A tolerance that goes from `start` down to `end`.
+
+    It is multiplied by `factor` whenever `patience` epochs in a row fail to lower the best loss by the
+    share `threshold`. `tol` is its present value.
+    """
+
+    def __init__(
+        self, start: float, end: float, *, factor: float = 0.1, patience: int = 1, threshold: float = 0.05
+    ) -> None:
+        if not 0 < end <= start < math.inf:
+            raise ValueError(f"The tolerances must satisfy 0 < end <= start; got start={start}, end={end}.")
+        if not (0 < factor < 1 and patience >= 1 and threshold >= 0):
+            raise ValueError("factor must be in (0, 1), patience at least 1, and threshold at least 0.")
+        self.start, self.end, self.factor = float(start), float(end), float(factor)
+        self.patience, self.threshold = patience, threshold
+        self.tol, self.best, self.stale = self.start, math.inf, 0
+
+    def update(self, loss: float) -> float:
+        """Take in an epoch's loss, and return the next tolerance."""
+        loss = float(loss)
+        if loss + self.threshold * abs(loss) < self.best:
+            self.best, self.stale = loss, 0
+        else:
+            self.stale += 1
+        if self.stale >= self.patience:
+            self.tol, self.stale = max(self.tol * self.factor, self.end), 0
+        return self.tol
+
+    @contextmanager
+    def applied(self, model: nn.Module) -> Iterator[None]:
+        """Within this block every certified layer in `model` solves to the present `tol`."""
+        # Through the instance's own dict, which also shadows a tolerance that is a buffer.
+        attributes = [vars(layer) for layer in _certified_layers(model).values()]
+        originals = [{"tol": own["tol"]} if "tol" in own else {} for own in attributes]
+        for own in attributes:
+            own["tol"] = self.tol
+        try:
+            yield
+        finally:
+            for own, original in zip(attributes, originals):
+                del own["tol"]
+                own.update(original)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain values, which load under `weights_only=True`."""
+        return {"version": 1, "tol": self.tol, "best": self.best, "stale": self.stale}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Resume from `state_dict`."""
+        self.tol, self.best, self.stale = state["tol"], state["best"], state["stale"]

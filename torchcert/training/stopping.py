@@ -1,0 +1,87 @@
+"""Stop training on proof."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from .monitor import Summary
+
+
+class StoppingRule:
+    """Decides, from a `Monitor`'s summary of each validation pass, whether training is done.
+
+    - `gap`: stop when every instance's gap is at most this.
+    - `upper`: stop when every instance's upper bound is at most this.
+    - `patience`: stop when this many passes in a row prove that the mean objective is not better than its
+      best by more than `min_delta`. Overlapping intervals prove nothing, so `min_delta` should exceed
+      twice the mean gap.
+    - `mode`: `"min"` or `"max"`, the direction in which the objective improves.
+    - `layer`: the one name in the summary to go by. By default all count, and their objectives add up.
+    """
+
+    def __init__(
+        self,
+        *,
+        gap: float | None = None,
+        upper: float | None = None,
+        patience: int | None = None,
+        min_delta: float = 0.0,
+        mode: str = "min",
+        layer: str | None = None,
+    ) -> None:
+        if gap is None and upper is None and patience is None:
+            raise ValueError("Say when to stop: pass gap=, upper= or patience=.")
+        if (gap is not None and not 0 <= gap < math.inf) or (upper is not None and not math.isfinite(upper)):
+            raise ValueError(
+                f"gap and upper must be finite, and gap at least 0; got gap={gap}, upper={upper}."
+            )
+        if (patience is not None and patience < 1) or not min_delta >= 0:
+            raise ValueError(
+                f"patience must be at least 1 and min_delta at least 0; got {patience}, {min_delta}."
+            )
+        if mode not in ("min", "max"):
+            raise ValueError(f'mode must be "min" or "max", not {mode!r}.')
+        self.gap, self.upper, self.patience = gap, upper, patience
+        self.min_delta, self.mode, self.layer = min_delta, mode, layer
+        self.best, self.stale = math.inf, 0
+        self.reason: str | None = None
+
+    def update(self, summaries: Mapping[str, Summary]) -> str | None:
+        """Take in one validation pass. Returns why training should stop, or `None`; also kept as `reason`."""
+        watched = [s for name, s in summaries.items() if self.layer in (None, name)]
+        if not watched:
+            raise ValueError(
+                f"No certificate {f'from layer={self.layer!r} ' if self.layer else ''}was seen in validation; "
+                f"there were results from {list(summaries)}. Call the layer, or its certify, in each step."
+            )
+        worst_gap, worst_upper = max(s.worst_gap for s in watched), max(s.worst_upper for s in watched)
+        lower, upper = sum(s.mean_lower for s in watched), sum(s.mean_upper for s in watched)
+        optimistic, pessimistic = (lower, upper) if self.mode == "min" else (-upper, -lower)
+        if math.isfinite(optimistic) and optimistic >= self.best - self.min_delta:
+            self.stale += 1
+        else:
+            self.best, self.stale = (
+                min(self.best, pessimistic) if math.isfinite(pessimistic) else self.best,
+                0,
+            )
+        count, self.reason = sum(s.count for s in watched), None
+        if self.gap is not None and worst_gap <= self.gap:
+            self.reason = (
+                f"the worst gap over {count} instances is {worst_gap:.3g}, within the target {self.gap:g}"
+            )
+        elif self.upper is not None and worst_upper <= self.upper:
+            self.reason = f"the worst upper bound over {count} instances is {worst_upper:.6g}, within the target {self.upper:g}"
+        elif self.patience is not None and self.stale >= self.patience:
+            self.reason = (
+                f"the mean objective, now in [{lower:.6g}, {upper:.6g}], has provably not improved by more than "
+                f"{self.min_delta:g} for {self.stale} validation passes"
+            )
+        return self.reason
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain values, which load under `weights_only=True`."""
+        return {"version": 1, "best": self.best, "stale": self.stale, "reason": self.reason}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Resume from `state_dict`."""
+        self.best, self.stale, self.reason = state["best"], state["stale"], state["reason"]
