@@ -61,12 +61,17 @@ def ott_solver(threshold: Any, lse: bool, momentum: float | None, entries: int) 
 
     schedule = acceleration.Momentum(value=momentum) if momentum else acceleration.Momentum(start=20)
     steps = min(5000, int((2e9 if lse else 2e10) // entries))  # a compiled loop cannot be interrupted
-    # Without a ridge its backward solve meets a singular matrix and raises.
-    options = {"ridge_identity": 1e-7, "rtol": 1e-3, "atol": 1e-7}
-    implicit = implicit_differentiation.ImplicitDiff(solver_kwargs=options, symmetric=True)
+    implicit = implicit_differentiation.ImplicitDiff(solver=_capped_conjugate_gradients, symmetric=True)
     return sinkhorn.Sinkhorn(
         lse_mode=lse, threshold=threshold, momentum=schedule, max_iterations=steps, implicit_diff=implicit
     )
+
+
+def _capped_conjugate_gradients(operator: Callable, rhs: Any, *_: Any, **__: Any) -> Any:
+    """At torchcert's own tolerance. OTT's default solver raises, or never ends, on these singular systems."""
+    import jax
+
+    return jax.scipy.sparse.linalg.cg(operator, rhs, tol=1e-4, maxiter=200)[0]
 
 
 def ott_peers(batch: Batch, reg: float, *, lse: bool, slope: np.ndarray | None = None) -> list[Solver]:

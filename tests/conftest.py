@@ -1,0 +1,33 @@
+import importlib.util
+import os
+
+import pytest
+import torch
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True, params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    """Every test runs on each device there is; tensors are made on it by default."""
+    torch.manual_seed(0)
+    if request.param == "cpu":
+        yield "cpu"
+    else:
+        with torch.device(request.param):
+            yield request.param
+
+
+@pytest.fixture(params=["torch", "auto"])
+def backend(request):
+    return request.param
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        if importlib.util.find_spec(mark.args[0]) is None:
+            pytest.skip(f"{mark.args[0]} is not installed")

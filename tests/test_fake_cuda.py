@@ -1,0 +1,57 @@
+"""Steps and certifiers on fake CUDA tensors, which reject mixed devices and any read of a value by the host."""
+
+import dataclasses
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import torchcert as tc
+from torchcert._solve.certified import Certified
+
+from .helpers import rand
+from .zoo import ZOO
+
+
+def on_fake_cuda(node, mode):
+    if isinstance(node, torch.Tensor):
+        with mode:
+            return torch.empty(node.shape, dtype=node.dtype, device="cuda:0")
+    if isinstance(node, dict):
+        return {name: on_fake_cuda(child, mode) for name, child in node.items()}
+    if isinstance(node, tuple):
+        children = [on_fake_cuda(child, mode) for child in node]
+        return type(node)(*children) if hasattr(node, "_fields") else tuple(children)
+    if dataclasses.is_dataclass(node) or hasattr(node, "take_instances"):
+        twin = object.__new__(type(node))
+        vars(twin).update(on_fake_cuda(vars(node), mode))
+        return twin
+    return node
+
+
+@pytest.mark.parametrize("method", ["taa", "gem"])
+@pytest.mark.parametrize("name", [name for name in ZOO if name not in ("convex", "divergence")])
+def test_a_step_and_a_certificate_stay_on_the_device(name, method, monkeypatch):
+    problems, run_route = [], Certified._run_route
+    monkeypatch.setattr(
+        Certified,
+        "_run_route",
+        lambda op, x, route, log: problems.append(op.problem(x, route)) or run_route(op, x, route, log),
+    )
+    ZOO[name].solve(rand(2, 3, 4).float(), backend="torch", method=method, tol=1e-2)
+    attempt, mode = problems[0].first_attempt(), FakeTensorMode()
+    with torch.no_grad():
+        problem, attempt, search = on_fake_cuda((problems[0], attempt, problems[0].search(attempt)), mode)
+        with mode:
+            search.step()
+            certificate = problem.certify(attempt)
+    assert (
+        search.state.dual.is_cuda
+        and certificate["lower"].is_cuda
+        and certificate["upper"].dtype == torch.float64
+    )
+
+
+def test_kernels_refuse_the_wrong_device():
+    with pytest.raises(ValueError, match="runs on cpu tensors"):
+        tc._kernels.load("numba", torch.device("cuda"))

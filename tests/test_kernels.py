@@ -1,0 +1,147 @@
+"""The fused back ends against the torch path, and under threads, forks and Ctrl-C."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import torchcert as tc
+
+from .helpers import close, python, rand
+
+LAYERS = {
+    "transport": (lambda **o: tc.EntropicOT(0.05, tol=1e-4, **o), "plan"),
+    "market": (lambda **o: tc.FisherMarket(0.1, tol=1e-5, **o), "prices"),
+    "quantal": (lambda **o: tc.ZeroSumGame(0.1, tol=1e-6, **o), "row"),
+    "nash": (lambda **o: tc.ZeroSumGame(tol=3e-3, **o), "value"),
+}
+
+
+def agree(name, backend, *inputs):
+    """The kernel itself must do the work: in about the torch path's steps, well before any Newton step."""
+    build, field = LAYERS[name]
+    fused, plain = (build(backend=b, max_iter=290)(*inputs) for b in (backend, "torch"))
+    assert (fused.lower <= plain.upper).all() and (plain.lower <= fused.upper).all()
+    assert 0 < fused.iterations.max() <= 2 * plain.iterations.max() + 8
+    if getattr(plain, field) is not None:
+        close(getattr(fused, field), getattr(plain, field), 2e-2)
+
+
+@pytest.fixture
+def two_threads(device):
+    if device != "cpu":
+        pytest.skip("the Numba kernels run on the CPU")
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.needs("numba")
+@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize(
+    "shape", [(40, 13, 17), (3, 33, 16), (1, 261, 270)], ids=["many", "few", "shared by the team"]
+)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_numba(name, shape, dtype, two_threads):
+    agree(name, "numba", rand(*shape).to(dtype))
+
+
+@pytest.mark.needs("numba")
+def test_numba_without_openmp(two_threads, monkeypatch):
+    monkeypatch.setattr("torchcert._kernels.cpu.team._openmp", lambda: None)
+    agree("transport", "numba", torch.rand(3, 260, 260))
+
+
+@pytest.mark.needs("numba")
+def test_concurrent_calls(two_threads):
+    layer, costs = tc.EntropicOT(0.02, backend="numba"), [torch.rand(20, 30, 30) for _ in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        assert all(torch.equal(r.plan, layer(c).plan) for r, c in zip(pool.map(layer, costs), costs))
+
+
+@pytest.mark.needs("numba")
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_forked_data_loaders(two_threads):
+    layer, costs = tc.EntropicOT(0.05, backend="numba"), torch.rand(4, 20, 30, 30)
+    expected = layer(costs).value
+    loader = torch.utils.data.DataLoader(
+        costs,
+        collate_fn=lambda rows: layer(rows[0]).value,
+        num_workers=2,
+        multiprocessing_context="fork",
+        timeout=120,
+    )
+    close(torch.stack(list(loader)), expected)
+
+
+@pytest.mark.parametrize(
+    "kernels", [pytest.param(name, marks=pytest.mark.needs(name)) for name in ("numba", "triton")]
+)
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean"])
+def test_streaming(kernels, metric, device):
+    if kernels == "numba" and device != "cpu":
+        pytest.skip("the Numba kernels run on the CPU")
+    agree(
+        "transport",
+        kernels,
+        tc.PointCloud(torch.rand(2, 19, 3) / 2, torch.rand(131, 3) / 2, metric, stream=True),
+    )
+
+
+@pytest.mark.needs("triton")
+@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_triton_whole_solves(name, dtype):
+    agree(name, "triton", rand(2, 3, 5).to(dtype))
+
+
+@pytest.mark.needs("triton")
+def test_triton_sweep():
+    agree("transport", "triton", torch.rand(35, 300))
+
+
+@pytest.mark.needs("triton")
+def test_triton_kernels_compile_for_ampere_and_hopper():
+    code = """
+        import triton
+        from triton.backends.compiler import GPUTarget
+        from triton.compiler import ASTSource
+        from torchcert._kernels import gpu
+
+        sizes = {"n", "m", "stride", "dims"}
+        for kernel in (gpu.solve_scaling, gpu.solve_game, gpu.sweep_dense, gpu.sweep_cloud):
+            for arch, wide in ((80, False), (90, False), (80, True), (90, True)):
+                fixed = {"N": 16, "M": 32, "WIDE": wide, "EUCLIDEAN": wide}
+                matrix = "*fp64" if wide else "*fp32"
+                kinds = {"costs": matrix, "matrices": matrix, "kernels": matrix, "row_masks": "*u8", "col_masks": "*u8"}
+                kinds |= dict.fromkeys(sizes, "i32") | dict.fromkeys(fixed, "constexpr")
+                signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
+                source = ASTSource(kernel, signature, {k: v for k, v in fixed.items() if k in signature})
+                print(len(triton.compile(source, GPUTarget("cuda", arch, 32)).asm["cubin"]))
+    """
+    sizes = python(code, env={k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}).split()
+    assert len(sizes) == 16 and min(map(int, sizes)) > 0
+
+
+@pytest.mark.parametrize(
+    "kernels", ["torch", *(pytest.param(n, marks=pytest.mark.needs(n)) for n in ("numba", "triton"))]
+)
+def test_ctrl_c_interrupts_a_long_solve(kernels, device):
+    if kernels == "numba" and device != "cpu":
+        pytest.skip("the Numba kernels run on the CPU")
+    output = python(f"""
+        import os, signal, threading, torch, torchcert as tc
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        torch.set_default_device("{device}")
+        tc.EntropicOT(1.0, backend="{kernels}")(torch.rand(2, 2, dtype=torch.float64))
+        layer = tc.EntropicOT(1e-6, tol=0.0, max_iter=10**9, backend="{kernels}")
+        cost = torch.rand(8, 1500, 1500, dtype=torch.float64)
+        threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            layer(cost)
+        except KeyboardInterrupt:
+            print("interrupted")
+    """)
+    assert output.strip() == "interrupted"

@@ -1,0 +1,70 @@
+"""The equivalences in docs/switching.md, against POT and GeomLoss themselves."""
+
+import math
+
+import ot
+import pytest
+import torch
+from geomloss import SamplesLoss
+
+import torchcert as tc
+
+from .helpers import close, normalised, rand
+
+TIGHT = {"tol": 1e-10}
+
+
+@pytest.fixture
+def problem():
+    return rand(6, 7), normalised(rand(6)), normalised(rand(7))
+
+
+@pytest.mark.parametrize("options", [{"reg": 0.1}, {"reg": 0}, {"reg": 0.1, "unbalanced": 0.5}])
+def test_solve(problem, options):
+    theirs, ours = (
+        ot.solve(*problem, **options, tol=1e-13, max_iter=10**5),
+        tc.EntropicOT(**options, **TIGHT)(*problem),
+    )
+    close(ours.plan, theirs.plan, 1e-5)
+    close(ours.value, theirs.value)
+    close(ours.transport_cost, theirs.value_linear, 1e-5)
+
+
+def test_sinkhorn2(problem):
+    cost, a, b = problem
+    close(
+        tc.EntropicOT(0.1, **TIGHT)(cost, a, b).transport_cost, ot.sinkhorn2(a, b, cost, 0.1, stopThr=1e-13)
+    )
+
+
+def test_solve_batch():
+    cost, a, b = rand(3, 6, 7), normalised(rand(3, 6)), normalised(rand(3, 7))
+    theirs, ours = (
+        ot.solve_batch(cost, 0.1, a, b, tol=1e-13, reg_type="kl"),
+        tc.EntropicOT(0.1, **TIGHT)(cost, a, b),
+    )
+    close(ours.plan, theirs.plan)
+    close(ours.value, theirs.value)
+
+
+def test_partial(problem):
+    cost, a, b = problem
+    close(
+        tc.EntropicOT(0, mass=0.5, tol=1e-8)(cost, a, b).value,
+        ot.partial.partial_wasserstein2(a, b, cost, m=0.5),
+    )
+
+
+@pytest.mark.parametrize("reach", [None, 0.8])
+def test_samples_loss(reach):
+    x, y, blur = rand(20, 2, grad=True), rand(25, 2) + 0.3, 0.3
+    theirs = SamplesLoss("sinkhorn", blur=blur, reach=reach, scaling=0.999, backend="tensorized")(x, y)
+    ours = (
+        tc.SinkhornDivergence(2 * blur**2, unbalanced=2 * reach**2 if reach else math.inf, **TIGHT)(
+            x, y
+        ).value
+        / 2
+    )
+    close(ours, theirs, 2e-4)
+    if reach is None:
+        close(*(torch.autograd.grad(value, x)[0] for value in (ours, theirs)), 1e-4)

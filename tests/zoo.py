@@ -1,0 +1,64 @@
+"""One small instance of every kind of layer, for the tests that must cover them all."""
+
+from typing import NamedTuple
+
+import torch
+
+import torchcert as tc
+
+
+def quadratic(x, target):
+    return (x - target[..., 0, :]).square().sum(-1) + (x * target[..., 1, :]).sum(-1).square()
+
+
+class Specimen(NamedTuple):
+    build: object
+    """From the common options to a layer."""
+    arrange: object
+    """From a positive tensor `(..., 3, 4)` to the layer's inputs."""
+    field: str
+
+    def solve(self, data, **options):
+        return self.build(**options)(*self.arrange(data))
+
+    def loss(self, layer, data):
+        result = layer(*self.arrange(data))
+        solution = getattr(result, self.field)
+        ramp = torch.arange(solution.shape[-1] if self.field != "value" else 1, device=data.device)
+        return (solution.square() * (1 + ramp)).sum() + result.value.sum()
+
+
+def _histograms(data):
+    return data / data.sum(-1, keepdim=True)
+
+
+def _clouds(data):
+    return data[..., :2], data[..., :2, 2:]
+
+
+ZOO = {
+    "transport": Specimen(lambda **o: tc.EntropicOT(0.2, **o), lambda d: (d,), "plan"),
+    "unbalanced": Specimen(
+        lambda **o: tc.EntropicOT(0.2, unbalanced=(1.0, torch.inf), **o), lambda d: (d,), "plan"
+    ),
+    "streamed": Specimen(
+        lambda **o: tc.EntropicOT(0.2, **o), lambda d: (tc.PointCloud(*_clouds(d), stream=True),), "f"
+    ),
+    "grid": Specimen(
+        lambda **o: tc.EntropicOT(0.2, **o),
+        lambda d: (tc.Grid((2, 2), True), *_histograms(d).unbind(-2)[:2]),
+        "g",
+    ),
+    "divergence": Specimen(lambda **o: tc.SinkhornDivergence(0.2, **o), _clouds, "value"),
+    "quantal": Specimen(lambda **o: tc.ZeroSumGame(0.3, **o), lambda d: (d,), "row"),
+    "nash": Specimen(lambda **o: tc.ZeroSumGame(**o), lambda d: (d,), "row"),
+    "market": Specimen(lambda **o: tc.FisherMarket(0.2, **o), lambda d: (d,), "prices"),
+    "barycentre": Specimen(
+        lambda **o: tc.WassersteinBarycentre(0.2, **o),
+        lambda d: (tc.Grid((4,)), _histograms(d)),
+        "barycentre",
+    ),
+    "convex": Specimen(
+        lambda **o: tc.ConvexLayer(quadratic, tc.Simplex(4), alpha=0.5, **o), lambda d: (d,), "x"
+    ),
+}
