@@ -22,7 +22,7 @@ def normalised(weights):
 
 
 def array(tensor):
-    return tensor.detach().cpu().double().numpy()
+    return tensor.detach().cpu().double().numpy().copy()
 
 
 def close(actual, expected, atol=1e-6):

@@ -56,7 +56,7 @@ def test_without_autograd(mode):
     [
         lambda x: -x.square().sum(-1),
         lambda x: (3 * x + 1).sin().sum(-1),
-        lambda x: x[..., 0] * x[..., 1] + x[..., 0],
+        lambda x: x[..., 0] ** 2 - x[..., 1] ** 2 + x[..., 0] + x[..., 1] / 9,
     ],
 )
 def test_cuts_that_contradict_convexity_certify_nothing(f):

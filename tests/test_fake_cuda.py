@@ -5,12 +5,29 @@ import dataclasses
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchcert as tc
 from torchcert._solve.certified import Certified
 
 from .helpers import rand
 from .zoo import ZOO
+
+
+class IndexOnMeta(TorchFunctionMode):
+    """A CPU build of torch cannot index even a fake CUDA tensor, so those few calls go by way of meta."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func.__name__ not in ("__getitem__", "__setitem__", "__invert__", "copy_", "contiguous"):
+            return func(*args, **(kwargs or {}))
+        assert all(t.is_cuda for t in tree_leaves(args) if isinstance(t, torch.Tensor))
+        result = func(*tree_map_only(torch.Tensor, lambda t: t.to("meta"), args))
+        return (
+            None
+            if result is None
+            else torch.empty_strided(result.shape, result.stride(), dtype=result.dtype, device="cuda:0")
+        )
 
 
 def on_fake_cuda(node, mode):
@@ -42,7 +59,7 @@ def test_a_step_and_a_certificate_stay_on_the_device(name, method, monkeypatch):
     attempt, mode = problems[0].first_attempt(), FakeTensorMode()
     with torch.no_grad():
         problem, attempt, search = on_fake_cuda((problems[0], attempt, problems[0].search(attempt)), mode)
-        with mode:
+        with mode, IndexOnMeta():
             search.step()
             certificate = problem.certify(attempt)
     assert (

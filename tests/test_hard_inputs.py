@@ -207,7 +207,7 @@ def test_a_huge_loss_masks_an_action():
     payoff = torch.rand(4, 4) + torch.eye(4)
     masked = tc.ZeroSumGame()(payoff, row_mask=torch.arange(4) > 0)
     result = tc.ZeroSumGame()(torch.cat([torch.full((1, 4), -1e9), payoff[1:]]))
-    assert result.tol < 1e-4 and result.row[0] == 0
+    assert result.tol < 1e-4 and result.row[0] < 1e-14
     close(result.value, masked.value, 1e-4)
 
 

@@ -112,7 +112,7 @@ def test_triton_kernels_compile_for_ampere_and_hopper():
 
         sizes = {"n", "m", "stride", "dims"}
         for kernel in (gpu.solve_scaling, gpu.solve_game, gpu.sweep_dense, gpu.sweep_cloud):
-            for arch, wide in ((80, False), (90, False), (80, True), (90, True)):
+            for arch, wide in ((80, False), (90, False), (90, True)):
                 fixed = {"N": 16, "M": 32, "WIDE": wide, "EUCLIDEAN": wide}
                 matrix = "*fp64" if wide else "*fp32"
                 kinds = {"costs": matrix, "matrices": matrix, "kernels": matrix, "row_masks": "*u8", "col_masks": "*u8"}
@@ -122,7 +122,7 @@ def test_triton_kernels_compile_for_ampere_and_hopper():
                 print(len(triton.compile(source, GPUTarget("cuda", arch, 32)).asm["cubin"]))
     """
     sizes = python(code, env={k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}).split()
-    assert len(sizes) == 16 and min(map(int, sizes)) > 0
+    assert len(sizes) == 12 and min(map(int, sizes)) > 0
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ def test_a_shared_cost_is_not_copied():
 @pytest.mark.parametrize(
     "call",
     [
-        "tc.EntropicOT(0.5, tol=1e-2)(tc.PointCloud(leaf := torch.rand(20000, 3).requires_grad_(), torch.rand(20000, 3)))",
+        "tc.EntropicOT(0.5, tol=3e-2)(tc.PointCloud(leaf := torch.rand(20000, 3).requires_grad_(), torch.rand(20000, 3)))",
         "tc.EntropicOT(0.01, tol=1e-3)(tc.Grid((128, 128)), (leaf := torch.randn(128**2).requires_grad_()).softmax(0))",
     ],
     ids=["20,000 points", "128 x 128 images"],

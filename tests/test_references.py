@@ -243,7 +243,7 @@ DOMAINS = {  # each with its constraints, w and h in CVXPY
     "spectraplex": (
         tc.Spectraplex(2),
         _density,
-        lambda x: math.log(2) - cp.von_neumann_entr(_matrix(x)),
+        lambda x: math.log(2) - cp.von_neumann_entr(cp.hermitian_wrap(_matrix(x))),
         None,
     ),
     "Euclidean spectraplex": (tc.Spectraplex(2, geometry="euclidean"), _density, _half_square, None),

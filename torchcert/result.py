@@ -16,11 +16,13 @@ _T = TypeVar("_T", bound=type)
 
 
 def _register(cls: _T) -> _T:
-    """Make a dataclass a pytree whose leaves are its tensors; other values stay in the structure."""
+    """Make a dataclass a pytree of its fields; those that are `None` or named in `_static` are no leaves."""
+
+    static_names = getattr(cls, "_static", ())
 
     def split(node: Any) -> tuple[list[tuple[Any, Any]], tuple]:
         fields = vars(node).items()
-        children = {k: v for k, v in fields if isinstance(v, Tensor) or dataclasses.is_dataclass(v)}
+        children = {k: v for k, v in fields if v is not None and k not in static_names}
         static = tuple((k, v) for k, v in fields if k not in children)
         return [(pytree.GetAttrKey(k), v) for k, v in children.items()], (tuple(children), static)
 

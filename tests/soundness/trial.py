@@ -17,6 +17,8 @@ class Trial:
         self.witness = layer(*case.inputs(torch.float64))
         with np.errstate(all="ignore"):
             self.lower, self.upper = case.interval(self.witness, lambda array: extended(array, exact))
+            if not exact:  # the referee's own rounding
+                self.lower, self.upper = self.lower - 2e-17 * case.scale, self.upper + 2e-17 * case.scale
             self.sharp = (self.upper - self.lower <= 1e-6 * case.scale) | (self.lower == np.inf)
         self.exact = exact
         self.check(self.witness)

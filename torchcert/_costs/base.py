@@ -29,6 +29,10 @@ class Gibbs(ABC):
     def left(self, vector: Tensor, power: int = 0) -> Tensor:
         """`vector @ (Q * C**power)`."""
 
+    def right_pair(self, plain: Tensor, costed: Tensor) -> tuple[Tensor, Tensor]:
+        """`right(plain)` and `right(costed, 1)`, in one pass where passes are dear."""
+        return self.right(plain), self.right(costed, 1)
+
     def column_sums(self, mass: Tensor) -> Tensor:
         """`left(mass)`, to within `relative_error`."""
         return self.left(mass)

@@ -1,6 +1,6 @@
 """A cost between two point clouds, recomputed tile by tile so that memory stays O(n + m)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -9,10 +9,12 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._solve.batch import expand
+from .._solve.memory import keep_tiles_in_heap
 from .._solve.numerics import INF, UNIT, left_product, right_product, roundoff
+from .._solve.operation import recording
 from .base import FLOOR, Cost, Gibbs
 from .dense import exponentiate
-from .metrics import Metric, pairwise
+from .metrics import Metric, factors, pairwise
 
 Tile = Callable[[Tensor, slice], Tensor]
 """A function of one tile of the cost and of the rows that it covers."""
@@ -31,6 +33,9 @@ class CloudCost(Cost):
         return CloudGibbs(self, logits, reg, dtype)
 
     def apply(self, vector: Tensor) -> Tensor:
+        if self.metric == "sqeuclidean":
+            left, right = factors(self.x, self.y)
+            return right_product(left, right_product(right, vector))
         return self.by_rows(lambda cost, _: right_product(cost, vector), len(vector))
 
     def row_minima(self, potential: Tensor) -> Tensor:
@@ -56,19 +61,24 @@ class CloudCost(Cost):
 
     def gradient(self, cotangent: Tile, size: int) -> tuple[Tensor, Tensor]:
         """The gradients in `x` and `y`, given each tile's gradient in the cost."""
-        x, y = (expand(points, size) for points in (self.x, self.y))
-        x_gradient, y_gradient = torch.empty_like(x), torch.zeros_like(y)
+        with recording():
+            points = [expand(side, size).detach().requires_grad_() for side in (self.x, self.y)]
+            parts, combine = self._parts(*points)
+        left, right = (part.detach() for part in parts)
+        left_gradient, right_gradient = torch.empty_like(left), torch.zeros_like(right)
         for rows in self.slices(size):
-            cost, pull = torch.func.vjp(lambda u, v: pairwise(u, v, self.metric), x[:, rows], y)[:2]
-            x_gradient[:, rows], share = pull(cotangent(cost, rows))
-            y_gradient += share
+            with recording():
+                leaves = left[:, rows].requires_grad_(), right.requires_grad_()
+                cost = combine(*leaves)
+            left_gradient[:, rows], share = torch.autograd.grad(cost, leaves, cotangent(cost.detach(), rows))
+            right_gradient += share
+        x_gradient, y_gradient = torch.autograd.grad(parts, points, (left_gradient, right_gradient))
         return x_gradient, y_gradient
 
     def by_rows(self, function: Tile, size: int) -> Tensor:
         """The tiles' results, stacked along the rows."""
         stacked = None
-        for rows in self.slices(size):
-            piece = self.on_tile(function, rows)
+        for rows, piece in self._pieces(function, size):
             if stacked is None:  # one allocation: a list of pieces would fragment the heap between tiles
                 stacked = piece.new_empty(piece.shape[0], self.x.shape[1], *piece.shape[2:])
             stacked[:, rows] = piece
@@ -76,28 +86,42 @@ class CloudCost(Cost):
         return stacked
 
     def summed(self, function: Tile, size: int) -> Tensor:
-        first, *rest = self.slices(size)
-        total = self.on_tile(function, first)
-        for rows in rest:
-            total += self.on_tile(function, rows)
+        pieces = self._pieces(function, size)
+        total = next(pieces)[1].clone()
+        for _, piece in pieces:
+            total += piece
         return total
 
     def slices(self, size: int) -> list[slice]:
         # Autograd keeps a small record per tile, and on the CPU those pin freed tiles in the heap.
         # Tiles above 32 MiB bypass the heap.
+        keep_tiles_in_heap()
         large = self.x.device.type != "cpu" or torch.is_grad_enabled()
         entries, width = 2**22 if large else 2**18, size * self.y.shape[1]
         height = entries // width + 1
         return [slice(top, top + height) for top in range(0, self.x.shape[1], height)]
 
-    def on_tile(self, function: Tile, rows: slice) -> Tensor:
-        def evaluate(x: Tensor, y: Tensor) -> Tensor:
-            cost = pairwise(y, x, self.metric).mT if self.flipped else pairwise(x, y, self.metric)
-            return function(cost, rows)
+    def _pieces(self, function: Tile, size: int) -> Iterator[tuple[slice, Tensor]]:
+        (left, right), combine = self._parts(self.x, self.y)
 
-        if torch.is_grad_enabled():
-            return checkpoint(evaluate, self.x[:, rows], self.y, use_reentrant=False)
-        return evaluate(self.x[:, rows], self.y)
+        def evaluate(band: Tensor, whole: Tensor, rows: slice) -> Tensor:
+            return function(combine(band, whole), rows)
+
+        for rows in self.slices(size):
+            if torch.is_grad_enabled():
+                yield rows, checkpoint(evaluate, left[:, rows], right, rows, use_reentrant=False)
+            else:
+                yield rows, evaluate(left[:, rows], right, rows)
+
+    def _parts(
+        self, x: Tensor, y: Tensor
+    ) -> tuple[tuple[Tensor, Tensor], Callable[[Tensor, Tensor], Tensor]]:
+        """What a pass prepares once, and how a band of the first part and all the second make a tile."""
+        if self.metric == "sqeuclidean":
+            return factors(x, y), torch.matmul
+        if self.flipped:
+            return (x, y), lambda u, v: pairwise(v, u, self.metric).mT
+        return (x, y), lambda u, v: pairwise(u, v, self.metric)
 
 
 @dataclass
@@ -129,6 +153,14 @@ class CloudGibbs(Gibbs):
         return self.cost.summed(
             lambda c, rows: left_product(vector[:, rows], self.tile(c, rows, power)), size
         )
+
+    def right_pair(self, plain: Tensor, costed: Tensor) -> tuple[Tensor, Tensor]:
+        def both(cost: Tensor, rows: slice) -> Tensor:
+            kernel = self.tile(cost, rows)
+            return torch.stack([right_product(kernel, plain), right_product(kernel * cost, costed)], -1)
+
+        products = self.cost.by_rows(both, len(self.log_norm))
+        return products[..., 0], products[..., 1]
 
     def apply(self, matrix: Tensor) -> Tensor:
         return self.cost.by_rows(lambda cost, rows: self.tile(cost, rows) @ matrix, len(self.log_norm))

@@ -28,11 +28,17 @@ def condition(
     return x, y, metric, roundoff(x.shape[-1]) * reach ** (2 if metric == "sqeuclidean" else 1) + 1e-150
 
 
+def factors(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Two thin matrices whose product is the squared Euclidean cost."""
+    x_norm, y_norm = x.square().sum(-1, keepdim=True), y.square().sum(-1, keepdim=True)
+    left = torch.cat([x, x_norm, torch.ones_like(x_norm)], -1)
+    return left, torch.cat([-2 * y.mT, torch.ones_like(y_norm).mT, y_norm.mT], -2)
+
+
 def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
-    if metric == "sqeuclidean":  # one product of padded coordinates
-        x_norm, y_norm = x.square().sum(-1, keepdim=True), y.square().sum(-1, keepdim=True)
-        left = torch.cat([x, x_norm, torch.ones_like(x_norm)], -1)
-        return left @ torch.cat([-2 * y, torch.ones_like(y_norm), y_norm], -1).mT
+    if metric == "sqeuclidean":
+        left, right = factors(x, y)
+        return left @ right
     if isinstance(metric, str):  # the square root of that product would lose half the digits
         return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
     cost = metric(x, y)

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .memory import keep_tiles_in_heap
+
 T = TypeVar("T")
 Tensors = dict[str, Tensor]
 
@@ -41,6 +43,7 @@ def where(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 def tiles(size: int, rows: int, columns: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
     """Instance and row slices that cut a `(size, rows, columns)` array into cache-sized pieces."""
+    keep_tiles_in_heap()
     entries = 2**18 if device.type == "cpu" else 2**24
     instances, height = max(1, entries // (rows * columns)), max(1, entries // columns)
     for first in range(0, size, instances):

@@ -52,6 +52,10 @@ class Problem(ABC, Generic[Attempt]):
         """What `run_search` returns, from a kernel; `None` where no kernel applies."""
         return None
 
+    def is_premature(self, attempt: Attempt) -> bool:
+        """Whether a certificate would tell nothing yet, so that the search should simply go on."""
+        return False
+
     @abstractmethod
     def certify(self, attempt: Attempt) -> Tensors:
         """The solution's fields with `lower` and `upper`, and a `verdict` status where one is proven."""
@@ -90,6 +94,8 @@ def solve(problem: Problem, log: list[Check] | None = None) -> Tensors:
             proposal = run_search(problem.search(attempt), budget, observe)
         attempt, steps = proposal
         spent = spent + steps
+        if problem.is_premature(attempt) and bool(((spent < settings.max_iter) & (steps > 0)).all()):
+            continue
         certificate = close(problem.certify(attempt), problem.tol)
         certificate["iterations"] = spent
         best = _keep_better(best, certificate, pending)

@@ -1,5 +1,6 @@
 """Allocation of large work arrays."""
 
+import functools
 import math
 
 import numpy as np
@@ -7,6 +8,16 @@ import torch
 from torch import Tensor
 
 _HUGE_PAGE = 2**21
+
+
+@functools.cache
+def keep_tiles_in_heap() -> None:
+    """Free one large block, never touched.
+
+    glibc then stops handing smaller ones back to the system, as after any large tensor. Until then every
+    tile's temporaries are faulted in afresh, which doubles the time of a pass.
+    """
+    np.empty(15 * _HUGE_PAGE, np.uint8)
 
 
 def large_empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

@@ -22,7 +22,7 @@ class Spectraplex(Domain):
         self.shape, self.radius, self.entropic = (_count("n", n),) * 2, 1.0, self.spectrum.entropic
 
     def project(self, point: Tensor, step: Tensor) -> Tensor:
-        return self._map(point, lambda values: self.spectrum.project(values, step))
+        return self._map(point, lambda values: self.spectrum.project(values, step), 1.0)
 
     def minimum(self, slope: Tensor) -> Tensor:
         return self._eigenvalues(slope)[..., 0]
@@ -37,12 +37,12 @@ class Spectraplex(Domain):
         quadratic = super().divergence(x, y)
         if not self.entropic:
             return quadratic
-        log_y = self._map(y, lambda values: safe_log(values.clamp(min=1e-15)))
+        log_y = self._map(y, lambda values: safe_log(values.clamp(min=1e-15)), 1.0)
         exact = self.regulariser(x) - math.log(self.shape[0]) - dot(x, log_y)
         return torch.where(exact > 1e-10, exact, 2 * quadratic)  # below that it is lost to cancellation
 
     def regularised_minimiser(self, slope: Tensor, alpha: Tensor) -> Tensor:
-        return self._map(-slope, lambda values: self.spectrum.regularised_minimiser(-values, alpha))
+        return self._map(-slope, lambda values: self.spectrum.regularised_minimiser(-values, alpha), alpha)
 
     def regularised_minimum(self, slope: Tensor, alpha: Tensor) -> Tensor:
         return self.spectrum.regularised_minimum(self._eigenvalues(slope), alpha)
@@ -54,7 +54,7 @@ class Spectraplex(Domain):
     def _eigenvalues(self, flat: Tensor) -> Tensor:
         return torch.linalg.eigvalsh(self._symmetric(flat)) + 0 * flat.sum(-1, keepdim=True)
 
-    def _map(self, flat: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    def _map(self, flat: Tensor, function: Callable[[Tensor], Tensor], scale: Tensor | float) -> Tensor:
         """Apply `function` to the eigenvalues, with a first derivative that is right where they repeat."""
         matrix = self._symmetric(flat)
         values, basis = torch.linalg.eigh(matrix.detach())
@@ -62,9 +62,9 @@ class Spectraplex(Domain):
             return ((basis * function(values)[..., None, :]) @ basis.mT).flatten(-2)
         change = basis.mT @ (matrix - matrix.detach()) @ basis
         mapped = function(values + change.diagonal(dim1=-2, dim2=-1))
-        # Divided differences, with ties pulled just apart.
+        # Divided differences, with ties pulled apart by a little of the `scale` on which `function` varies.
         ranks = torch.arange(self.shape[0], dtype=values.dtype, device=values.device)
-        apart = values + 1e-9 * ranks * (values.abs().amax(-1, keepdim=True) + 1e-100)
+        apart = values + 1e-8 * ranks * (scale + 1e-5 * values.abs().amax(-1, keepdim=True))
         rises, runs = (v[..., None] - v[..., None, :] for v in (function(apart), apart))
         inner = rises / (runs + torch.eye(len(ranks)).to(runs)) * change + torch.diag_embed(mapped)
         return (basis @ inner @ basis.mT).flatten(-2)

@@ -9,6 +9,7 @@ from .._costs.base import Cost
 from .._costs.cloud import CloudCost
 from .._costs.grid import GridCost, coordinates
 from .._costs.metrics import Metric, pairwise
+from .._problems.transport.instances import HEAVIEST_ROW
 from .._solve.numerics import INF, log_weights, ratio, safe_log
 from ..result import _register
 
@@ -17,6 +18,8 @@ from ..result import _register
 @dataclass(frozen=True, eq=False)
 class Coupling:
     """`P = a b^T exp((f + g - C) / reg) diag(shrink) + row_rest column_rest^T`; tensors span the batch."""
+
+    _static = ("balanced", "unregularised", "metric", "grid")
 
     a: Tensor
     b: Tensor
@@ -52,7 +55,7 @@ class Coupling:
         matrix = matrix.double().expand(*batch, *matrix.shape[-2:])
         scaled = matrix if self.shrink is None else matrix * self.shrink[..., None]
         gibbs = self._operator().gibbs(log_weights(b) + g / reg, reg)
-        rows = (log_weights(a) + f / reg + gibbs.log_norm).exp()
+        rows = (log_weights(a) + f / reg + gibbs.log_norm).exp().clamp(max=HEAVIEST_ROW)
         product = rows[..., None] * gibbs.apply(scaled.reshape(len(a), *scaled.shape[-2:]))
         product = product.reshape(*batch, *product.shape[1:])
         if self.row_rest is None or self.column_rest is None:

@@ -45,7 +45,10 @@ class TransportLayer(CertifiedLayer):
         return (self.row_penalty, self.column_penalty) if any(self._relaxed()) else None
 
     def _relaxed(self) -> list[bool]:
-        return [isinstance(rho, Tensor) or rho != math.inf for rho in (self.row_penalty, self.column_penalty)]
+        return [
+            isinstance(rho, Tensor) or not _is_zero(1 / rho)
+            for rho in (self.row_penalty, self.column_penalty)
+        ]
 
     def _read(self, cost: Any, a: Any, b: Any) -> tuple[Arguments, Geometry]:
         arguments = Arguments()

@@ -162,7 +162,9 @@ def _pair(name: str, value: Any) -> tuple[Any, Any]:
 
 
 def _is_zero(value: float | Tensor) -> bool:
-    return not isinstance(value, Tensor) and value == 0
+    if isinstance(value, Tensor) or value != 0:  # noqa: SIM103 - a branch, so that tracing fixes the answer
+        return False
+    return True
 
 
 def _choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -12,6 +12,7 @@ from .._solve.batch import Tensors
 from .._solve.numerics import INF, UNIT, ratio, roundoff
 from ..costs import PointCloud, _check_metric
 from ..result import Result, _register
+from ..status import Status
 from ._arguments import Arguments
 from ._transport import TransportLayer
 
@@ -132,8 +133,10 @@ def _combine(terms: list[Tensors], floor: Tensor | None) -> Tensors:
     lower, upper = debiased(cross["lower"], "upper", -1), debiased(cross["upper"], "lower", 1)
     value = cross["value"] - (first["value"] + second["value"]) / 2
     worst = torch.maximum(cross["status"], torch.maximum(first["status"], second["status"]))
+    invalid = worst == Status.INVALID_INPUT.value
+    value = torch.where(value.isnan() & ~invalid, 0.0, value)  # wild candidates make two terms infinite
     if floor is not None:  # the gradient stays that of the three terms
-        lower = torch.where(value.isnan(), lower, torch.maximum(lower, floor.detach()))
+        lower = torch.where(invalid, lower, torch.maximum(lower, floor.detach()))
         value = torch.where(value < floor, floor.detach() + (value - value.detach()), value)
     outputs = {
         "value": value,

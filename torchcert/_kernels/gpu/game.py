@@ -3,8 +3,6 @@
 It is the iteration of `_kernels/cpu/game.py`, and takes the same tasks.
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -16,7 +14,9 @@ STALL_ERROR, STALL_STEPS = tl.constexpr(tuning.GAME_STALL_ERROR), tl.constexpr(t
 
 
 @triton.jit
-def _reply(gains: Any, legal: Any, centre: Any, heat: Any, proximal: Any) -> Any:
+def _reply(
+    gains: tl.tensor, legal: tl.tensor, centre: tl.tensor, heat: tl.tensor, proximal: tl.tensor
+) -> tl.tensor:
     point = tl.where(
         legal, tl.where(heat > 0, 0.0, centre) + gains / tl.where(heat > 0, heat, proximal), -float("inf")
     )
@@ -33,13 +33,13 @@ def _reply(gains: Any, legal: Any, centre: Any, heat: Any, proximal: Any) -> Any
 
 
 @triton.jit
-def _divergence(new: Any, old: Any, heat: Any, proximal: Any) -> Any:
+def _divergence(new: tl.tensor, old: tl.tensor, heat: tl.tensor, proximal: tl.tensor) -> tl.tensor:
     entropic = heat * new * (tl.log(new + 1e-300) - tl.log(old + 1e-300))
     return tl.sum(tl.where(heat > 0, entropic, proximal / 2 * (new - old) * (new - old)))
 
 
 @triton.jit
-def _regret(strategy: Any, gains: Any, legal: Any, heat: Any) -> Any:
+def _regret(strategy: tl.tensor, gains: tl.tensor, legal: tl.tensor, heat: tl.tensor) -> tl.tensor:
     shortfall = tl.max(tl.where(legal, gains, -float("inf"))) - gains
     softened = tl.log(
         tl.sum(tl.exp(tl.where(legal, -shortfall / tl.where(heat > 0, heat, 1.0), -float("inf"))))
@@ -48,27 +48,27 @@ def _regret(strategy: Any, gains: Any, legal: Any, heat: Any) -> Any:
 
 
 @triton.jit
-def _row_gains(matrix: Any, col: Any) -> Any:
+def _row_gains(matrix: tl.tensor, col: tl.tensor) -> tl.tensor:
     return tl.sum(matrix * col.to(matrix.dtype)[None, :], 1).to(tl.float64)
 
 
 @triton.jit
-def _col_gains(matrix: Any, row: Any) -> Any:
+def _col_gains(matrix: tl.tensor, row: tl.tensor) -> tl.tensor:
     return -tl.sum(matrix * row.to(matrix.dtype)[:, None], 0).to(tl.float64)
 
 
 @triton.jit
 def solve_game(
-    matrices: Any,
-    row_masks: Any,
-    col_masks: Any,
-    rows: Any,
-    cols: Any,
-    tasks: Any,
-    outcomes: Any,
-    n: Any,
-    m: Any,
-    stride: Any,
+    matrices: tl.tensor,
+    row_masks: tl.tensor,
+    col_masks: tl.tensor,
+    rows: tl.tensor,
+    cols: tl.tensor,
+    tasks: tl.tensor,
+    outcomes: tl.tensor,
+    n: tl.tensor,
+    m: tl.tensor,
+    stride: tl.tensor,
     N: tl.constexpr,
     M: tl.constexpr,
     WIDE: tl.constexpr,

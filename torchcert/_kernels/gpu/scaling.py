@@ -3,8 +3,6 @@
 It is the iteration of `_kernels/cpu/scaling.py`, and takes the same tasks.
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -18,16 +16,16 @@ STEP_CAP = tl.constexpr(tuning.STEP_CAP)
 
 @triton.jit
 def solve_scaling(
-    costs: Any,
-    rows: Any,
-    columns: Any,
-    references: Any,
-    potentials: Any,
-    tasks: Any,
-    outcomes: Any,
-    n: Any,
-    m: Any,
-    stride: Any,
+    costs: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    references: tl.tensor,
+    potentials: tl.tensor,
+    tasks: tl.tensor,
+    outcomes: tl.tensor,
+    n: tl.tensor,
+    m: tl.tensor,
+    stride: tl.tensor,
     N: tl.constexpr,
     M: tl.constexpr,
     WIDE: tl.constexpr,

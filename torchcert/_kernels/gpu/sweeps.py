@@ -5,21 +5,19 @@ its row sums and once for its share of the column sums. Shares go to separate ro
 result does not depend on the order in which programs run.
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
 
 @triton.jit
 def sweep_dense(
-    kernels: Any,
-    scalings: Any,
-    masses: Any,
-    norms: Any,
-    shares: Any,
-    n: Any,
-    m: Any,
+    kernels: tl.tensor,
+    scalings: tl.tensor,
+    masses: tl.tensor,
+    norms: tl.tensor,
+    shares: tl.tensor,
+    n: tl.tensor,
+    m: tl.tensor,
     N: tl.constexpr,
     M: tl.constexpr,
 ) -> None:
@@ -46,16 +44,16 @@ def sweep_dense(
 
 @triton.jit
 def sweep_cloud(
-    xs: Any,
-    ys: Any,
-    logits: Any,
-    regs: Any,
-    masses: Any,
-    log_sums: Any,
-    shares: Any,
-    n: Any,
-    m: Any,
-    dims: Any,
+    xs: tl.tensor,
+    ys: tl.tensor,
+    logits: tl.tensor,
+    regs: tl.tensor,
+    masses: tl.tensor,
+    log_sums: tl.tensor,
+    shares: tl.tensor,
+    n: tl.tensor,
+    m: tl.tensor,
+    dims: tl.tensor,
     N: tl.constexpr,
     M: tl.constexpr,
     EUCLIDEAN: tl.constexpr,
@@ -90,17 +88,17 @@ def sweep_cloud(
 
 @triton.jit
 def _exponents(
-    x: Any,
-    y: Any,
-    logits: Any,
-    scale: Any,
-    i: Any,
-    j: Any,
-    n: Any,
-    m: Any,
-    dims: Any,
+    x: tl.tensor,
+    y: tl.tensor,
+    logits: tl.tensor,
+    scale: tl.tensor,
+    i: tl.tensor,
+    j: tl.tensor,
+    n: tl.tensor,
+    m: tl.tensor,
+    dims: tl.tensor,
     EUCLIDEAN: tl.constexpr,
-) -> Any:
+) -> tl.tensor:
     cost, k = tl.zeros((i.shape[0], j.shape[0]), tl.float64), 0 * tl.program_id(0)
     while k < dims:
         offset = (
@@ -113,6 +111,6 @@ def _exponents(
 
 
 @triton.jit
-def _accumulate(pointers: Any, values: Any, mask: Any) -> None:
+def _accumulate(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
     # Only this program adds here, band after band; the atomic spares a read that other warps could race.
     tl.atomic_add(pointers, values.to(tl.float64), mask)

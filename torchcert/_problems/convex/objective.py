@@ -86,6 +86,10 @@ class Cut(NamedTuple):
         """The Bregman divergence `D_f(other | self)`, which convexity keeps non-negative."""
         return other.value - self.value - dot(self.slope, other.point - self.point)
 
+    def contradicts(self, other: "Cut", noise: Tensor) -> Tensor:
+        """Whether either cut passes above the other's value by more than rounding explains."""
+        return torch.minimum(self.excess(other), other.excess(self)) < -4 * noise
+
 
 @dataclass
 class Objective:

@@ -13,8 +13,11 @@ from ..._solve.numerics import INF, dot, ratio
 from ..._solve.operation import recording
 from ..._solve.settings import Settings
 from .certifier import Composite, certify_cuts
-from .objective import Function, Objective, Variant
+from .objective import Cut, Function, Objective, Variant
 from .search import ConvexSearch, Progress
+
+
+_PROBES = [f"{probe} {field}" for probe in ("centre", "edge") for field in Cut._fields]
 
 
 def read_composite(inputs: Tensors, variant: Variant) -> Composite:
@@ -44,7 +47,7 @@ def prepare(inputs: Tensors, variant: Variant) -> tuple[Tensor, Tensors]:
             )
         )
         reachable = edge.value.isfinite() & edge.slope.isfinite().all(-1)
-        edge = type(edge)(*(where(reachable, far, near) for far, near in zip(edge, centre)))
+        edge = Cut(*(where(reachable, far, near) for far, near in zip(edge, centre)))
         magnitude = torch.maximum(problem.magnitude(centre), problem.magnitude(edge))
         noise = problem.noise(magnitude)
         span = edge.point - centre.point
@@ -56,9 +59,10 @@ def prepare(inputs: Tensors, variant: Variant) -> tuple[Tensor, Tensors]:
         automatic = (
             1e-7 * scale if variant.unregularised else 1e-6 * alpha * min(domain.largest_regulariser(), 1.0)
         )
-        given["bent"] = torch.minimum(centre.excess(edge), edge.excess(centre)) < -4 * noise
+        given["bent"] = centre.contradicts(edge, noise)
     given["tol"] = chosen_tolerance(given["tol"], torch.maximum(automatic, 64 * noise))
-    given.update(centre=centre.point, magnitude=magnitude, curvature=curvature)
+    given.update(zip(_PROBES, (*centre, *edge)))
+    given.update(magnitude=magnitude, curvature=curvature)
     valid = magnitude.isfinite() & (alpha < INF) & (variant.unregularised | (alpha > 0))
     return INVALID * ~valid, given
 
@@ -72,7 +76,7 @@ class Convex(Problem[Progress]):
         self.composite, self.smoothness = read_composite(inputs, variant), variant.smoothness
 
     def first_attempt(self) -> Progress:
-        x, curvature = self.inputs["centre"], self.inputs["curvature"]
+        x, curvature = self.inputs["centre point"], self.inputs["curvature"]
         if "init" in self.inputs:
             x = self.composite.feasible(self.inputs["init"].double().nan_to_num(0.0).clamp(-1e100, 1e100))
         if self.smoothness is not None:
@@ -85,9 +89,13 @@ class Convex(Problem[Progress]):
 
     def certify(self, attempt: Progress) -> Tensors:
         cut = self.composite.objective.cut(attempt.x)
-        bounds = certify_cuts(
-            self.composite, cut, attempt.plane, attempt.depth, attempt.magnitude, attempt.bent
+        bent, noise = (
+            attempt.bent,
+            self.composite.noise(torch.maximum(attempt.magnitude, self.composite.magnitude(cut))),
         )
+        for names in (_PROBES[:3], _PROBES[3:]):
+            bent = bent | Cut(*(self.inputs[name] for name in names)).contradicts(cut, noise)
+        bounds = certify_cuts(self.composite, cut, attempt.plane, attempt.depth, attempt.magnitude, bent)
         return {**bounds, "curvature": attempt.curvature}
 
     def retry(self, attempt: Progress, certificate: Tensors) -> tuple[Progress, Tensor]:

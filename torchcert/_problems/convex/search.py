@@ -164,7 +164,7 @@ class ConvexSearch:
     def _bending(self, before: Cut, after: Cut) -> Tensor:
         """`D_f(after | before)`, from the gradients once the values cancel. Notes any lack of convexity."""
         forward, noise = before.excess(after), self.problem.noise(self.magnitude)
-        self.bent = self.bent | (torch.minimum(forward, after.excess(before)) < -4 * noise)
+        self.bent = self.bent | before.contradicts(after, noise)
         return torch.where(
             forward < 8 * noise, dot(after.slope - before.slope, after.point - before.point) / 2, forward
         )

@@ -109,6 +109,7 @@ class Scaling:
         if answer is None:
             return None
         level, estimate, stalled, steps = answer[1].unbind(1)
+        aim = aim._replace(fallback=torch.zeros_like(level))
         return aim._replace(g=answer[0], level=level, estimate=estimate, stalled=stalled > 0), steps.long()
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
+from ..._costs.cloud import CloudCost
 from ..._kernels.tuning import ANNEALING, COLD_ERROR, DRIFT, LEVEL_ERROR, STALL_ERROR, STALL_STEPS, STEP_CAP
 from ..._solve.batch import where
 from ..._solve.numerics import INF, UNIT, dot, log_weights, unit
@@ -26,7 +27,8 @@ class ScalingSearch:
         self.method, self.adaptive = METHODS[scaling.settings.method], scaling.settings.adaptive
         self.kernels = _kernels.load(scaling.settings.backend, aim.g.device)
         self.dtype = scaling.kernel_dtype(aim)
-        self.interval = 8 if self.adaptive else 1
+        costly_steps = isinstance(scaling.cost, CloudCost) and aim.g.shape[1] > 512
+        self.interval = 1 if not self.adaptive else 2 if costly_steps else 8
         self.negligible = NEGLIGIBLE[self.dtype] * scaling.mass
         self.age = torch.zeros_like(scaling.mass)
         self.accelerating = torch.ones_like(self.age)

@@ -26,12 +26,15 @@ class ScalingProblem(Problem[Aim]):
     def fused(self, attempt: Aim, budget: Tensor) -> tuple[Aim, Tensor] | None:
         return self.scaling.fused(attempt, budget)
 
+    def is_premature(self, attempt: Aim) -> bool:
+        return not newton.is_small(self.scaling) and not bool(_arrived(attempt).any())
+
     def retry(self, attempt: Aim, certificate: Tensors) -> tuple[Aim, Tensor]:
         gap = certificate["gap"]
         allowance = certificate["allowance"].nan_to_num(0.0, 0.0) * (gap < torch.inf)
         target = torch.maximum(self.tol, torch.maximum(self.resolution, 2 * allowance))
         shortfall = (0.5 * target / gap).nan_to_num(0.0)
-        arrived = (attempt.level <= attempt.reg) & ((attempt.estimate <= attempt.goal) | attempt.stalled)
+        arrived = _arrived(attempt)
         exhausted = attempt.stalled & (attempt.fine | self.settings.double)
         reg, level = attempt.reg, attempt.level
         goal = torch.where(arrived, attempt.estimate * shortfall.clamp(1e-3, 0.5), attempt.goal)
@@ -47,3 +50,7 @@ class ScalingProblem(Problem[Aim]):
         if len(slow) and self.settings.adaptive and newton.is_small(self.scaling):
             g = g.index_put((slow,), newton.polish(*take((self.scaling, g, level, goal / 2), slow)))
         return Aim(g, reg, level, torch.zeros_like(reg), goal, goal, torch.zeros_like(fine), fine), defeated
+
+
+def _arrived(aim: Aim) -> Tensor:
+    return (aim.level <= aim.reg) & ((aim.estimate <= aim.goal) | aim.stalled)

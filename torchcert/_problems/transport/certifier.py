@@ -10,7 +10,7 @@ from ..._costs.dense import DenseCost, DenseGibbs
 from ..._solve.batch import Tensors
 from ..._solve.numerics import TINY, dot, roundoff, safe_log, unit
 from ..scaling.marginals import CappedRows, Relaxed
-from .instances import Instances
+from .instances import HEAVIEST_ROW, Instances
 from .plans import bound_plan, repair_allowance
 
 
@@ -33,22 +33,26 @@ def certify_potential(problem: Instances, g: Tensor, level: Tensor, dtype: torch
         f_error = step * soft_minimum.abs() + (reg * spread + (level * sum_error + cost.error)[:, None])
         g_error = step * torch.addcmul(g.abs(), reg, problem.log_b.clamp(min=-800).abs())
 
-    constant = level * (problem.mass_product() - row_sums.sum(-1))
     if problem.unregularised:
         bounds = unregularised_lower(problem, g)
     else:
-        bounds = _lower(problem, f, g, f_error, g_error, constant)
+        bounds = _lower(problem, f, g, f_error, g_error, level * (problem.mass_product() - row_sums.sum(-1)))
 
-    sums = gibbs.column_sums(row_sums)
-    shrink, row_rest, column_rest = (b > 0).double(), torch.zeros_like(a), torch.zeros_like(b)
+    # Less mass in a row only lowers the potential that it stands for, so f still bounds its cost.
     if isinstance(rows, CappedRows):
         row_sums = row_sums * (rows.total / row_sums.sum(-1, keepdim=True)).clamp(max=1.0)
+    elif isinstance(rows, Relaxed):
+        row_sums = row_sums.clamp(max=HEAVIEST_ROW)
+    sums = gibbs.column_sums(row_sums)
+    underflow = TINY + 4 * terms * torch.finfo(dtype).tiny
+    shrink = (b > 0).double() if problem.relaxed else b / torch.maximum(sums + underflow, b)
+    costed = problem.walls is None and (problem.unregularised or not isinstance(gibbs, DenseGibbs))
+    cut, row_costs = gibbs.right_pair(1 - shrink, shrink) if costed else (gibbs.right(1 - shrink), None)
+    lost = row_sums * cut
     if problem.relaxed:
         kept_rows, kept_columns = row_sums, sums * shrink
-    else:  # scale the overfull columns down, then spread what is missing over the room that is left
-        underflow = TINY + 4 * terms * torch.finfo(dtype).tiny
-        shrink = b / torch.maximum(sums + underflow, b)
-        lost = row_sums * gibbs.right(1 - shrink)
+        row_rest, column_rest = torch.zeros_like(a), torch.zeros_like(b)
+    else:  # the overfull columns are scaled down; spread what is missing over the room that is left
         kept_rows, kept_columns = row_sums - lost, sums * shrink
         room_rows, room_columns = (a - row_sums) + lost, (b - kept_columns).clamp(min=0.0)
         row_room, column_room = room_rows.sum(-1), room_columns.sum(-1)
@@ -72,18 +76,21 @@ def certify_potential(problem: Instances, g: Tensor, level: Tensor, dtype: torch
     if not problem.relaxed:
         product = cost.apply(column_rest, dtype) if isinstance(cost, DenseCost) else cost.apply(column_rest)
         rest_cost = dot(row_rest, product)
-    if problem.unregularised or not isinstance(gibbs, DenseGibbs):
-        solution["transport_cost"] = dot(row_sums, gibbs.right(shrink, 1)) + rest_cost
+    if row_costs is not None:
+        solution["transport_cost"] = dot(row_sums, row_costs) + rest_cost
     if problem.unregularised:
         upper = solution["transport_cost"] + row_sums.sum(-1) * cost.error
         magnitude = row_sums.sum(-1) * torch.maximum(problem.high, -problem.low)
     else:
-        upper = dot(kept_rows, f + f_error) + dot(kept_columns, g + g_error) + rest_cost + constant
+        upper = dot(kept_rows, f + f_error) + dot(kept_columns, g + g_error) + rest_cost
+        upper = upper + level * (
+            problem.mass_product() - (row_sums.sum(-1) if problem.relaxed else problem.moved)
+        )
         magnitude = dot(row_sums, f.abs() + reg) + dot(kept_columns, g.abs()) + level * problem.mass_product()
         if not problem.relaxed:
             mixing = dot(row_rest, safe_log(row_share) - safe_log(a)) + dot(kept_columns, safe_log(shrink))
             spreading = dot(column_rest, safe_log(column_rest) - problem.log_b) + problem.moved.log() + 1
-            upper = upper + level * (mixing + missing * spreading + row_sums.sum(-1) - problem.moved)
+            upper = upper + level * (mixing + missing * spreading)
             upper = upper + missing * cost.error
     if problem.relaxed:
         for side, marginal in ((rows, kept_rows), (columns, kept_columns)):

@@ -10,6 +10,10 @@ from ..._costs.metrics import Metric
 from ..scaling.marginals import Exact, Relaxed
 
 
+HEAVIEST_ROW = 1e30
+"""Keeps the plan of a wild potential finite when nothing else limits its mass."""
+
+
 class Variant(NamedTuple):
     certify: bool
     metric: Metric | None

@@ -83,6 +83,9 @@ class Transport(ScalingProblem):
     def fused(self, attempt: Aim, budget: Tensor) -> tuple[Aim, Tensor] | None:
         return None if self.symmetric else super().fused(attempt, budget)
 
+    def is_premature(self, attempt: Aim) -> bool:
+        return self.instances.walls is None and not self.symmetric and super().is_premature(attempt)
+
     def certify(self, attempt: Aim) -> Tensors:
         # An unregularised solve that is cut short has a better plan at the level that it had reached.
         g, level = sanitise(attempt.g), attempt.level if self.unregularised else attempt.reg
