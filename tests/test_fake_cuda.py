@@ -1,4 +1,4 @@
-"""Steps and certifiers on fake CUDA tensors, which reject mixed devices and any read of a value by the host."""
+"""Steps and certifiers on fake CUDA tensors, which reject mixed devices and any read by the host."""
 
 import dataclasses
 

@@ -115,7 +115,8 @@ def test_triton_kernels_compile_for_ampere_and_hopper():
             for arch, wide in ((80, False), (90, False), (90, True)):
                 fixed = {"N": 16, "M": 32, "WIDE": wide, "EUCLIDEAN": wide}
                 matrix = "*fp64" if wide else "*fp32"
-                kinds = {"costs": matrix, "matrices": matrix, "kernels": matrix, "row_masks": "*u8", "col_masks": "*u8"}
+                kinds = {"costs": matrix, "matrices": matrix, "kernels": matrix}
+                kinds |= {"row_masks": "*u8", "col_masks": "*u8"}
                 kinds |= dict.fromkeys(sizes, "i32") | dict.fromkeys(fixed, "constexpr")
                 signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
                 source = ASTSource(kernel, signature, {k: v for k, v in fixed.items() if k in signature})

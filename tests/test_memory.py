@@ -32,8 +32,8 @@ def test_six_times_the_cost_at_most_however_long_the_solve(kernels):
         f"""
         def train(size, steps):
             cost = torch.rand(size, size).requires_grad_()
-            result = tc.EntropicOT(2e-4, tol=1e-6, max_iter=steps, backend="{kernels}", on_fail="ignore")(cost)
-            (result.plan * cost.detach()).sum().backward()
+            layer = tc.EntropicOT(2e-4, tol=1e-6, max_iter=steps, backend="{kernels}", on_fail="ignore")
+            (layer(cost).plan * cost.detach()).sum().backward()
         train(300, 10)
         before = memory("VmRSS")
         for steps in (10, 1000):
@@ -63,13 +63,14 @@ def test_a_shared_cost_is_not_copied():
 @pytest.mark.parametrize(
     "call",
     [
-        "tc.EntropicOT(0.5, tol=3e-2)(tc.PointCloud(leaf := torch.rand(20000, 3).requires_grad_(), torch.rand(20000, 3)))",
-        "tc.EntropicOT(0.01, tol=1e-3)(tc.Grid((128, 128)), (leaf := torch.randn(128**2).requires_grad_()).softmax(0))",
+        "tc.EntropicOT(0.5, tol=3e-2)(tc.PointCloud(*leaf.view(2, 20000, 3)))",
+        "tc.EntropicOT(0.01, tol=1e-3)(tc.Grid((128, 128)), leaf[: 128**2].softmax(0))",
     ],
     ids=["20,000 points", "128 x 128 images"],
 )
 def test_large_inputs_fit_in_a_gibibyte(call):
     peak, gradient = measure(f"""
+        leaf = torch.rand(120000).requires_grad_()
         {call}.value.backward()
         print(memory(), leaf.grad.abs().sum().item())
     """)

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -43,8 +44,10 @@ class Grid:
     stream: bool | None = None
 
     def __post_init__(self) -> None:
-        shape = (self.shape,) if isinstance(self.shape, numbers.Integral) else tuple(self.shape)
-        if not shape or not all(isinstance(n, numbers.Integral) and n > 0 for n in shape):
+        shape: tuple[Any, ...] = (
+            (self.shape,) if isinstance(self.shape, numbers.Integral) else tuple(self.shape)
+        )
+        if not shape or not all(isinstance(n, numbers.Integral) and int(n) > 0 for n in shape):
             raise ValueError(f"shape must hold positive integers, such as (28, 28), not {self.shape!r}.")
         object.__setattr__(self, "shape", tuple(map(int, shape)))
 

@@ -159,8 +159,8 @@ def transport(draw, geometry="matrix"):
     def interval(result, wide):
         problem = referee(wide)
         lower, upper = problem.interval(wide(result.f), wide(result.g), wide(plan_of(result)))
-        stranded = problem.stranded() / wide(total[:, 0])
-        return np.where(stranded > 1e-17, np.inf, lower), np.where(stranded > 1e-17, np.inf, upper)
+        stranded, walled = problem.stranded() / wide(total[:, 0]), (problem.cost == np.inf).any((1, 2))
+        return np.where(stranded > 1e-17, np.inf, lower), np.where((stranded > 0) & walled, np.inf, upper)
 
     def audit(result, witness, rounding):
         problem, plan, upper = (
@@ -173,7 +173,7 @@ def transport(draw, geometry="matrix"):
         )
         solved, moved = upper < np.inf, np.maximum(total[:, 0], plan.sum((1, 2)))
         if geometry != "matrix" and stream:  # applying the plan forms its exponents anew
-            exponent = (abs(ref.extended(result.f)).max(-1) + problem.price()) / (
+            exponent = (sum(abs(ref.extended(p)).max(-1) for p in (result.f, result.g)) + problem.price()) / (
                 1e-13 * draw.scale if reg is None else reg
             )
             rounding = rounding + 1e-15 * exponent
@@ -198,7 +198,7 @@ def transport(draw, geometry="matrix"):
 
 
 def _clouds(draw, n, m):
-    """Points, their metric, and the factor from `draw.scale` to the scale of their costs, which it takes on."""
+    """Points, their metric, and the factor by which `draw.scale` changes to become that of their costs."""
     metric, dims = draw.choice("sqeuclidean", "euclidean", "cosine"), draw.choice(1, 2, 3)
     points = (
         draw.matrix(n + m, dims)
@@ -378,7 +378,7 @@ def _least_eigenvalue(slope):
     return (p + r) / 2 - ref.sqrt(((p - r) / 2) ** 2 + q * q)
 
 
-DOMAINS = {  # of four entries: each domain, the least of <slope, x> + h over it, and the weight of its L1 penalty
+DOMAINS = {  # each with the least of <slope, x> + h over it, and the weight of its L1 penalty
     "simplex": (tc.Simplex(4, geometry="euclidean"), lambda s: s.min(-1), 0),
     "entropic simplex": (tc.Simplex(4), lambda s: s.min(-1), 0),
     "box": (tc.Box(-1, 2, 4), lambda s: np.minimum(-s, 2 * s).sum(-1), 0),

@@ -176,7 +176,8 @@ def barycentre_interval(cost, histograms, weights, reg, g):
     tops = soft_maximum(reduced, reg[:, None, None], np.ones(1))
     values = -(histograms * tops).sum(-1) - reg * entropy(histograms)
     lower = (weights * values).sum(-1) + (weights[:, :, None] * g).sum(1).min(-1)
-    plans = histograms[..., None] * exp((reduced - tops[..., None]) / reg[:, None, None])
+    plans = exp((reduced - tops[..., None]) / reg[:, None, None])
+    plans = plans * (histograms / plans.sum(-1))[..., None]
     target = (weights[:, :, None] * plans.sum(2)).sum(1, keepdims=True) / weights.sum(-1)[:, None, None]
     plans = plans * np.minimum(1, target / (plans.sum(2) + 1e-300))[:, :, None]
     rows, columns = np.maximum(histograms - plans.sum(3), 0), np.maximum(target - plans.sum(2), 0)

@@ -29,7 +29,7 @@ class DenseCost(Cost):
     ) -> "DenseGibbs":
         shape = (logits.shape[0], *self.matrix.shape[1:])
         logits, scale = logits.to(arithmetic)[:, None], (-1 / reg).to(arithmetic)[:, None]
-        pieces = list(tiles(*shape, logits.device))
+        pieces = list(tiles(shape, logits.device))
         if len(pieces) == 1 or torch.is_grad_enabled():
             kernel, top = exponentiate(logits, self.matrix.to(arithmetic), scale, FLOOR[dtype])
             kernel = kernel.to(dtype)
@@ -51,7 +51,7 @@ class DenseCost(Cost):
         if self.matrix.dtype == arithmetic:
             return right_product(self.matrix, vector)
         product = vector.new_empty(vector.shape[0], self.matrix.shape[1])
-        for instances, rows in tiles(*product.shape, vector.shape[1], vector.device):
+        for instances, rows in tiles((*product.shape, vector.shape[1]), vector.device):
             cost = tile_of(self.matrix, instances, rows).to(arithmetic)
             product[instances, rows] = right_product(cost, vector[instances])
         return product
@@ -125,7 +125,7 @@ def exponentiate(
 def inner_product(matrix: Tensor, other: Tensor) -> Tensor:
     """`<matrix, other>` per instance, with no temporary of their size. `other` may be shared."""
     products = matrix.new_empty(matrix.shape[:2])
-    for instances, rows in tiles(*matrix.shape, matrix.device):
+    for instances, rows in tiles(matrix.shape, matrix.device):
         products[instances, rows] = (matrix[instances, rows] * tile_of(other, instances, rows)).sum(-1)
     return products.sum(-1, dtype=torch.float64)
 

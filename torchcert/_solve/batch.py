@@ -1,7 +1,7 @@
 """Selecting and tiling instances. A tensor's first dimension is the batch, or 1 when shared."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -41,9 +41,10 @@ def where(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     return torch.where(mask.view(-1, *[1] * (chosen.dim() - 1)), chosen, other)
 
 
-def tiles(size: int, rows: int, columns: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
+def tiles(shape: Sequence[int], device: torch.device) -> Iterator[tuple[slice, slice]]:
     """Instance and row slices that cut a `(size, rows, columns)` array into cache-sized pieces."""
     keep_tiles_in_heap()
+    size, rows, columns = shape
     entries = 2**18 if device.type == "cpu" else 2**24
     instances, height = max(1, entries // (rows * columns)), max(1, entries // columns)
     for first in range(0, size, instances):

@@ -16,10 +16,12 @@ from .settings import Settings
 Attempt = TypeVar("Attempt", bound=tuple)
 """A named tuple of per-instance tensors: a candidate, and how hard to work on it next."""
 
+_Proposed = TypeVar("_Proposed", bound=tuple, covariant=True)
+
 _MAX_IDLE_ATTEMPTS = 40
 
 
-class Search(Protocol[Attempt]):
+class Search(Protocol[_Proposed]):
     """A method running on a batch: a dataclass, so that finished instances can be dropped from it."""
 
     state: State
@@ -29,7 +31,7 @@ class Search(Protocol[Attempt]):
     def step(self) -> None:
         """One step on every instance, with no host synchronisation."""
 
-    def check(self) -> tuple[Attempt, Tensor]:
+    def check(self) -> tuple[_Proposed, Tensor]:
         """The current candidates, and which of them look ready for the certifier."""
 
 

@@ -1,4 +1,4 @@
-"""Who is listening to which layer. It is kept outside the layers, so that copies and pickles leave it behind."""
+"""Who is listening to the layers. It is kept outside them, so that copies and pickles leave it behind."""
 
 from collections.abc import Callable
 from typing import TypeVar

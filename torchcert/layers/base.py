@@ -81,8 +81,8 @@ class CertifiedLayer(nn.Module):
         _choice("on_fail", self.on_fail, ("warn", "raise", "ignore"))
         if self.method == "gem_euclidean" and not self._has_conjugate_prox():
             raise ValueError(
-                'method="gem_euclidean" needs a ConvexLayer with adaptive=False whose f has a conjugate_prox; '
-                'use method="gem".'
+                'method="gem_euclidean" needs a ConvexLayer with adaptive=False whose f has a '
+                'conjugate_prox; use method="gem".'
             )
 
     def _has_conjugate_prox(self) -> bool:

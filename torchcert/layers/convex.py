@@ -98,7 +98,7 @@ class ConvexLayer(CertifiedLayer):
     def _run(self, params: tuple, given: Any, certify: bool) -> ConvexResult:
         operation, arguments, inputs = self._read(params, given, certify)
         outputs = operation(inputs if certify else {name: tensor.detach() for name, tensor in inputs.items()})
-        if not certify and torch.is_grad_enabled() and math.prod(arguments.batch):
+        if not certify and torch.is_grad_enabled() and 0 not in arguments.batch:
             outputs.update(_attach_gradient(operation, inputs, outputs))
         outputs = arguments.unflatten(outputs)
         return self._result(
@@ -139,7 +139,7 @@ class ConvexLayer(CertifiedLayer):
 
 @torch.no_grad()
 def _find_batch(variant: Variant, shared: Tensors, arguments: Arguments) -> tuple[int, ...]:
-    """The shape of `f`'s value at one point, or, if it cannot broadcast that, at points batched like its arguments."""
+    """The shape of `f`'s value at one point, or failing that at points batched like its arguments."""
     function = Function(variant, shared)
     params = [tuple(tensor.shape[1:]) for name, tensor in shared.items() if name[0] == "p"]
     guesses = [(), *sorted({shape[:rank] for shape in params for rank in range(1, len(shape) + 1)}, key=len)]
@@ -155,8 +155,8 @@ def _find_batch(variant: Variant, shared: Tensors, arguments: Arguments) -> tupl
             if not guess or shape == guess:
                 return shape
     raise ValueError(
-        f"f failed on x of shape (..., {', '.join(map(str, variant.domain.shape))}): {failure}. Check that the "
-        "domain's shape fits the params, and that f is batched over leading dimensions."
+        f"f failed on x of shape (..., {', '.join(map(str, variant.domain.shape))}): {failure}. "
+        "Check that the domain's shape fits the params, and that f is batched over leading dimensions."
     ) from failure
 
 

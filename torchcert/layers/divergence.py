@@ -137,7 +137,7 @@ def _combine(terms: list[Tensors], floor: Tensor | None) -> Tensors:
     value = torch.where(value.isnan() & ~invalid, 0.0, value)  # wild candidates make two terms infinite
     if floor is not None:  # the gradient stays that of the three terms
         lower = torch.where(invalid, lower, torch.maximum(lower, floor.detach()))
-        value = torch.where(value < floor, floor.detach() + (value - value.detach()), value)
+        value = torch.where(value < floor, floor.detach() + (value - value.detach()).nan_to_num(0.0), value)
     outputs = {
         "value": value,
         "lower": lower,

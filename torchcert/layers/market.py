@@ -115,7 +115,7 @@ class FisherMarket(CertifiedLayer):
         return self._run(arguments, certify=True)
 
     def states(self, valuations: Any, budgets: Any = None, supplies: Any = None) -> Iterator[State]:
-        """The method's states, without end: `dual` is minus the log prices, and points are the bids per good."""
+        """The method's states, without end: `dual` is minus the log prices, and points are bids per good."""
         arguments = self._read(valuations, budgets, supplies)
         return self._operation(arguments, certify=False).states(arguments.flat())
 

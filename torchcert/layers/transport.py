@@ -54,7 +54,7 @@ class TransportResult(Result):
         return self._coupling.log_plan().to(self.value.dtype)
 
     def apply(self, matrix: Any) -> Tensor:
-        """`plan @ matrix` for `matrix` of shape `(..., m, k)` or `(m,)`, whether or not the plan is stored."""
+        """`plan @ matrix` for `matrix` of shape `(..., m, k)` or `(m,)`, even if the plan is not stored."""
         matrix, columns = as_tensor("matrix", matrix, self.value.device), self._factors.b.shape[-1]
         if matrix.dim() == 1:
             return self.apply(matrix[:, None])[..., 0]
@@ -120,6 +120,7 @@ class EntropicOT(TransportLayer):
         """
         arguments, geometry = self._read(cost, a, b)
         shape = (geometry.rows, geometry.columns)
+        potential: TransportResult | Tensor | None
         if isinstance(candidate, TransportResult):
             potential, plan = candidate, candidate.plan if "cost" in arguments.tensors else None
         else:

@@ -1,6 +1,7 @@
 """Running statistics of the certificates that a model's layers produce."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,7 +19,7 @@ _SUMS = 6
 
 @dataclass(frozen=True)
 class Summary:
-    """One layer's certificates over `count` instances. The mean optimum lies in `[mean_lower, mean_upper]`."""
+    """One layer's certificates over `count` instances. The two mean bounds hold the mean optimum."""
 
     count: int
     certified_share: float
@@ -98,7 +99,7 @@ class Monitor:
         self._tallies[name] = tally
 
 
-def _certified_layers(model: nn.Module) -> dict[str, nn.Module]:
+def _certified_layers(model: nn.Module) -> Mapping[str, nn.Module]:
     layers = {
         name or "layer": layer for name, layer in model.named_modules() if isinstance(layer, CertifiedLayer)
     }

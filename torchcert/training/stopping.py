@@ -51,8 +51,8 @@ class StoppingRule:
         watched = [s for name, s in summaries.items() if self.layer in (None, name)]
         if not watched:
             raise ValueError(
-                f"No certificate {f'from layer={self.layer!r} ' if self.layer else ''}was seen in validation; "
-                f"there were results from {list(summaries)}. Call the layer, or its certify, in each step."
+                f"No certificate {f'from layer={self.layer!r} ' if self.layer else ''}was seen in "
+                f"validation; there were results from {list(summaries)}. Call the layer or its certify."
             )
         worst_gap, worst_upper = max(s.worst_gap for s in watched), max(s.worst_upper for s in watched)
         lower, upper = sum(s.mean_lower for s in watched), sum(s.mean_upper for s in watched)
@@ -70,11 +70,14 @@ class StoppingRule:
                 f"the worst gap over {count} instances is {worst_gap:.3g}, within the target {self.gap:g}"
             )
         elif self.upper is not None and worst_upper <= self.upper:
-            self.reason = f"the worst upper bound over {count} instances is {worst_upper:.6g}, within the target {self.upper:g}"
+            self.reason = (
+                f"the worst upper bound over {count} instances is {worst_upper:.6g}, "
+                f"within the target {self.upper:g}"
+            )
         elif self.patience is not None and self.stale >= self.patience:
             self.reason = (
-                f"the mean objective, now in [{lower:.6g}, {upper:.6g}], has provably not improved by more than "
-                f"{self.min_delta:g} for {self.stale} validation passes"
+                f"the mean objective, now in [{lower:.6g}, {upper:.6g}], has provably not improved "
+                f"by more than {self.min_delta:g} for {self.stale} validation passes"
             )
         return self.reason
 

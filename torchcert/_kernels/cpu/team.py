@@ -66,7 +66,7 @@ def share_instances(size: int, entries: int, threads: int) -> bool:
 
 def launch(kernel: Any, arguments: Sequence[Tensor | int], threads: int, together: bool = False) -> None:
     runtime = _openmp() if threads > 1 else None
-    hooks = (runtime.omp_get_num_threads, runtime.GOMP_barrier) if together and runtime else (None, None)
+    hooks = (runtime.omp_get_num_threads, runtime.GOMP_barrier) if together and runtime else (0, 0)
     values = [0, 0, int(together), *(ctypes.cast(hook, ctypes.c_void_p).value or 0 for hook in hooks)]
     values += [argument.data_ptr() if isinstance(argument, Tensor) else argument for argument in arguments]
     table = (ctypes.c_int64 * len(values))(*values)

@@ -16,7 +16,6 @@ from .certifier import Composite, certify_cuts
 from .objective import Cut, Function, Objective, Variant
 from .search import ConvexSearch, Progress
 
-
 _PROBES = [f"{probe} {field}" for probe in ("centre", "edge") for field in Cut._fields]
 
 

@@ -57,7 +57,10 @@ def _smooth_adjoint(
     cotangents: tuple[Tensor, Tensor],
     settings: Settings,
 ) -> tuple[Tensor, Tensor]:
-    """Solve `alpha = J_row (on_row - A beta)` and `beta = J_col (on_col + A^T alpha)`, for softmax Jacobians `J`."""
+    """Solve `alpha = J_row (on_row - A beta)` and `beta = J_col (on_col + A^T alpha)`.
+
+    Each `J` is the Jacobian of a player's softmax.
+    """
     row, col = strategies
 
     def row_jacobian(vector: Tensor) -> Tensor:

@@ -121,7 +121,9 @@ class Game(Problem[Play]):
         if answer is None:
             return None
         estimate, proximal, stalled, steps = answer[2].unbind(1)
-        return Play(*answer[:2], attempt.goal, estimate, proximal, stalled > 0, attempt.fine), steps.long()
+        return Play(
+            answer[0], answer[1], attempt.goal, estimate, proximal, stalled > 0, attempt.fine
+        ), steps.long()
 
     def certify(self, attempt: Play) -> Tensors:
         # The bounds are those of the strategies as they are returned.

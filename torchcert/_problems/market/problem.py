@@ -1,4 +1,4 @@
-"""A market as a scaling problem: the plan is the bids, the cost is `-log v`, and `g` is minus the log price."""
+"""A market as a scaling problem: bids are the plan, `-log v` the cost, and `-g` the log prices."""
 
 from dataclasses import dataclass
 

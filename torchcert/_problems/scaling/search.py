@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
+from ..._costs.base import Gibbs
 from ..._costs.cloud import CloudCost
 from ..._kernels.tuning import ANNEALING, COLD_ERROR, DRIFT, LEVEL_ERROR, STALL_ERROR, STALL_STEPS, STEP_CAP
 from ..._solve.batch import where
@@ -22,6 +23,12 @@ from .problem import NEGLIGIBLE, Aim, Scaling
 
 @dataclass(init=False)
 class ScalingSearch:
+    gibbs: Gibbs
+    anchor: Tensor
+    """The potential at which `gibbs` was built, plus `lift`."""
+    lift: Tensor
+    """How far all potentials have been shifted together since then."""
+
     def __init__(self, scaling: Scaling, aim: Aim) -> None:
         self.scaling, self.aim = scaling, aim
         self.method, self.adaptive = METHODS[scaling.settings.method], scaling.settings.adaptive

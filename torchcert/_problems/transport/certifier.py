@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._costs.base import FLOOR, WALL
 from ..._costs.dense import DenseCost, DenseGibbs
 from ..._solve.batch import Tensors
-from ..._solve.numerics import TINY, dot, roundoff, safe_log, unit
+from ..._solve.numerics import INF, TINY, dot, roundoff, safe_log, unit
 from ..scaling.marginals import CappedRows, Relaxed
 from .instances import HEAVIEST_ROW, Instances
 from .plans import bound_plan, repair_allowance
@@ -30,7 +30,8 @@ def certify_potential(problem: Instances, g: Tensor, level: Tensor, dtype: torch
     with torch.no_grad():  # the kernel as computed is exact for a cost within f_error_i + g_error_j of ours
         sum_error, step = gibbs.relative_error(terms), 8 * unit(dtype)
         spread = step * (math.log(terms) - FLOOR[dtype] + 2) + gibbs.exponent_error()
-        f_error = step * soft_minimum.abs() + (reg * spread + (level * sum_error + cost.error)[:, None])
+        reach = torch.minimum(soft_minimum.abs(), f.abs() + 800 * reg)  # a row further off has no mass
+        f_error = step * reach + (reg * spread + (level * sum_error + cost.error)[:, None])
         g_error = step * torch.addcmul(g.abs(), reg, problem.log_b.clamp(min=-800).abs())
 
     if problem.unregularised:
@@ -99,6 +100,8 @@ def certify_potential(problem: Instances, g: Tensor, level: Tensor, dtype: torch
                 upper, magnitude = upper + penalty, magnitude + size
     with torch.no_grad():
         allowance = 2 * sum_error * magnitude
+        if isinstance(sum_error, Tensor):  # the analysis is of first order in it
+            allowance = allowance.masked_fill(sum_error > 1e-3, INF)
         if not problem.relaxed:  # `lost` and `product` are plain sums, but of a small mass
             share = (terms + 8) * unit(dtype) * missing / problem.moved
             allowance = allowance + share * magnitude + (terms + 8) * unit(dtype) * dot(lost, f.abs())

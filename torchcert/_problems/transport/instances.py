@@ -9,7 +9,6 @@ from ..._costs.base import Cost
 from ..._costs.metrics import Metric
 from ..scaling.marginals import Exact, Relaxed
 
-
 HEAVIEST_ROW = 1e30
 """Keeps the plan of a wild potential finite when nothing else limits its mass."""
 

@@ -55,7 +55,10 @@ class Transport(ScalingProblem):
             walls=walls,
             given_b=inputs["given_b"],
         )
-        self.scaling = Scaling(cost, log_b, rows, columns, moved[:, None], extent, settings)
+        # Walls can cut a relaxed column off, and its potential must then climb to the penalty's scale.
+        cut_off = walls is not None and isinstance(columns, Relaxed)
+        travel = torch.maximum(extent, inputs["rho_columns"]) if cut_off else extent
+        self.scaling = Scaling(cost, log_b, rows, columns, moved[:, None], travel, settings)
         self.resolution = (not settings.double) * unit(torch.float32) / 8 * moved * extent
         self.arithmetic = torch.float32 if route & Route.COARSE else torch.float64
         self.goal = self.tol - inputs["reserve"] if route & Route.COARSE else 0.9 * self.tol
@@ -74,8 +77,16 @@ class Transport(ScalingProblem):
 
     def column_potential(self, given: Tensor, reg: Tensor) -> Tensor:
         """`g` from a caller's potential, which is `f` if the layer has swapped the sides."""
-        given = sanitise(given)
-        return self._answer_rows(given, reg) if self.flipped else self.instances.columns.project(given)
+        instances = self.instances
+        g = self._answer_rows(sanitise(given), reg) if self.flipped else sanitise(given)
+        if instances.walls is None:  # no optimum is this far out, and the plan there would lose its digits
+            columns = instances.columns
+            if type(columns) is Exact:
+                g = g - g.masked_fill(columns.weights == 0, -INF).amax(-1, keepdim=True)
+            strength = reg[:, None] + (columns.rho if isinstance(columns, Relaxed) else 0)
+            limit = 1e3 * (torch.maximum(instances.high, -instances.low)[:, None] + strength).detach()
+            g = g.clamp(-limit, limit)
+        return instances.columns.project(g)
 
     def search(self, attempt: Aim) -> Search[Aim]:
         return SymmetricSearch(self.scaling, attempt) if self.symmetric else super().search(attempt)

@@ -9,6 +9,7 @@ bit masks.
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 
@@ -41,7 +42,8 @@ class _Flow:
     def __init__(self, plan: np.ndarray, a: np.ndarray, b: np.ndarray, total: float | None) -> None:
         self.exponent = math.frexp(a.sum() if total is None else total)[1] - _BITS
         quantum = Fraction(2) ** self.exponent
-        pairs = [value.as_integer_ratio() for value in (quantum, total or 0.0, *a.tolist(), *b.tolist())]
+        pairs = [quantum.as_integer_ratio()]
+        pairs += [float(value).as_integer_ratio() for value in (total or 0.0, *a, *b)]
         self.scale = max(denominator for _, denominator in pairs)
         self.quantum, self.total, *weights = (top * (self.scale // bottom) for top, bottom in pairs)
         rows, columns = weights[: len(a)], weights[len(a) :]
@@ -80,7 +82,8 @@ class _Flow:
     def _path(self, source: int) -> list[tuple[int, int]]:
         """The pairs to add to on a shortest path to a column in need, last first."""
         rows, columns = self.dead_rows | 1 << source, self.dead_columns
-        queue, came_from = [source], {}
+        queue = [source]
+        came_from: dict[int, tuple[int, int]] = {}
         for i in queue:
             fresh = self.onward[i] & ~columns
             if fresh & self.short:
@@ -99,7 +102,7 @@ class _Flow:
 
     def _push(self, path: list[tuple[int, int]]) -> None:
         source, sink = path[-1][0], path[0][1]
-        drained = [(later[0], earlier[1]) for later, earlier in zip(path, path[1:], strict=False)]
+        drained = [(later[0], earlier[1]) for later, earlier in pairwise(path)]
         amount = min(self.supply[source], self.demand[sink], self.missing, *map(self._mass, drained))
         for i, j in path:
             self.changed[i, j] = self._mass((i, j)) + amount

@@ -1,0 +1,46 @@
+"""Recover hidden payoffs from observed play, through the game layer.
+
+The stakes of rock, paper, scissors depend on a context. We see only the contexts and the actions of two
+noisily rational players, and fit a network from context to stakes by maximum likelihood.
+"""
+
+import torch
+from torch import Tensor, nn
+
+import torchcert as tc
+
+
+def payoffs(stakes: Tensor) -> Tensor:
+    """The antisymmetric matrix in which each action beats the one before it, for these stakes."""
+    wins = stakes.diag_embed().roll(1, -2)
+    return wins - wins.mT
+
+
+def main(short: bool = False) -> float:
+    torch.manual_seed(0)
+    game, hidden = tc.ZeroSumGame(temperature=0.5), torch.randn(2, 3)
+    contexts = torch.randn(600, 2)
+    stakes = 1 + (contexts @ hidden).tanh() / 2
+    play = game(payoffs(stakes))
+    counts = [torch.distributions.Multinomial(200, x).sample() / 200 for x in (play.row, play.col)]
+    network = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 3), nn.Softplus())
+    optimiser, result = torch.optim.Adam(network.parameters(), 2e-2), None
+    for step in range(40 if short else 601):
+        result = game(payoffs(network(contexts[100:])), init=result)
+        loss = -sum(
+            (seen[100:] * x.log()).sum(-1).mean() for seen, x in zip(counts, (result.row, result.col))
+        )
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        error = (network(contexts[:100]) - stakes[:100]).abs().mean().item()
+        if step % 100 == 0:
+            print(
+                f"step {step:3}  loss {loss.item():.4f}  "
+                f"held-out error in the stakes {error:.3f}  worst gap {result.gap.max():.1e}"
+            )
+    return error
+
+
+if __name__ == "__main__":
+    main()

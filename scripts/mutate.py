@@ -1,0 +1,127 @@
+"""Break each certifier on purpose, in a copy of the project, and confirm that a test fails."""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+TRANSPORT, PLANS = "_problems/transport/certifier.py", "_problems/transport/plans.py"
+GAME, MARKET, BARYCENTRE, CONVEX = (
+    f"_problems/{name}/certifier.py" for name in ("game", "market", "barycentre", "convex")
+)
+
+MUTANTS = {  # name: the file, the tests to run, and the replacements to make
+    "transport: no remainder cost": (
+        TRANSPORT,
+        "transport",
+        ("+ rest_cost\n        upper", "\n        upper"),
+    ),
+    "transport: flipped mass term": (
+        TRANSPORT,
+        "transport",
+        ("safe.sum(-1) + constant", "safe.sum(-1) - constant"),
+    ),
+    "transport: no lower allowance": (
+        TRANSPORT,
+        "transport",
+        ("lower = safe.sum(-1) + constant -", "lower = value - 0 *"),
+    ),
+    "transport: no upper allowance": (
+        TRANSPORT,
+        "transport",
+        ("upper + allowance,", "upper,"),
+        ("f + f_error", "f"),
+        ("g + g_error", "g"),
+    ),
+    "plans: no allowance": (PLANS, "transport", ("objective + allowance,", "objective + repair,")),
+    "plans: no penalty": (PLANS, "transport", ("objective + penalty,", "objective,")),
+    "clouds: costs taken as exact": (
+        "_costs/metrics.py",
+        "points",
+        ("roundoff(x.shape[-1]) * reach", "0 * reach"),
+    ),
+    "divergence: intervals crossed": (
+        "layers/divergence.py",
+        "divergence",
+        ('cross["upper"], "lower"', 'cross["upper"], "upper"'),
+    ),
+    "game: no entropy": (
+        GAME,
+        "game",
+        ("lower = row_bonus - ", "lower = -"),
+        ("row_error) - col_bonus", "row_error) - 2 * col_bonus"),
+    ),
+    "game: flipped sign": (GAME, "game", ("col_error - col_losses", "col_error + col_losses")),
+    "game: no allowance": (
+        GAME,
+        "game",
+        ("error = 2 * roundoff", "error = 0 * roundoff"),
+        ("roundoff(0)", "0"),
+    ),
+    "market: no constant": (MARKET, "market", ("utility) + economy.constant()", "utility)")),
+    "market: flipped penalty": (MARKET, "market", ("lower - dot(slope", "lower + dot(slope")),
+    "market: no allowance": (MARKET, "market", ("allowance = 4 *", "allowance = 0 *")),
+    "barycentre: maximum for minimum": (BARYCENTRE, "barycentre", (".sum(1).amin(-1)", ".sum(1).amax(-1)")),
+    "barycentre: flipped entropy": (
+        BARYCENTRE,
+        "barycentre",
+        ("+ entropy(barycentre)", "- entropy(barycentre)"),
+    ),
+    "barycentre: no allowance": (BARYCENTRE, "barycentre", ("value - allowance", "value")),
+    "convex: no intercept": (
+        CONVEX,
+        "convex",
+        ('plane[:, -1] + self.objective.ask("minimum"', 'self.objective.ask("minimum"'),
+    ),
+    "convex: no penalty": (
+        CONVEX,
+        "convex or lasso",
+        ('cut.value + self.objective.ask("penalty", cut.point)', "cut.value"),
+    ),
+    "convex: no allowance": (CONVEX, "convex", ("return 8 * roundoff", "return 0 * roundoff")),
+}
+TESTS = ["tests/test_rounding.py", "tests/test_soundness.py", "tests/test_references.py"]
+
+
+def mutated(name: str) -> str:
+    path, _, *replacements = MUTANTS[name]
+    source = (ROOT / "torchcert" / path).read_text()
+    for old, new in replacements:
+        if source.count(old) != 1:
+            raise ValueError(f"{name}: {old!r} occurs {source.count(old)} times in {path}; update MUTANTS.")
+        source = source.replace(old, new)
+    return source
+
+
+def killer(name: str) -> str | None:
+    """The first test that fails on the mutant."""
+    with tempfile.TemporaryDirectory() as copy:
+        for part in ("torchcert", "tests"):
+            shutil.copytree(ROOT / part, Path(copy, part))
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        Path(copy, "torchcert", MUTANTS[name][0]).write_text(mutated(name))
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-k", MUTANTS[name][1], *TESTS]
+        lines = subprocess.run(
+            command, cwd=copy, capture_output=True, text=True, check=False
+        ).stdout.splitlines()
+    return next((line.split()[1] for line in lines if line.startswith("FAILED")), None)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prefix", nargs="?", default="", help="only the mutants whose name starts so")
+    names = [name for name in MUTANTS if name.startswith(parser.parse_args().prefix)]
+    survivors = 0
+    with ThreadPoolExecutor(2) as pool:
+        for name, test in zip(names, pool.map(killer, names)):
+            print(f"{name:34} {f'caught by {test}' if test else 'SURVIVED'}", flush=True)
+            survivors += test is None
+    sys.exit(survivors > 0)
+
+
+if __name__ == "__main__":
+    main()
