@@ -173,9 +173,11 @@ class EntropicOT(TransportLayer):
             if name in given
         }
         parts.update(f=outputs["f"], g=outputs["g"])
+        if "plan" not in outputs:  # the very potentials of the certified plan, with the others' gradients
+            parts.update({p: outputs[f"plan_{p}"] + (parts[p] - parts[p].detach()) for p in "fg"})
         if _is_zero(self.reg) and "plan" not in outputs:  # a vertex does not move with the cost
             parts = {name: part if name == "points" else part.detach() for name, part in parts.items()}
-            parts.update(f=outputs["plan_f"], g=outputs["plan_g"], reg=outputs["level"])
+            parts["reg"] = outputs["level"]
         if "plan" not in outputs and self.unbalanced is None:
             parts.update({name: outputs[name] for name in ("shrink", "row_rest", "column_rest")})
         balanced = self.unbalanced is None and self.mass is None

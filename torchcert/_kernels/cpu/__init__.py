@@ -40,7 +40,7 @@ def play(
     n, m = matrix.shape[1:]
     row, col = (strategy.clone(memory_format=torch.contiguous_format) for strategy in (row, col))
     both = _padded(n) + _padded(m)
-    scratch = game.VECTORS * both, n * _padded(m) + m * _padded(n) + both
+    scratch = game.VECTORS * both, n * _padded(m) + m * _padded(n) + both + LANES
     kernel = game.game_kernel(matrix.dtype == torch.float64)
     return (
         row,

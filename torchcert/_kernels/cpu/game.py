@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import float64, uint8
+from numba import float64, int32, uint8
 
 from ..tuning import GAME_STALL_ERROR, LARGEST_WEIGHT, PROXIMAL_WEIGHT, RECENTRE, STALL_STEPS, WEIGHT_GROWTH
 from .simd import (
@@ -28,6 +28,7 @@ from .simd import (
     padded,
     peak,
     pointer_at,
+    pointer_like,
     routine,
     store,
     total,
@@ -37,7 +38,7 @@ from .team import ARGUMENTS, add_up, compile_kernel, join, next_instance
 VECTORS = 14
 """Float64 vectors of scratch per player and thread."""
 _ILLEGAL = -1e300
-_ROUND = 3
+_ROUND = 4
 
 
 @routine
@@ -52,42 +53,45 @@ def _combine(
     out: Pointer,
 ) -> None:
     """`out = sign * weights[first : first + count] @ matrix`, four played rows at a time."""
+    played, listed = pointer_like(advance(partial, width), int32), 0
+    for i in range(count):  # without a branch, which would be mispredicted half the time
+        played[listed] = i
+        listed += weights[first + i] > 1e-20
+    played[listed] = played[listed + 1] = played[listed + 2] = 0
     fill(partial, 0.0, width)
-    held, i0, i1, i2 = 0, 0, 0, 0
-    for i in range(count):
-        if weights[first + i] > 1e-20:
-            if held == 3:
-                w0, w1, w2, w3 = (
-                    weights[first + i0],
-                    weights[first + i1],
-                    weights[first + i2],
-                    weights[first + i],
-                )
-                for j in range(0, width, LANES):
-                    lanes = fma(
-                        load(matrix, i1 * width + j),
-                        w1,
-                        fma(load(matrix, i0 * width + j), w0, load(partial, j)),
-                    )
-                    store(
-                        partial,
-                        j,
-                        fma(load(matrix, i * width + j), w3, fma(load(matrix, i2 * width + j), w2, lanes)),
-                    )
-            held, i0, i1, i2 = (held + 1) % 4, i, i0, i1
-    for k in range(held):
-        i = i0 if k == 0 else i1 if k == 1 else i2
+    for k in range(0, listed, 4):
+        i0, i1, i2, i3 = played[k], played[k + 1], played[k + 2], played[k + 3]
+        w0, w1 = weights[first + i0], weights[first + i1] * (k + 1 < listed)
+        w2, w3 = weights[first + i2] * (k + 2 < listed), weights[first + i3] * (k + 3 < listed)
         for j in range(0, width, LANES):
-            store(partial, j, fma(load(matrix, i * width + j), weights[first + i], load(partial, j)))
+            lanes = fma(
+                load(matrix, i1 * width + j), w1, fma(load(matrix, i0 * width + j), w0, load(partial, j))
+            )
+            store(
+                partial,
+                j,
+                fma(load(matrix, i3 * width + j), w3, fma(load(matrix, i2 * width + j), w2, lanes)),
+            )
     for j in range(0, width, LANES):
         store(out, j, load(partial, j) * sign)
 
 
 @routine
 def _reply(
-    out: Pointer, gains: Pointer, barrier: Pointer, centre: Pointer, heat: float, proximal: float, width: int
+    out: Pointer,
+    gains: Pointer,
+    barrier: Pointer,
+    centre: Pointer,
+    heat: float,
+    proximal: float,
+    width: int,
+    model: Pointer,
 ) -> float:
-    """The best reply to `gains`; under a temperature, also returns its value."""
+    """The best reply to `gains`; under a temperature, also returns its value.
+
+    Exponentials are taken in the type of `model`. The entry after the end of `centre` holds the
+    projection's last threshold.
+    """
     for j in range(0, width, LANES):
         pull = load(barrier, j) if heat > 0 else load(barrier, j) + load(centre, j)
         store(out, j, fma(load(gains, j), 1 / (heat if heat > 0 else proximal), pull))
@@ -96,13 +100,13 @@ def _reply(
         mass = like(0.0, out)
         for j in range(0, width, LANES):
             shifted = load(out, j) - top
-            store(out, j, exp(larger(shifted, -300.0)) * exceeds(shifted, -300.0))
+            store(out, j, exp(like(larger(shifted, -80.0), model)) * exceeds(shifted, -80.0))
             mass = mass + load(out, j)
         for j in range(0, width, LANES):
             store(out, j, load(out, j) * (1 / total(mass)))
         return heat * (top + math.log(total(mass)))
-    threshold, played = -1.0, -1.0
-    for _ in range(width + 1):  # Michelot's algorithm
+    threshold, played = centre[width], -1.0
+    for sweep in range(width + 2):  # Michelot's algorithm, from the threshold that this player had last
         mass = count = like(0.0, out)
         for j in range(0, width, LANES):
             shifted = load(out, j) - top
@@ -111,7 +115,8 @@ def _reply(
         if total(count) == played:
             break
         played = total(count)
-        threshold = max(threshold, (total(mass) - 1) / played)
+        threshold = max(threshold if sweep else -1.0, (total(mass) - 1) / played)
+    centre[width] = threshold
     for j in range(0, width, LANES):
         store(out, j, larger(load(out, j) - top - threshold, 0.0))
     return 0.0
@@ -138,7 +143,7 @@ def _regret(
 ) -> float:
     """What a best reply to `gains` would add to `strategy`'s value."""
     if heat > 0:
-        regret = _reply(scratch, gains, barrier, barrier, heat, 1.0, width)
+        regret = _reply(scratch, gains, barrier, barrier, heat, 1.0, width, scratch)
         for j in range(width):
             if strategy[j] > 0:
                 regret -= strategy[j] * (gains[j] - heat * math.log(strategy[j]))
@@ -189,10 +194,10 @@ def game_kernel(wide_matrix: bool) -> Any:
         transposed = advance(matrix, row_share * broad)
         partial, board = advance(transposed, col_share * tall), pointer_at(given[15], float64)
         # x is the row player's response and y its average; u and v are what they offer the column player.
-        x, y, payoffs, x_new, payoffs_new, row_centre, row_barrier = _vectors(wide, tall, 0)
-        row_scratch, best_row, zero_row, _, _, _, _ = _vectors(wide, tall, 7)
-        z, u, v, u_new, v_new, col_centre, col_barrier = _vectors(advance(wide, VECTORS * tall), broad, 0)
-        col_scratch, best_col, zero_col, lookahead, answer, _, _ = _vectors(
+        x, y, payoffs, x_new, payoffs_new, _, row_barrier = _vectors(wide, tall, 0)
+        row_scratch, best_row, zero_row, _, _, row_centre, _ = _vectors(wide, tall, 7)
+        z, u, v, u_new, v_new, _, col_barrier = _vectors(advance(wide, VECTORS * tall), broad, 0)
+        col_scratch, best_col, zero_col, lookahead, answer, col_centre, _ = _vectors(
             advance(wide, VECTORS * tall), broad, 7
         )
         fill(zero_row, 0.0, tall)
@@ -226,11 +231,12 @@ def game_kernel(wide_matrix: bool) -> Any:
             add_up(table, board, v, broad, rank, members)
             _combine(transposed, z, 1.0, left, cols, tall, partial, payoffs)
             add_up(table, board, payoffs, tall, rank, members)
+            row_centre[tall] = col_centre[broad] = -1.0
             weight, steps, progress_at, new_round, stalled = 0.5, 0, 0, True, False
             best_gap = least_gap = round_gap = math.inf
 
             while True:
-                if steps % _ROUND == 0 or steps >= budget:
+                if steps % (_ROUND if exact else 2 * _ROUND) == 0 or steps >= budget:
                     gap = _regret(y, payoffs, row_barrier, row_scratch, row_heat, tall)
                     gap += _regret(z, v, col_barrier, col_scratch, col_heat, broad)
                     if gap < best_gap or steps == 0:
@@ -252,7 +258,7 @@ def game_kernel(wide_matrix: bool) -> Any:
                         if col_heat > 0:
                             residual += _regret(z, v, col_barrier, col_scratch, col_heat, broad)
                         else:
-                            _reply(answer, v, col_barrier, col_centre, 0.0, proximal, broad)
+                            _reply(answer, v, col_barrier, col_centre, 0.0, proximal, broad, matrix)
                             residual += proximal / 2 * _paired(z, answer, z, answer, broad)
                             moved += proximal / 2 * _paired(z, col_centre, z, col_centre, broad)
                         if residual <= RECENTRE**2 * moved + noise:
@@ -273,29 +279,35 @@ def game_kernel(wide_matrix: bool) -> Any:
                 if new_round:
                     copy(row_centre, y, tall)
                     copy(col_centre, z, broad)
-                    row_value = _reply(x, payoffs, row_barrier, row_centre, row_heat, proximal, tall)
+                    row_value = _reply(x, payoffs, row_barrier, row_centre, row_heat, proximal, tall, matrix)
                     _combine(matrix, x, -1.0, top, rows, broad, partial, u)
                     add_up(table, board, u, broad, rank, members)
                     new_round = False
 
                 _blend(lookahead, v, u, weight, broad)
-                col_value = _reply(answer, lookahead, col_barrier, col_centre, col_heat, proximal, broad)
+                col_value = _reply(
+                    answer, lookahead, col_barrier, col_centre, col_heat, proximal, broad, matrix
+                )
                 _combine(transposed, answer, 1.0, left, cols, tall, partial, payoffs_new)
                 add_up(table, board, payoffs_new, tall, rank, members)
                 _blend(payoffs_new, payoffs, payoffs_new, weight, tall)
-                new_row_value = _reply(x_new, payoffs_new, row_barrier, row_centre, row_heat, proximal, tall)
+                new_row_value = _reply(
+                    x_new, payoffs_new, row_barrier, row_centre, row_heat, proximal, tall, matrix
+                )
                 _combine(matrix, x_new, -1.0, top, rows, broad, partial, u_new)
                 add_up(table, board, u_new, broad, rank, members)
                 _blend(v_new, v, u_new, weight, broad)
-                new_col_value = _reply(col_scratch, v_new, col_barrier, col_centre, col_heat, proximal, broad)
+                new_col_value = _reply(
+                    col_scratch, v_new, col_barrier, col_centre, col_heat, proximal, broad, matrix
+                )
                 # The Bregman divergences of entropy come from the replies' values, until those cancel.
                 bending = _paired(col_scratch, answer, v_new, lookahead, broad) / 2
-                if col_heat > 0 and bending > 1e-9 * (1 + col_heat):
+                if col_heat > 0 and bending > 1e-9 + 1e4 * unit * col_heat:
                     bending = new_col_value - col_value - _paired(answer, zero_col, v_new, lookahead, broad)
                 room = proximal / 2 * _paired(x_new, x, x_new, x, tall)
                 if row_heat > 0:
                     room = _paired(x_new, x, payoffs_new, payoffs, tall) / 2
-                    if room > 1e-9 * (1 + row_heat):
+                    if room > 1e-9 + 1e4 * unit * row_heat:
                         room = (
                             row_value - new_row_value + _paired(x_new, zero_row, payoffs_new, payoffs, tall)
                         )

@@ -192,6 +192,13 @@ def pointer_at(_: Any, address: Any, dtype: Any) -> tuple:
 
 
 @intrinsic
+def pointer_like(_: Any, pointer: Any, dtype: Any) -> tuple:
+    """The same memory, read as `dtype`."""
+    kind = types.CPointer(dtype.instance_type)
+    return primitive(kind, (pointer, dtype), lambda c, b, x, _: b.bitcast(x, c.get_value_type(kind)))
+
+
+@intrinsic
 def advance(_: Any, pointer: Any, count: Any) -> tuple:
     return primitive(pointer, (pointer, types.intp), lambda _, b, base, index: b.gep(base, [index]))
 

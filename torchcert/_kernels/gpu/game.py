@@ -99,7 +99,7 @@ def solve_game(
         stalled = (least_gap < STALL_ERROR * unit) & (steps - progress_at > STALL_STEPS)
         running = (best_gap > goal) & ~stalled & (steps < budget)
         new_round = steps == 0
-        if exact & (steps > 0) & (steps == 3 * tl.floor(steps / 3)):
+        if exact & (steps > 0) & (steps == 4 * tl.floor(steps / 4)):
             reply = _reply(v, col_legal, col_centre, col_heat, proximal)
             residual = _divergence(y, x, row_heat, proximal) + _divergence(z, reply, col_heat, proximal)
             moved = tl.where(row_heat > 0, 0.0, _divergence(y, row_centre, zero, proximal))

@@ -13,7 +13,8 @@ from .problem import NEGLIGIBLE, Scaling
 from .system import FACTORISED_COLUMNS, System
 
 _STEPS = 40
-_LONGEST_MOVE = 16.0
+_FIRST_REACH = 4.0
+"""In units of `reg`. It grows with each success, since a weakly coupled potential may have far to go."""
 
 
 class _Point(NamedTuple):
@@ -33,7 +34,7 @@ def is_small(scaling: Scaling) -> bool:
 def polish(scaling: Scaling, g: Tensor, level: Tensor, goal: Tensor) -> Tensor:
     """Damped Newton ascent on the dual at `level`, until the estimated gap meets `goal`."""
     reg = level[:, None]
-    point, reach = _evaluate(scaling, g, reg), torch.full_like(reg, _LONGEST_MOVE / 4)
+    point, reach = _evaluate(scaling, g, reg), torch.full_like(reg, _FIRST_REACH)
     for _ in range(_STEPS):
         if not bool(((point.estimate > goal) & (reach[:, 0] > 1e-3)).any()):
             break
@@ -45,7 +46,9 @@ def polish(scaling: Scaling, g: Tensor, level: Tensor, goal: Tensor) -> Tensor:
         level_ground = (trial.value >= point.value - noise) & (trial.error < point.error)
         better = ((trial.value > point.value + noise) | level_ground) & (point.estimate > goal)
         point = _Point(*(where(better, new, old) for new, old in zip(trial, point)))
-        reach = where(better, (2 * reach).clamp(max=_LONGEST_MOVE), reach / 4)
+        reach = where(
+            better, torch.minimum(3 * reach, 8 * move.abs().amax(-1, keepdim=True) + _FIRST_REACH), reach / 4
+        )
     return point.g
 
 

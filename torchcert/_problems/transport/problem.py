@@ -55,10 +55,17 @@ class Transport(ScalingProblem):
             walls=walls,
             given_b=inputs["given_b"],
         )
-        # Walls can cut a relaxed column off, and its potential must then climb to the penalty's scale.
-        cut_off = walls is not None and isinstance(columns, Relaxed)
-        travel = torch.maximum(extent, inputs["rho_columns"]) if cut_off else extent
-        self.scaling = Scaling(cost, log_b, rows, columns, moved[:, None], travel, settings)
+        self.scaling = Scaling(cost, log_b, rows, columns, moved[:, None], extent, settings)
+        self.shut_out = None
+        if walls is not None and isinstance(columns, Relaxed):
+            # Walls make potentials climb to the penalty's scale, and forever in a column that is shut out.
+            open_ = ((walls < WALL) & (rows.weights > 0)[:, :, None]).any(1)
+            open_ = open_ | ~(open_ & (columns.weights > 0)).any(-1, keepdim=True)
+            self.scaling.columns = Relaxed(columns.weights * open_, columns.rho)
+            self.scaling.extent, self.shut_out = (
+                torch.maximum(extent, columns.rho[:, 0]),
+                200 * columns.rho * ~open_,
+            )
         self.resolution = (not settings.double) * unit(torch.float32) / 8 * moved * extent
         self.arithmetic = torch.float32 if route & Route.COARSE else torch.float64
         self.goal = self.tol - inputs["reserve"] if route & Route.COARSE else 0.9 * self.tol
@@ -100,6 +107,7 @@ class Transport(ScalingProblem):
     def certify(self, attempt: Aim) -> Tensors:
         # An unregularised solve that is cut short has a better plan at the level that it had reached.
         g, level = sanitise(attempt.g), attempt.level if self.unregularised else attempt.reg
+        g = g if self.shut_out is None else torch.where(self.shut_out > 0, self.shut_out, g)
         certificate = certify_potential(self.instances, g, level, self.arithmetic)
         if self.unregularised and newton.is_small(self.scaling):
             rival = unregularised_lower(self.instances, sanitise(newton.extrapolate(self.scaling, g, level)))
