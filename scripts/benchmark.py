@@ -59,7 +59,8 @@ def race_rows(races: Iterable[Race], ratios: list[float], show_error: bool) -> I
         yield [
             race.title,
             *(cell(outcome, show_error) for outcome in outcomes),
-            f"{race.ratio:.2g}" if race.ratio < 10 else f"{race.ratio:.0f}",
+            "over " * bool(race.best().failure)
+            + f"{race.ratio:.{0 if race.ratio > 10 else 1 if race.ratio > 1 else 2}f}",
         ]
 
 
@@ -97,7 +98,9 @@ def main() -> None:
             ratios: list[float] = []
             print_table(race_rows(RACES[section](*setting), ratios, section == "divergence"))
             if section == "transport":
-                print(f"\nGeometric mean {statistics.geometric_mean(ratios):.2g}, least {min(ratios):.2g}.")
+                print(
+                    f"\nGeometric mean at least {statistics.geometric_mean(ratios):.2g}, least {min(ratios):.2g}."
+                )
         elif section in TABLES:
             print_table(TABLES[section](*setting))
         else:

@@ -98,6 +98,14 @@ def test_divergence(unbalanced, stream):
     gradcheck(value, *leaves((3, 2), (4, 2), (3,), ()))
 
 
+def test_divergence_twice():
+    gradcheck(
+        lambda x, y: tc.SinkhornDivergence(0.3, **TIGHT)(x, y).value,
+        *leaves((3, 2), (4, 2)),
+        check=gradgradcheck,
+    )
+
+
 @pytest.mark.parametrize("grid", [False, True])
 def test_barycentre(grid):
     def outputs(cost, histograms, weights, reg):

@@ -50,9 +50,9 @@ class Race:
 
     @property
     def ratio(self) -> float:
-        return (
-            math.nan if self.best().failure or self.ours.failure else self.best().seconds / self.ours.seconds
-        )
+        """The best peer's time over ours; a lower bound if every peer was stopped."""
+        failed = self.ours.failure or self.best().failure.startswith("failed")
+        return math.nan if failed else self.best().seconds / self.ours.seconds
 
 
 def race(
@@ -64,11 +64,12 @@ def race(
     *,
     all_finish: bool = False,
 ) -> Race:
-    """Unless `all_finish`, a peer is stopped once it has taken three times as long as the best so far."""
+    """Unless `all_finish`, a peer is stopped at 1.5 times the best peer so far, 25 times our time, or 8 s."""
     result = Race(title, tune(ours, referee, target, _LONGEST_RUN))
     for peer in peers:
-        best = min([p.seconds for p in result.peers if not p.failure and not all_finish], default=math.inf)
-        result.peers.append(tune(peer, referee, target, min(_LONGEST_RUN, 3 * best + 0.02)))
+        best = min([p.seconds for p in result.peers if not p.failure], default=math.inf)
+        limit = min(1.5 * best + 0.02, 25 * result.ours.seconds, 8.0)
+        result.peers.append(tune(peer, referee, target, _LONGEST_RUN if all_finish else limit))
     # The machine's speed drifts, so the two that make the ratio are timed again, turn by turn.
     finalists = [(ours, result.ours)] + [
         pair for pair in zip(peers, result.peers) if pair[1] is result.best()

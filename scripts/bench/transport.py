@@ -114,7 +114,14 @@ def streamed(device: str, quick: bool, backend: str) -> Iterator[Race]:
 
     if installed("ott"):
         solver = Solver("torchcert", run, TARGET, warm_up=lambda: run(1.0))
-        yield race(f"photos 1 x {n}, reg {reg:g}", solver, [ott_online(x, y, reg)], from_potentials, TARGET)
+        yield race(
+            f"photos 1 x {n}, reg {reg:g}",
+            solver,
+            [ott_online(x, y, reg)],
+            from_potentials,
+            TARGET,
+            all_finish=True,
+        )
 
 
 def divergence(device: str, quick: bool, backend: str) -> Iterator[Race]:
@@ -146,7 +153,12 @@ def divergence(device: str, quick: bool, backend: str) -> Iterator[Race]:
         ("at its defaults", Solver("GeomLoss", lambda _: geomloss(0.5)), 1.0),
     ):
         yield race(
-            f"photos {n} points, GeomLoss {name}", solver, [peer], lambda value: abs(value - truth), target
+            f"photos {n} points, GeomLoss {name}",
+            solver,
+            [peer],
+            lambda value: abs(value - truth),
+            target,
+            all_finish=True,
         )
 
 
@@ -154,7 +166,7 @@ def curves(device: str, quick: bool, backend: str) -> dict[str, list[tuple[float
     """Each library's `(error, seconds)` as its knob tightens."""
     batch, reg = inputs.digits(*((4, 32) if quick else (16, 128))), 1e-3
     shown = (
-        "OTT kernel, float64, momentum 1.8",
+        "POT batch kernel, float64",
         "POT kernel, NumPy float64",
         "RegOT splr",
         "OTT log, annealed, float32, momentum 1.7",

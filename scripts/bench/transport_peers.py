@@ -42,7 +42,7 @@ def forward_peers(batch: Batch, reg: float, device: str) -> list[Solver]:
         options = {"method": method, "max_iter": _MOST_STEPS, "grad": "detach"}
         return lambda knob: ot.solve_batch(cost, reg, a, b, tol=knob * per_entry, **options).plan
 
-    peers = ott_peers(batch, reg, lse=False) if installed("ott") else []
+    peers = []
     for name, arrays in (("float32", single), ("float64", double)):
         peers.append(Solver(f"POT batch kernel, {name}", batched(arrays, "sinkhorn"), _FIRST))
     for name, arrays in (("float32", single), ("NumPy float64", batch)):
@@ -51,7 +51,8 @@ def forward_peers(batch: Batch, reg: float, device: str) -> list[Solver]:
         peers += _regot_peers(batch, reg)
     if installed("mdot_tnt"):
         peers += _mdot_peers(double, reg)
-    peers += ott_peers(batch, reg, lse=True) if installed("ott") else []
+    for lse in (False, True) if installed("ott") else ():
+        peers += ott_peers(batch, reg, lse=lse)
     peers.append(Solver("POT batch log", batched(single, "log_sinkhorn"), _FIRST))
     return [*peers, Solver("POT log", looped(single, "sinkhorn_log"), _FIRST)]
 
@@ -60,18 +61,16 @@ def ott_solver(threshold: Any, lse: bool, momentum: float | None, entries: int) 
     from ott.solvers.linear import acceleration, implicit_differentiation, sinkhorn
 
     schedule = acceleration.Momentum(value=momentum) if momentum else acceleration.Momentum(start=20)
-    steps = min(5000, int((2e9 if lse else 2e10) // entries))  # a compiled loop cannot be interrupted
-    implicit = implicit_differentiation.ImplicitDiff(solver=_capped_conjugate_gradients, symmetric=True)
+    # A compiled loop cannot be interrupted; these many steps already take longer than a peer is given.
+    steps = max(160, min(3000, 4 * 10**7 // entries * 10))
+    # Its fastest backward: plain conjugate gradients, with the ridges that keep the system regular.
+    options = {"ridge_kernel": 1e-3, "ridge_identity": 1e-6, "rtol": 1e-2, "atol": 1e-5, "max_steps": 500}
+    implicit = implicit_differentiation.ImplicitDiff(
+        solver_kwargs=options, symmetric=True, precondition_fun=lambda x: x
+    )
     return sinkhorn.Sinkhorn(
         lse_mode=lse, threshold=threshold, momentum=schedule, max_iterations=steps, implicit_diff=implicit
     )
-
-
-def _capped_conjugate_gradients(operator: Callable, rhs: Any, *_: Any, **__: Any) -> Any:
-    """At torchcert's own tolerance. OTT's default solver raises, or never ends, on these singular systems."""
-    import jax
-
-    return jax.scipy.sparse.linalg.cg(operator, rhs, tol=1e-4, maxiter=200)[0]
 
 
 def ott_peers(batch: Batch, reg: float, *, lse: bool, slope: np.ndarray | None = None) -> list[Solver]:
@@ -108,11 +107,9 @@ def ott_peers(batch: Batch, reg: float, *, lse: bool, slope: np.ndarray | None =
         return Solver(name, run, _FIRST, warm_up=lambda: run(10.0))
 
     if lse:
-        return [peer(np.float32, 1.7)]
-    dtypes = (
-        (np.float32, np.float64) if reg >= 1e-2 else (np.float64,)
-    )  # a float32 kernel underflows below that
-    return [peer(dtype, momentum) for dtype in dtypes for momentum in (1.8, 1.5, None)]
+        return [peer(np.float32, 1.7), peer(np.float32, None)]
+    # A float32 kernel underflows below reg 0.01, and a momentum of 1.8 diverges.
+    return [peer(np.float32 if reg >= 1e-2 else np.float64, momentum) for momentum in (1.5, None)]
 
 
 def training_peers(batch: Batch, reg: float, slope: np.ndarray, device: str) -> list[Solver]:

@@ -11,6 +11,7 @@ the caller then takes the torch path.
 import functools
 import importlib
 import importlib.util
+import os
 from types import ModuleType
 
 import torch
@@ -31,8 +32,8 @@ def load(backend: str, device: torch.device) -> ModuleType | None:
         require("numba", "fast")
         usable = device.type == "cpu"
     else:
-        usable = device.type == "cuda" or bool(require("triton", "triton").knobs.runtime.interpret)
         require("triton", "triton")
+        usable = device.type == "cuda" or os.environ.get("TRITON_INTERPRET") == "1"
     if not usable:
         home = "cpu" if backend == "numba" else "cuda"
         raise ValueError(

@@ -44,7 +44,8 @@ def dot(x: Tensor, y: Tensor) -> Tensor:
 
 def safe_log(x: Tensor) -> Tensor:
     """`log x`, finite at 0 in value and gradient; for use under a factor that vanishes there."""
-    return x.clamp(min=1e-320 if x.dtype == torch.float64 and not x.requires_grad else _floor(x)).log()
+    least = torch.finfo(x.dtype).tiny  # the reciprocal of a denormal overflows
+    return x.clamp(min=least if x.requires_grad else least * torch.finfo(x.dtype).eps).log()
 
 
 def log_weights(x: Tensor) -> Tensor:
@@ -78,7 +79,3 @@ def left_product(vector: Tensor, matrix: Tensor) -> Tensor:
 def right_product(matrix: Tensor, vector: Tensor) -> Tensor:
     # A row vector on the left is up to three times faster in a batch than a column on the right.
     return left_product(vector, matrix.mT)
-
-
-def _floor(x: Tensor) -> float:
-    return torch.finfo(x.dtype).tiny

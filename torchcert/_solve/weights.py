@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._kernels.tuning import LARGEST_WEIGHT, WEIGHT_GROWTH
 from ..methods import State
+from .tuning import LARGEST_WEIGHT, WEIGHT_GROWTH
 
 
 def accept_or_shrink(

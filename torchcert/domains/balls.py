@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._problems.simplex import project_simplex
+from .._solve.projections import project_simplex
 from .base import Domain, _count, _positive
 
 

@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problems.scaling.marginals import capped_level
-from .._problems.simplex import project_simplex
 from .._solve.numerics import INF, dot, relative_entropy, safe_log
+from .._solve.projections import capped_level, project_simplex
 from .base import Domain, _count, _is_entropic, _positive
 
 

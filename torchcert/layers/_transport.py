@@ -1,7 +1,7 @@
 """What `EntropicOT` and `SinkhornDivergence` share: their options, and one transport solve."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 from torch import Tensor
 
@@ -12,7 +12,7 @@ from .._solve.settings import Settings
 from ..costs import Grid
 from ._arguments import Arguments
 from ._geometry import Geometry, flatten_image, read_transport
-from .base import CertifiedLayer, _is_zero, _number, _pair
+from .base import CertifiedLayer, Options, _is_zero, _number, _pair
 
 _TERM_SHARE = 0.49
 """The share of a divergence's tolerance that each term gets; the two self terms count half."""
@@ -25,7 +25,7 @@ class TransportLayer(CertifiedLayer):
     mass: float | Tensor | None
 
     def __init__(
-        self, reg: float | Tensor, unbalanced: Any, mass: float | Tensor | None, **options: Any
+        self, reg: float | Tensor, unbalanced: Any, mass: float | Tensor | None, **options: Unpack[Options]
     ) -> None:
         super().__init__(**options)
         self._keep("reg", _number("reg", reg, positive=False))

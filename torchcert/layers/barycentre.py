@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 from torch import Tensor
 
@@ -12,7 +12,7 @@ from ..costs import Grid, PointCloud
 from ..result import Result, _register
 from ._arguments import Arguments
 from ._geometry import flatten_image, read_grid, read_transport
-from .base import CertifiedLayer, _number
+from .base import CertifiedLayer, Options, _number
 
 __all__ = ["BarycentreResult", "WassersteinBarycentre"]
 
@@ -40,7 +40,7 @@ class WassersteinBarycentre(CertifiedLayer):
     _input_ranks = (2, 2, 1)
     reg: float | Tensor
 
-    def __init__(self, reg: float | Tensor, **options: Any) -> None:
+    def __init__(self, reg: float | Tensor, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         self._keep("reg", _number("reg", reg, positive=True))
         if not self.adaptive:

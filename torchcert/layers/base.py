@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -21,15 +21,18 @@ from ._observers import publish
 __all__ = ["CertifiedLayer", "Select"]
 
 _R = TypeVar("_R", bound=Result)
-_DEFAULTS = {
-    "tol": None,
-    "max_iter": 20_000,
-    "method": "taa",
-    "backend": "auto",
-    "on_fail": "warn",
-    "adaptive": True,
-    "history": False,
-}
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of `CertifiedLayer`, which every layer passes on."""
+
+    tol: float | Tensor | None
+    max_iter: int
+    method: str
+    backend: str
+    on_fail: str
+    adaptive: bool
+    history: bool
 
 
 class CertifiedLayer(nn.Module):
@@ -69,7 +72,8 @@ class CertifiedLayer(nn.Module):
         self._check_options()
 
     def extra_repr(self) -> str:
-        changed = [name for name, usual in _DEFAULTS.items() if _brief(getattr(self, name)) != _brief(usual)]
+        defaults = CertifiedLayer.__init__.__kwdefaults__ or {}
+        changed = [name for name, usual in defaults.items() if _brief(getattr(self, name)) != _brief(usual)]
         shown = [(name, getattr(self, name)) for name in (*self._shown, *changed)]
         return ", ".join(f"{name}={_brief(value)}" for name, value in shown if value is not None)
 
@@ -79,14 +83,14 @@ class CertifiedLayer(nn.Module):
         _choice("method", self.method, METHODS)
         _choice("backend", self.backend, BACKENDS)
         _choice("on_fail", self.on_fail, ("warn", "raise", "ignore"))
-        if self.method == "gem_euclidean" and not self._has_conjugate_prox():
+        self._check_method()
+
+    def _check_method(self) -> None:
+        if self.method == "gem_euclidean":
             raise ValueError(
                 'method="gem_euclidean" needs a ConvexLayer with adaptive=False whose f has a '
                 'conjugate_prox; use method="gem".'
             )
-
-    def _has_conjugate_prox(self) -> bool:
-        return False
 
     def _keep(self, name: str, value: Any) -> None:
         """Store an option so that tensors follow `.to()` and `state_dict`, and parameters are learned."""

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from ..domains import Domain
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments, as_tensor
-from .base import CertifiedLayer, _is_zero, _number
+from .base import CertifiedLayer, Options, _is_zero, _number
 
 __all__ = ["ConvexLayer", "ConvexResult"]
 
@@ -53,7 +53,7 @@ class ConvexLayer(CertifiedLayer):
         *,
         alpha: float | Tensor = 0.0,
         L: float | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function or an nn.Module, not {type(f).__name__}.")
@@ -61,9 +61,9 @@ class ConvexLayer(CertifiedLayer):
             raise TypeError(
                 f"domain must be a tc.Domain, such as tc.Simplex(n), not {type(domain).__name__}."
             )
-        object.__setattr__(self, "_prox", hasattr(f, "conjugate_prox"))
         super().__init__(**options)
         self.f, self.domain = f, domain
+        self._check_method()
         self.L = None if L is None else float(_number("L", L, positive=True))
         self._keep("alpha", _number("alpha", alpha, positive=False))
         if self.L is None and not self.adaptive:
@@ -88,8 +88,9 @@ class ConvexLayer(CertifiedLayer):
         operation, _, inputs = self._read(params, init, False)
         return operation.states(inputs)
 
-    def _has_conjugate_prox(self) -> bool:
-        return vars(self)["_prox"] and not self.adaptive
+    def _check_method(self) -> None:
+        if "domain" in vars(self) and (self.adaptive or not hasattr(self.f, "conjugate_prox")):
+            super()._check_method()
 
     def _eagerly(self, params: tuple, given: Any, certify: bool) -> ConvexResult:
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ..result import Result, _register
 from ..status import Status
 from ._arguments import Arguments
 from ._transport import TransportLayer
+from .base import Options
 
 __all__ = ["DivergenceResult", "SinkhornDivergence"]
 
@@ -49,7 +50,7 @@ class SinkhornDivergence(TransportLayer):
         metric: str | Callable[[Tensor, Tensor], Tensor] = "sqeuclidean",
         unbalanced: Any = None,
         stream: bool | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(reg, unbalanced, None, **options)
         _check_metric(metric)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from .._problems.game.operation import SolveGame, Variant
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
-from .base import CertifiedLayer, _number, _pair
+from .base import CertifiedLayer, Options, _number, _pair
 
 __all__ = ["GameResult", "ZeroSumGame"]
 
@@ -42,7 +42,7 @@ class ZeroSumGame(CertifiedLayer):
     row_temperature: float | Tensor
     col_temperature: float | Tensor
 
-    def __init__(self, temperature: Any = 0.0, **options: Any) -> None:
+    def __init__(self, temperature: Any = 0.0, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         self.__setattr__("temperature", temperature)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 from torch import Tensor
 
@@ -11,7 +11,7 @@ from .._problems.market.operation import SolveMarket, Variant
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments, as_tensor
-from .base import CertifiedLayer, _is_zero, _number
+from .base import CertifiedLayer, Options, _is_zero, _number
 
 __all__ = ["FisherMarket", "MarketResult"]
 
@@ -55,7 +55,7 @@ class FisherMarket(CertifiedLayer):
         price_bounds: tuple[Any, Any] | None = None,
         penalty: float | Tensor = 0.0,
         reference_prices: Any = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
         self._keep("smoothing", _number("smoothing", smoothing, positive=False))

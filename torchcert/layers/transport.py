@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from ._arguments import Arguments, as_tensor
 from ._coupling import Coupling
 from ._geometry import Geometry
 from ._transport import TransportLayer
-from .base import _is_zero
+from .base import Options, _is_zero
 
 __all__ = ["EntropicOT", "TransportResult"]
 
@@ -94,7 +94,7 @@ class EntropicOT(TransportLayer):
         *,
         unbalanced: Any = None,
         mass: float | Tensor | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(reg, unbalanced, mass, **options)
         if mass is not None and self.unbalanced is not None:

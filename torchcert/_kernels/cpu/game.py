@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 from numba import float64, int32, uint8
 
-from ..tuning import GAME_STALL_ERROR, LARGEST_WEIGHT, PROXIMAL_WEIGHT, RECENTRE, STALL_STEPS, WEIGHT_GROWTH
+from ..._solve.tuning import (
+    GAME_STALL_ERROR,
+    LARGEST_WEIGHT,
+    PROXIMAL_WEIGHT,
+    RECENTRE,
+    STALL_STEPS,
+    WEIGHT_GROWTH,
+)
 from .simd import (
     LANES,
     Pointer,
@@ -85,12 +92,10 @@ def _reply(
     heat: float,
     proximal: float,
     width: int,
-    model: Pointer,
 ) -> float:
     """The best reply to `gains`; under a temperature, also returns its value.
 
-    Exponentials are taken in the type of `model`. The entry after the end of `centre` holds the
-    projection's last threshold.
+    The entry after the end of `centre` holds the projection's last threshold.
     """
     for j in range(0, width, LANES):
         pull = load(barrier, j) if heat > 0 else load(barrier, j) + load(centre, j)
@@ -100,7 +105,7 @@ def _reply(
         mass = like(0.0, out)
         for j in range(0, width, LANES):
             shifted = load(out, j) - top
-            store(out, j, exp(like(larger(shifted, -80.0), model)) * exceeds(shifted, -80.0))
+            store(out, j, exp(larger(shifted, -300.0)) * exceeds(shifted, -300.0))
             mass = mass + load(out, j)
         for j in range(0, width, LANES):
             store(out, j, load(out, j) * (1 / total(mass)))
@@ -143,7 +148,7 @@ def _regret(
 ) -> float:
     """What a best reply to `gains` would add to `strategy`'s value."""
     if heat > 0:
-        regret = _reply(scratch, gains, barrier, barrier, heat, 1.0, width, scratch)
+        regret = _reply(scratch, gains, barrier, barrier, heat, 1.0, width)
         for j in range(width):
             if strategy[j] > 0:
                 regret -= strategy[j] * (gains[j] - heat * math.log(strategy[j]))
@@ -236,7 +241,7 @@ def game_kernel(wide_matrix: bool) -> Any:
             best_gap = least_gap = round_gap = math.inf
 
             while True:
-                if steps % (_ROUND if exact else 2 * _ROUND) == 0 or steps >= budget:
+                if steps % _ROUND == 0 or steps >= budget:
                     gap = _regret(y, payoffs, row_barrier, row_scratch, row_heat, tall)
                     gap += _regret(z, v, col_barrier, col_scratch, col_heat, broad)
                     if gap < best_gap or steps == 0:
@@ -258,7 +263,7 @@ def game_kernel(wide_matrix: bool) -> Any:
                         if col_heat > 0:
                             residual += _regret(z, v, col_barrier, col_scratch, col_heat, broad)
                         else:
-                            _reply(answer, v, col_barrier, col_centre, 0.0, proximal, broad, matrix)
+                            _reply(answer, v, col_barrier, col_centre, 0.0, proximal, broad)
                             residual += proximal / 2 * _paired(z, answer, z, answer, broad)
                             moved += proximal / 2 * _paired(z, col_centre, z, col_centre, broad)
                         if residual <= RECENTRE**2 * moved + noise:
@@ -279,35 +284,29 @@ def game_kernel(wide_matrix: bool) -> Any:
                 if new_round:
                     copy(row_centre, y, tall)
                     copy(col_centre, z, broad)
-                    row_value = _reply(x, payoffs, row_barrier, row_centre, row_heat, proximal, tall, matrix)
+                    row_value = _reply(x, payoffs, row_barrier, row_centre, row_heat, proximal, tall)
                     _combine(matrix, x, -1.0, top, rows, broad, partial, u)
                     add_up(table, board, u, broad, rank, members)
                     new_round = False
 
                 _blend(lookahead, v, u, weight, broad)
-                col_value = _reply(
-                    answer, lookahead, col_barrier, col_centre, col_heat, proximal, broad, matrix
-                )
+                col_value = _reply(answer, lookahead, col_barrier, col_centre, col_heat, proximal, broad)
                 _combine(transposed, answer, 1.0, left, cols, tall, partial, payoffs_new)
                 add_up(table, board, payoffs_new, tall, rank, members)
                 _blend(payoffs_new, payoffs, payoffs_new, weight, tall)
-                new_row_value = _reply(
-                    x_new, payoffs_new, row_barrier, row_centre, row_heat, proximal, tall, matrix
-                )
+                new_row_value = _reply(x_new, payoffs_new, row_barrier, row_centre, row_heat, proximal, tall)
                 _combine(matrix, x_new, -1.0, top, rows, broad, partial, u_new)
                 add_up(table, board, u_new, broad, rank, members)
                 _blend(v_new, v, u_new, weight, broad)
-                new_col_value = _reply(
-                    col_scratch, v_new, col_barrier, col_centre, col_heat, proximal, broad, matrix
-                )
+                new_col_value = _reply(col_scratch, v_new, col_barrier, col_centre, col_heat, proximal, broad)
                 # The Bregman divergences of entropy come from the replies' values, until those cancel.
                 bending = _paired(col_scratch, answer, v_new, lookahead, broad) / 2
-                if col_heat > 0 and bending > 1e-9 + 1e4 * unit * col_heat:
+                if col_heat > 0 and bending > 1e-9 * (1 + col_heat):
                     bending = new_col_value - col_value - _paired(answer, zero_col, v_new, lookahead, broad)
                 room = proximal / 2 * _paired(x_new, x, x_new, x, tall)
                 if row_heat > 0:
                     room = _paired(x_new, x, payoffs_new, payoffs, tall) / 2
-                    if room > 1e-9 + 1e4 * unit * row_heat:
+                    if room > 1e-9 * (1 + row_heat):
                         room = (
                             row_value - new_row_value + _paired(x_new, zero_row, payoffs_new, payoffs, tall)
                         )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba import float64
 
-from ..tuning import ANNEALING, COLD_ERROR, DRIFT, LEVEL_ERROR, STALL_ERROR, STALL_STEPS, STEP_CAP
+from ..._solve.tuning import ANNEALING, COLD_ERROR, DRIFT, LEVEL_ERROR, STALL_ERROR, STALL_STEPS, STEP_CAP
 from .simd import (
     LANES,
     Pointer,

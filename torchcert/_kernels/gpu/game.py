@@ -6,7 +6,7 @@ It is the iteration of `_kernels/cpu/game.py`, and takes the same tasks.
 import triton
 import triton.language as tl
 
-from .. import tuning
+from ..._solve import tuning
 
 GROWTH, LARGEST = tl.constexpr(tuning.WEIGHT_GROWTH), tl.constexpr(tuning.LARGEST_WEIGHT)
 PROXIMAL_WEIGHT, RECENTRE = tl.constexpr(tuning.PROXIMAL_WEIGHT), tl.constexpr(tuning.RECENTRE)

@@ -6,7 +6,7 @@ It is the iteration of `_kernels/cpu/scaling.py`, and takes the same tasks.
 import triton
 import triton.language as tl
 
-from .. import tuning
+from ..._solve import tuning
 
 ANNEALING, COLD_ERROR = tl.constexpr(tuning.ANNEALING), tl.constexpr(tuning.COLD_ERROR)
 DRIFT, LEVEL_ERROR = tl.constexpr(tuning.DRIFT), tl.constexpr(tuning.LEVEL_ERROR)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._kernels.tuning import STALL_ERROR, STALL_STEPS
 from ..._solve.batch import where
 from ..._solve.numerics import INF, dot
 from ..._solve.operation import recording
 from ..._solve.settings import Settings
+from ..._solve.tuning import STALL_ERROR, STALL_STEPS
 from ..._solve.weights import accept_or_shrink
 from ...methods import METHODS, State
 from .certifier import Composite, certify_cuts

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
-from ..._kernels.tuning import PROXIMAL_WEIGHT
 from ..._solve.batch import Tensors, expand, take
 from ..._solve.certified import INVALID, chosen_tolerance
 from ..._solve.driver import Problem, Search
@@ -15,6 +14,7 @@ from ..._solve.numerics import INF, matrix_dtype, roundoff, unit
 from ..._solve.operation import batch_size
 from ..._solve.scale import ordinary_range
 from ..._solve.settings import Settings
+from ..._solve.tuning import PROXIMAL_WEIGHT
 from .certifier import Player, certify_strategies
 from .newton import polish
 from .search import GameSearch, Play

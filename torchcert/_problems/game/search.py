@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._kernels.tuning import GAME_STALL_ERROR, PROXIMAL_WEIGHT, RECENTRE, STALL_STEPS
 from ..._solve.batch import where
 from ..._solve.numerics import INF, dot, entropy, left_product, right_product, safe_log, unit
+from ..._solve.projections import project_simplex
 from ..._solve.settings import Settings
+from ..._solve.tuning import GAME_STALL_ERROR, PROXIMAL_WEIGHT, RECENTRE, STALL_STEPS
 from ..._solve.weights import accept_or_shrink
 from ...methods import METHODS, State
-from ..simplex import project_simplex
 from .certifier import Player
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.numerics import INF, log_weights, relative_entropy, safe_log
+from ..._solve.projections import capped_level
 
 
 @dataclass
@@ -116,14 +117,3 @@ class CappedColumns(Exact):
 
     def project(self, potential: Tensor) -> Tensor:
         return potential.clamp(max=0.0)
-
-
-def capped_level(thresholds: Tensor, weights: Tensor, total: Tensor) -> Tensor:
-    """The `level` at which `sum weights * min(1, exp(level - thresholds))` equals `total`."""
-    ordered, order = thresholds.sort(-1)
-    weights = weights.gather(-1, order)
-    room = total - (weights.cumsum(-1) - weights)
-    tail = (log_weights(weights) - ordered).flip(-1).logcumsumexp(-1).flip(-1)
-    # Capping any first few entries overestimates the sum, so each such guess is at most the true level.
-    guesses = torch.where((room > 0) & (tail > -1e299), safe_log(room) - tail, -INF)
-    return guesses.amax(-1, keepdim=True)

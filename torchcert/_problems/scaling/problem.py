@@ -113,6 +113,6 @@ class Scaling:
         return aim._replace(g=answer[0], level=level, estimate=estimate, stalled=stalled > 0), steps.long()
 
 
-def sanitise(potential: Tensor) -> Tensor:
+def sanitise(potential: Tensor, limit: float = 1e60) -> Tensor:
     """Any potential certifies something, so entries that are not usable numbers become 0."""
-    return torch.where(potential.abs() < 1e60, potential, 0.0).double()
+    return torch.where(potential.abs() < limit, potential, 0.0).double()

@@ -13,9 +13,9 @@ from torch import Tensor
 from ... import _kernels
 from ..._costs.base import Gibbs
 from ..._costs.cloud import CloudCost
-from ..._kernels.tuning import ANNEALING, COLD_ERROR, DRIFT, LEVEL_ERROR, STALL_ERROR, STALL_STEPS, STEP_CAP
 from ..._solve.batch import where
 from ..._solve.numerics import INF, UNIT, dot, log_weights, unit
+from ..._solve.tuning import ANNEALING, COLD_ERROR, DRIFT, LEVEL_ERROR, STALL_ERROR, STALL_STEPS, STEP_CAP
 from ...methods import METHODS
 from .marginals import Exact, Relaxed
 from .problem import NEGLIGIBLE, Aim, Scaling

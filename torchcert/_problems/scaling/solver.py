@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._kernels.tuning import ANNEALING
 from ..._solve.batch import Tensors, take
 from ..._solve.driver import Problem, Search
+from ..._solve.tuning import ANNEALING
 from . import newton
 from .problem import Aim, Scaling
 from .search import ScalingSearch

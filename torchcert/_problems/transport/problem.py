@@ -21,6 +21,9 @@ from .certifier import certify_potential, unregularised_lower
 from .instances import Instances, Variant
 from .intake import Route, build_cost
 
+_GARBAGE = 1e29
+"""A potential this large at a point without weight comes from the padding, not from a cost."""
+
 
 def marginals(a: Tensor, b: Tensor, inputs: Tensors, moved: Tensor) -> tuple[Exact, Exact]:
     if "mass" in inputs:
@@ -158,7 +161,11 @@ class Transport(ScalingProblem):
     def _answer_rows(self, f: Tensor, level: Tensor, cost: DenseCost | None = None) -> Tensor:
         """The best `g` for `f`."""
         rows, columns, reg = self.instances.rows, self.instances.columns, level[:, None]
-        gibbs = (cost or self.instances.cost).transposed().gibbs(log_weights(rows.weights) + f / reg, reg)
+        gibbs = (
+            (cost or self.instances.cost)
+            .transposed()
+            .gibbs(log_weights(rows.weights) + f / reg, reg, self.settings.dtype)
+        )
         return sanitise(columns.project(columns.respond(-reg * gibbs.log_norm, reg)[0]))
 
     def _faint_potentials(self, f: Tensor, g: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -166,13 +173,16 @@ class Transport(ScalingProblem):
         instances, reg, cost = self.instances, level[:, None], None
         rows, columns = instances.rows, instances.columns
         if self.given_cost is not None:
-            cost = DenseCost(self.given_cost.double().nan_to_num(WALL, WALL, WALL), instances.cost.error)
-            soft_minimum = -reg * cost.gibbs(instances.log_b + g / reg, reg).log_norm
-            best = torch.minimum(soft_minimum, rows.level(f)) if isinstance(rows, CappedRows) else None
-            best = rows.respond(soft_minimum, reg)[0] if best is None else best
-            f = torch.where(rows.weights > 0, f, sanitise(best).clamp(-1e30, 1e30))
+            wall = min(WALL, torch.finfo(self.given_cost.dtype).max)
+            cost = DenseCost(self.given_cost.nan_to_num(wall, wall, wall), instances.cost.error)
+            soft_minimum = -reg * cost.gibbs(instances.log_b + g / reg, reg, self.settings.dtype).log_norm
+            if isinstance(rows, CappedRows):
+                best = torch.minimum(soft_minimum, rows.level(f))
+            else:
+                best = rows.respond(soft_minimum, reg)[0]
+            f = torch.where(rows.weights > 0, f, sanitise(best, _GARBAGE))
         faint = columns.weights <= (not self.unregularised) * 1e-10 * instances.moved[:, None]
-        return f, torch.where(faint, self._answer_rows(f, level, cost).clamp(-1e30, 1e30), g)
+        return f, torch.where(faint, sanitise(self._answer_rows(f, level, cost), _GARBAGE), g)
 
 
 def without_mass(inputs: Tensors) -> Tensors:

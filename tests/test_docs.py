@@ -1,0 +1,53 @@
+"""The manual's code runs, and so do the examples."""
+
+import re
+import runpy
+
+import pytest
+
+import torchcert as tc
+
+from .helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_and_links(page):
+    text, names = page.read_text(), {}
+    for language, code in BLOCK.findall(text):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        else:  # the commands set up an environment and run these very tests, so CI runs them
+            commands = {line.split("#")[0].strip() for line in code.splitlines()}
+            assert language == "sh" and commands <= set((ROOT / ".ci" / "run").read_text().splitlines())
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./-]+)\)", text))
+
+
+def test_the_api_reference_is_current_and_complete():
+    script = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))
+    assert script["PAGE"].read_text() == script["render"](), "run scripts/api_reference.py"
+    assert set(tc.__all__) - {"methods"} <= set(" ".join(script["SECTIONS"].values()).split())
+
+
+EXAMPLES = {  # what a short run's `main` must return
+    "reassemble_digits": lambda accuracy: accuracy > 0.2,
+    "recover_payoffs": lambda error: error < 0.15,
+    "many_equilibria": lambda exploitability: exploitability <= 1e-4,
+    "rate_agents": lambda change: change < 1e-6,
+    "portfolio": lambda regret: regret < 0.3,
+    "market": lambda unspent: unspent < 1e-2,
+    "colour_transfer": lambda colour_error: colour_error < 1e-5,
+    "amortised_solver": lambda share_of_steps: share_of_steps < 1,
+    "tolerance_schedule": lambda loss: loss < 4.1,
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_examples(path, tmp_path, monkeypatch, device):
+    if device != "cpu":
+        pytest.skip("the examples choose their own device")
+    monkeypatch.chdir(tmp_path)
+    assert EXAMPLES[path.stem](runpy.run_path(str(path))["main"](short=True))
