@@ -1,7 +1,8 @@
 """Recover hidden payoffs from observed play, through the game layer.
 
 The stakes of rock, paper, scissors depend on a context. We see only the contexts and the actions of two
-noisily rational players, and fit a network from context to stakes by maximum likelihood.
+noisily rational players, and fit a network from context to stakes by maximum likelihood. Play
+reveals two numbers per context, so the three stakes are known to add up to 3.
 """
 
 import torch
@@ -20,20 +21,20 @@ def main(short: bool = False) -> float:
     torch.manual_seed(0)
     game, hidden = tc.ZeroSumGame(temperature=0.5), torch.randn(2, 3)
     contexts = torch.randn(600, 2)
-    stakes = 1 + (contexts @ hidden).tanh() / 2
+    stakes = 3 * (contexts @ hidden / 2).softmax(-1)
     play = game(payoffs(stakes))
     counts = [torch.distributions.Multinomial(200, x).sample() / 200 for x in (play.row, play.col)]
-    network = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 3), nn.Softplus())
+    network = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 3), nn.Softmax(-1))
     optimiser, result = torch.optim.Adam(network.parameters(), 2e-2), None
-    for step in range(40 if short else 601):
-        result = game(payoffs(network(contexts[100:])), init=result)
+    for step in range(40 if short else 301):
+        result = game(payoffs(3 * network(contexts[100:])), init=result)
         loss = -sum(
             (seen[100:] * x.log()).sum(-1).mean() for seen, x in zip(counts, (result.row, result.col))
         )
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
-        error = (network(contexts[:100]) - stakes[:100]).abs().mean().item()
+        error = (3 * network(contexts[:100]) - stakes[:100]).abs().mean().item()
         if step % 100 == 0:
             print(
                 f"step {step:3}  loss {loss.item():.4f}  "

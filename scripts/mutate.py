@@ -33,7 +33,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "transport: no upper allowance": (
         TRANSPORT,
         "transport",
-        ("upper + allowance,", "upper,"),
+        ("upper + allowance, ", "upper, "),
         ("f + f_error", "f"),
         ("g + g_error", "g"),
     ),

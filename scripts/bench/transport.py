@@ -48,7 +48,7 @@ def forward(device: str, quick: bool, backend: str) -> Iterator[Race]:
     cases += [(inputs.histograms, 8, 576), (inputs.photos, 1, 4096)]
     for make, size, n in [(inputs.digits, 4, 32)] if quick else cases:
         batch = make(size, n)
-        for reg in (1e-2,) if quick else (1e-2, 1e-3):
+        for reg in (1e-2,) if quick or n > 1024 else (1e-2, 1e-3):  # the peers would take minutes
             title, peers = f"{make.__name__} {size} x {n}, reg {reg:g}", forward_peers(batch, reg, device)
             yield race(title, ours(batch, reg, device, backend=backend), peers, judge(batch, reg), TARGET)
 

@@ -121,9 +121,8 @@ class Game(Problem[Play]):
         if answer is None:
             return None
         estimate, proximal, stalled, steps = answer[2].unbind(1)
-        return Play(
-            answer[0], answer[1], attempt.goal, estimate, proximal, stalled > 0, attempt.fine
-        ), steps.long()
+        play = Play(answer[0], answer[1], attempt.goal, estimate, proximal, stalled > 0, attempt.fine)
+        return play, steps.long()
 
     def certify(self, attempt: Play) -> Tensors:
         # The bounds are those of the strategies as they are returned.
@@ -141,23 +140,14 @@ class Game(Problem[Play]):
         arrived = attempt.estimate <= attempt.goal
         goal = torch.where(arrived, attempt.estimate.clamp(max=attempt.goal) / 4, attempt.goal)
         goal = torch.maximum(goal, (target - 2 * self.resolution - certificate["allowance"]) / scale / 256)
-        exhausted = (attempt.stalled | arrived & (goal >= attempt.goal)) & (
-            attempt.fine | self.settings.double
-        )
-        defeated = (gap <= target) | (exhausted & self.polished)
+        stuck = attempt.stalled | (arrived & (goal >= attempt.goal))
+        defeated = (gap <= target) | (stuck & (attempt.fine | self.settings.double) & self.polished)
         self.polished = True
         row, col = attempt.row, attempt.col
         if self.settings.adaptive and row.shape[1] + col.shape[1] <= _POLISHED_ACTIONS:
             row, col = self._polished(row, col, goal)
-        return Play(
-            row,
-            col,
-            goal,
-            goal,
-            attempt.proximal,
-            torch.zeros_like(arrived),
-            attempt.fine | attempt.stalled | arrived,
-        ), defeated
+        fine = attempt.fine | attempt.stalled | arrived
+        return Play(row, col, goal, goal, attempt.proximal, torch.zeros_like(fine), fine), defeated
 
     def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         step = max(1, 2**22 // (row.shape[1] + col.shape[1]) ** 2)  # bounds the memory of the systems

@@ -50,5 +50,10 @@ class Instances:
     def relaxed(self) -> bool:
         return isinstance(self.columns, Relaxed)
 
+    @property
+    def terms(self) -> int:
+        """The most terms in any sum."""
+        return self.rows.weights.shape[-1] + self.columns.weights.shape[-1]
+
     def mass_product(self) -> Tensor:
         return self.rows.weights.sum(-1) * self.columns.weights.sum(-1)

@@ -30,7 +30,7 @@ def bound_plan(problem: Instances, plan: Tensor, f: Tensor, g: Tensor, level: Te
     cost = problem.cost.matrix if problem.walls is None else problem.walls
     allowed = (a > 0)[:, :, None] & (b > 0)[:, None] & (cost < INF)
     plan = plan * allowed
-    error = roundoff(a.shape[-1] + b.shape[-1])
+    error = roundoff(problem.terms)
     result: Tensors = {}
     repair: Tensor | float = 0.0
     if not problem.relaxed:
