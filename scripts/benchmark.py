@@ -71,7 +71,7 @@ def plot(curves: dict[str, list[tuple[float, float]]], path: str) -> None:
     for name, points in curves.items():
         axes.loglog(*zip(*points), marker="o", label=name)
     axes.set(
-        xlabel="worst true suboptimality", ylabel="seconds", title="Transport between digit sets, reg 0.001"
+        xlabel="worst true suboptimality", ylabel="seconds", title="Transport, digits 16 x 128, reg 0.01"
     )
     axes.invert_xaxis()
     axes.legend(fontsize=8)

@@ -22,7 +22,7 @@ from tests.soundness.cases import FAMILIES, Draw
 from tests.soundness.trial import Trial
 
 _ROTATION = [*FAMILIES, "transport", "transport", "game", "game", "market"]
-_BATCH, _SMALL_BATCH = 400, 4
+_BATCH, _SMALL_BATCH = 700, 4
 _HANG_SECONDS = 600
 
 

@@ -164,20 +164,15 @@ def divergence(device: str, quick: bool, backend: str) -> Iterator[Race]:
 
 def curves(device: str, quick: bool, backend: str) -> dict[str, list[tuple[float, float]]]:
     """Each library's `(error, seconds)` as its knob tightens."""
-    batch, reg = inputs.digits(*((4, 32) if quick else (16, 128))), 1e-3
-    shown = (
-        "POT batch kernel, float64",
-        "POT kernel, NumPy float64",
-        "RegOT splr",
-        "OTT log, annealed, float32, momentum 1.7",
-    )
+    batch, reg = inputs.digits(*((4, 32) if quick else (16, 128))), 1e-2
+    shown = ("POT batch kernel, float32", "POT batch log", "OTT kernel, float32, momentum adaptive")
     peers = [peer for peer in forward_peers(batch, reg, device) if peer.name in shown]
     error, points = judge(batch, reg, 1e-8), {}
     for solver in [ours(batch, reg, device, backend=backend), *peers]:
         (solver.warm_up or (lambda: None))()
         runs = [
             min((timed(solver, knob) for _ in range(2)), key=lambda run: run[0])
-            for knob in np.logspace(-2, -5, 4)
+            for knob in (1e-2, 1e-3, 1e-4, 1e-5)
         ]
         points[solver.name] = [(error(plan), seconds) for seconds, plan in runs]
     return points

@@ -33,7 +33,7 @@ def polish(
     least, point = gap(best), torch.cat([player.uniform() for player in players], 1)
     slack = (1 + _advantages(matrix, point, heat).abs().amax(-1, keepdim=True)) * legal
     centring, idle = torch.full_like(goal, 0.3)[:, None], torch.zeros_like(goal)
-    for _ in range(_STEPS):
+    for step in range(_STEPS):
         if not bool(((least > goal / 8) & (idle < _PATIENCE)).any()):
             break
         barrier = dot(point, slack)[:, None] / legal.sum(-1, keepdim=True)
@@ -49,6 +49,8 @@ def polish(
         point, slack = point + length * change, slack + length * slack_change
         centring = (1 - length).square().clamp(0.02, 0.5)
         idle += barrier[:, 0].nan_to_num(0.0) < 1e-15
+        if not bool(((barrier[:, 0] < 30 * goal) | (idle > 0)).any()) and step < _STEPS - 1:
+            continue  # the gap is about the barrier, so there is nothing to measure yet
         for trial in (point, point * ((point > slack) | (heat > 0))):  # the second drops unplayed actions
             trial_gap = gap(trial)
             best, least = where(trial_gap < least, trial, best), torch.fmin(trial_gap, least)

@@ -94,7 +94,7 @@ class Game(Problem[Play]):
         self.polished = False
         # A kernel's steps are so much cheaper that Newton's method pays only later.
         fused = settings.fused and _kernels.load(settings.backend, self.tol.device) is not None
-        self.first_stint = (5000 if fused else 300) + 2 * min(sum(inputs["payoff"].shape[1:]), 1000)
+        self.first_stint = (2000 if fused else 300) + 2 * min(sum(inputs["payoff"].shape[1:]), 1000)
 
     def first_attempt(self) -> Play:
         row, col = (
