@@ -98,9 +98,8 @@ def main() -> None:
             ratios: list[float] = []
             print_table(race_rows(RACES[section](*setting), ratios, section == "divergence"))
             if section == "transport":
-                print(
-                    f"\nGeometric mean at least {statistics.geometric_mean(ratios):.2g}, least {min(ratios):.2g}."
-                )
+                mean = statistics.geometric_mean(ratios)
+                print(f"\nGeometric mean at least {mean:.1f}; least ratio {min(ratios):.1f}.")
         elif section in TABLES:
             print_table(TABLES[section](*setting))
         else:
