@@ -87,7 +87,7 @@ def tune(solver: Solver, referee: Callable, target: float, limit: float) -> Outc
         if solver.warm_up:
             solver.warm_up()
         for _ in range(_ATTEMPTS if solver.knob else 1):
-            with _deadline(limit):
+            with deadline(limit):
                 outcome.seconds, answer = timed(solver, knob)
             previous, outcome.error, outcome.knob = outcome.error, referee(answer), knob
             if outcome.error <= target:
@@ -126,7 +126,7 @@ def duration(seconds: float) -> str:
 
 
 @contextmanager
-def _deadline(seconds: float) -> Iterator[None]:
+def deadline(seconds: float) -> Iterator[None]:
     def expire(*_: Any) -> None:
         raise TimeoutError
 

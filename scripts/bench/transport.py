@@ -1,6 +1,7 @@
 """The transport races."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.spatial.distance import cdist
 import torchcert as tc
 
 from . import inputs, referee
-from .race import Race, Solver, race, timed
+from .race import Race, Solver, deadline, race, timed
 from .transport_peers import forward_peers, installed, ott_online, training_peers
 
 TARGET = 1e-4
@@ -170,9 +171,10 @@ def curves(device: str, quick: bool, backend: str) -> dict[str, list[tuple[float
     error, points = judge(batch, reg, 1e-8), {}
     for solver in [ours(batch, reg, device, backend=backend), *peers]:
         (solver.warm_up or (lambda: None))()
-        runs = [
-            min((timed(solver, knob) for _ in range(2)), key=lambda run: run[0])
-            for knob in (1e-2, 1e-3, 1e-4, 1e-5)
-        ]
-        points[solver.name] = [(error(plan), seconds) for seconds, plan in runs]
+        points[solver.name] = []
+        with suppress(TimeoutError):  # a float32 solver may never meet its tightest knob
+            for knob in (1e-2, 1e-3, 1e-4, 1e-5):
+                with deadline(4.0):
+                    seconds, plan = min((timed(solver, knob) for _ in range(2)), key=lambda run: run[0])
+                points[solver.name].append((error(plan), seconds))
     return points
