@@ -115,7 +115,10 @@ def solve(problem: Problem, log: list[Check] | None = None) -> Tensors:
             return best
         problem, attempt = problem.select(index), take(attempt, index)
         pending, spent = pending[index], spent[index]
-        del certificate  # it can hold a plan as large as the cost
+        # A large plan that is about to be replaced whole is not worth its memory as a fallback.
+        if len(pending) == len(best["gap"]) and max(field.numel() for field in best.values()) > 2**20:
+            best = {}
+        del certificate
         stint = max(stint, int(spent.max()) // 2)
 
 
