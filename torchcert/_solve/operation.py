@@ -237,7 +237,7 @@ def _parse(text: str) -> _Call:
     return _Call(_rebuild(description), names, produced)
 
 
-@torch.library.custom_op("torchcert::run", mutates_args=())
+@torch.library.custom_op("torchcert::run", mutates_args=(), schema="(str call, Tensor[] tensors) -> Tensor[]")
 def _traced(call: str, tensors: list[Tensor]) -> list[Tensor]:
     parsed = _parse(call)
     # Tracing turns absent cotangents into zeros, each of which would cost a linear solve.
