@@ -247,7 +247,11 @@ def sinkhorn_divergence(draw):
                 [_column(rho, wide)] * 2,
             )
             ends.append(problem.interval(wide(term.f), wide(term.g), wide(term.plan)))
-        return tuple(ends[0][k] - (ends[1][1 - k] + ends[2][1 - k]) / 2 for k in (0, 1))
+        # The referee's own rounding shows against a lower bound of exactly 0.
+        rounding = 2e-18 * wide(reg if rho is None else reg + rho)
+        return tuple(
+            ends[0][k] - (ends[1][1 - k] + ends[2][1 - k]) / 2 + (2 * k - 1) * rounding for k in (0, 1)
+        )
 
     return Case(
         "divergence" + ", unbalanced" * (rho is not None),
