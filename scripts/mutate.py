@@ -65,7 +65,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "market: no constant": (MARKET, "market", ("utility) + economy.constant()", "utility)")),
     "market: flipped penalty": (MARKET, "market", ("lower - dot(slope", "lower + dot(slope")),
     "market: no allowance": (MARKET, "market", ("allowance = 4 *", "allowance = 0 *")),
-    "barycentre: maximum for minimum": (BARYCENTRE, "barycentre", (".sum(1).amin(-1)", ".sum(1).amax(-1)")),
+    "barycentre: no entropy": (BARYCENTRE, "barycentre", (" - reg * entropy(self.histograms)", "")),
     "barycentre: flipped entropy": (
         BARYCENTRE,
         "barycentre",
