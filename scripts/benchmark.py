@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 
-from bench import equilibria, resources, transport
+from bench import convex, equilibria, resources, transport
 from bench.race import Outcome, Race, duration
 
 RACES = {
@@ -19,6 +19,7 @@ RACES = {
     "quantal": equilibria.quantal,
     "nash": equilibria.nash,
     "market": equilibria.market,
+    "convex": convex.quadratic_programs,
     "divergence": transport.divergence,
     "streamed": transport.streamed,
     "exact": transport.exact,

@@ -5,6 +5,7 @@ the caller then takes the torch path.
 
 - `scale`: a whole matrix-scaling solve (transport, markets).
 - `play`: a whole game solve.
+- `active_set`: a small quadratic program on a polytope, for a `ConvexLayer`'s Newton step.
 - `dense_sweep`, `cloud_sweep`: both products of one scaling step, in one pass over the matrix.
 """
 

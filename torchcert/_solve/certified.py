@@ -12,7 +12,7 @@ from .batch import Tensors, expand, take
 from .driver import Check, Problem, close, solve
 from .numerics import INF
 from .operation import Layout, Operation, batch_size
-from .report import report
+from .report import Diagnosis, report
 
 INVALID = -1
 """The route of an instance whose values are not allowed."""
@@ -57,6 +57,9 @@ class Certified(Operation):
     def distance(self, inputs: Tensors, outputs: Tensors) -> Tensor:
         raise NotImplementedError
 
+    def diagnoses(self, outputs: Tensors) -> Sequence[Diagnosis]:
+        return ()
+
     def implicit(
         self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
     ) -> Tensors:
@@ -92,7 +95,7 @@ class Certified(Operation):
         if self.settings.history:
             outputs.update(_tabulate(log, outputs))
         if not self.variant.certify:
-            report(outputs, self.settings, self.valid_input)
+            report(outputs, self.settings, self.valid_input, self.diagnoses(outputs))
         elif INVALID in taken and not torch.is_grad_enabled():
             report(take(outputs, routes == INVALID), self.settings, self.valid_input)
         return outputs
@@ -122,7 +125,7 @@ class Certified(Operation):
         problem = self.problem(prepared, taken[0])
         if isinstance(problem, dict):
             return
-        search = problem.search(problem.first_attempt())
+        search = problem.method_search(problem.first_attempt())
         while True:
             search.check()
             for _ in range(search.interval):
@@ -142,10 +145,11 @@ class Certified(Operation):
         return {name: outputs[name].to(layout[name][1]) for name in layout if name not in _HISTORY}
 
     def _blank(self, inputs: Tensors, size: int) -> Tensors:
-        fill = {"lower": -INF, "upper": INF, "gap": INF, "distance": INF, "converged": 0, "iterations": 0}
-        fill["status"] = int(Status.INVALID_INPUT)
+        fill = {"lower": -INF, "upper": INF, "gap": INF, "distance": INF, "status": int(Status.INVALID_INPUT)}
         blank = {
-            name: inputs["tol"].new_full((size, *shape), fill.get(name, torch.nan), dtype=dtype)
+            name: inputs["tol"].new_full(
+                (size, *shape), fill.get(name, torch.nan if dtype.is_floating_point else 0), dtype=dtype
+            )
             for name, (shape, dtype) in self.layout(inputs).items()
         }
         blank["tol"] = expand(inputs["tol"], size).nan_to_num(0.0).clone()

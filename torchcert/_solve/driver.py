@@ -50,6 +50,10 @@ class Problem(ABC, Generic[Attempt]):
     @abstractmethod
     def search(self, attempt: Attempt) -> Search[Attempt]: ...
 
+    def method_search(self, attempt: Attempt) -> Search[Attempt]:
+        """The search that steps the chosen method, for a problem whose `search` may be another."""
+        return self.search(attempt)
+
     def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
         """What `run_search` returns, from a kernel; `None` where no kernel applies."""
         return None
@@ -60,7 +64,10 @@ class Problem(ABC, Generic[Attempt]):
 
     @abstractmethod
     def certify(self, attempt: Attempt) -> Tensors:
-        """The solution's fields with `lower` and `upper`, and a `verdict` status where one is proven."""
+        """The solution's fields with `lower` and `upper`, and a `verdict` status where one is proven.
+
+        A `tol` among them replaces the problem's, for a default that depends on the solution.
+        """
 
     @abstractmethod
     def retry(self, attempt: Attempt, certificate: Tensors) -> tuple[Attempt, Tensor]:
@@ -127,13 +134,13 @@ def close(certificate: Tensors, tol: Tensor) -> Tensors:
     lower = certificate["lower"].nan_to_num(-INF, INF, -INF)
     upper = certificate["upper"].nan_to_num(INF, INF, -INF)
     gap = (upper - lower).nan_to_num(INF, INF, -INF)
-    converged = gap <= tol
-    status = (~converged).long()  # CONVERGED is 0 and MAX_ITER is 1
+    tol = certificate.get("tol", tol)
+    status = (~((gap <= tol) & (gap < INF))).long()  # CONVERGED is 0 and MAX_ITER is 1
     verdict = certificate.pop("verdict", None)
     if verdict is not None:
         status = torch.where(verdict > 0, verdict, status)
     bounds = {"lower": lower, "upper": upper, "gap": gap, "tol": tol}
-    return {**certificate, **bounds, "converged": converged, "status": status}
+    return {**certificate, **bounds, "converged": status == Status.CONVERGED, "status": status}
 
 
 def run_search(
@@ -184,7 +191,7 @@ def _keep_better(best: Tensors, certificate: Tensors, pending: Tensor) -> Tensor
     if not best:
         # Later attempts write into these, and must not reach the problem's own tensors.
         return {name: field.clone() if field.dim() < 3 else field for name, field in certificate.items()}
-    better = (certificate["gap"] <= best["gap"][pending]) | (certificate["status"] > Status.MAX_ITER)
+    better = (certificate["gap"] <= best["gap"][pending]) | (certificate["status"] != Status.MAX_ITER)
     best["iterations"][pending] = certificate["iterations"]
     rows = slice(None) if bool(better.all()) else better
     for name, field in certificate.items():

@@ -23,17 +23,26 @@ def conjugate_gradients(
     *,
     noise: Tensor | float = 0.0,
 ) -> Tensor:
-    """Solve `S x = rhs` per instance, and say so if that fails.
+    """`iterate` to the accuracy of a backward pass, which says so if it falls short."""
+    goal, acceptable = (1e-20, 1e-10) if settings.double else (1e-8, 1e-5)
+    solution, first, last = iterate(apply, rhs, precondition, goal, noise)
+    report_backward(~(last <= (first * acceptable).clamp(min=noise)) & rhs.isfinite().all(-1), settings)
+    return solution
+
+
+def iterate(
+    apply: Callable[[Tensor, Tensor], Tensor], rhs: Tensor, precondition: Map, shrink: float, noise: Tensor | float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Solve `S x = rhs` per instance by conjugate gradients; also returns the first and last residual.
 
     `precondition` is a positive semidefinite `J`; the solution lies in its range. `apply(p, q)` gives
-    `S p`, where `p = J q`: systems of the form `J^-1 + H` need no inverse. `noise` is the squared
-    `J`-norm below which a residual is rounding error.
+    `S p`, where `p = J q`: systems of the form `J^-1 + H` need no inverse. Residuals are squared `J`-norms.
+    The goal is `shrink` times the first, or `noise`, below which a residual is rounding error.
     """
     residual = preimage = rhs
     direction = precondition(rhs)
-    size = dot(residual, direction)
-    goal = (size * (1e-20 if settings.double else 1e-8)).clamp(min=noise)
-    acceptable = (size * (1e-10 if settings.double else 1e-5)).clamp(min=noise)
+    first = size = dot(residual, direction)
+    goal = (size * shrink).clamp(min=noise)
     solution = torch.zeros_like(rhs)
     for step in range(min(10 * rhs.shape[-1] + 20, 5000)):
         active = size > goal
@@ -47,8 +56,7 @@ def conjugate_gradients(
         previous, size = size, dot(residual, descent)
         carry = (ratio(size, previous) * active)[:, None]
         direction, preimage = descent + carry * direction, residual + carry * preimage
-    report_backward(~(size <= acceptable) & rhs.isfinite().all(-1), settings)
-    return solution
+    return solution, first, size
 
 
 def report_backward(failed: Tensor, settings: Settings) -> None:

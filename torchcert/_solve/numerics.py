@@ -42,10 +42,22 @@ def dot(x: Tensor, y: Tensor) -> Tensor:
     return (x * y).sum(-1)
 
 
+def length(x: Tensor) -> Tensor:
+    """The L2 norm of the last dimension, even where the squares would overflow or underflow."""
+    scale = power_of_two(x.detach().abs().amax(-1))
+    return (x / scale[..., None]).norm(dim=-1) * scale
+
+
+def power_of_two(x: Tensor) -> Tensor:
+    """A normal power of two near the float64 `x`, by which numbers scale exactly."""
+    return x.clamp(1e-300, 1e300).log2().floor().exp2()
+
+
 def safe_log(x: Tensor) -> Tensor:
     """`log x`, finite at 0 in value and gradient; for use under a factor that vanishes there."""
-    least = torch.finfo(x.dtype).tiny  # the reciprocal of a denormal overflows
-    return x.clamp(min=least if x.requires_grad else least * torch.finfo(x.dtype).eps).log()
+    least = torch.finfo(x.dtype).tiny
+    # The reciprocal of a denormal overflows. A denormal floor would be 0 under `set_flush_denormal`.
+    return (x.clamp(min=least) if x.requires_grad else x.masked_fill(x <= 0, least)).log()
 
 
 def log_weights(x: Tensor) -> Tensor:
@@ -66,6 +78,12 @@ def entropy(p: Tensor) -> Tensor:
 def relative_entropy(p: Tensor, q: Tensor) -> Tensor:
     """The generalised `KL(p|q) = sum p log(p/q) - p + q`, for `p` that vanishes wherever `q` does."""
     return (p * (safe_log(p) - safe_log(q)) - p + q).sum(-1)
+
+
+def entropic_divergence(x: Tensor, y: Tensor) -> Tensor:
+    """`KL(x | y)`, by its quadratic term where the direct sum would cancel."""
+    quadratic = ((x - y).square() / (x + y + 1e-300)).sum(-1)
+    return torch.where(quadratic < 1e-10, quadratic, relative_entropy(x, y))
 
 
 def left_product(vector: Tensor, matrix: Tensor) -> Tensor:

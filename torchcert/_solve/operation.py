@@ -77,13 +77,30 @@ def batch_size(inputs: Tensors) -> int:
 
 
 @contextmanager
-def recording() -> Iterator[None]:
+def recording(on_save: Callable[[Tensor], None] | None = None) -> Iterator[None]:
     """Let autograd record, even under `inference_mode` or inside a custom op."""
+
+    def pack(tensor: Tensor) -> tuple[Tensor, int]:
+        if on_save is not None:
+            on_save(tensor)
+        return tensor.detach(), tensor._version
+
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
         # Activation checkpointing would otherwise replay its whole region for every inner gradient.
         with suppress(RuntimeError):  # torch.func forbids hooks, so there are none to escape
-            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved))
+            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(pack, _unpack))
         yield
+
+
+def _unpack(saved: tuple[Tensor, int]) -> Tensor:
+    """Autograd leaves its own check for changed tensors to the hooks."""
+    tensor, version = saved
+    if tensor._version != version:
+        raise RuntimeError(
+            f"A tensor of shape {tuple(tensor.shape)} that the forward pass read has been modified by an "
+            "inplace operation since. Call backward before changing it, or change a copy."
+        )
+    return tensor
 
 
 def as_leaves(inputs: Tensors, wanted: Sequence[str]) -> Tensors:

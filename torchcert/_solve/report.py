@@ -1,6 +1,10 @@
 """The one message that a call gives when instances are not certified."""
 
 import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
 
 from ..status import ConvergenceError, ConvergenceWarning, Status
 from .batch import Tensors
@@ -13,6 +17,13 @@ _REMEDIES = {
 }
 
 
+class Diagnosis(NamedTuple):
+    """A cause of failure that the status does not tell, with the remedy to give in place of the usual one."""
+
+    instances: Tensor
+    remedy: str
+
+
 def complain(on_fail: str, message: str) -> None:
     if on_fail == "raise":
         raise ConvergenceError(message)
@@ -20,17 +31,18 @@ def complain(on_fail: str, message: str) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
-def report(outputs: Tensors, settings: Settings, valid_input: str) -> None:
+def report(outputs: Tensors, settings: Settings, valid_input: str, diagnoses: Sequence[Diagnosis] = ()) -> None:
     """Warn or raise about every instance that has not converged; `valid_input` says what is allowed."""
     if settings.on_fail == "ignore" or settings.quiet or bool(outputs["converged"].all()):
         return
     failed = ~outputs["converged"]
-    gaps, tolerances, codes = (outputs[name][failed] for name in ("gap", "tol", "status"))
-    worst = int(gaps.argmax())
-    causes = [
-        f"{int((codes == code).sum())} {Status(code).name}: {_REMEDIES.get(Status(code), valid_input)}"
-        for code in codes.unique().tolist()
-    ]
+    gaps, tolerances = outputs["gap"][failed], outputs["tol"][failed]
+    worst, causes, unexplained = int(gaps.argmax()), [], failed
+    for instances, remedy in (*diagnoses, (failed, "")):
+        codes, unexplained = outputs["status"][unexplained & instances], unexplained & ~instances
+        for status in map(Status, codes.unique().tolist()):
+            advice = remedy or _REMEDIES.get(status, valid_input)
+            causes.append(f"{int((codes == status).sum())} {status.name}: {advice}")
     complain(
         settings.on_fail,
         f"{settings.layer}: {len(gaps)} of {len(failed)} instances not certified; worst gap "

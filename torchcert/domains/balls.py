@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._solve.numerics import length
 from .._solve.projections import project_simplex
 from .base import Domain, _count, _positive
 
@@ -14,10 +15,13 @@ class Ball(Domain):
         self.shape, self.radius = (_count("n", n),), _positive("radius", radius)
 
     def project(self, point: Tensor, step: Tensor) -> Tensor:
-        return point * (self.radius / point.norm(dim=-1, keepdim=True).clamp(min=self.radius))
+        return point * (self.radius / length(point)[..., None].clamp(min=self.radius))
 
     def minimum(self, slope: Tensor) -> Tensor:
-        return -self.radius * slope.norm(dim=-1)
+        return -self.radius * length(slope)
+
+    def _rebuilt(self) -> Domain:
+        return Ball(self.size, self.radius)
 
 
 class L1Ball(Ball):
@@ -29,3 +33,6 @@ class L1Ball(Ball):
 
     def minimum(self, slope: Tensor) -> Tensor:
         return -self.radius * slope.abs().amax(-1)
+
+    def _rebuilt(self) -> Domain:
+        return L1Ball(self.size, self.radius)

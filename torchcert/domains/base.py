@@ -9,7 +9,7 @@ from .._solve.numerics import dot
 
 
 class Domain:
-    """A bounded convex set with an optional penalty: the `h` of `f + h + alpha w`.
+    """A convex set with an optional penalty: the `h` of `f + h + alpha w`.
 
     To add one, set `shape` and `radius`, and write `project` and `minimum`; write `penalty` too if `h` is
     not zero on the set. Then `w` is `|x|^2 / 2`. All methods take float64 points flattened to
@@ -17,7 +17,7 @@ class Domain:
     the upper bound on `project` returning a member of the set.
 
     - `shape`: the shape of one point.
-    - `radius`: a bound on the L2 norm of every point.
+    - `radius`: a bound on the L2 norm of every point. Only a box's may be infinite.
     - `batch_shape`: the leading dimensions of any tensors that the domain holds.
     """
 
@@ -44,6 +44,13 @@ class Domain:
         """`h(x)` for `x` in the set."""
         return x.new_zeros(x.shape[:-1])
 
+    def interior(self) -> Tensor | None:
+        """A point in the set's relative interior, towards which `f` is evaluated.
+
+        `None` stands for an average of projections, which lies inside all but sets with very narrow corners.
+        """
+        return None
+
     def regulariser(self, x: Tensor) -> Tensor:
         """`w(x)`: non-negative, and 1-strongly convex in the L2 norm."""
         return dot(x, x) / 2
@@ -66,6 +73,10 @@ class Domain:
         x = self.project(-slope / alpha, 1 / alpha).detach()
         return self.minimum(slope + alpha * x) - alpha[..., 0] * dot(x, x) / 2
 
+    def _rebuilt(self) -> "Domain":
+        """A checked copy from the attributes as they are now. Only asked of the built-in classes."""
+        return self
+
     def __repr__(self) -> str:
         shown = {k: v for k, v in vars(self).items() if k != "batch_shape" and v is not None}
         brief = (
@@ -82,10 +93,10 @@ def _count(name: str, value: object) -> int:
 
 
 def _positive(name: str, value: float) -> float:
-    _constant(name, value)
-    if not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be finite and above 0, not {value}.")
-    return float(value)
+    number = _constant(name, value)
+    if number.numel() != 1 or not 0 < float(number) < math.inf:
+        raise ValueError(f"{name} must be one finite number above 0, not {value}.")
+    return float(number)
 
 
 def _constant(name: str, value: object) -> Tensor:
@@ -93,7 +104,13 @@ def _constant(name: str, value: object) -> Tensor:
         raise ValueError(
             f"{name} requires a gradient, which a domain cannot give; detach it, or rescale x inside f."
         )
-    return torch.as_tensor(value, dtype=torch.float64).clone()
+    device = value.device if isinstance(value, Tensor) else "cpu"
+    return torch.as_tensor(value, dtype=torch.float64, device=device).clone()
+
+
+def _current(domain: Domain) -> Domain:
+    """`domain` as it stands, checked as if its attributes had been passed in."""
+    return domain._rebuilt() if "_rebuilt" in vars(type(domain)) else domain
 
 
 def _is_entropic(geometry: str) -> bool:

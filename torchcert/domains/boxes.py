@@ -1,62 +1,114 @@
-"""Boxes, with or without an L1 penalty."""
+"""Boxes, with or without an L1 penalty and a fixed sum."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._solve.numerics import INF, roundoff
+from .._solve.polytope import L1Penalty, Polytope
 from .base import Domain, _constant, _count
 
 
 class Box(Domain):
-    """`lo <= x <= hi`. The limits are `(..., n)`, or numbers if `n` is given."""
+    """`lo <= x <= hi`. The limits are `(..., n)`, or numbers if `n` is given.
 
-    def __init__(self, lo: Any, hi: Any, n: int | None = None) -> None:
-        lo, hi = _constant("lo", lo), _constant("hi", hi)
-        try:
-            shape = torch.broadcast_shapes(lo.shape, hi.shape, () if n is None else (_count("n", n),))
-        except RuntimeError as error:
-            raise ValueError(
-                f"lo {tuple(lo.shape)}, hi {tuple(hi.shape)} and n={n} must agree in shape."
-            ) from error
-        if not shape:
-            raise ValueError("lo and hi are both numbers, so pass the length n as well.")
-        self.lo, self.hi = lo.expand(shape), hi.to(lo.device).expand(shape)
-        if not bool(((self.lo <= self.hi) & (self.hi - self.lo).isfinite()).all()):
-            raise ValueError("lo and hi must be finite, with lo <= hi; certificates need a bounded domain.")
-        self.shape, self.batch_shape = (shape[-1],), tuple(shape[:-1])
-        self.radius = float(torch.maximum(self.lo.abs(), self.hi.abs()).norm(dim=-1).max())
+    They may be infinite in a layer whose `alpha` is above 0.
+
+    - `total`: adds `sum x = total`; a number, or one per instance.
+    """
+
+    total: Tensor | None = None
+
+    def __init__(self, lo: Any, hi: Any, n: int | None = None, *, total: Any = None) -> None:
+        self._describe(n, total, lo=_constant("lo", lo), hi=_constant("hi", hi))
 
     def project(self, point: Tensor, step: Tensor) -> Tensor:
-        lo, hi = self._limits(point)
-        return torch.where(point <= lo, lo, torch.where(point >= hi, hi, point))
+        polytope = self._polytope(point.device)
+        return polytope.project(point, point.new_zeros(()), point.new_ones(()), step).point
 
     def minimum(self, slope: Tensor) -> Tensor:
-        lo, hi = self._limits(slope)
-        return torch.minimum(slope * lo, slope * hi).sum(-1)
+        return self._polytope(slope.device).minimum(slope, torch.zeros_like(slope), None)
 
-    def _limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return self.lo.to(like.device), self.hi.to(like.device)
+    def penalty(self, x: Tensor) -> Tensor:
+        return self._polytope(x.device).penalty(x)
+
+    def regularised_minimum(self, slope: Tensor, alpha: Tensor) -> Tensor:
+        if self.radius < INF:  # by way of `project` and `minimum`, which a subclass may have changed
+            return super().regularised_minimum(slope, alpha)
+        return self._polytope(slope.device).minimum(slope, torch.zeros_like(slope), alpha)
+
+    def _rebuilt(self) -> Domain:
+        return Box(self.lo, self.hi, self.size, total=self.total)
+
+    def _polytope(self, device: torch.device) -> Polytope:
+        total = None if self.total is None else self.total.to(device)[..., None]
+        return Polytope(self.lo.to(device), self.hi.to(device), total)
+
+    def _describe(self, n: int | None, total: Any, **vectors: Tensor) -> None:
+        """Check the limits among `vectors`, and take the shapes from them all."""
+        if total is not None:
+            self.total = _constant("total", total)
+        shapes = {name: tuple(vector.shape) for name, vector in vectors.items()}
+        try:
+            shape = torch.broadcast_shapes(*shapes.values(), () if n is None else (_count("n", n),))
+        except RuntimeError as error:
+            listed = ", ".join(f"{name} {own}" for name, own in shapes.items())
+            raise ValueError(f"{listed} and n={n} must agree in shape.") from error
+        if not shape:
+            raise ValueError("lo and hi are both numbers, so pass the length n as well.")
+        device = max((vector.device for vector in vectors.values()), key=lambda device: device.type != "cpu")
+        self.lo, self.hi = (vectors[name].to(device).expand(shape) for name in ("lo", "hi"))
+        if not bool(((self.lo <= self.hi) & (self.lo < INF) & (self.hi > -INF)).all()):
+            raise ValueError("lo and hi must have lo <= hi, with no NaN, lo below inf and hi above -inf.")
+        self.shape, self.batch_shape = (shape[-1],), tuple(shape[:-1])
+        corner = torch.maximum(self.lo.abs(), self.hi.abs())
+        self.radius = float(corner.norm(dim=-1).max()) if corner.numel() else 0.0
+        if self.total is not None:
+            self._check_total(self.total.to(device))
+
+    def _check_total(self, total: Tensor) -> None:
+        try:
+            self.batch_shape = tuple(torch.broadcast_shapes(self.batch_shape, total.shape))
+        except RuntimeError as error:
+            raise ValueError(
+                f"total has shape {tuple(total.shape)}; give one number, or one for each instance of the "
+                f"batch {self.batch_shape}."
+            ) from error
+        least, most = (
+            limit.sum(-1) + sign * roundoff(self.size) / 2 * limit.abs().sum(-1)
+            for limit, sign in ((self.lo, -1), (self.hi, 1))
+        )
+        if not bool((total.isfinite() & (least <= total) & (total <= most)).all()):
+            raise ValueError("total must be finite and lie between sum(lo) and sum(hi); widen the limits.")
 
 
 class L1Box(Box):
-    """A box with the penalty `h(x) = sum weight |x|`, as in the lasso. `weight` is a number or `(..., n)`."""
+    """A `Box` with the penalty `h(x) = sum weight |x - centre|`, as in the lasso or a cost of turnover.
 
-    def __init__(self, lo: Any, hi: Any, weight: Any, n: int | None = None) -> None:
-        weight = _constant("weight", weight)
-        if not bool(((weight >= 0) & weight.isfinite()).all()):
+    `weight` and `centre` are numbers or `(..., n)`.
+    """
+
+    centre: Tensor | float = 0.0
+
+    def __init__(
+        self, lo: Any, hi: Any, weight: Any, n: int | None = None, *, centre: Any = 0.0, total: Any = None
+    ) -> None:
+        self.weight, self.centre = _constant("weight", weight), _constant("centre", centre)
+        if not bool(((self.weight >= 0) & self.weight.isfinite()).all()):
             raise ValueError("weight must be finite and at least 0.")
-        super().__init__(_constant("lo", lo) + torch.zeros_like(weight), hi, n)
-        self.weight = weight
+        if not bool(self.centre.isfinite().all()):
+            raise ValueError("centre must be finite.")
+        limits = {"lo": _constant("lo", lo), "hi": _constant("hi", hi)}
+        self._describe(n, total, **limits, weight=self.weight, centre=self.centre)
 
-    def project(self, point: Tensor, step: Tensor) -> Tensor:
-        reach = step * self.weight.to(point.device)
-        return super().project(torch.where(point.abs() < reach, 0.0, point - point.sign() * reach), step)
+    def _rebuilt(self) -> Domain:
+        return L1Box(self.lo, self.hi, self.weight, self.size, centre=self.centre, total=self.total)
 
-    def minimum(self, slope: Tensor) -> Tensor:
-        (lo, hi), weight = self._limits(slope), self.weight.to(slope.device)
-        corners = [slope * x + weight * x.abs() for x in (lo, hi, torch.zeros_like(lo).clamp(lo, hi))]
-        return torch.stack(corners).amin(0).sum(-1)
-
-    def penalty(self, x: Tensor) -> Tensor:
-        return (self.weight.to(x.device) * x.abs()).sum(-1)
+    def _polytope(self, device: torch.device) -> Polytope:
+        polytope = super()._polytope(device)
+        weight, centre = (
+            torch.as_tensor(t, dtype=torch.float64, device=device).expand_as(polytope.lo)
+            for t in (self.weight, self.centre)
+        )
+        return Polytope(polytope.lo, polytope.hi, polytope.total, L1Penalty(weight, centre))

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .base import Domain
+from .base import Domain, _current
 
 
 class Product(Domain):
@@ -49,6 +49,9 @@ class Product(Domain):
 
     def regularised_minimum(self, slope: Tensor, alpha: Tensor) -> Tensor:
         return _add(domain.regularised_minimum(part, alpha) for domain, part in self._parts(slope))
+
+    def _rebuilt(self) -> Domain:
+        return Product(*map(_current, self.domains))
 
     def _parts(self, x: Tensor) -> Iterable[tuple[Domain, Tensor]]:
         return zip(self.domains, x.split([domain.size for domain in self.domains], -1))

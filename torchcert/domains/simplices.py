@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solve.numerics import INF, dot, relative_entropy, safe_log
+from .._solve.conversion import as_tensor
+from .._solve.numerics import INF, dot, entropic_divergence, safe_log
 from .._solve.projections import capped_level, project_simplex
 from .base import Domain, _count, _is_entropic, _positive
 
@@ -17,17 +18,15 @@ class Simplex(Domain):
     - `geometry`: `"entropic"` makes `w` the KL divergence from the uniform vector, `sum x log x + log n`;
       `"euclidean"` makes it `|x|^2 / 2`, which gives exact zeros.
     - `mask`: `(..., n)`, `True` for the entries that may be positive; `n` above then counts only those.
+      In a batch, a row without any is `INVALID_INPUT`.
     """
 
     def __init__(self, n: int, *, geometry: str = "entropic", mask: Any = None) -> None:
         self.shape, self.radius, self.entropic = (_count("n", n),), 1.0, _is_entropic(geometry)
-        self.mask = None if mask is None else torch.as_tensor(mask).clone()
+        self.mask = None if mask is None else as_tensor("mask", mask).clone()
         if self.mask is not None:
-            if (
-                self.mask.dtype != torch.bool
-                or self.mask.shape[-1:] != self.shape
-                or not self.mask.any(-1).all()
-            ):
+            fits = self.mask.dtype == torch.bool and self.mask.shape[-1:] == self.shape
+            if not fits or (self.mask.dim() == 1 and not self.mask.any()):
                 raise ValueError(f"mask must be boolean, of shape (..., {n}), with a True in every row.")
             self.batch_shape = tuple(self.mask.shape[:-1])
 
@@ -56,6 +55,9 @@ class Simplex(Domain):
             return super().regularised_minimum(slope, alpha)
         return alpha[..., 0] * (self._log_count(slope) - self._masked(-slope / alpha, -INF).logsumexp(-1))
 
+    def _rebuilt(self) -> Domain:
+        return Simplex(self.size, geometry=_geometry(self), mask=self.mask)
+
     def _masked(self, values: Tensor, fill: float) -> Tensor:
         return values if self.mask is None else torch.where(self.mask.to(values.device), values, fill)
 
@@ -80,7 +82,7 @@ class CappedSimplex(Domain):
             centre = point.kthvalue(self.size - math.ceil(self.k) + 1, -1, keepdim=True).values
             near = (point - centre).clamp(-2.0, 2.0)
             corners, order = torch.cat([near, near - 1], -1).sort(-1, descending=True)
-            slopes = torch.where(order < self.size, 1.0, -1.0).cumsum(-1)[..., :-1]
+            slopes = (2 * (order < self.size) - 1).cumsum(-1)[..., :-1]
             sums = (slopes * -corners.diff(dim=-1)).cumsum(-1)
             piece = (sums < self.k).sum(-1, keepdim=True).clamp(max=sums.shape[-1] - 1)
             threshold = (corners.gather(-1, piece) + corners.gather(-1, piece + 1)) / 2
@@ -117,6 +119,9 @@ class CappedSimplex(Domain):
             -1
         )
 
+    def _rebuilt(self) -> Domain:
+        return CappedSimplex(self.size, self.k, geometry=_geometry(self))
+
     def _exponents(self, thresholds: Tensor) -> Tensor:
         return (
             capped_level(thresholds, torch.ones_like(thresholds), thresholds.new_full((), self.k))
@@ -127,7 +132,5 @@ class CappedSimplex(Domain):
         return math.log(self.size / self.k)
 
 
-def entropic_divergence(x: Tensor, y: Tensor) -> Tensor:
-    """`KL(x | y)`, by its quadratic term where the direct sum would cancel."""
-    quadratic = ((x - y).square() / (x + y + 1e-300)).sum(-1)
-    return torch.where(quadratic < 1e-10, quadratic, relative_entropy(x, y))
+def _geometry(domain: Domain) -> str:
+    return "entropic" if domain.entropic else "euclidean"

@@ -66,5 +66,5 @@ class Spectraplex(Domain):
         ranks = torch.arange(self.shape[0], dtype=values.dtype, device=values.device)
         apart = values + 1e-8 * ranks * (scale + 1e-5 * values.abs().amax(-1, keepdim=True))
         rises, runs = (v[..., None] - v[..., None, :] for v in (function(apart), apart))
-        inner = rises / (runs + torch.eye(len(ranks)).to(runs)) * change + torch.diag_embed(mapped)
+        inner = rises / (runs + torch.diag(torch.ones_like(ranks))) * change + torch.diag_embed(mapped)
         return (basis @ inner @ basis.mT).flatten(-2)

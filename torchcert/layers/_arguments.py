@@ -8,23 +8,7 @@ import torch
 from torch import Tensor
 
 from .._solve.batch import Tensors
-
-
-def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """Tensors pass through. Arrays keep their dtype, and Python numbers keep their float64 value."""
-    if not isinstance(value, Tensor):
-        try:
-            value = torch.from_numpy(np.array(value, order="C")).to(device)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(
-                f"{name} must be a tensor, an array or a rectangular list of numbers, not "
-                f"{type(value).__name__}; convert it with torch.as_tensor or torch.stack."
-            ) from error
-    if value.is_complex() or value.layout != torch.strided:
-        raise TypeError(f"{name} must be a real, dense tensor; convert it with .real or .to_dense().")
-    if value.device.type == "mps":
-        raise ValueError(f"{name} is on mps, which lacks the float64 that certificates need; use .cpu().")
-    return value
+from .._solve.conversion import as_tensor
 
 
 class Arguments:

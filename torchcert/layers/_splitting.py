@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from ..costs import Grid, PointCloud
 from ..result import Result
-from ._arguments import as_tensor
+from .._solve.conversion import as_tensor
 
 
 class Batch:

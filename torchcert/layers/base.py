@@ -15,7 +15,8 @@ from .._solve.certified import COMMON_LAYOUT, Certified
 from .._solve.settings import Settings
 from ..methods import METHODS
 from ..result import History, Result
-from ._arguments import Arguments, as_tensor
+from .._solve.conversion import as_tensor
+from ._arguments import Arguments
 from ._observers import publish
 
 __all__ = ["CertifiedLayer", "Select"]

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -10,14 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._problems.convex.objective import Function, Variant, gradient_of
-from .._problems.convex.operation import AttachGradient, SolveConvex
+from .._problems.convex.derivatives import gradient_of
+from .._problems.convex.function import Findings, Function, Variant, param_name, state_name
+from .._problems.convex.gradients import AttachGradient
+from .._problems.convex.operation import SolveConvex
 from .._solve.batch import Tensors, expand
 from .._solve.operation import recording
 from ..domains import Domain
+from ..domains.base import _current
 from ..methods import State
 from ..result import Result, _register
-from ._arguments import Arguments, as_tensor
+from .._solve.conversion import as_tensor
+from ._arguments import Arguments
 from .base import CertifiedLayer, Options, _is_zero, _number
 
 __all__ = ["ConvexLayer", "ConvexResult"]
@@ -110,78 +114,77 @@ class ConvexLayer(CertifiedLayer):
         )
 
     def _read(self, params: tuple, given: Any, certify: bool) -> tuple[SolveConvex, Arguments, Tensors]:
-        arguments, domain, held = Arguments(), self.domain, {}
+        arguments, domain, held = Arguments(), _current(self.domain), {}
+        _check_bounded(domain, self.alpha)
         for position, param in enumerate(params):
             if isinstance(param, Tensor | np.ndarray | list):
-                held[f"p:{position}"] = arguments.hold(f"params[{position}]", param)
-        if isinstance(self.f, nn.Module):
-            for name, tensor in itertools.chain(self.f.named_parameters(), self.f.named_buffers()):
-                held[f"s:{name}"] = arguments.hold(f"f.{name}", tensor)
-        others = tuple(None if f"p:{position}" in held else param for position, param in enumerate(params))
+                held[param_name(position)] = arguments.hold(f"params[{position}]", param)
+        shapes = [tuple(tensor.shape) for tensor in held.values()]
+        others = tuple(None if param_name(k) in held else param for k, param in enumerate(params))
+        state = dict(_state(self.f))
+        held.update({state_name(name): arguments.hold(f"f.{name}", tensor) for name, tensor in state.items()})
         if given is not None or certify:
-            name, x = (
-                "candidate" if certify else "init",
-                given.x if isinstance(given, ConvexResult) else given,
-            )
-            x = arguments.read(name, x, domain.shape, data=not held)
+            x = given.x if isinstance(given, ConvexResult) else given
+            x = arguments.read("candidate" if certify else "init", x, domain.shape, data=not held)
             arguments.add("init", x.flatten(-len(domain.shape)), 1)
-        arguments.device = (
-            arguments.device or as_tensor("alpha", self.alpha, torch.get_default_device()).device
-        )
+        if arguments.device is None:
+            arguments.device = self.alpha.device if isinstance(self.alpha, Tensor) else torch.get_default_device()
         arguments.scalar("alpha", self.alpha)
         arguments.broadcast("domain", domain.batch_shape)
         shared = {name: tensor[None] for name, tensor in held.items()}
-        variant = Variant(certify, self.f, others, domain, (), self.L, _is_zero(self.alpha))
-        arguments.broadcast("f's value", _find_batch(variant, shared, arguments))
+        variant = Variant(certify, self.f, others, tuple(state), domain, (), self.L, _is_zero(self.alpha), Findings())
+        arguments.broadcast("f's value", _find_batch(Function(variant, shared), shapes, arguments))
         settings, size = self._settings(arguments, certify), math.prod(arguments.batch)
         inputs = {name: expand(tensor, size) for name, tensor in arguments.flat().items()}
         return SolveConvex(settings, variant._replace(batch=arguments.batch)), arguments, inputs | shared
 
 
+def _check_bounded(domain: Domain, alpha: float | Tensor) -> None:
+    if domain.radius == math.inf and _is_zero(alpha):
+        raise ValueError(
+            "domain has an infinite limit, but at alpha=0 a certificate needs a bounded domain. Pass alpha "
+            "above 0, or finite limits, which may be roomy."
+        )
+
+
+def _state(f: Callable[..., Tensor]) -> Iterable[tuple[str, Tensor]]:
+    return itertools.chain(f.named_parameters(), f.named_buffers()) if isinstance(f, nn.Module) else ()
+
+
 @torch.no_grad()
-def _find_batch(variant: Variant, shared: Tensors, arguments: Arguments) -> tuple[int, ...]:
+def _find_batch(function: Function, params: list[tuple[int, ...]], arguments: Arguments) -> tuple[int, ...]:
     """The shape of `f`'s value at one point, or failing that at points batched like its arguments."""
-    function = Function(variant, shared)
-    params = [tuple(tensor.shape[1:]) for name, tensor in shared.items() if name[0] == "p"]
     guesses = [(), *sorted({shape[:rank] for shape in params for rank in range(1, len(shape) + 1)}, key=len)]
-    failure = None
+    failure, size = None, math.prod(function.shape)
     for guess in guesses:
         try:
-            shape = tuple(
-                function(arguments.constant(1 / variant.domain.size, *guess, variant.domain.size)).shape
-            )
+            shape = tuple(function(arguments.constant(1 / size, *guess, size)).shape)
         except (RuntimeError, IndexError, ValueError) as error:
             failure = failure or error
         else:
             if not guess or shape == guess:
                 return shape
     raise ValueError(
-        f"f failed on x of shape (..., {', '.join(map(str, variant.domain.shape))}): {failure}. "
+        f"f failed on x of shape (..., {', '.join(map(str, function.shape))}): {failure}. "
         "Check that the domain's shape fits the params, and that f is batched over leading dimensions."
     ) from failure
 
 
 def _attach_gradient(operation: SolveConvex, inputs: Tensors, outputs: Tensors) -> Tensors:
-    variant, domain = operation.variant, operation.variant.domain
-    function, alpha = Function(variant, inputs), inputs["alpha"].reshape(variant.batch)
-    x = outputs["x"].nan_to_num(1 / domain.size).reshape(*variant.batch, domain.size)
-
-    def objective(point: Tensor) -> Tensor:
-        return (
-            function(point) if variant.unregularised else function(point) + alpha * domain.regulariser(point)
-        )
-
+    variant, size = operation.variant, operation.variant.domain.size
+    function, inside = Function(variant, inputs), outputs["inside"].nan_to_num(1 / size)
+    point = inside.reshape(*variant.batch, size)
     if torch._C._are_functorch_transforms_active():
-        value, pull = torch.func.vjp(objective, x)[:2]
+        value, pull = torch.func.vjp(function, point)[:2]
         (gradient,) = pull(torch.ones_like(value))
     else:
-        value = objective(x)
-        if not value.requires_grad:
+        value = function(point)
+        if not value.requires_grad and not inputs["alpha"].requires_grad:
             return {}
         with recording():
-            point = x.clone().requires_grad_()
-            gradient = gradient_of(objective(point), point, create_graph=True)
-    solution = {name: outputs[name] for name in ("x", "value", "slope", "curvature", "status")}
-    constants = {name: tensor.detach() for name, tensor in inputs.items()} | solution
-    attached = {"objective": value.reshape(-1), "gradient": gradient.reshape(-1, domain.size)}
+            point = point.clone().requires_grad_()
+            gradient = gradient_of(function(point), point, create_graph=True)
+    solution = {name: outputs[name] for name in ("x", "value", "slope", "kinked", "status")}
+    constants = {name: tensor.detach() for name, tensor in inputs.items()} | solution | {"inside": inside}
+    attached = {"objective": value.reshape(-1), "gradient": gradient.reshape(-1, size), "alpha": inputs["alpha"]}
     return AttachGradient(operation.settings, variant)(constants | attached)

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._problems.market.operation import SolveMarket, Variant
 from ..methods import State
 from ..result import Result, _register
-from ._arguments import Arguments, as_tensor
+from .._solve.conversion import as_tensor
+from ._arguments import Arguments
 from .base import CertifiedLayer, Options, _is_zero, _number
 
 __all__ = ["FisherMarket", "MarketResult"]

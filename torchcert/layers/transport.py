@@ -13,7 +13,8 @@ from .._solve.numerics import ratio
 from ..costs import Grid, PointCloud
 from ..methods import State
 from ..result import Result, _register
-from ._arguments import Arguments, as_tensor
+from .._solve.conversion import as_tensor
+from ._arguments import Arguments
 from ._coupling import Coupling
 from ._geometry import Geometry
 from ._transport import TransportLayer

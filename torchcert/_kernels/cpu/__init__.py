@@ -7,13 +7,18 @@ from torch import Tensor
 
 from ..._solve.batch import expand, take
 from ..._solve.memory import large_empty
+from ..._solve.polytope import Polytope
 from . import game, scaling
+from .active_set import active_set_kernel
 from .cloud import cloud_kernel
 from .simd import LANES
 from .team import launch, share_instances, thread_count
 
 _ENTRIES_PER_LAUNCH = 4 * 10**9
 """The most matrix entries that one launch sweeps, which takes a second or two."""
+
+_LARGEST_ACTIVE_SET = 128
+"""The kernel changes one constraint at a time. Beyond this dimension a few dense solves are quicker."""
 
 
 def scale(
@@ -47,6 +52,21 @@ def play(
         col,
         _solve_all(kernel, matrix, (row_mask, col_mask, row, col), tasks, 4, scratch, matrix.dtype),
     )
+
+
+def active_set(
+    hessians: Tensor, slope: Tensor, x: Tensor, alpha: Tensor, damping: Tensor, polytope: Polytope
+) -> tuple[Tensor, Tensor] | None:
+    """The minimiser of a quadratic model at `x` on a polytope, and for which instances it was found."""
+    if x.shape[1] > _LARGEST_ACTIVE_SET:
+        return None
+    penalty = polytope.l1 or [x.new_zeros(())] * 2
+    limits = torch.stack(torch.broadcast_tensors(polytope.lo, polytope.hi, *penalty))
+    point, solved = x.clone(memory_format=torch.contiguous_format), x.new_empty(len(x), dtype=torch.bool)
+    given = [t.contiguous().numpy() for t in (hessians, expand(alpha[:, 0], len(x)), damping, limits)]
+    slope = torch.addcmul(slope, alpha, x).contiguous()
+    active_set_kernel()(*given, polytope.total is not None, point.numpy(), slope.numpy(), solved.numpy())
+    return point, solved
 
 
 def dense_sweep(kernel: Tensor, scaling: Tensor, mass: Tensor) -> None:

@@ -8,6 +8,7 @@ import triton
 from torch import Tensor
 
 from ..._solve.batch import expand
+from ..._solve.polytope import Polytope
 from .game import solve_game
 from .scaling import solve_scaling
 from .sweeps import sweep_cloud, sweep_dense
@@ -29,6 +30,12 @@ def play(
 ) -> tuple[Tensor, ...] | None:
     masks = row_mask.to(torch.uint8), col_mask.to(torch.uint8)
     return _solve_all(solve_game, matrix, masks, (row, col), tasks, matrix.dtype)
+
+
+def active_set(
+    hessians: Tensor, slope: Tensor, x: Tensor, alpha: Tensor, damping: Tensor, polytope: Polytope
+) -> None:
+    """Not covered: batched dense solves suit a GPU better."""
 
 
 def dense_sweep(kernel: Tensor, scaling: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:

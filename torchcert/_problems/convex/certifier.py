@@ -1,82 +1,85 @@
-"""The certifier for a user's objective: its value from above, and a cutting plane from below."""
+"""The certifier for a user's objective: its value from above, and a cutting plane from below.
 
-from dataclasses import dataclass
+docs/certificates.md states what is assumed of `f`, and derives the allowance.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors, where
-from ..._solve.numerics import INF, UNIT, dot, roundoff
-from ...status import Status
+from ..._solve.batch import where
+from ..._solve.numerics import INF, TINY, UNIT, dot
 from .objective import Cut, Objective
+from .probes import Neighbourhood, Witnesses
 
 
-@dataclass
-class Composite:
-    """`f + h + alpha w`."""
+class Plane(NamedTuple):
+    """An affine function below `f`, with the magnitudes that its rounding is in proportion to."""
 
-    objective: Objective
-    alpha: Tensor
-    """`(batch, 1)`"""
-    unregularised: bool
+    slope: Tensor
+    intercept: Tensor
+    slope_size: Tensor
+    intercept_size: Tensor
 
-    def value(self, cut: Cut) -> Tensor:
-        value = cut.value + self.objective.ask("penalty", cut.point)
-        return (
-            value
-            if self.unregularised
-            else value + self.alpha[:, 0] * self.objective.ask("regulariser", cut.point)
-        )
+    @classmethod
+    def tangent(cls, cut: Cut) -> "Plane":
+        return cls(cut.slope, cut.value - dot(cut.slope, cut.point), cut.slope.detach().abs(), cut.size().detach())
 
-    def model_minimum(self, plane: Tensor) -> Tensor:
-        """The least value of the problem with `f` replaced by `plane`."""
-        if self.unregularised:
-            return plane[:, -1] + self.objective.ask("minimum", plane[:, :-1])
-        return plane[:, -1] + self.objective.ask("regularised_minimum", plane[:, :-1], self.alpha)
+    @classmethod
+    def unpack(cls, packed: Tensor) -> "Plane":
+        (slope, intercept), (slope_size, size) = ((half[:, :-1], half[:, -1]) for half in packed.chunk(2, -1))
+        return cls(slope, intercept, slope_size, size)
 
-    def magnitude(self, cut: Cut) -> Tensor:
-        """The size of the numbers that go into a cut and its minimum, which sets the rounding allowance."""
-        domain = self.objective.domain
-        size = (
-            cut.value.abs()
-            + 2 * domain.radius * cut.slope.norm(dim=-1)
-            + self.objective.ask("penalty", cut.point)
-        )
-        return (size + 4 * self.alpha[:, 0] * (domain.largest_regulariser() + domain.radius**2)).detach()
-
-    def noise(self, magnitude: Tensor) -> Tensor:
-        return 8 * roundoff(self.objective.domain.size) * magnitude + 1e-290
-
-    def feasible(self, point: Tensor) -> Tensor:
-        return self.objective.ask("project", point, torch.zeros_like(self.alpha))
+    def pack(self) -> Tensor:
+        """One vector per instance, so that the methods can average planes."""
+        return torch.cat([self.slope, self.intercept[:, None], self.slope_size, self.intercept_size[:, None]], -1)
 
 
-def certify_cuts(
-    problem: Composite, cut: Cut, plane: Tensor, depth: Tensor, magnitude: Tensor, bent: Tensor
-) -> Tensors:
-    """Bounds from the `cut` at a feasible point and from `plane`, an average of `depth` earlier cuts.
+class Bounds(NamedTuple):
+    x: Tensor
+    value: Tensor
+    lower: Tensor
+    upper: Tensor
+    slope: Tensor
+    """Of the plane that gave `lower`."""
+    allowance: Tensor
+    """What rounding at the solution adds to each bound."""
+    refused: Tensor
+    """Where `f` is not finite or not convex, and both bounds are infinite."""
 
-    `magnitude` is the largest that any cut has had, and `bent` marks where cuts have contradicted convexity.
-    """
-    magnitude = torch.maximum(magnitude, problem.magnitude(cut))
-    noise, value, own = problem.noise(magnitude), problem.value(cut), cut.plane()
-    alone = problem.model_minimum(own) - noise
-    drift = 8 * UNIT * depth * magnitude
-    together = problem.model_minimum(plane) - noise - drift
-    averaged = together > alone
-    lower, upper = torch.where(averaged, together, alone), value + noise
-    bent = (
-        bent
-        | (plane[:, -1] + dot(plane[:, :-1], cut.point) > cut.value + 2 * noise + drift)
-        | (lower > upper)
-    )
-    refused = bent | ~(value.isfinite() & cut.slope.isfinite().all(-1))
-    return {
-        "x": cut.point,
-        "value": value,
-        "lower": lower.masked_fill(refused, -INF),
-        "upper": upper.masked_fill(refused, INF),
-        "allowance": 2 * noise,
-        "slope": where(averaged, plane, own)[:, :-1],
-        "verdict": Status.INVALID_INPUT * refused,
-    }
+
+def plane_minimum(objective: Objective, plane: Plane, depth: Tensor | float = 0.0) -> Tensor:
+    """A lower bound on the problem with `f` replaced by `plane`, an average of `depth` cuts."""
+    error = objective.precision + 8 * UNIT * depth
+    slope_error = (error[:, None] if isinstance(error, Tensor) else error) * plane.slope_size
+    least = objective.regulariser.minimum(objective.region, plane.slope, slope_error)
+    return plane.intercept + least - error * plane.intercept_size
+
+
+def certify_cut(
+    objective: Objective, around: Neighbourhood, witnesses: Witnesses, averaged: tuple[Plane, Tensor] | None
+) -> Bounds:
+    """Bounds from the cut at a feasible point and, if there is one, from an averaged plane and its depth."""
+    cut, region = around.cut, objective.region
+    # On the boundary f may be infinite, or NaN as x log x is. Then the point inside is the solution.
+    at_x, slack = objective.value(cut.x), objective.precision * around.size
+    jump = (at_x - cut.value - dot(cut.slope, cut.x - cut.point)).detach()
+    exact = at_x.isfinite() & (at_x <= cut.value + 2 * dot(cut.slope.abs(), (cut.x - cut.point).abs()) + 1e3 * slack)
+    x = where(exact, cut.x, cut.point)
+    value = torch.where(exact, at_x, cut.value) + objective.simple_part(x)
+
+    violation = torch.maximum(around.violation, witnesses.violation(cut, objective.precision))
+    lower, slope = plane_minimum(objective, Plane.tangent(cut)), cut.slope
+    if averaged is not None:
+        plane, depth = averaged
+        together = plane_minimum(objective, plane, depth)
+        lower, slope = torch.fmax(lower, together), where(together > lower, plane.slope, slope)
+    with torch.no_grad():
+        # Where f visibly departs from convexity by a little, that is its rounding, and is allowed for.
+        violation = torch.fmax(violation, lower - value - slack)
+        allowance = slack + 4 * (violation + torch.where(exact, jump.abs(), 0.0)) + TINY
+        repair = region.repair_cost(x, cut.slope + objective.regulariser.alpha * x)
+        refused = ~(cut.finite() & value.isfinite()) | witnesses.rules_out(violation, around.size)
+    lower, upper = lower - allowance, value + allowance + repair
+    return Bounds(x, value, lower.masked_fill(refused, -INF), upper.masked_fill(refused, INF), slope, allowance, refused)

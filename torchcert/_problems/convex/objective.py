@@ -1,143 +1,112 @@
-"""A user's objective and domain, evaluated on any subset of a batch."""
+"""`f + h + alpha w`, evaluated on any subset of a batch."""
 
-import math
-from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..._solve.batch import Tensors
-from ..._solve.numerics import dot
+from ..._solve.batch import where
+from ..._solve.numerics import INF, dot
 from ..._solve.operation import recording
-from ...domains import Domain
-from .widening import Widening, widen
+from .derivatives import gradient_of
+from .function import Function
+from .modes import STAND_IN
+from .regions import Region
+from .regions.base import precision
+from .regularisers import Regulariser
+from .rows import Rows
 
-
-class Variant(NamedTuple):
-    """The tensors among `f`'s arguments and state travel as inputs named `p:<position>` and `s:<name>`."""
-
-    certify: bool
-    f: Callable[..., Tensor]
-    params: tuple[Any, ...]
-    """`f`'s arguments, with `None` in place of tensors."""
-    domain: Domain
-    batch: tuple[int, ...]
-    smoothness: float | None
-    unregularised: bool
-
-
-class Function:
-    """`f` with its arguments bound, in float64."""
-
-    def __init__(self, variant: Variant, inputs: Tensors) -> None:
-        self.f, self.shape, self.widening = variant.f, variant.domain.shape, True
-        held = {name: widen(tensor[0]) for name, tensor in inputs.items() if name[1:2] == ":"}
-        self.params = tuple(held.get(f"p:{position}", other) for position, other in enumerate(variant.params))
-        self.state = {name[2:]: tensor for name, tensor in held.items() if name[0] == "s"}
-
-    def __call__(self, x: Tensor) -> Tensor:
-        """`f` at flattened points."""
-        arguments, mode = (x.unflatten(-1, self.shape), *self.params), Widening()
-        with mode if self.widening else nullcontext():
-            if isinstance(self.f, nn.Module):
-                value = torch.func.functional_call(self.f, self.state, arguments)
-            else:
-                value = self.f(*arguments)
-        self.widening = mode.needed  # it slows every operation, so it stays on only for those who need it
-        if not isinstance(value, Tensor):
-            raise TypeError(
-                f"f must return a tensor, not {type(value).__name__}; write it with torch operations."
-            )
-        return value
-
-    def checked(self, x: Tensor) -> Tensor:
-        value = self(x)
-        if value.shape != x.shape[:-1]:
-            raise ValueError(
-                f"f must return one value per instance, of shape {tuple(x.shape[:-1])}, for x of shape "
-                f"{(*x.shape[:-1], *self.shape)}; it returned {tuple(value.shape)}. Reduce over the last "
-                "dimensions only, such as with .sum(-1)."
-            )
-        return value
-
-
-def gradient_of(value: Tensor, x: Tensor, *, create_graph: bool) -> Tensor:
-    """Zero where `value` does not depend on `x`."""
-    if not value.requires_grad:
-        return torch.zeros_like(x)
-    return torch.autograd.grad(value.sum(), x, create_graph=create_graph, materialize_grads=True)[0]
+_MASKED_VALUE = 1e-20 * STAND_IN
+"""A value beyond this comes from the stand-in for an infinity."""
 
 
 class Cut(NamedTuple):
-    """`f` and its gradient at a point."""
+    """`f` and its gradient at `point`, which lies just inside the domain beside the solver's `x`."""
 
+    x: Tensor
     point: Tensor
     value: Tensor
     slope: Tensor
 
-    def plane(self) -> Tensor:
-        """The slope with the intercept after it, so that cuts average as vectors."""
-        return torch.cat([self.slope, (self.value - dot(self.slope, self.point))[:, None]], -1)
+    def finite(self) -> Tensor:
+        return (self.value + self.slope.sum(-1)).isfinite()
+
+    def size(self) -> Tensor:
+        """The magnitude of the numbers that make up its plane."""
+        return self.value.abs() + dot(self.slope.abs(), self.point.abs())
 
     def excess(self, other: "Cut") -> Tensor:
         """The Bregman divergence `D_f(other | self)`, which convexity keeps non-negative."""
         return other.value - self.value - dot(self.slope, other.point - self.point)
 
-    def contradicts(self, other: "Cut", noise: Tensor) -> Tensor:
-        """Whether either cut passes above the other's value by more than rounding explains."""
-        return torch.minimum(self.excess(other), other.excess(self)) < -4 * noise
+    def secant(self, other: "Cut") -> Tensor:
+        """The sum of the two divergences, without the values, whose difference is soon lost to rounding."""
+        return dot(other.slope - self.slope, other.point - self.point)
+
+    def joint_size(self, other: "Cut") -> Tensor:
+        """The magnitude of the numbers in either `excess`."""
+        slopes, points = self.slope.abs() + other.slope.abs(), self.point.abs() + other.point.abs()
+        return self.value.abs() + other.value.abs() + dot(slopes, points)
+
+    def replaced(self, chosen: Tensor, other: "Cut") -> "Cut":
+        return Cut(*(where(chosen, new, old) for new, old in zip(other, self)))
 
 
 @dataclass
 class Objective:
-    """Nothing says which of `f`'s arguments span the batch, so `f` always runs on all of it."""
-
     function: Function
-    domain: Domain
-    batch: tuple[int, ...]
-    index: Tensor
-    """The instances' positions in the whole batch."""
+    region: Region
+    regulariser: Regulariser
+    rows: Rows
+    lift: Tensor | None = None
+    """Moves masked coordinates off zero, where `f` has no slope, by far less than any value can show."""
 
-    def cut(self, point: Tensor) -> Cut:
-        keep = torch.is_grad_enabled() and point.requires_grad
-        tracked = torch.is_grad_enabled()
+    @property
+    def precision(self) -> float:
+        return precision(self.region.interior.shape[-1])
+
+    def inside(self, x: Tensor) -> Tensor:
+        """Autograd's slope on the boundary or at a kink need not be a subgradient, so no cut is taken there."""
+        return torch.addcmul(x, self.region.inset, self.region.interior - x)
+
+    def lifted(self, point: Tensor) -> Tensor:
+        return point if self.lift is None else point + self.lift
+
+    def cut(self, x: Tensor, *, screened: bool = False) -> Cut:
+        tracked, point = torch.is_grad_enabled(), self.inside(x)
         with recording():
-            x = point if keep else point.detach().clone().requires_grad_()
-            value = self._on_batch(self.function.checked, x)
-            if not value.requires_grad and not self._is_constant(value, x):
-                raise TypeError(
-                    "f's value carries no gradient in x; write f with differentiable torch operations."
-                )
-            slope = gradient_of(value, x, create_graph=tracked)
-        return Cut(point, value if tracked else value.detach(), slope)
+            leaf = self.lifted(point)
+            leaf = leaf if tracked and leaf.requires_grad else leaf.detach().clone().requires_grad_()
+            value = self.rows.apply(partial(self.function.checked, screened=screened), leaf)
+            if screened and not value.requires_grad and not self._is_constant(value, leaf):
+                raise TypeError("f's value carries no gradient in x; write f with differentiable torch operations.")
+            slope = gradient_of(value, leaf, create_graph=tracked)
+        return Cut(x, point, self._unmasked(value if tracked else value.detach()), self.movable(slope))
 
-    def ask(self, method: str, *arguments: Tensor) -> Tensor:
-        """Call one of the domain's methods."""
-        function = getattr(self.domain, method)
-        return self._on_batch(function, *arguments) if self.domain.batch_shape else function(*arguments)
+    def value(self, x: Tensor) -> Tensor:
+        """`f` at `x` itself."""
+        return self._unmasked(self.rows.apply(self.function, x))
 
-    def conjugate_prox(self, point: Tensor, step: Tensor) -> Tensor:
-        function, shape = self.function, self.domain.shape
+    def movable(self, slopes: Tensor) -> Tensor:
+        """Zero at the coordinates that cannot move, where a slope means nothing and may be NaN."""
+        fixed = self.region.fixed()
+        return slopes if fixed is None else slopes.masked_fill(fixed if slopes.dim() == 2 else fixed[:, None], 0.0)
 
-        def prox(flat: Tensor, length: Tensor) -> Tensor:
-            length = length.reshape(*self.batch, *[1] * len(shape))
-            moved = function.f.conjugate_prox(flat.unflatten(-1, shape), length, *function.params)  # type: ignore[attr-defined]
-            return moved.reshape(flat.shape)
+    def simple_part(self, x: Tensor) -> Tensor:
+        """`h + alpha w`."""
+        return self.region.penalty(x) + self.regulariser.value(self.region, x)
 
-        return self._on_batch(prox, point, step)
+    def total(self, cut: Cut) -> Tensor:
+        """The whole objective beside `cut.x`, or `inf` where `f` or its slope is not finite."""
+        return torch.where(cut.finite(), cut.value + self.simple_part(cut.x), INF)
 
-    def _on_batch(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        size = math.prod(self.batch)
-        if len(self.index) < size:  # the other instances get a copy of the first, and are thrown away
-            arguments = tuple(t[:1].detach().expand(size, -1).index_copy(0, self.index, t) for t in arguments)
-        result = function(*(t.reshape(*self.batch, t.shape[-1]) for t in arguments))
-        result = result.reshape(size, *result.shape[len(self.batch) :])
-        return result if len(self.index) == size else result[self.index]
+    def _unmasked(self, value: Tensor) -> Tensor:
+        if not self.function.findings.masking:
+            return value
+        return value.masked_fill(value.abs() > _MASKED_VALUE, INF)
 
     def _is_constant(self, value: Tensor, x: Tensor) -> bool:
-        return torch.equal(
-            value.nan_to_num(), self._on_batch(self.function, x.detach() / 2 + 0.25).nan_to_num()
-        )
+        other = self.rows.apply(self.function, x.detach() / 2 + 0.25)
+        return torch.equal(value.nan_to_num(), other.nan_to_num())

@@ -1,23 +1,27 @@
-"""A user's objective as two operations: a solve that autograd does not see, and its derivative.
+"""A user's objective as a solve that autograd does not see; `gradients.py` attaches its derivative."""
 
-The second takes `f` and its gradient at the solution as inputs, computed under ordinary autograd. So
-gradients reach everything that `f` reads, even tensors that it only closes over.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors, where
-from ..._solve.certified import Certified
+from ..._solve.batch import Tensors
+from ..._solve.certified import INVALID, Certified
 from ..._solve.driver import Problem
-from ..._solve.linear import conjugate_gradients
 from ..._solve.numerics import INF
-from ..._solve.operation import Layout, Operation, backpropagate, recording
+from ..._solve.operation import Layout
+from ..._solve.report import Diagnosis
+from ...methods import State
 from ...status import Status
-from .objective import Variant
-from .problem import Convex, prepare, read_composite
+from .function import Variant
+from .intake import prepare
+from .problem import Convex
+
+NOT_SMOOTH = (
+    "f is not smooth there, since its slope jumps. Move an L1 term into tc.L1Box, or smooth the kink, such "
+    "as with a Huber loss, softplus or logsumexp"
+)
 
 
 class SolveConvex(Certified):
@@ -25,19 +29,21 @@ class SolveConvex(Certified):
     traceable = batched = False
     solution = ()
     valid_input = (
-        "f must be convex and finite, but it gave NaN or inf, or its cuts contradict convexity, so nothing "
-        "is certified there; a tensor alpha must also be positive"
+        "f must be convex, and finite inside the domain, but it gave NaN or inf, or its cuts contradict "
+        "convexity, so nothing is certified there; a mask must leave an entry, and a tensor alpha be positive"
     )
 
     def fields(self, inputs: Tensors) -> Layout:
-        shapes = {"x": (self.variant.domain.size,), "slope": (self.variant.domain.size,), "curvature": ()}
-        return {name: (shape, torch.float64) for name, shape in shapes.items()}
+        vectors: Layout = dict.fromkeys(("x", "inside", "slope"), ((self.variant.domain.size,), torch.float64))
+        return {**vectors, "kinked": ((), torch.bool)}
 
     def route(self, inputs: Tensors) -> tuple[Tensor, Tensors]:
-        return prepare(inputs, self.variant)
+        instances, valid = prepare(inputs, self.variant, at_centre=not self.settings.adaptive)
+        prepared: dict[str, Any] = {"instances": instances, "tol": inputs["tol"], "alpha": inputs["alpha"]}
+        return INVALID * ~valid, prepared
 
-    def problem(self, inputs: Tensors, route: int) -> Problem:
-        return Convex(inputs, self.variant, self.settings)
+    def problem(self, inputs: dict[str, Any], route: int) -> Convex:
+        return Convex(inputs["instances"], self.variant, self.settings)
 
     def bound(self, problem: Problem, inputs: Tensors) -> Tensors:
         return problem.certify(problem.first_attempt())
@@ -46,59 +52,11 @@ class SolveConvex(Certified):
         gap = outputs["gap"].detach()
         return torch.full_like(gap, INF) if self.variant.unregularised else (2 * gap / inputs["alpha"]).sqrt()
 
+    def diagnoses(self, outputs: Tensors) -> Sequence[Diagnosis]:
+        limited = outputs["status"] == Status.PRECISION_LIMIT
+        rounding = "raise tol, scale x and f nearer to 1, or narrow a domain that is far wider than x"
+        return Diagnosis(outputs["kinked"], NOT_SMOOTH), Diagnosis(limited, rounding)
 
-class AttachGradient(Operation):
-    """Passes `x` and `value` on, as functions of `gradient` (of `f + alpha w` at `x`) and of `objective`."""
-
-    variant_type = Variant
-    traceable = batched = False
-    differentiable = ("x", "value")
-
-    def layout(self, inputs: Tensors) -> Layout:
-        return {"x": (inputs["x"].shape[1:], torch.float64), "value": ((), inputs["value"].dtype)}
-
-    def run(self, inputs: Tensors) -> Tensors:
-        return {"x": inputs["x"].clone(), "value": inputs["value"].clone()}
-
-    def pullback(
-        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
-    ) -> Tensors:
-        solved = inputs["status"] < Status.INFEASIBLE
-        gradients = (
-            {"objective": torch.where(solved, cotangents["value"], 0.0)} if "value" in cotangents else {}
-        )
-        if "x" in cotangents:
-            gradients["gradient"] = -self._adjoint(inputs, cotangents["x"], solved)
-        return gradients
-
-    def _adjoint(self, inputs: Tensors, cotangent: Tensor, solved: Tensor) -> Tensor:
-        """At the solution `x = respond(grad f(x) - pull x)`, so solve `(J^-1 + H - pull) y = cotangent`."""
-        index = torch.arange(len(solved), device=solved.device)
-        problem = read_composite({**inputs, "index": index}, self.variant)
-        objective, zero = problem.objective, torch.zeros_like(cotangent)
-        proximal = problem.unregularised or not objective.domain.entropic
-        with recording():
-            x = where(solved, inputs["x"], zero).clone().requires_grad_()
-            gradient = objective.cut(x).slope
-            pull = (inputs["curvature"][:, None] * proximal).nan_to_num(1.0)
-            # Under an entropy the gradient at x can give a response far from x; the certified slope cannot.
-            slope = gradient.detach() - pull * x.detach() if proximal else inputs["slope"]
-            slope = where(solved, slope, zero).clone().requires_grad_()
-            strength = where(solved, problem.alpha + pull, torch.ones_like(pull))
-            if proximal:
-                response = objective.ask("project", -slope / strength, 1 / strength)
-            else:
-                response = objective.ask("regularised_minimiser", slope, strength)
-
-        def product(output: Tensor, leaf: Tensor, vector: Tensor) -> Tensor:
-            found = backpropagate({"": output}, {"": vector}, {"": leaf}, keep=True)
-            return where(solved, found.get("", zero), zero)
-
-        def apply(direction: Tensor, preimage: Tensor) -> Tensor:
-            return preimage + product(gradient, x, direction) - pull * direction
-
-        rhs = where(solved, cotangent, zero)
-        noise = 1e-15 * rhs.square().sum(-1) / strength[:, 0]
-        return conjugate_gradients(
-            apply, rhs, lambda r: -product(response, slope, r), self.settings, noise=noise
-        )
+    def states(self, inputs: Tensors) -> Iterator[State]:
+        for state in super().states(inputs):  # without the magnitudes that the certifier averages alongside
+            yield state._replace(dual=state.dual.chunk(2, -1)[0])

@@ -1,102 +1,121 @@
-"""A user's objective as the driver sees it."""
+"""A user's objective as the driver sees it: the method and Newton's steps take turns."""
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors, expand, where
-from ..._solve.certified import INVALID, chosen_tolerance
+from ..._solve.batch import Tensors, where
 from ..._solve.driver import Problem, Search
-from ..._solve.numerics import INF, dot, ratio
-from ..._solve.operation import recording
+from ..._solve.numerics import INF, length
 from ..._solve.settings import Settings
-from .certifier import Composite, certify_cuts
-from .objective import Cut, Function, Objective, Variant
-from .search import ConvexSearch, Progress
+from ...methods import METHODS
+from ...status import Status
+from . import newton
+from .attempt import Attempt
+from .certifier import Bounds, Plane, certify_cut, plane_minimum
+from .function import Variant
+from .intake import Instances
+from .objective import Cut
+from .probes import Neighbourhood
+from .search import AdaptiveSearch, PrintedSearch
+from .smoothness import has_kink
 
-_PROBES = [f"{probe} {field}" for probe in ("centre", "edge") for field in Cut._fields]
+_NEWTON_FIRST = 128
+"""Up to this dimension a Hessian costs less than the first-order steps that it saves."""
 
+_GAP_SHARE = 1e-6
+"""The default tolerance, as a share of the objective's variation around the solution."""
 
-def read_composite(inputs: Tensors, variant: Variant) -> Composite:
-    with recording():  # so that copies of inference tensors can be saved for the gradient of f
-        function = Function(variant, inputs)
-    objective = Objective(function, variant.domain, variant.batch, inputs["index"])
-    return Composite(objective, inputs["alpha"][:, None], variant.unregularised)
+_LARGEST_ERROR = 1e-3
+"""With the default tolerance, the relative error of `x` that still counts as converged."""
 
-
-def prepare(inputs: Tensors, variant: Variant) -> tuple[Tensor, Tensors]:
-    """Probe `f` at the domain's centre and at its edge, for its scale and its first signs of convexity."""
-    size = math.prod(variant.batch)
-    given = {name: t if name[1:2] == ":" else expand(t, size) for name, t in inputs.items()}
-    alpha, domain = given["alpha"], variant.domain
-    given["index"] = torch.arange(size, device=alpha.device)
-    with torch.no_grad():
-        problem = read_composite(given, variant)
-        objective = problem.objective
-        centre = objective.cut(problem.feasible(alpha.new_zeros(size, domain.size)))
-        ramp = torch.linspace(-1.0, 0.7, domain.size, dtype=alpha.dtype, device=alpha.device)
-        downhill = where(centre.slope.norm(dim=-1) > 0, -centre.slope, ramp.expand(size, -1)).nan_to_num(
-            0.0, 0.0, 0.0
-        )
-        edge = objective.cut(
-            problem.feasible(
-                centre.point + 4 * domain.radius * ratio(downhill, downhill.norm(dim=-1, keepdim=True))
-            )
-        )
-        reachable = edge.value.isfinite() & edge.slope.isfinite().all(-1)
-        edge = Cut(*(where(reachable, far, near) for far, near in zip(edge, centre)))
-        magnitude = torch.maximum(problem.magnitude(centre), problem.magnitude(edge))
-        noise = problem.noise(magnitude)
-        span = edge.point - centre.point
-        flat = 1e-3 * centre.slope.norm(dim=-1) / max(domain.radius, 1e-300)
-        curvature = torch.maximum(ratio(dot(edge.slope - centre.slope, span), dot(span, span)), flat) + 1e-200
-        scale = torch.minimum(
-            *(problem.value(cut) - problem.model_minimum(cut.plane()) for cut in (centre, edge))
-        )
-        automatic = (
-            1e-7 * scale if variant.unregularised else 1e-6 * alpha * min(domain.largest_regulariser(), 1.0)
-        )
-        given["bent"] = centre.contradicts(edge, noise)
-    given["tol"] = chosen_tolerance(given["tol"], torch.maximum(automatic, 64 * noise))
-    given.update(zip(_PROBES, (*centre, *edge)))
-    given.update(magnitude=magnitude, curvature=curvature)
-    valid = magnitude.isfinite() & (alpha < INF) & (variant.unregularised | (alpha > 0))
-    return INVALID * ~valid, given
+_MOST_STALE = 4
 
 
 @dataclass(init=False)
-class Convex(Problem[Progress]):
-    first_stint = None
+class Convex(Problem[Attempt]):
+    first_stint = 200
 
-    def __init__(self, inputs: Tensors, variant: Variant, settings: Settings) -> None:
-        self.settings, self.tol, self.inputs = settings, inputs["tol"], inputs
-        self.composite, self.smoothness = read_composite(inputs, variant), variant.smoothness
+    def __init__(self, instances: Instances, variant: Variant, settings: Settings) -> None:
+        self.instances, self.objective, self.settings, self.tol = instances, instances.objective, settings, instances.tol
+        self.smoothness, self.certifying = variant.smoothness, variant.certify
+        self.largest_regulariser = variant.domain.largest_regulariser()
+        self.unregularised = variant.unregularised
+        self.finishing = settings.adaptive and not variant.certify and settings.max_iter >= newton.MOST_STEPS
+        """Whether Newton steps take part. A shorter budget is left to the method."""
 
-    def first_attempt(self) -> Progress:
-        x, curvature = self.inputs["centre point"], self.inputs["curvature"]
-        if "init" in self.inputs:
-            x = self.composite.feasible(self.inputs["init"].double().nan_to_num(0.0).clamp(-1e100, 1e100))
-        if self.smoothness is not None:
-            curvature = torch.full_like(curvature, self.smoothness)
-        plane, depth = self.composite.objective.cut(x).plane(), torch.zeros_like(curvature)
-        return Progress(x, plane, depth, self.inputs["magnitude"], self.inputs["bent"], curvature, self.tol)
+    def first_attempt(self) -> Attempt:
+        start = self.instances.start
+        zero, never = torch.zeros_like(self.tol), torch.full_like(self.tol, INF)
+        first = self.finishing and self.settings.method == "taa" and start.x.shape[-1] <= _NEWTON_FIRST
+        second_order = torch.full_like(zero, first, dtype=torch.bool)
+        return Attempt(start.x, Plane.tangent(start).pack(), zero, zero, never, second_order, never, zero)
 
-    def search(self, attempt: Progress) -> Search[Progress]:
-        return ConvexSearch(self.composite, attempt, self.settings, self.smoothness)
+    def search(self, attempt: Attempt) -> Search[Attempt]:
+        if bool(attempt.second_order.all()):
+            return newton.NewtonSearch(self.objective, attempt, self._cut(attempt), self.tol, self.settings.backend)
+        return self.method_search(attempt)
 
-    def certify(self, attempt: Progress) -> Tensors:
-        cut = self.composite.objective.cut(attempt.x)
-        bent, noise = (
-            attempt.bent,
-            self.composite.noise(torch.maximum(attempt.magnitude, self.composite.magnitude(cut))),
-        )
-        for names in (_PROBES[:3], _PROBES[3:]):
-            bent = bent | Cut(*(self.inputs[name] for name in names)).contradicts(cut, noise)
-        bounds = certify_cuts(self.composite, cut, attempt.plane, attempt.depth, attempt.magnitude, bent)
-        return {**bounds, "curvature": attempt.curvature}
+    def method_search(self, attempt: Attempt) -> PrintedSearch:
+        objective, method = self.objective, METHODS[self.settings.method]
+        around = Neighbourhood.of(objective, self._cut(attempt))
+        allowance = objective.precision * around.size
+        goal = self._tolerance(around, allowance)
+        goal = torch.maximum(goal - 3 * allowance, goal / 4)
+        attempt = attempt._replace(error=torch.full_like(goal, INF))
+        if self.settings.adaptive:
+            return AdaptiveSearch(objective, attempt, goal, method, around, self.smoothness)
+        assert self.smoothness is not None
+        alpha = goal[:, None] / (2 * self.largest_regulariser) if self.unregularised else objective.regulariser.alpha
+        return PrintedSearch(objective, attempt, goal, method, self.smoothness, alpha)
 
-    def retry(self, attempt: Progress, certificate: Tensors) -> tuple[Progress, Tensor]:
-        """The search stops on the certifier's own word, so it only falls short when rounding stalls it."""
-        return attempt, torch.ones_like(attempt.bent)
+    def certify(self, attempt: Attempt) -> Tensors:
+        objective, witnesses = self.objective, self.instances.witnesses
+        around = Neighbourhood.of(objective, self._cut(attempt))
+        witnesses = witnesses._replace(contradiction=torch.maximum(witnesses.contradiction, attempt.violation))
+        averaged = (Plane.unpack(attempt.plane), attempt.depth) if bool(attempt.depth.any()) else None
+        bounds = certify_cut(objective, around, witnesses, averaged)
+        with torch.no_grad():
+            cut, gap = Cut(*(field.detach() for field in around.cut)), bounds.upper - bounds.lower
+            tol = self._tolerance(around, bounds.allowance)
+            error = self._error(attempt, cut, (gap <= tol) & self.tol.isnan())
+            # The default also asks for x itself: it is the gap at which x would be near enough.
+            tol = torch.where(self.tol.isnan(), torch.minimum(tol, gap * (_LARGEST_ERROR / error)).nan_to_num(0.0), tol)
+            doubtful = (gap > tol) & ~bounds.refused & (not self.certifying)
+            kinked = doubtful & has_kink(objective, cut) if bool(doubtful.any()) else doubtful
+        return {
+            "x": bounds.x,
+            "inside": objective.lifted(cut.point),
+            "slope": bounds.slope,
+            "value": bounds.value,
+            "lower": bounds.lower,
+            "upper": bounds.upper,
+            "tol": tol,
+            "kinked": kinked,
+            "verdict": Status.INVALID_INPUT * bounds.refused,
+        }
+
+    def retry(self, attempt: Attempt, certificate: Tensors) -> tuple[Attempt, Tensor]:
+        if not self.finishing:  # the search stops on the certifier's own terms, so only rounding stalls it
+            return attempt, torch.ones_like(attempt.second_order)
+        gap, kinked = certificate["gap"], certificate["kinked"]
+        stale = (attempt.stale + 1) * (gap > 0.5 * attempt.least_gap)
+        settled = (attempt.error <= _LARGEST_ERROR) & ~kinked
+        defeated = (settled & (stale >= 1)) | (kinked & self.tol.isnan() & (stale >= _MOST_STALE))
+        second_order = ~attempt.second_order | bool(settled.all())
+        return attempt._replace(second_order=second_order, least_gap=torch.minimum(gap, attempt.least_gap), stale=stale), defeated
+
+    def _cut(self, attempt: Attempt) -> Cut:
+        start = self.instances.start
+        return start if attempt.x is start.x else self.objective.cut(attempt.x)
+
+    def _tolerance(self, around: Neighbourhood, allowance: Tensor) -> Tensor:
+        automatic = torch.maximum(_GAP_SHARE * around.variation, 64 * allowance)
+        return torch.where(self.tol.isnan(), automatic, self.tol)
+
+    def _error(self, attempt: Attempt, cut: Cut, needed: Tensor) -> Tensor:
+        """The relative error of `x`. Where no Newton search will follow, one step is planned to measure it."""
+        if self.finishing or not bool(needed.any()):
+            return attempt.error if self.finishing else torch.zeros_like(attempt.error)
+        return newton.newton_step(self.objective, cut, self.settings.backend).error

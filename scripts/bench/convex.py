@@ -1,0 +1,136 @@
+"""Quadratic programs, forward and backward, against cvxpylayers."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchcert as tc
+
+from .race import Race, Solver, race
+from .transport_peers import installed
+
+_TARGET = 1e-4
+"""The worst instance's relative error in `x`."""
+
+
+@dataclass
+class Program:
+    title: str
+    f: Callable[..., Tensor]
+    domain: tc.Domain
+    data: list[np.ndarray]
+    """The batched params, all of which get a gradient."""
+    model: Callable[..., tuple[cp.Expression, list[cp.Constraint]]]
+    """From a variable and one instance's params to the objective and the constraints."""
+
+
+def markowitz(size: int, rng: np.random.Generator, assets: int = 50) -> Program:
+    loadings = 0.15 * rng.normal(size=(assets, 5)) + np.eye(1, 5) * 0.2
+    covariance = loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.05, assets))
+    risk, root = torch.tensor(covariance), np.linalg.cholesky(covariance).T
+    return Program(
+        f"Markowitz, {assets} assets",
+        lambda w, returns: ((w @ risk.to(w.device)) * w).sum(-1) - (returns * w).sum(-1),
+        tc.Simplex(assets),
+        [0.05 + 0.02 * rng.normal(size=(size, assets))],
+        lambda w, returns: (cp.sum_squares(root @ w) - returns @ w, [w >= 0, cp.sum(w) == 1]),
+    )
+
+
+def control(size: int, rng: np.random.Generator, horizon: int = 50) -> Program:
+    """A double integrator with bounded thrust, steered to rest from a given position and speed."""
+    dynamics, push = np.array([[1, 0.1], [0, 1]]), np.array([0.005, 0.1])
+    powers = [np.linalg.matrix_power(dynamics, t) for t in range(horizon + 1)]
+    drift = np.concatenate(powers[1:])
+    response = np.concatenate(
+        [np.stack([powers[t - s] @ push * (s <= t) for s in range(horizon)], 1) for t in range(horizon)]
+    )
+    free, forced = torch.tensor(drift.T), torch.tensor(response.T)
+
+    def effort(u: Tensor, start: Tensor) -> Tensor:
+        states = start @ free.to(u.device) + u @ forced.to(u.device)
+        return states.square().sum(-1) + 0.01 * u.square().sum(-1)
+
+    return Program(
+        f"control, {horizon} steps",
+        effort,
+        tc.Box(-1, 1, horizon),
+        [rng.normal(size=(size, 2))],
+        lambda u, start: (
+            cp.sum_squares(drift @ start + response @ u) + 0.01 * cp.sum_squares(u),
+            [u >= -1, u <= 1],
+        ),
+    )
+
+
+def least_squares(size: int, rng: np.random.Generator, rows: int = 40, columns: int = 20) -> Program:
+    return Program(
+        f"non-negative least squares, {rows} x {columns}",
+        lambda x, A, b: ((A @ x[..., None])[..., 0] - b).square().sum(-1),
+        tc.Box(0, 1e3, columns),
+        [rng.normal(size=(size, rows, columns)), rng.normal(size=(size, rows))],
+        lambda x, A, b: (cp.sum_squares(A @ x - b), [x >= 0]),
+    )
+
+
+def quadratic_programs(device: str, quick: bool, backend: str) -> Iterator[Race]:
+    if not installed("cvxpylayers"):
+        return
+    for size in [4] if quick else [32, 1024]:
+        for build in (markowitz, control, least_squares):
+            yield _race(build(size, np.random.default_rng(0)), device)
+
+
+def _race(program: Program, device: str) -> Race:
+    from cvxpylayers.torch import CvxpyLayer
+
+    size, x = len(program.data[0]), cp.Variable(program.domain.size)
+    params = [cp.Parameter(array.shape[1:]) for array in program.data]
+    objective, constraints = program.model(x, *params)
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    exact = np.empty((size, program.domain.size))
+    for instance in range(size):
+        for param, array in zip(params, program.data):
+            param.value = array[instance]
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-14, tol_gap_rel=1e-14, tol_feas=1e-13)
+        exact[instance] = x.value
+
+    def step(solve: Callable[..., Tensor], count: int = size) -> Tensor:
+        found = solve(*(torch.tensor(a[:count], device=device, requires_grad=True) for a in program.data))
+        found[:, 0].sum().backward()
+        return found
+
+    def error(found: Tensor) -> float:
+        """It judges every output, so an answer that ignores a constraint fails."""
+        misses = np.linalg.norm(found.detach().cpu().numpy() - exact, axis=-1)
+        return float((misses / np.linalg.norm(exact, axis=-1)).max())
+
+    def peer(name: str, solver: str, knob: float, arguments: Callable[[float], dict[str, Any]]) -> Solver:
+        layer = CvxpyLayer(problem, params, [x], solver=solver)
+
+        def solve(eps: float, count: int = size) -> Tensor:
+            return step(lambda *data: layer(*data, solver_args=arguments(eps))[0], count)
+
+        return Solver(f"cvxpylayers, {name}", solve, knob, warm_up=lambda: solve(knob, 2))
+
+    def gaps(eps: float) -> dict[str, Any]:
+        return {"tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps}
+
+    ours = tc.ConvexLayer(program.f, program.domain)
+    return race(
+        f"{program.title}, batch {size}",
+        Solver("torchcert", lambda _: step(lambda *data: ours(*data).x), warm_up=lambda: step(lambda *d: ours(*d).x)),
+        [
+            peer("Moreau", "MOREAU", 1e-8, lambda eps: {"ipm_settings": gaps(eps)}),
+            peer("diffcp with SCS", "DIFFCP", 1e-5, lambda eps: {"eps": eps}),
+            peer("diffcp with Clarabel", "DIFFCP", 1e-8, lambda eps: {"solve_method": "Clarabel", **gaps(eps)}),
+        ],
+        error,
+        _TARGET,
+        all_finish=True,
+    )

@@ -1,0 +1,102 @@
+"""A user's function with its arguments bound."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..._solve.batch import Tensors
+from ...domains import Domain
+from .modes import Masking, Screening, Widening, widen
+
+
+@dataclass
+class Findings:
+    """What the evaluations of `f` in one call have learnt, for the later ones and the backward pass."""
+
+    widening: bool = True
+    """Whether `f` reads narrow tensors. The mode slows every operation, so it is dropped if not."""
+    masking: bool = False
+    """Whether `f` multiplies by infinities."""
+    differenced: bool = False
+    """Whether autograd lacks a second derivative of `f`."""
+    hessians: Tensor | None = None
+    """The last dense Hessian of each instance. It is only a guess, which is tested before any use."""
+
+
+class Variant(NamedTuple):
+    certify: bool
+    f: Callable[..., Tensor]
+    params: tuple[Any, ...]
+    """`f`'s arguments, with `None` in place of the tensors, which travel as the operation's inputs."""
+    state: tuple[str, ...]
+    """The names of a module's parameters and buffers, which travel likewise."""
+    domain: Domain
+    batch: tuple[int, ...]
+    smoothness: float | None
+    unregularised: bool
+    findings: Findings
+
+
+def param_name(position: int) -> str:
+    return f"p:{position}"
+
+
+def state_name(name: str) -> str:
+    return f"s:{name}"
+
+
+class Function:
+    """`f` at flattened float64 points."""
+
+    def __init__(self, variant: Variant, inputs: Tensors) -> None:
+        self.f, self.shape, self.findings = variant.f, variant.domain.shape, variant.findings
+        self.params = tuple(
+            widen(inputs[param_name(k)][0]) if param_name(k) in inputs else other
+            for k, other in enumerate(variant.params)
+        )
+        self.state = {name: _own(inputs[state_name(name)][0]) for name in variant.state}
+
+    def __call__(self, x: Tensor, *, screened: bool = False) -> Tensor:
+        arguments, widening = (x.unflatten(-1, self.shape), *self.params), Widening()
+        with ExitStack() as modes:
+            if self.findings.masking:
+                modes.enter_context(Masking())
+            if self.findings.widening:
+                modes.enter_context(widening)
+            if screened:
+                modes.enter_context(Screening(x))
+            if isinstance(self.f, nn.Module):
+                value = torch.func.functional_call(self.f, self.state, arguments)
+            else:
+                value = self.f(*arguments)
+        if screened:
+            self.findings.widening = widening.needed
+        if not isinstance(value, Tensor):
+            raise TypeError(
+                f"f must return a tensor, not {type(value).__name__}; write it with torch operations."
+            )
+        return value
+
+    def checked(self, x: Tensor, *, screened: bool = False) -> Tensor:
+        value = self(x, screened=screened)
+        if value.shape != x.shape[:-1]:
+            raise ValueError(
+                f"f must return one value per instance, of shape {tuple(x.shape[:-1])}, for x of shape "
+                f"{(*x.shape[:-1], *self.shape)}; it returned {tuple(value.shape)}. Reduce over the last "
+                "dimensions only, such as with .sum(-1)."
+            )
+        return value
+
+    def conjugate_prox(self, point: Tensor, step: Tensor) -> Tensor:
+        step = step.reshape(*step.shape[:-1], *[1] * len(self.shape))
+        prox = self.f.conjugate_prox  # type: ignore[attr-defined]
+        return prox(point.unflatten(-1, self.shape), step, *self.params).reshape(point.shape)
+
+
+def _own(tensor: Tensor) -> Tensor:
+    """A module's counters are copied, since it may add to them at each evaluation."""
+    return widen(tensor) if tensor.is_floating_point() or tensor.dim() else tensor.clone()

@@ -1,0 +1,105 @@
+"""Bind a call's function and domain, and find a point at which `f` is finite and tame."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._solve.batch import Tensors, expand, where
+from ..._solve.numerics import INF, dot, length, ratio
+from ..._solve.operation import recording
+from .derivatives import gradient_of
+from .function import Function, Variant
+from .objective import Cut, Objective
+from .probes import Witnesses
+from .regions import bind
+from .regions.base import scattered
+from .regularisers import Entropy, Regulariser, Unregularised
+from .rows import Rows
+
+_MASK_SLOPE = 1e8
+"""A start is tried with the coordinates that are steeper than this at zero."""
+
+_LIFT = 1e-150
+"""Its logarithm, its root and its reciprocal's square are finite."""
+
+
+@dataclass
+class Instances:
+    objective: Objective
+    start: Cut
+    witnesses: Witnesses
+    tol: Tensor
+    """NaN for the default."""
+
+
+def read_objective(inputs: Tensors, variant: Variant) -> tuple[Objective, Tensor]:
+    """The objective on the whole batch, and which instances have a domain and an `alpha` that are allowed."""
+    alpha = inputs["alpha"]
+    with recording():  # so that copies of inference tensors can be saved for the gradient of f
+        function, rows = Function(variant, inputs), Rows.every(variant.batch, alpha.device)
+        region, empty = bind(variant.domain, rows)
+    valid = ~empty if variant.unregularised else ~empty & (alpha > 0) & (alpha < INF)
+    kind = Unregularised if variant.unregularised else Entropy if region.entropic else Regulariser
+    usable = alpha if variant.unregularised else torch.where(valid, alpha, 1.0)
+    return Objective(function, region, kind(usable[:, None]), rows), valid
+
+
+def prepare(inputs: Tensors, variant: Variant, *, at_centre: bool) -> tuple[Instances, Tensor]:
+    """The instances and which are valid. Unless `at_centre`, the start is wherever `f` looks tamest."""
+    objective, valid = read_objective(inputs, variant)
+    size = len(valid)
+    with torch.no_grad():
+        region = objective.region
+        interior = objective.cut(expand(region.interior, size), screened=True)
+        if not bool((interior.slope.abs().amax(-1) + interior.value.abs() < _MASK_SLOPE).all()):
+            objective, interior = _clear_masks(objective, interior)
+        centre = objective.cut(expand(region.feasible(torch.zeros_like(region.interior)), size))
+        start = centre.replaced(~(centre.finite() if at_centre else _is_tamer(centre, interior)), interior)
+        cuts = [interior, centre, _edge(objective, start, variant.domain.radius)]
+        witnesses = Witnesses.of(cuts, objective.precision)
+    if "init" in inputs:
+        given = objective.cut(objective.region.feasible(inputs["init"].double().nan_to_num(0.0).clamp(-1e100, 1e100)))
+        start = given if variant.certify else start.replaced(given.finite(), given)
+    return Instances(objective, start, witnesses, inputs["tol"]), valid & start.finite()
+
+
+def _clear_masks(objective: Objective, interior: Cut) -> tuple[Objective, Cut]:
+    """Arrange for infinite or huge slopes to meet exact zeros, and start with those coordinates at zero."""
+    region, findings = objective.region, objective.function.findings
+    if not bool((interior.finite() & (interior.slope.abs().amax(-1) < 1e300)).all()):
+        findings.masking = True
+        interior = objective.cut(interior.x)
+    steep = interior.slope > _MASK_SLOPE
+    objective = dataclasses.replace(objective, region=region.without_masks(interior.slope))
+    if (fixed := region.fixed()) is not None:
+        objective.lift = _LIFT * (fixed & (interior.x == 0) & _lacks_slope(objective, interior.x)).double()
+    metric = region.admitted(torch.ones_like(interior.x))
+    pushed = region.respond(interior.x, _MASK_SLOPE * (steep & (objective.region.inset < region.inset)).double(), metric)
+    here, there = objective.cut(interior.x), objective.cut(pushed.point)
+    return objective, here.replaced(objective.total(there) < objective.total(here), there)
+
+
+def _lacks_slope(objective: Objective, x: Tensor) -> Tensor:
+    """The coordinates whose slope is not finite, where `f` itself is not infinite."""
+    with recording():
+        leaf = x.clone().requires_grad_()
+        value = objective.value(leaf)
+        slope = gradient_of(value, leaf, create_graph=False)
+    return ~slope.isfinite() & (value != INF)[:, None]
+
+
+def _is_tamer(cut: Cut, other: Cut) -> Tensor:
+    """Of two points, the one with the lesser slope along their line is the further from any steep edge."""
+    line = other.point - cut.point
+    return cut.finite() & ~(other.finite() & (dot(other.slope, line).abs() < dot(cut.slope, line).abs()))
+
+
+def _edge(objective: Objective, start: Cut, radius: float) -> Cut:
+    """A cut far downhill, where a lack of convexity is the most likely to show."""
+    sideways = scattered(start.x.shape[-1], start.x.device) - 0.6
+    downhill = where(start.slope.any(-1), -start.slope, sideways.expand_as(start.x)).nan_to_num(0.0, 0.0, 0.0)
+    reach = 4 * (radius if radius < INF else 1 + length(start.x)[:, None])
+    x = objective.region.feasible(start.x + reach * ratio(downhill, length(downhill)[:, None]))
+    return objective.cut(x)

@@ -1,0 +1,81 @@
+"""Further cuts, which tell the scale of `f` around a point and test its convexity."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._solve.numerics import dot, ratio
+from .objective import Cut, Objective
+from .regions.base import scattered
+
+_PROBE_STEP = 2.0**-13
+"""Relative to each coordinate: short enough to stay off a steep edge, and long enough to outlast rounding."""
+
+_NON_CONVEX = 1e-10
+"""A greater violation, relative to the magnitude of `f`, is not put down to rounding."""
+
+
+def coordinate_scales(objective: Objective, x: Tensor) -> Tensor:
+    """The size of each coordinate. At the origin `x` gives none, and the domain has to."""
+    x, interior = x.detach().abs(), objective.region.interior.abs()
+    at_origin = x.amax(-1, keepdim=True) < 1e-4 * interior.amax(-1, keepdim=True)
+    return x + (1e-6 + 1e-3 * at_origin.double()) * interior
+
+
+def violation_between(first: Cut, second: Cut, precision: float) -> Tensor:
+    """How far either plane passes above the other's value, beyond what their own magnitudes explain."""
+    above = -torch.minimum(first.excess(second), second.excess(first))
+    return (above - precision * first.joint_size(second)).nan_to_num(0.0, 0.0, 0.0).clamp(min=0.0)
+
+
+class Neighbourhood(NamedTuple):
+    """`f` around a cut, as seen from one more cut a little further inside."""
+
+    cut: Cut
+    variation: Tensor
+    """How much the objective's terms change when `x` changes by its own size."""
+    size: Tensor
+    """Their magnitude."""
+    curvature: Tensor
+    violation: Tensor
+
+    @classmethod
+    def of(cls, objective: Objective, cut: Cut) -> "Neighbourhood":
+        region, near = objective.region, Cut(*(field.detach() for field in cut))
+        with torch.no_grad():
+            scales, inward = coordinate_scales(objective, near.x), region.interior - near.x
+            stride = scales * (_PROBE_STEP * (1 + scattered(scales.shape[-1], scales.device)) / 2)
+            probe = objective.cut(region.feasible(near.x + (inward / 2).clamp(-stride, stride)))
+            probe = near.replaced(probe.finite(), probe)
+            step = probe.point - near.point
+            # Terms such as x^T Q x can cancel in the value and the slope, but not in the curvature.
+            bending = dot((probe.slope - near.slope).abs(), scales) * 2 / _PROBE_STEP
+            variation = dot(near.slope.abs(), region.magnitudes(near.point)) + bending
+            variation = variation + region.penalty(near.x) + objective.regulariser.size(region, near.x)
+            curvature = ratio(near.secant(probe), dot(step, step))
+            violation = violation_between(near, probe, objective.precision)
+        return cls(cut, variation, variation + near.value.abs(), curvature, violation)
+
+
+class Witnesses(NamedTuple):
+    """Cuts from across the domain, stacked along a second dimension. They never enter a bound's size."""
+
+    cuts: Cut
+    contradiction: Tensor
+    """The worst violation that has been seen between any two cuts."""
+
+    @classmethod
+    def of(cls, cuts: list[Cut], precision: float) -> "Witnesses":
+        stacked = Cut(*(torch.stack(fields, 1) for fields in zip(*cuts)))
+        rotated = Cut(*(field.roll(1, 1) for field in stacked))
+        return cls(stacked, violation_between(stacked, rotated, precision).amax(1))
+
+    def violation(self, cut: Cut, precision: float) -> Tensor:
+        own = Cut(*(field.detach()[:, None] for field in cut))
+        return torch.maximum(self.contradiction, violation_between(own, self.cuts, precision).amax(1))
+
+    def rules_out(self, violation: Tensor, size: Tensor) -> Tensor:
+        """Whether a violation shows that `f` is not convex."""
+        typical = self.cuts.size().nan_to_num(0.0, 0.0).median(1).values
+        return violation > _NON_CONVEX * torch.maximum(size, typical)

@@ -1,0 +1,98 @@
+"""What the solvers and the certifier may ask of a domain. Points are `(batch, n)`, and `alpha` `(batch, 1)`."""
+
+import functools
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from ...._solve.numerics import roundoff
+from ...._solve.polytope import Polytope
+
+
+def precision(size: int) -> float:
+    """The relative accuracy that `f`, its gradient and a domain's own methods are taken to have."""
+    return 8 * roundoff(size)
+
+
+@functools.lru_cache(maxsize=32)
+@torch.inference_mode(False)
+def scattered(size: int, device: torch.device) -> Tensor:
+    """Fixed numbers in [0, 1) with no simple relation among them, so that no kink of `f` runs through them."""
+    return (1e3 * torch.arange(2.5, size + 2, dtype=torch.float64, device=device).log()).frac()
+
+
+class Face(Protocol):
+    """The Jacobian of a response in minus its slope: symmetric, and zero across the active constraints."""
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """The product with each of `rows`, of shape `(batch, k, n)`."""
+
+
+class Response(NamedTuple):
+    point: Tensor
+    face: Face
+
+
+class Region(ABC):
+    """Subclasses are dataclasses, so that instances can be selected from them."""
+
+    interior: Tensor
+    """A point of the relative interior, at no special position, and near the origin in a roomy domain."""
+    inset: Tensor
+    """The share of the way to `interior` that takes a point off the boundary, rounding and all."""
+    entropic: bool
+    """Whether `w` is something other than `|x|^2 / 2`."""
+
+    @abstractmethod
+    def feasible(self, point: Tensor) -> Tensor:
+        """A member near `point`."""
+
+    @abstractmethod
+    def respond(self, origin: Tensor, slope: Tensor, metric: Tensor) -> Response:
+        """`argmin <slope, y> + h(y) + sum metric (y - origin)^2 / 2`, for a metric that is `admitted`."""
+
+    @abstractmethod
+    def admitted(self, metric: Tensor) -> Tensor:
+        """A diagonal metric, at least `metric`, in which the region can project."""
+
+    @abstractmethod
+    def regularised_response(self, slope: Tensor, alpha: Tensor) -> Response:
+        """`argmin <slope, y> + h(y) + alpha w(y)`."""
+
+    @abstractmethod
+    def minimum(self, slope: Tensor, error: Tensor, alpha: Tensor | None) -> Tensor:
+        """A proven lower bound on `<s, y> + h(y) + alpha w(y)`, for every `s` within `error` of `slope`."""
+
+    @abstractmethod
+    def penalty(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def regulariser(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def regulariser_size(self, x: Tensor) -> Tensor:
+        """The magnitude of the terms of `w(x)`."""
+
+    @abstractmethod
+    def divergence(self, x: Tensor, y: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def magnitudes(self, x: Tensor) -> Tensor:
+        """Per coordinate, the size in proportion to which a member `x` is rounded."""
+
+    def repair_cost(self, x: Tensor, slope: Tensor) -> Tensor | float:
+        """What it can cost to make `x` exactly feasible, beyond the rounding of `magnitudes`."""
+        return 0.0
+
+    def fixed(self) -> Tensor | None:
+        """The coordinates that cannot move, if there are any."""
+        return None
+
+    def without_masks(self, slope: Tensor) -> Self:
+        """The region whose `inset` keeps clear of the coordinates that a huge `slope` holds at zero."""
+        return self
+
+    def as_polytope(self) -> Polytope | None:
+        return None

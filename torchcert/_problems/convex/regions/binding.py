@@ -1,0 +1,36 @@
+"""Choose the region for a domain. A subclass may have changed any method, so it gets the general one."""
+
+import torch
+from torch import Tensor
+
+from ...._solve.polytope import L1Penalty, Polytope
+from ....domains import Box, CappedSimplex, Domain, L1Box, Product, Simplex
+from ..rows import Rows
+from .base import Region
+from .general import GeneralRegion
+from .polyhedral import EntropicSimplexRegion, PolyhedralRegion
+from .product import ProductRegion
+
+
+def bind(domain: Domain, rows: Rows) -> tuple[Region, Tensor]:
+    """The region, and the instances for which it is empty. Those get a stand-in, to be set aside."""
+    empty = torch.zeros_like(rows.index, dtype=torch.bool)
+    if type(domain) is Product:
+        regions, empties = zip(*(bind(part, rows) for part in domain.domains))
+        return ProductRegion(regions), torch.stack(empties).any(0)
+    if type(domain) is Box or type(domain) is L1Box:
+        box = domain._polytope(rows.index.device)
+        total = None if box.total is None else rows.flatten(box.total)
+        l1 = None if box.l1 is None else L1Penalty(*map(rows.flatten, box.l1))
+        return PolyhedralRegion.around(Polytope(rows.flatten(box.lo), rows.flatten(box.hi), total, l1)), empty
+    if isinstance(domain, Simplex) and domain.mask is not None:
+        mask = rows.flatten(domain.mask.to(rows.index.device))
+        empty = empty | ~mask.any(-1)
+    if type(domain) is not Simplex and type(domain) is not CappedSimplex:
+        return GeneralRegion(domain, rows), empty
+    hi = torch.ones(1, domain.size, dtype=torch.float64, device=rows.index.device)
+    if isinstance(domain, Simplex) and domain.mask is not None:
+        hi = (mask | ~mask.any(-1, keepdim=True)).double()
+    total = hi.new_full((1, 1), domain.k if isinstance(domain, CappedSimplex) else 1.0)
+    kind = EntropicSimplexRegion if domain.entropic else PolyhedralRegion
+    return kind.around(Polytope(torch.zeros_like(hi), hi, total)), empty
