@@ -252,7 +252,8 @@ def bounded_control(rng, size):
 
 
 def non_negative_least_squares(rng, size):
-    features, scores = _regression(rng, size, 30, 12)
+    features = _regression(rng, size, 30, 12)[0]
+    scores = _apply(features, rng.uniform(-0.5, 1, (size, 12)))
     return Exhibit(
         lambda op, x, A, b: ((_apply(A, x) - b) ** 2).sum(-1),
         [features, scores + rng.normal(size=scores.shape)],

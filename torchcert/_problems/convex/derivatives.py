@@ -16,6 +16,18 @@ def gradient_of(value: Tensor, x: Tensor, *, create_graph: bool) -> Tensor:
     return torch.autograd.grad(value.sum(), x, create_graph=create_graph, materialize_grads=True)[0]
 
 
+def has_custom_backward(value: Tensor) -> bool:
+    pending, seen = [value.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if isinstance(node, torch.autograd.function.BackwardCFunction):
+            return True
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+    return False
+
+
 def products(output: Tensor, leaf: Tensor, rows: Tensor, saved_entries: int = 0) -> Tensor:
     """Each of `rows`, of shape `(batch, k, n)`, times the Jacobian of `output` in `leaf`."""
     if not output.requires_grad:

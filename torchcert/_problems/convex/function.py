@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..._solve.batch import Tensors
 from ...domains import Domain
+from .derivatives import has_custom_backward
 from .modes import Masking, Screening, Widening, widen
 
 
@@ -21,6 +22,8 @@ class Findings:
     """Whether `f` reads narrow tensors. The mode slows every operation, so it is dropped if not."""
     masking: bool = False
     """Whether `f` multiplies by infinities."""
+    custom_backward: bool = False
+    """Whether `f` calls an `autograd.Function`, whose second derivative can be silently missing."""
     differenced: bool = False
     """Whether autograd lacks a second derivative of `f`."""
     hessians: Tensor | None = None
@@ -73,12 +76,12 @@ class Function:
                 value = torch.func.functional_call(self.f, self.state, arguments)
             else:
                 value = self.f(*arguments)
-        if screened:
-            self.findings.widening = widening.needed
         if not isinstance(value, Tensor):
             raise TypeError(
                 f"f must return a tensor, not {type(value).__name__}; write it with torch operations."
             )
+        if screened:
+            self.findings.widening, self.findings.custom_backward = widening.needed, has_custom_backward(value)
         return value
 
     def checked(self, x: Tensor, *, screened: bool = False) -> Tensor:

@@ -28,6 +28,7 @@ from .regularisers import Entropy
 _EXACT = 1e-8
 _LARGEST_ERROR = 1e-3
 _MOST_REFINEMENTS = 4
+_NOT_UNIQUE = "the solution is not unique there, or nearly so. Pass alpha above 0"
 
 
 @dataclass
@@ -69,9 +70,16 @@ class AttachGradient(Operation):
         weight = torch.where(solved, cotangents["value"], 0.0) if "value" in cotangents else x.new_zeros(len(x))
         gradients = {"objective": weight}
         if "x" in cotangents:
+            if self.variant.findings.differenced:
+                raise NotImplementedError(
+                    "The gradient of x needs second derivatives of f, which one of its operations lacks. "
+                    "Write it with other operations, or differentiate only the value."
+                )
             cotangent = where(solved, cotangents["x"], torch.zeros_like(x))
             self._complain(inputs["kinked"] & cotangent.any(-1), NOT_SMOOTH)
-            gradients["gradient"] = -self._adjoint(snapshot, x, inputs["slope"], cotangent, solved)
+            adjoint, failed = _adjoint(snapshot, x, inputs["slope"], cotangent, solved)
+            self._complain(failed & ~inputs["kinked"], _NOT_UNIQUE)
+            gradients["gradient"] = -adjoint
         if "alpha" in wanted:
             with recording():
                 leaf = x.clone().requires_grad_()
@@ -81,31 +89,6 @@ class AttachGradient(Operation):
             gradients["alpha"] = weight * regulariser.detach() + through_x
         return gradients
 
-    def _adjoint(self, snapshot: Snapshot, x: Tensor, certified: Tensor, cotangent: Tensor, solved: Tensor) -> Tensor:
-        """At the solution `x = respond(x)`, so solve `y + J (H - metric) y = J cotangent` on its face `J`."""
-        objective, graph, zero = snapshot.objective, snapshot.graph, torch.zeros_like(x)
-        # Under an entropy the gradient at x can give a response far from x; the certified slope cannot.
-        slope = certified if isinstance(objective.regulariser, Entropy) else graph.gradient.detach()
-        cut = Cut(x, x, zero[:, 0], objective.movable(where(solved, slope, zero)))
-        model = Model.at(objective, cut, assemble(Products(objective, graph, solved)))
-        face = model.respond(x).face
-
-        def project(vector: Tensor) -> Tensor:
-            return face.apply(vector[:, None])[:, 0]
-
-        rhs = residual = project(cotangent)
-        adjoint, negligible = zero, 1e-14 * _norm(cotangent / model.weights)
-        for _ in range(_MOST_REFINEMENTS):  # the solve is damped, and may be iterative
-            correction = model.solve(face, residual)
-            adjoint = adjoint + correction
-            residual = rhs - adjoint - project(model.hessian.apply(adjoint) - model.metric * adjoint)
-            exact = _norm(residual * model.weights) <= _EXACT * _norm(rhs * model.weights) + negligible
-            if bool(exact.all()):
-                break
-        failed = ~exact & ~(_norm(correction) <= _LARGEST_ERROR * _norm(adjoint)) & cotangent.isfinite().all(-1)
-        self._complain(failed & solved, "the solution is not unique there, or nearly so. Pass alpha above 0")
-        return where(solved, adjoint, zero)
-
     def _complain(self, failed: Tensor, cause: str) -> None:
         if count := int(failed.sum()):
             complain(
@@ -113,6 +96,31 @@ class AttachGradient(Operation):
                 f"{self.settings.layer}: the backward linear solve fell short on {count} of {len(failed)} "
                 f"instances, so their gradients are inexact: {cause}.",
             )
+
+
+def _adjoint(snapshot: Snapshot, x: Tensor, certified: Tensor, cotangent: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
+    """`y` with `y + J (H - metric) y = J cotangent`, from `x = respond(x)` on its face `J`; and where it failed."""
+    objective, graph, zero = snapshot.objective, snapshot.graph, torch.zeros_like(x)
+    # Under an entropy the gradient at x can give a response far from x; the certified slope cannot.
+    slope = certified if isinstance(objective.regulariser, Entropy) else graph.gradient.detach()
+    cut = Cut(x, x, zero[:, 0], objective.movable(where(solved, slope, zero)))
+    model = Model.at(objective, cut, assemble(Products(objective, graph, solved)))
+    face = model.respond(x).face
+
+    def project(vector: Tensor) -> Tensor:
+        return face.apply(vector[:, None])[:, 0]
+
+    rhs = residual = project(cotangent)
+    adjoint, negligible = zero, 1e-14 * _norm(cotangent / model.weights)
+    for _ in range(_MOST_REFINEMENTS):  # the solve is damped, and may be iterative
+        correction = model.solve(face, residual)
+        adjoint = adjoint + correction
+        residual = rhs - adjoint - project(model.hessian.apply(adjoint) - model.metric * adjoint)
+        exact = _norm(residual * model.weights) <= _EXACT * _norm(rhs * model.weights) + negligible
+        if bool(exact.all()):
+            break
+    failed = ~exact & ~(_norm(correction) <= _LARGEST_ERROR * _norm(adjoint)) & cotangent.isfinite().all(-1)
+    return where(solved, adjoint, zero), failed & solved
 
 
 def _norm(vector: Tensor) -> Tensor:

@@ -151,6 +151,18 @@ def hessian_at(objective: Objective, cut: Cut) -> Hessian:
     return assemble(Differences(objective, cut))
 
 
+def lacks_second_derivative(objective: Objective, cut: Cut) -> bool:
+    """Whether autograd's product with the Hessian is at odds with the change in the slope."""
+    direction = (coordinate_scales(objective, cut.x) * (scattered(cut.x.shape[-1], cut.x.device) - 0.3))[:, None]
+    expected = Differences(objective, cut)(direction)
+    try:
+        found = Products(objective, Graph(objective, cut.point))(direction)
+    except RuntimeError:
+        return True
+    noise = 1e-6 * cut.slope.abs().amax(-1)
+    return bool(((found - expected).abs().amax((1, 2)) > 1e-3 * expected.abs().amax((1, 2)) + noise).any())
+
+
 def assemble(products: Products | Differences) -> Hessian:
     """The cheapest form that serves. Two products show whether it is diagonal, or the last one stored."""
     objective = products.objective

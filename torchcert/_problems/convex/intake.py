@@ -11,6 +11,7 @@ from ..._solve.numerics import INF, dot, length, ratio
 from ..._solve.operation import recording
 from .derivatives import gradient_of
 from .function import Function, Variant
+from .hessians import lacks_second_derivative
 from .objective import Cut, Objective
 from .probes import Witnesses
 from .regions import bind
@@ -53,8 +54,16 @@ def prepare(inputs: Tensors, variant: Variant, *, at_centre: bool) -> tuple[Inst
     with torch.no_grad():
         region = objective.region
         interior = objective.cut(expand(region.interior, size), screened=True)
-        if not bool((interior.slope.abs().amax(-1) + interior.value.abs() < _MASK_SLOPE).all()):
+        tame = bool((interior.slope.abs().amax(-1) + interior.value.abs() < _MASK_SLOPE).all())
+        if not tame and not bool((interior.finite() & (interior.slope.abs().amax(-1) < 1e300)).all()):
+            variant.findings.masking = True
+            interior = objective.cut(interior.x)
+        if (fixed := region.fixed()) is not None:
+            objective, interior = _lift_masked(objective, interior, fixed)
+        if not tame:
             objective, interior = _clear_masks(objective, interior)
+        if variant.findings.custom_backward and lacks_second_derivative(objective, interior):
+            variant.findings.differenced = True
         centre = objective.cut(expand(region.feasible(torch.zeros_like(region.interior)), size))
         start = centre.replaced(~(centre.finite() if at_centre else _is_tamer(centre, interior)), interior)
         cuts = [interior, centre, _edge(objective, start, variant.domain.radius)]
@@ -67,27 +76,25 @@ def prepare(inputs: Tensors, variant: Variant, *, at_centre: bool) -> tuple[Inst
 
 def _clear_masks(objective: Objective, interior: Cut) -> tuple[Objective, Cut]:
     """Arrange for infinite or huge slopes to meet exact zeros, and start with those coordinates at zero."""
-    region, findings = objective.region, objective.function.findings
-    if not bool((interior.finite() & (interior.slope.abs().amax(-1) < 1e300)).all()):
-        findings.masking = True
-        interior = objective.cut(interior.x)
-    steep = interior.slope > _MASK_SLOPE
+    region, steep = objective.region, interior.slope > _MASK_SLOPE
     objective = dataclasses.replace(objective, region=region.without_masks(interior.slope))
-    if (fixed := region.fixed()) is not None:
-        objective.lift = _LIFT * (fixed & (interior.x == 0) & _lacks_slope(objective, interior.x)).double()
     metric = region.admitted(torch.ones_like(interior.x))
     pushed = region.respond(interior.x, _MASK_SLOPE * (steep & (objective.region.inset < region.inset)).double(), metric)
     here, there = objective.cut(interior.x), objective.cut(pushed.point)
     return objective, here.replaced(objective.total(there) < objective.total(here), there)
 
 
-def _lacks_slope(objective: Objective, x: Tensor) -> Tensor:
-    """The coordinates whose slope is not finite, where `f` itself is not infinite."""
+def _lift_masked(objective: Objective, cut: Cut, fixed: Tensor) -> tuple[Objective, Cut]:
+    """Lift the coordinates that are held at zero and have no slope there, unless `f` itself is infinite."""
     with recording():
-        leaf = x.clone().requires_grad_()
+        leaf = cut.point.clone().requires_grad_()
         value = objective.value(leaf)
         slope = gradient_of(value, leaf, create_graph=False)
-    return ~slope.isfinite() & (value != INF)[:, None]
+    lifted = fixed & (cut.x == 0) & ~slope.isfinite() & (value != INF)[:, None]
+    if not bool(lifted.any()):
+        return objective, cut
+    objective = dataclasses.replace(objective, lift=_LIFT * lifted.double())
+    return objective, objective.cut(cut.x)
 
 
 def _is_tamer(cut: Cut, other: Cut) -> Tensor:

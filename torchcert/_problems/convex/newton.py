@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import where
-from ..._solve.numerics import INF, dot, ratio
+from ..._solve.numerics import INF, UNIT, dot, ratio
+from ..._solve.polytope import Polytope
 from ...methods import State
 from .attempt import Attempt
 from .certifier import Plane, plane_minimum
 from .hessians import hessian_at
-from .model import Model, minimise
+from .model import Model
 from .objective import Cut, Objective
 from .probes import violation_between
+from .subproblem import minimise
 
 MOST_STEPS = 100
 
@@ -29,7 +31,8 @@ _PATIENCE = 4
 """Steps under `_NOISY` that stop shrinking for so long are made of rounding."""
 
 _MOST_BACKTRACKS = 120
-"""In one search. So many mean that the model does not describe `f`, as at a kink."""
+"""In one search. So many mean that the model does not describe `f`, as at a kink. A model that could
+not be minimised counts for a quarter of them."""
 
 
 class Step(NamedTuple):
@@ -37,21 +40,37 @@ class Step(NamedTuple):
     curvature: Tensor
     """`d^T H d` for the step `d`."""
     error: Tensor
-    """The step's length relative to `x`; `inf` where the model was not minimised."""
-    change: Tensor
-    """The greater of that and the relative change in the slopes, which a tiny coordinate can dominate."""
+    """The relative change in `x` or, if greater, in the slopes; `inf` where the model was not minimised.
+
+    Beside a steep edge a step can be tiny though the solution is far, but then the slopes show it.
+    """
 
 
 def newton_step(objective: Objective, cut: Cut, backend: str) -> Step:
-    hessian = hessian_at(objective, cut)
+    region, hessian = objective.region, hessian_at(objective, cut)
     target, solved = minimise(Model.at(objective, cut, hessian), backend)
     step, sizes, steepness = target - cut.x, cut.point.abs(), cut.slope.abs()
-    bent = hessian.apply(step)
-    error = step.norm(dim=-1) / (cut.x.norm(dim=-1) + _ORIGIN * objective.region.interior.norm(dim=-1) + 1e-150)
-    terms = torch.addcmul(steepness, hessian.majorant + objective.regulariser.alpha, sizes)
-    typical = dot(terms, sizes) / (sizes.sum(-1) + 1e-300)
-    change = torch.maximum(error, (bent.abs() / (typical[:, None] + steepness + 1e-300)).amax(-1))
-    return Step(target, dot(step, bent), error.masked_fill(~solved, INF), change.masked_fill(~solved, INF))
+    bent, stiffness = hessian.apply(step), hessian.majorant + objective.regulariser.alpha
+    moved = step.norm(dim=-1) / (cut.x.norm(dim=-1) + _ORIGIN * region.interior.norm(dim=-1) + 1e-150)
+    reach = torch.minimum(sizes + _ORIGIN * region.interior.abs(), region.clearance(cut.point))
+    typical = dot(torch.addcmul(steepness, stiffness, reach), sizes) / (sizes.sum(-1) + 1e-300)
+    turned = (bent.abs() - 8 * UNIT * stiffness * sizes) / (typical[:, None] + steepness + 1e-300)
+    return Step(target, dot(step, bent), torch.maximum(moved, turned.amax(-1)).masked_fill(~solved, INF))
+
+
+def leaning_cut(objective: Objective, cut: Cut, polytope: Polytope, backend: str) -> Cut:
+    """A cut beside a solution whose slopes, zero but for rounding, all point away from the distant limits.
+
+    The rounding is then multiplied by the distance to the near limit, and not by all the room in the box.
+    """
+    hessian, lean = hessian_at(objective, cut), torch.zeros_like(cut.x)
+    for floor, ceiling, _ in polytope.segments():
+        above, below = ceiling - cut.x, cut.x - floor
+        lean = torch.where((above > 0) & (below > 0), (above - below).sign(), lean)
+    roots = hessian.majorant.sqrt()
+    noise = roots * (dot(roots, cut.x.abs()) + cut.value.abs().sqrt())[:, None] + cut.slope.abs()
+    tilted = cut._replace(slope=cut.slope - 4 * objective.precision * noise * lean)
+    return objective.cut(minimise(Model.at(objective, tilted, hessian), backend).point)
 
 
 @dataclass(init=False)
@@ -63,25 +82,26 @@ class NewtonSearch:
         """`tol` is NaN where only a settled `x` will do."""
         self.objective, self.attempt, self.cut, self.tol = objective, attempt, cut, tol
         self.explicit, self.taken, self.backend = not bool(tol.isnan().all()), 0, backend
-        self.least_change = torch.full_like(cut.value, INF)
+        self.least_error = torch.full_like(cut.value, INF)
         self.since_progress, self.backtracks = torch.zeros_like(cut.value), torch.zeros_like(cut.value)
 
     def check(self) -> tuple[Attempt, Tensor]:
         objective, cut = self.objective, self.cut
         self.planned = step = newton_step(objective, cut, self.backend)
-        self.since_progress = (self.since_progress + 1) * (step.change > 0.9 * self.least_change)
-        self.least_change = torch.minimum(self.least_change, step.change)
-        settled = (step.change <= _SETTLED) | ((step.error <= _NOISY) & (self.since_progress >= _PATIENCE))
+        self.since_progress = (self.since_progress + 1) * (step.error > 0.9 * self.least_error)
+        self.least_error = torch.minimum(self.least_error, step.error)
+        settled = (step.error <= _SETTLED) | ((step.error <= _NOISY) & (self.since_progress >= _PATIENCE))
+        self.backtracks = self.backtracks + _MOST_BACKTRACKS / 4 * step.error.isinf()
         self.done = settled | (self.backtracks >= _MOST_BACKTRACKS) | (self.taken >= MOST_STEPS)
         if self.explicit:
             gap = objective.total(cut) - plane_minimum(objective, Plane.tangent(cut))
             self.done = self.done | (gap <= self.tol / 2)
-        x = where(step.change <= _SETTLED, step.target, cut.x)
+        x = where(step.error <= _SETTLED, step.target, cut.x)
         return self.attempt._replace(x=x, error=step.error), self.done
 
     def step(self) -> None:
         """Backtrack until `f` rises above its tangent by less than the model promises to gain."""
-        objective, cut, (target, curvature, _, _) = self.objective, self.cut, self.planned
+        objective, cut, (target, curvature, _) = self.objective, self.cut, self.planned
         parts = objective.simple_part(cut.x), objective.simple_part(target)
         rounding = objective.precision * (dot(cut.slope.abs(), cut.x.abs() + target.abs()) + parts[0].abs() + parts[1].abs())
         gain = torch.maximum(curvature, dot(cut.slope, cut.x - target) + parts[0] - parts[1] - rounding)

@@ -55,7 +55,22 @@ class Neighbourhood(NamedTuple):
             variation = variation + region.penalty(near.x) + objective.regulariser.size(region, near.x)
             curvature = ratio(near.secant(probe), dot(step, step))
             violation = violation_between(near, probe, objective.precision)
-        return cls(cut, variation, variation + near.value.abs(), curvature, violation)
+            size = variation + near.value.abs()
+            size = size + _hidden_size(objective, near, probe, curvature, size)
+        return cls(cut, variation, size, curvature, violation)
+
+
+def _hidden_size(objective: Objective, cut: Cut, probe: Cut, curvature: Tensor, size: Tensor) -> Tensor | float:
+    """The magnitude of terms that cancel near the origin, as in `exp(x) - 1 - x`, from the noise they leave.
+
+    Third differences of closely spaced values are made of that noise (More and Wild, 2011).
+    """
+    most = curvature * objective.region.interior.square().sum(-1) / 16  # such terms at the domain's unit
+    if not bool((most > size).any()):
+        return 0.0
+    values = [objective.value(objective.lifted(cut.point.lerp(probe.point, k / 9))) for k in range(4, 9)]
+    noise = torch.stack([*values, probe.value]).diff(3, 0).abs().amax(0)
+    return torch.fmin(16 * noise / objective.precision, most).clamp(min=0.0) * (most > size)
 
 
 class Witnesses(NamedTuple):

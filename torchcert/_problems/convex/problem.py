@@ -76,9 +76,14 @@ class Convex(Problem[Attempt]):
         witnesses = witnesses._replace(contradiction=torch.maximum(witnesses.contradiction, attempt.violation))
         averaged = (Plane.unpack(attempt.plane), attempt.depth) if bool(attempt.depth.any()) else None
         bounds = certify_cut(objective, around, witnesses, averaged)
+        cut, tol = Cut(*(field.detach() for field in around.cut)), self._tolerance(around, bounds.allowance)
+        roomy = (attempt.error <= _LARGEST_ERROR) & (bounds.upper - bounds.lower > tol)
+        if (polytope := objective.region.as_polytope()) is not None and bool(roomy.any()):
+            plane = Plane.tangent(newton.leaning_cut(objective, cut, polytope, self.settings.backend))
+            leaning = certify_cut(objective, around, witnesses, (plane, torch.zeros_like(tol)))
+            bounds = Bounds(*(where(leaning.lower > bounds.lower, new, old) for new, old in zip(leaning, bounds)))
         with torch.no_grad():
-            cut, gap = Cut(*(field.detach() for field in around.cut)), bounds.upper - bounds.lower
-            tol = self._tolerance(around, bounds.allowance)
+            gap = bounds.upper - bounds.lower
             error = self._error(attempt, cut, (gap <= tol) & self.tol.isnan())
             # The default also asks for x itself: it is the gap at which x would be near enough.
             tol = torch.where(self.tol.isnan(), torch.minimum(tol, gap * (_LARGEST_ERROR / error)).nan_to_num(0.0), tol)

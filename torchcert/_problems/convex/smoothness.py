@@ -8,10 +8,12 @@ from .hessians import Differences, Graph, Products
 from .objective import Cut, Objective
 from .probes import coordinate_scales
 
-_REACHES = (1e-1, 1e-3)
-"""Half the length of the segments that are searched, relative to `x`."""
+_SEARCHES = ((1e-1, 12), (1e-3, 0), (1e-3, 12))
+"""Half the length of a segment about `x`, relative to it, and how often that segment is halved.
 
-_BISECTIONS = 12
+Halving finds a crease. A cone's tip, as of a norm, is missed by every line, and shows only from afar.
+"""
+
 _UNEXPLAINED = 16.0
 """At a kink the slope jumps by more than this many times what the curvature on either side accounts for."""
 
@@ -20,28 +22,23 @@ def has_kink(objective: Objective, cut: Cut) -> Tensor:
     """Whether the slope of `f` jumps near a cut, on the line along which the solver would move."""
     region, found = objective.region, torch.zeros_like(cut.value, dtype=torch.bool)
     metric = ratio(length(cut.slope), length(coordinate_scales(objective, cut.x)))[:, None] + 1e-200
-    for reach in _REACHES:
+    for reach, halvings in _SEARCHES:
         weights = region.admitted((metric / reach).expand_as(cut.x))
-        ends = [objective.cut(region.respond(cut.x, sign * cut.slope, weights).point) for sign in (-1, 1)]
-        found = found | _jumps(objective, *ends)
+        first, last = (objective.cut(region.respond(cut.x, sign * cut.slope, weights).point) for sign in (-1, 1))
+        found = found | _jumps(objective, first, last, halvings)
     return found
 
 
-def _jumps(objective: Objective, first: Cut, last: Cut) -> Tensor:
-    """Close in on the half in which the slope changes more, until the curvature explains it or it is short."""
+def _jumps(objective: Objective, first: Cut, last: Cut, halvings: int) -> Tensor:
+    """Close in on the half in which the slope changes more, and see if the curvature explains what is left."""
     line = last.point - first.point
-    whole, found = dot(last.slope - first.slope, line), torch.zeros_like(first.value, dtype=torch.bool)
-    for level in range(_BISECTIONS + 1):
-        if level in (0, _BISECTIONS):
-            step, jump = last.point - first.point, dot(last.slope - first.slope, line)
-            explained = torch.maximum(*(_curvature(objective, end, step) for end in (first, last)))
-            significant = (jump > 1e-3 * whole) & (jump > 1e-9 * dot(first.slope.abs(), line.abs()))
-            sharp = first.secant(last) > _UNEXPLAINED * explained
-            found = found | (significant & sharp & (level > 0))
+    least = torch.maximum(1e-3 * first.secant(last), 1e-9 * dot(first.slope.abs(), line.abs()))
+    for _ in range(halvings):
         middle = objective.cut((first.x + last.x) / 2)
         earlier = dot(2 * middle.slope - first.slope - last.slope, line) > 0
         first, last = first.replaced(~earlier, middle), last.replaced(earlier, middle)
-    return found
+    explained = torch.maximum(*(_curvature(objective, end, last.point - first.point) for end in (first, last)))
+    return (dot(last.slope - first.slope, line) > least) & (first.secant(last) > _UNEXPLAINED * explained)
 
 
 def _curvature(objective: Objective, cut: Cut, step: Tensor) -> Tensor:

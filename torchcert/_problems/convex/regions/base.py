@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
-from ...._solve.numerics import roundoff
+from ...._solve.numerics import INF, roundoff
 from ...._solve.polytope import Polytope
 
 
@@ -81,6 +81,10 @@ class Region(ABC):
     @abstractmethod
     def magnitudes(self, x: Tensor) -> Tensor:
         """Per coordinate, the size in proportion to which a member `x` is rounded."""
+
+    def clearance(self, x: Tensor) -> Tensor:
+        """Per coordinate, the distance to the nearest limit, if that is known."""
+        return torch.full_like(x, INF)
 
     def repair_cost(self, x: Tensor, slope: Tensor) -> Tensor | float:
         """What it can cost to make `x` exactly feasible, beyond the rounding of `magnitudes`."""

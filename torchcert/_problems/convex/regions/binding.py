@@ -9,7 +9,7 @@ from ..rows import Rows
 from .base import Region
 from .general import GeneralRegion
 from .polyhedral import EntropicSimplexRegion, PolyhedralRegion
-from .product import ProductRegion
+from .product import ProductRegion, concatenated
 
 
 def bind(domain: Domain, rows: Rows) -> tuple[Region, Tensor]:
@@ -17,7 +17,7 @@ def bind(domain: Domain, rows: Rows) -> tuple[Region, Tensor]:
     empty = torch.zeros_like(rows.index, dtype=torch.bool)
     if type(domain) is Product:
         regions, empties = zip(*(bind(part, rows) for part in domain.domains))
-        return ProductRegion(regions), torch.stack(empties).any(0)
+        return _joined(regions), torch.stack(empties).any(0)
     if type(domain) is Box or type(domain) is L1Box:
         box = domain._polytope(rows.index.device)
         total = None if box.total is None else rows.flatten(box.total)
@@ -34,3 +34,13 @@ def bind(domain: Domain, rows: Rows) -> tuple[Region, Tensor]:
     total = hi.new_full((1, 1), domain.k if isinstance(domain, CappedSimplex) else 1.0)
     kind = EntropicSimplexRegion if domain.entropic else PolyhedralRegion
     return kind.around(Polytope(torch.zeros_like(hi), hi, total)), empty
+
+
+def _joined(regions: tuple[Region, ...]) -> Region:
+    """A product of boxes is a box, which has quicker solvers."""
+    boxes = [box for region in regions if (box := region.as_polytope()) is not None and box.total is None]
+    if len(boxes) < len(regions):
+        return ProductRegion(regions)
+    parts = [(box.lo, box.hi, *(box.l1 or [torch.zeros_like(box.lo)] * 2)) for box in boxes]
+    lo, hi, weight, centre = (concatenated(list(column)) for column in zip(*parts))
+    return PolyhedralRegion.around(Polytope(lo, hi, None, L1Penalty(weight, centre)))

@@ -94,6 +94,9 @@ class PolyhedralRegion(Region):
     def magnitudes(self, x: Tensor) -> Tensor:
         return x.abs()
 
+    def clearance(self, x: Tensor) -> Tensor:
+        return torch.minimum(x - self.polytope.lo, self.polytope.hi - x)
+
     def repair_cost(self, x: Tensor, slope: Tensor) -> Tensor | float:
         """The sum is off by its rounding, which the cheapest coordinate with room makes good."""
         polytope = self.polytope

@@ -26,18 +26,18 @@ class ProductRegion(Region):
 
     def __init__(self, regions: tuple[Region, ...]) -> None:
         self.regions, self.entropic = regions, any(region.entropic for region in regions)
-        self.interior = _joined([region.interior for region in regions])
-        self.inset = _joined([region.inset * torch.ones_like(region.interior) for region in regions])
+        self.interior = concatenated([region.interior for region in regions])
+        self.inset = concatenated([region.inset * torch.ones_like(region.interior) for region in regions])
 
     def feasible(self, point: Tensor) -> Tensor:
-        return _joined([region.feasible(part) for region, part in self._parts(point)])
+        return concatenated([region.feasible(part) for region, part in self._parts(point)])
 
     def respond(self, origin: Tensor, slope: Tensor, metric: Tensor) -> Response:
         whole = torch.broadcast_tensors(origin, slope, metric)
         return self._response([region.respond(*parts) for region, *parts in self._parts(*whole)])
 
     def admitted(self, metric: Tensor) -> Tensor:
-        return _joined([region.admitted(part) for region, part in self._parts(metric)])
+        return concatenated([region.admitted(part) for region, part in self._parts(metric)])
 
     def regularised_response(self, slope: Tensor, alpha: Tensor) -> Response:
         return self._response([region.regularised_response(part, alpha) for region, part in self._parts(slope)])
@@ -58,7 +58,10 @@ class ProductRegion(Region):
         return _total([region.divergence(u, v) for region, u, v in self._parts(x, y)])
 
     def magnitudes(self, x: Tensor) -> Tensor:
-        return _joined([region.magnitudes(part) for region, part in self._parts(x)])
+        return concatenated([region.magnitudes(part) for region, part in self._parts(x)])
+
+    def clearance(self, x: Tensor) -> Tensor:
+        return concatenated([region.clearance(part) for region, part in self._parts(x)])
 
     def repair_cost(self, x: Tensor, slope: Tensor) -> Tensor | float:
         return sum(region.repair_cost(part, own) for region, part, own in self._parts(x, slope))
@@ -68,7 +71,7 @@ class ProductRegion(Region):
         if all(mask is None for mask in masks):
             return None
         free = (torch.zeros_like(region.interior, dtype=torch.bool) for region in self.regions)
-        return _joined([none if mask is None else mask for mask, none in zip(masks, free)])
+        return concatenated([none if mask is None else mask for mask, none in zip(masks, free)])
 
     def without_masks(self, slope: Tensor) -> Self:
         return type(self)(tuple(region.without_masks(part) for region, part in self._parts(slope)))
@@ -81,10 +84,10 @@ class ProductRegion(Region):
 
     def _response(self, responses: list[Response]) -> Response:
         points, faces = zip(*responses)
-        return Response(_joined(list(points)), BlockFace(faces, self._sizes()))
+        return Response(concatenated(list(points)), BlockFace(faces, self._sizes()))
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
+def concatenated(parts: list[Tensor]) -> Tensor:
     size = max(map(len, parts))
     return torch.cat([part.expand(size, -1) for part in parts], -1)
 

@@ -1,0 +1,106 @@
+"""Minimise a quadratic model: by a kernel if one applies, and otherwise by semismooth Newton steps.
+
+On a polytope a Newton step on `u = respond(u)` is an active-set step. That equation is the stationarity of
+an envelope (Patrinos and Bemporad, 2013; under an entropy, the dual function), which safeguards the steps.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import _kernels
+from ..._solve.batch import take, where
+from ..._solve.numerics import dot, ratio
+from .barrier import follow_central_path
+from .hessians import DenseHessian
+from .model import DAMPING, Model
+from .regularisers import Entropy
+
+_REDUCTION = 1e-9
+_QUICK_STEPS = 12
+"""So many usually find the active set. Without an entropy they are full steps, which can cycle."""
+_SAFEGUARDED_STEPS = 60
+_MOST_TRIALS = 30
+
+
+class Minimiser(NamedTuple):
+    point: Tensor
+    solved: Tensor
+
+
+def minimise(model: Model, backend: str) -> Minimiser:
+    found = _from_kernel(model, backend)
+    if found is None:
+        found = _newton_steps(model, model.x, _QUICK_STEPS, safeguarded=isinstance(model.regulariser, Entropy))
+    if not bool(found.solved.all()):
+        rows = (~found.solved).nonzero()[:, 0]
+        rest = take(model, rows)
+        polytope = rest.region.as_polytope()
+        guess = rest.x if polytope is None else follow_central_path(rest, polytope)
+        found.point[rows], found.solved[rows] = _newton_steps(rest, guess, _SAFEGUARDED_STEPS, safeguarded=True)
+    return found
+
+
+def _from_kernel(model: Model, backend: str) -> Minimiser | None:
+    polytope, hessian = model.region.as_polytope(), model.hessian
+    if polytope is None or not isinstance(hessian, DenseHessian) or isinstance(model.regulariser, Entropy):
+        return None
+    kernels = _kernels.load(backend, model.x.device)
+    given = hessian.matrix, model.slope, model.x, model.regulariser.alpha, DAMPING * model.metric
+    found = kernels and kernels.active_set(*given, polytope)
+    return Minimiser(model.region.feasible(found[0]), found[1]) if found else None
+
+
+def _newton_steps(model: Model, u: Tensor, steps: int, *, safeguarded: bool) -> Minimiser:
+    found = Minimiser(model.x.clone(), torch.zeros_like(model.x[:, 0], dtype=torch.bool))
+    index, (point, face) = torch.arange(len(u), device=u.device), model.respond(u)
+    goal = _REDUCTION * model.residual(u, point)
+    for step in range(steps + 1):
+        residual = model.residual(u, point)
+        solved = residual <= torch.maximum(goal, model.rounding(u, face))
+        best = _without_noise(model, u, point) if isinstance(model.regulariser, Entropy) else point
+        found.point[index], found.solved[index] = where(residual.isfinite(), best, model.x), solved
+        rows = (~solved & residual.isfinite()).nonzero()[:, 0]
+        if len(rows) == 0 or step == steps:
+            break
+        if len(rows) < len(index):
+            model, index, u, goal = take((model, index, u, goal), rows)
+            point, face = model.respond(u)
+        direction = model.solve(face, point - u)
+        direction = where(direction.isfinite().all(-1), direction, point - u)
+        u = u + (_step_length(model, u, point - u, direction) * direction if safeguarded else direction)
+        point, face = model.respond(u)
+    return found
+
+
+def _without_noise(model: Model, u: Tensor, point: Tensor) -> Tensor:
+    """A weak entropy's response magnifies the slope's rounding, so `u` is the better of the two where they agree."""
+    difference = (point - u).abs()
+    noisy = (difference > 1e-13) & (difference < 1e-3 * point.abs())
+    return model.region.feasible(torch.where(noisy, u, point)) if bool(noisy.any()) else point
+
+
+def _step_length(model: Model, u: Tensor, residual: Tensor, direction: Tensor) -> Tensor:
+    """A length at which the envelope's slope has fallen to half of its first value or less, or 1."""
+    covector = model.hessian.apply(direction) - model.metric * direction
+    first = dot(covector, residual)
+
+    def share_left(t: Tensor) -> Tensor:
+        moved = u + t[:, None] * direction
+        return ratio(dot(covector, model.respond(moved).point - moved) * first.sign(), first.abs())
+
+    low, t = torch.zeros_like(first), torch.ones_like(first)
+    high, at_high = t, share_left(t)
+    searching, guess = at_high < -0.1, 1 / (1 - at_high)
+    for _ in range(_MOST_TRIALS):
+        if not bool(searching.any()):
+            break
+        halfway = torch.where(high > 16 * low, (low * high).sqrt().clamp(min=high / 1024), (low + high) / 2)
+        t = torch.where(searching, torch.where((guess > low) & (guess < high), guess, halfway), t)
+        share = share_left(t)
+        searching, beyond = searching & (share.abs() > 0.5), share < 0
+        # Past a kink the slope is nearly linear again, so two points beyond the root aim well.
+        guess = torch.where(beyond, t + share * (t - high) / (at_high - share), -1.0)
+        low, high, at_high = (torch.where(beyond, *pair) for pair in ((low, t), (t, high), (share, at_high)))
+    return t[:, None]
