@@ -13,6 +13,7 @@ TRANSPORT, PLANS = "_problems/transport/certifier.py", "_problems/transport/plan
 GAME, MARKET, BARYCENTRE, CONVEX = (
     f"_problems/{name}/certifier.py" for name in ("game", "market", "barycentre", "convex")
 )
+POLYTOPE, REGIONS = "_solve/polytope.py", "_problems/convex/regions/"
 
 MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "transport: no remainder cost": (
@@ -72,19 +73,58 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("+ entropy(barycentre)", "- entropy(barycentre)"),
     ),
     "barycentre: no allowance": (BARYCENTRE, "barycentre", ("value - allowance", "value")),
-    "convex: no intercept": (
-        CONVEX,
-        "convex",
-        ('plane[:, -1] + self.objective.ask("minimum"', 'self.objective.ask("minimum"'),
-    ),
+    "convex: no intercept": (CONVEX, "convex", ("return plane.intercept + least", "return least")),
     "convex: no penalty": (
-        CONVEX,
+        "_problems/convex/objective.py",
         "convex or lasso",
-        ('cut.value + self.objective.ask("penalty", cut.point)', "cut.value"),
+        (
+            "return self.region.penalty(x) + self.regulariser",
+            "return 0 * self.region.penalty(x) + self.regulariser",
+        ),
     ),
-    "convex: no allowance": (CONVEX, "convex", ("return 8 * roundoff", "return 0 * roundoff")),
+    "convex: no allowance": (
+        REGIONS + "base.py",
+        "convex",
+        ("return 8 * roundoff", "return 1e-9 * roundoff"),
+    ),
+    "convex: cuts on the boundary": (
+        "_problems/convex/objective.py",
+        "slope_at_the_boundary",
+        ("torch.addcmul(x, self.region.inset, self.region.interior - x)", "x"),
+    ),
+    "convex: hidden terms taken as exact": (
+        "_problems/convex/probes.py",
+        "optimum_of_zero",
+        ("size = size + _hidden_size", "size = size + 0 * _hidden_size"),
+    ),
+    "convex: a small gap passes for x": (
+        "_problems/convex/problem.py",
+        "small_gap",
+        ("torch.minimum(tol, gap / shortfall)", "tol"),
+    ),
+    "polytope: no total in the dual": (
+        POLYTOPE,
+        "practice or gallery",
+        ("terms[1]).sum(-1) + constant", "terms[1]).sum(-1)"),
+    ),
+    "polytope: penalty about the origin": (
+        POLYTOPE,
+        "practice or gallery",
+        ("self.l1.weight * (y - self.l1.centre).abs()", "self.l1.weight * y.abs()"),
+    ),
+    "simplex: no entropy offset": (
+        REGIONS + "polyhedral.py",
+        "convex or test_domains",
+        ("multiplier + alpha * log_ratio", "multiplier + 2 * alpha * log_ratio"),
+    ),
+    "clouds: long integers rounded": (
+        "_costs/metrics.py",
+        "long_integer",
+        ("(high - centre) + low", "high - centre"),
+    ),
 }
 TESTS = ["tests/test_rounding.py", "tests/test_soundness.py", "tests/test_references.py"]
+TESTS += ["tests/test_conversions.py", "tests/test_convex_edges.py", "tests/test_gallery.py"]
 
 
 def mutated(name: str) -> str:

@@ -6,6 +6,7 @@ Needs the `test` extra. With TRITON_INTERPRET=1, or on a GPU, a few small batche
 import argparse
 import collections
 import faulthandler
+import itertools
 import multiprocessing
 import os
 import sys
@@ -21,14 +22,26 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.soundness.cases import FAMILIES, Draw
 from tests.soundness.trial import Trial
 
-_ROTATION = [*FAMILIES, "transport", "transport", "game", "game", "market"]
+_ROTATION = [
+    *FAMILIES,
+    "transport",
+    "transport",
+    "game",
+    "game",
+    "market",
+    "practice",
+    "practice",
+    "practice",
+]
 _BATCH, _SMALL_BATCH = 700, 4
 _HANG_SECONDS = 600
 
 
 def plan(seed: int) -> tuple[str, bool, int]:
     """A batch's family, whether its ranges are extreme, and its size. mpmath referees the small batches."""
-    return _ROTATION[seed % len(_ROTATION)], seed % 2 == 1, _SMALL_BATCH if seed % 7 in (3, 6) else _BATCH
+    family = _ROTATION[seed % len(_ROTATION)]
+    small = seed % 7 in (3, 6) and family != "practice"  # whose referee takes complex steps
+    return family, seed % 2 == 1, _SMALL_BATCH if small else _BATCH
 
 
 def run(job: tuple[int, str]) -> tuple[str, collections.Counter, str]:
@@ -42,7 +55,10 @@ def run(job: tuple[int, str]) -> tuple[str, collections.Counter, str]:
     try:
         draw = Draw(seed, size, [torch.float32, torch.float64][rng.integers(2)], extreme, device)
         trial = Trial(
-            FAMILIES[family](draw), draw, exact=small, witness_steps=400 if family == "convex" else 1000
+            FAMILIES[family](draw),
+            draw,
+            exact=small,
+            witness_steps=400 if family in ("convex", "practice") else 1000,
         )
         steps = {"max_iter": 600} if extreme else {}  # extreme instances only have to be sound
         result = trial.solve(backend=backend, **steps)
@@ -70,11 +86,15 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     options = parser.parse_args()
     jobs, planned, start = [], 0, time.perf_counter()
-    while planned < options.instances:
-        jobs.append((options.first_seed + len(jobs), options.device))
-        planned += plan(jobs[-1][0])[2]
+    for seed in itertools.count(options.first_seed):
+        if planned >= options.instances:
+            break
+        if plan(seed)[0] in options.families:
+            jobs.append((seed, options.device))
+            planned += plan(seed)[2]
     totals, failures = collections.defaultdict(collections.Counter), 0
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         for family, counts, message in pool.map(run, jobs):

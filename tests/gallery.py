@@ -12,6 +12,8 @@ from torch.nn import functional
 
 import torchcert as tc
 
+_STEP = np.clongdouble(1e-200j)
+
 
 def _logdet(matrix):
     """By elimination, since NumPy's own has neither extended precision nor a complex step."""
@@ -52,7 +54,7 @@ NUMPY = SimpleNamespace(
 
 @dataclass
 class Exhibit:
-    """`min f + sum weight |x - centre| + alpha w` over `lo <= x <= hi`, with `sum x = total` if there is one."""
+    """`min f + sum weight |x - centre| + alpha w` over `lo <= x <= hi`, with `sum x = total` if given."""
 
     f: Callable
     """Of a namespace of operations, `x` and the params."""
@@ -80,6 +82,12 @@ class Exhibit:
         shape = len(self.params[0]), self.domain.size
         return [np.broadcast_to(np.asarray(v, float), shape) for v in (self.lo, self.hi, self.centre)]
 
+    def value_and_slope(self, x):
+        """`f` in 80-bit floats, and its gradient by complex steps."""
+        params = [param.astype(np.longdouble) for param in self.params]
+        slopes = [self.f(NUMPY, x + unit * _STEP, *params).imag for unit in np.eye(x.shape[1])]
+        return self.f(NUMPY, x, *params), np.stack(slopes, -1) / _STEP.imag
+
     def reference(self, instance, last=None):
         """CVXPY's solution and value for one instance, with `last` in place of its last param."""
         params = [param[instance] for param in self.params]
@@ -93,7 +101,9 @@ class Exhibit:
             objective += self.alpha * cp.sum_squares(x) / 2
         low, high = np.flatnonzero(lo > -1e4), np.flatnonzero(hi < 1e4)  # the others are never reached
         limits = [x[low] >= lo[low]] * bool(len(low)) + [x[high] <= hi[high]] * bool(len(high))
-        problem = cp.Problem(cp.Minimize(objective), limits + [cp.sum(x) == (self.total or 0)] * (self.total is not None))
+        problem = cp.Problem(
+            cp.Minimize(objective), limits + [cp.sum(x) == (self.total or 0)] * (self.total is not None)
+        )
         problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
         return x.value, problem.value
 

@@ -127,13 +127,19 @@ def scaled_distance(scale):
 def test_backward_does_not_read_a_closure_that_has_changed(transform, n):
     def first_solution(target):
         scale = [2.0]
-        layer = tc.ConvexLayer(lambda x, c: scaled_distance(lambda: scale[0])(x, c) + 0 * x.sum(-1) ** 2, tc.Box(-9, 9, n))
+        layer = tc.ConvexLayer(
+            lambda x, c: scaled_distance(lambda: scale[0])(x, c) + 0 * x.sum(-1) ** 2, tc.Box(-9, 9, n)
+        )
         x = layer(target).x
         scale[0], layer.domain.hi = 5.0, 0.0
         return x.sum()
 
     target = rand(n, grad=True)
-    slope = torch.func.grad(first_solution)(target) if transform else torch.autograd.grad(first_solution(target), target)[0]
+    slope = (
+        torch.func.grad(first_solution)(target)
+        if transform
+        else torch.autograd.grad(first_solution(target), target)[0]
+    )
     close(slope, 0.5)
 
 
@@ -224,7 +230,12 @@ def test_the_warning_says_when_f_is_not_smooth(name, options):
 
 
 @pytest.mark.parametrize(
-    "f", [lambda x: -x.sqrt() @ x.new_tensor([1, 2, 0.01]), lambda x: (9 * x).exp() @ x.new_tensor([1, 99, 5]), lambda x: (x - 0.3).relu().square() @ x.new_tensor([1, 1e4, 5])]
+    "f",
+    [
+        lambda x: -x.sqrt() @ x.new_tensor([1, 2, 0.01]),
+        lambda x: (9 * x).exp() @ x.new_tensor([1, 99, 5]),
+        lambda x: (x - 0.3).relu().square() @ x.new_tensor([1, 1e4, 5]),
+    ],
 )
 def test_a_smooth_f_that_is_cut_short_asks_for_steps(f):
     with pytest.warns(tc.ConvergenceWarning, match="raise max_iter"):
@@ -262,6 +273,7 @@ def test_an_f_without_a_second_derivative(f):
     layer, target = tc.ConvexLayer(f, tc.Box(-9, 9, 3)), rand(3, grad=True)
     result = layer(target)
     close(result.x, target)
+    close(torch.autograd.grad(result.value, target, retain_graph=True)[0], 0)
     with pytest.raises(NotImplementedError, match="second derivatives of f"):
         result.x.sum().backward()
 

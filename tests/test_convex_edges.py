@@ -44,7 +44,12 @@ def near(actual, expected, share=1e-4):
 
 SQUARE = tc.Box(0, 1, 2)
 WRONG_SLOPES = {  # f, its domain, the optimum, and a point where autograd's slope is no subgradient
-    "where": (lambda x: (x + x * torch.where(x > 0, x, 1.0).log()).sum(-1), SQUARE, -2 * math.exp(-2), [0, 0]),
+    "where": (
+        lambda x: (x + x * torch.where(x > 0, x, 1.0).log()).sum(-1),
+        SQUARE,
+        -2 * math.exp(-2),
+        [0, 0],
+    ),
     "xlogy": (lambda x: (x + torch.xlogy(x, x)).sum(-1), SQUARE, -2 * math.exp(-2), [0, 0]),
     "relu": (distance(torch.relu, [0.5, 0]), SQUARE, 0, [0, 0]),
     "abs": (distance(torch.abs, [0.5, 0.25]), SQUARE, 0, [0, 0]),
@@ -55,7 +60,12 @@ WRONG_SLOPES = {  # f, its domain, the optimum, and a point where autograd's slo
     "simplex": (lambda x: x.relu() @ double([-1, -2]), tc.Simplex(2), -2, [1, 0]),
     "top-k": (lambda x: -(1 - x).relu() @ double([2, 1]), tc.CappedSimplex(2, 1), -2, [1, 0]),
     "ball": (lambda x: -(1 - x.square().sum(-1)).relu(), tc.Ball(2), -1, [1, 0]),
-    "product": (distance(torch.relu, [0.5, 0.25, 0.75]), tc.Product(tc.Box(0, 1, 1), tc.Simplex(2)), 0, [0, 0, 1]),
+    "product": (
+        distance(torch.relu, [0.5, 0.25, 0.75]),
+        tc.Product(tc.Box(0, 1, 1), tc.Simplex(2)),
+        0,
+        [0, 0, 1],
+    ),
     "interior kink": (distance(lambda x: x.relu() - (-x).relu(), [0.5, -0.5]), tc.Box(-1, 1, 2), 0, [0, 0]),
     "softplus": (
         lambda x: (x.relu() + (-x.abs()).exp().log1p()).sum(-1),
@@ -76,7 +86,10 @@ def test_no_bound_rests_on_a_slope_at_the_boundary(name):
     holds(layer.certify(candidate=double(trap)), optimum)
     for method in METHODS:
         for options in ({"max_iter": 0}, {"max_iter": 7}, {"max_iter": 7, "adaptive": False, "L": 2.0}):
-            holds(tc.ConvexLayer(f, domain, method=method, on_fail="ignore", **options)(init=double(trap)), optimum)
+            holds(
+                tc.ConvexLayer(f, domain, method=method, on_fail="ignore", **options)(init=double(trap)),
+                optimum,
+            )
 
 
 @pytest.mark.parametrize("floor", [0.0, 1e-300, 1e-12])
@@ -93,11 +106,16 @@ def test_a_logarithm_is_solved_from_inside(floor, n):
     near(found[1:], exact[1:], 1e-2)
 
 
-@pytest.mark.parametrize("entropy", [lambda x: x * x.log(), lambda x: torch.xlogy(x, x), lambda x: -torch.special.entr(x)])
+@pytest.mark.parametrize(
+    "entropy", [lambda x: x * x.log(), lambda x: torch.xlogy(x, x), lambda x: -torch.special.entr(x)]
+)
 @pytest.mark.parametrize("spread", [1, 40])
 @pytest.mark.parametrize("mask", [None, [True, False, True, True, True, False]])
 def test_an_entropy_inside_f(entropy, spread, mask):
-    logits, heat = (spread * torch.randn(8, 6, dtype=torch.float64)).requires_grad_(), double(1.0).requires_grad_()
+    logits, heat = (
+        (spread * torch.randn(8, 6, dtype=torch.float64)).requires_grad_(),
+        double(1.0).requires_grad_(),
+    )
     layer = tc.ConvexLayer(lambda x, z, t: (t * entropy(x) - x * z).sum(-1), tc.Simplex(6, mask=mask))
     result, kept = layer(logits, heat), logits / heat + double(mask or 1).log()
     close(result.x, kept.softmax(-1), 1e-9)
@@ -109,7 +127,9 @@ def test_an_entropy_inside_f(entropy, spread, mask):
 
 def test_a_binary_entropy_is_steep_at_both_limits():
     logits = 8 * torch.randn(8, 5, dtype=torch.float64)
-    layer = tc.ConvexLayer(lambda x, z: (x * x.log() + (1 - x) * (1 - x).log() - x * z).sum(-1), tc.Box(0, 1, 5))
+    layer = tc.ConvexLayer(
+        lambda x, z: (x * x.log() + (1 - x) * (1 - x).log() - x * z).sum(-1), tc.Box(0, 1, 5)
+    )
     close(layer(logits).x, logits.sigmoid(), 1e-9)
 
 
@@ -119,7 +139,11 @@ def test_a_square_root(n):
     x = tc.ConvexLayer(lambda x, s: -(s * x.sqrt()).sum(-1), tc.Simplex(n))(worth).x
     exact, weights = normalised(worth.double() ** 2), torch.randn(4, n)
     near(x, exact.detach())
-    near(torch.autograd.grad(x, worth, weights)[0], torch.autograd.grad(exact, worth, weights)[0].double(), 1e-3)
+    near(
+        torch.autograd.grad(x, worth, weights)[0],
+        torch.autograd.grad(exact, worth, weights)[0].double(),
+        1e-3,
+    )
 
 
 def test_a_square_root_on_a_masked_simplex():
@@ -132,7 +156,9 @@ def test_a_square_root_on_a_masked_simplex():
 
 def test_a_function_that_is_infinite_on_its_whole_domain():
     domain = tc.Simplex(3, mask=[True, True, False])
-    assert tc.ConvexLayer(lambda x: -x.log().sum(-1), domain, on_fail="ignore")().status == Status.INVALID_INPUT
+    assert (
+        tc.ConvexLayer(lambda x: -x.log().sum(-1), domain, on_fail="ignore")().status == Status.INVALID_INPUT
+    )
 
 
 def test_a_log_determinant_on_the_spectraplex():
@@ -153,7 +179,9 @@ def test_a_log_determinant_on_the_spectraplex():
 def test_a_function_that_is_finite_on_part_of_the_box():
     """Kelly's bet with leverage: at even odds and a chance `p` it is `2 p - 1`."""
     chance = double([0.3, 0.6, 0.99])
-    layer = tc.ConvexLayer(lambda x, p: -p * (1 + x[..., 0]).log() - (1 - p) * (1 - x[..., 0]).log(), tc.Box(-9, 9, 1))
+    layer = tc.ConvexLayer(
+        lambda x, p: -p * (1 + x[..., 0]).log() - (1 - p) * (1 - x[..., 0]).log(), tc.Box(-9, 9, 1)
+    )
     close(layer(chance).x[:, 0], 2 * chance - 1)
 
 
@@ -161,7 +189,9 @@ def test_a_function_that_is_finite_on_part_of_the_box():
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
 def test_an_exponential_in_a_roomy_box(limit, unit):
     rates = 20 * rand(4, 3)
-    layer = tc.ConvexLayer(lambda x, y: ((x / unit).exp() - y * x / unit).sum(-1), tc.Box(-limit * unit, limit * unit, 3))
+    layer = tc.ConvexLayer(
+        lambda x, y: ((x / unit).exp() - y * x / unit).sum(-1), tc.Box(-limit * unit, limit * unit, 3)
+    )
     result = layer(rates)
     near(result.x, unit * rates.log())
     assert result.tol.max() < 1e-2
@@ -176,7 +206,9 @@ def test_a_wall_beside_the_solution():
 @pytest.mark.parametrize(("limit", "alpha"), [(1e3, 0), (1e6, 0), (1e9, 0), (1e30, 0), (math.inf, 1e-9)])
 def test_the_room_in_a_box_does_not_loosen_the_tolerance(limit, alpha, backend):
     A, b = torch.randn(40, 20, dtype=torch.float64), torch.randn(8, 40, dtype=torch.float64)
-    snug, roomy = (tc.ConvexLayer(squares, tc.Box(0, hi, 20), alpha=alpha, backend=backend)(A, b) for hi in (9, limit))
+    snug, roomy = (
+        tc.ConvexLayer(squares, tc.Box(0, hi, 20), alpha=alpha, backend=backend)(A, b) for hi in (9, limit)
+    )
     near(roomy.x, double(np.array([nnls(array(A), row)[0] for row in array(b)])))
     close(roomy.tol / snug.tol, 1, 0.5)
 
@@ -207,7 +239,14 @@ def test_the_scale_and_offset_of_f_change_nothing(scale, offset):
 
 
 @pytest.mark.parametrize(
-    "g", [torch.square, lambda x: x**4, lambda x: x.exp() - 1 - x, lambda x: x.cosh().log(), lambda x: (1 + x * x).sqrt() - 1]
+    "g",
+    [
+        torch.square,
+        lambda x: x**4,
+        lambda x: x.exp() - 1 - x,
+        lambda x: x.cosh().log(),
+        lambda x: (1 + x * x).sqrt() - 1,
+    ],
 )
 @pytest.mark.parametrize("target", [0.0, 1e-7, 1e-4, 1e-2, 0.3])
 def test_an_optimum_of_zero(g, target):
@@ -235,11 +274,16 @@ def test_masked_logits(fill, declared, geometry, n):
 
 
 @pytest.mark.parametrize("f", [lambda x, z: -x @ z, lambda x, z: -torch.einsum("...i,i->...", x, z)])
-@pytest.mark.parametrize("domain", [tc.CappedSimplex(4, 2), tc.CappedSimplex(4, 2, geometry="euclidean"), tc.Box(0, 1, 4)])
+@pytest.mark.parametrize(
+    "domain", [tc.CappedSimplex(4, 2), tc.CappedSimplex(4, 2, geometry="euclidean"), tc.Box(0, 1, 4)]
+)
 @pytest.mark.parametrize("alpha", [0, 0.1])
 def test_minus_infinity_masks_in_any_product(f, domain, alpha):
     logits = torch.tensor([3, -math.inf, 2, -math.inf])
-    for result in (tc.ConvexLayer(f, domain, alpha=alpha)(logits), tc.ConvexLayer(lambda x: f(x, logits), domain, alpha=alpha)()):
+    for result in (
+        tc.ConvexLayer(f, domain, alpha=alpha)(logits),
+        tc.ConvexLayer(lambda x: f(x, logits), domain, alpha=alpha)(),
+    ):
         close(result.x, [1, 0, 1, 0])
         assert result.gap < 1e-9
 
@@ -253,7 +297,9 @@ def test_a_divergence_from_a_prior_with_zeros():
 
 def test_f_can_still_test_for_infinities():
     logits = torch.tensor([[1.0, -math.inf], [1.0, math.nan]])
-    layer = tc.ConvexLayer(lambda x, z: linear(x, z.masked_fill(z.isinf(), 5.0)), tc.Simplex(2), on_fail="ignore")
+    layer = tc.ConvexLayer(
+        lambda x, z: linear(x, z.masked_fill(z.isinf(), 5.0)), tc.Simplex(2), on_fail="ignore"
+    )
     assert layer(logits).x[0].tolist() == [0, 1]
 
 
@@ -272,7 +318,9 @@ def test_a_fully_masked_row_spoils_only_itself(declared, geometry):
 
 @pytest.mark.parametrize("bad", [math.inf, math.nan])
 def test_other_infinities_are_invalid(bad):
-    result = tc.ConvexLayer(linear, tc.Simplex(2), alpha=1, on_fail="ignore")(torch.tensor([[0, 1], [0, bad]]))
+    result = tc.ConvexLayer(linear, tc.Simplex(2), alpha=1, on_fail="ignore")(
+        torch.tensor([[0, 1], [0, bad]])
+    )
     assert result.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
 
 
@@ -280,7 +328,9 @@ def test_other_infinities_are_invalid(bad):
 def test_ill_conditioned_smoothing_in_many_dimensions(size, n):
     """Stored and matrix-free Hessians. No limit is reached, so the solution is linear in the signal."""
     signal = torch.randn(size, n, dtype=torch.float64).cumsum(-1).requires_grad_()
-    layer = tc.ConvexLayer(lambda x, y: (x - y).square().sum(-1) + 1e3 * x.diff().square().sum(-1), tc.Box(-1e3, 1e3, n))
+    layer = tc.ConvexLayer(
+        lambda x, y: (x - y).square().sum(-1) + 1e3 * x.diff().square().sum(-1), tc.Box(-1e3, 1e3, n)
+    )
     differences = torch.eye(n, dtype=torch.float64).diff()
     exact = torch.linalg.solve(torch.eye(n).double() + 1e3 * differences @ differences.T, signal.T).T
     x, weights = layer(signal).x, torch.randn_like(signal)
@@ -294,11 +344,15 @@ def test_a_weak_entropy(alpha):
     near(*(tc.ConvexLayer(squares, tc.Simplex(20), alpha=a)(A, b).x for a in (alpha, 0)), 1e-3)
 
 
-@pytest.mark.parametrize("options", [{"max_iter": 60}, {"adaptive": False, "L": 2.0, "max_iter": 300}, {"method": "mda"}])
+@pytest.mark.parametrize(
+    "options", [{"max_iter": 60}, {"adaptive": False, "L": 2.0, "max_iter": 300}, {"method": "mda"}]
+)
 def test_a_small_gap_does_not_pass_for_a_right_answer(options):
     """The second coordinate hardly moves the value."""
     weights, target = double([1, 1e-9]), double([0.5, -0.5])
-    layer = tc.ConvexLayer(lambda x: (weights * (x - target).square()).sum(-1), tc.Box(-1, 1, 2), on_fail="ignore", **options)
+    layer = tc.ConvexLayer(
+        lambda x: (weights * (x - target).square()).sum(-1), tc.Box(-1, 1, 2), on_fail="ignore", **options
+    )
     for result in (layer(), layer.certify(candidate=double([0.5, 0.5]))):
         assert not result.converged or (result.x - target).norm() < 1e-2
         assert result.converged == (result.gap <= result.tol)

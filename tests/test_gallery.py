@@ -30,10 +30,14 @@ def test_solution_value_and_gradient(name):
     for dtype, backend in ((torch.float64, "auto"), (torch.float64, "torch"), (torch.float32, "auto")):
         result, leaf = solve(exhibit, dtype, backend=backend)
         (gradient,) = torch.autograd.grad(result.x, leaf, torch.tensor(weights, dtype=dtype))
-        assert (np.linalg.norm(array(result.x) - exact, axis=-1) <= 1e-4 * np.linalg.norm(exact, axis=-1)).all()
+        assert (
+            np.linalg.norm(array(result.x) - exact, axis=-1) <= 1e-4 * np.linalg.norm(exact, axis=-1)
+        ).all()
         predicted = (array(gradient) * change).reshape(2, -1).sum(-1)
         assert (abs(predicted - (weights * moved).sum(-1)) <= 1e-2 * np.linalg.norm(moved, axis=-1)).all()
         if dtype == torch.float64:
             slack = 1e-8 * (1 + abs(optimum))  # CVXPY's own error
-            assert (array(result.lower) - slack <= optimum).all() and (optimum <= array(result.upper) + slack).all()
+            assert (array(result.lower) - slack <= optimum).all() and (
+                optimum <= array(result.upper) + slack
+            ).all()
             assert (array(result.gap) <= 1e-6 * (1 + abs(optimum))).all()

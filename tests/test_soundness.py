@@ -7,13 +7,15 @@ from .soundness.cases import FAMILIES, Draw
 from .soundness.trial import Trial
 
 DTYPES = [torch.float32, torch.float64]
-SEEDS = {"transport": 12, "game": 6, "market": 4, "cloud": 3}
+SEEDS = {"transport": 12, "game": 6, "market": 4, "cloud": 3, "practice": 10}
 
 
 @pytest.mark.parametrize(("family", "seed"), [(f, s) for f in FAMILIES for s in range(SEEDS.get(f, 2))])
 def test_random_instances(family, seed, device):
     draw = Draw(seed, 24, DTYPES[seed // 2 % 2], extreme=seed % 2 == 1, device=device)
-    trial = Trial(FAMILIES[family](draw), draw, witness_steps=200 if family == "convex" else 520)
+    trial = Trial(
+        FAMILIES[family](draw), draw, witness_steps=200 if family in ("convex", "practice") else 520
+    )
     assert trial.sharp.mean() > (0.3 if draw.extreme else 0.7), "the referee is too vague to catch anything"
     for backend in ("auto",) if family == "convex" else ("auto", "torch"):
         for steps in (0, 1, 2, 5):
@@ -32,11 +34,11 @@ def test_every_max_iter(family, dtype, backend, device):
         trial.solve(backend=backend, max_iter=steps, tol=0.0)
 
 
-@pytest.mark.parametrize("family", ["transport", "game", "market", "barycentre", "convex"])
+@pytest.mark.parametrize("family", ["transport", "game", "market", "barycentre", "convex", "practice"])
 @pytest.mark.parametrize("method", ["gem", "mda", "gcg", "agg_gcg", "agg_gcg_primal"])
 def test_every_method(family, method, device):
     draw = Draw(7, 8, torch.float64, extreme=False, device=device)
-    trial = Trial(FAMILIES[family](draw), draw, witness_steps=60)
+    trial = Trial(FAMILIES[family](draw), draw, witness_steps=100 if family == "practice" else 60)
     for steps in (1, 30):
         trial.solve(method=method, max_iter=steps)
 

@@ -1,5 +1,6 @@
 """Quadratic programs, forward and backward, against cvxpylayers."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -29,16 +30,24 @@ class Program:
     """From a variable and one instance's params to the objective and the constraints."""
 
 
+def _non_negative(x: cp.Variable) -> cp.Constraint:
+    """Written plainly, or as `nonneg=True`, the constraint is ignored by cvxpylayers 1.2 with Moreau."""
+    return 2 * x >= -1e-30
+
+
 def markowitz(size: int, rng: np.random.Generator, assets: int = 50) -> Program:
     loadings = 0.15 * rng.normal(size=(assets, 5)) + np.eye(1, 5) * 0.2
     covariance = loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.05, assets))
-    risk, root = torch.tensor(covariance), np.linalg.cholesky(covariance).T
+    risk = torch.tensor(covariance)
     return Program(
         f"Markowitz, {assets} assets",
         lambda w, returns: ((w @ risk.to(w.device)) * w).sum(-1) - (returns * w).sum(-1),
         tc.Simplex(assets),
         [0.05 + 0.02 * rng.normal(size=(size, assets))],
-        lambda w, returns: (cp.sum_squares(root @ w) - returns @ w, [w >= 0, cp.sum(w) == 1]),
+        lambda w, returns: (
+            cp.quad_form(w, cp.psd_wrap(covariance)) - returns @ w,
+            [_non_negative(w), cp.sum(w) == 1],
+        ),
     )
 
 
@@ -50,6 +59,7 @@ def control(size: int, rng: np.random.Generator, horizon: int = 50) -> Program:
     response = np.concatenate(
         [np.stack([powers[t - s] @ push * (s <= t) for s in range(horizon)], 1) for t in range(horizon)]
     )
+    hessian = response.T @ response + 0.01 * np.eye(horizon)  # condensed, which suits the peers best
     free, forced = torch.tensor(drift.T), torch.tensor(response.T)
 
     def effort(u: Tensor, start: Tensor) -> Tensor:
@@ -62,7 +72,7 @@ def control(size: int, rng: np.random.Generator, horizon: int = 50) -> Program:
         tc.Box(-1, 1, horizon),
         [rng.normal(size=(size, 2))],
         lambda u, start: (
-            cp.sum_squares(drift @ start + response @ u) + 0.01 * cp.sum_squares(u),
+            cp.quad_form(u, cp.psd_wrap(hessian)) + 2 * (response.T @ drift @ start) @ u,
             [u >= -1, u <= 1],
         ),
     )
@@ -74,7 +84,7 @@ def least_squares(size: int, rng: np.random.Generator, rows: int = 40, columns: 
         lambda x, A, b: ((A @ x[..., None])[..., 0] - b).square().sum(-1),
         tc.Box(0, 1e3, columns),
         [rng.normal(size=(size, rows, columns)), rng.normal(size=(size, rows))],
-        lambda x, A, b: (cp.sum_squares(A @ x - b), [x >= 0]),
+        lambda x, A, b: (cp.sum_squares(A @ x - b), [_non_negative(x)]),
     )
 
 
@@ -83,21 +93,24 @@ def quadratic_programs(device: str, quick: bool, backend: str) -> Iterator[Race]
         return
     for size in [4] if quick else [32, 1024]:
         for build in (markowitz, control, least_squares):
-            yield _race(build(size, np.random.default_rng(0)), device)
+            yield _race(build(size, np.random.default_rng(0)), device, backend)
 
 
-def _race(program: Program, device: str) -> Race:
+def _race(program: Program, device: str, backend: str) -> Race:
     from cvxpylayers.torch import CvxpyLayer
 
-    size, x = len(program.data[0]), cp.Variable(program.domain.size)
-    params = [cp.Parameter(array.shape[1:]) for array in program.data]
-    objective, constraints = program.model(x, *params)
-    problem = cp.Problem(cp.Minimize(objective), constraints)
+    def modelled() -> tuple[cp.Problem, list[cp.Parameter], list[cp.Variable]]:
+        """Afresh each time, since a problem that has been solved misleads a layer built on it."""
+        x, params = cp.Variable(program.domain.size), [cp.Parameter(a.shape[1:]) for a in program.data]
+        objective, constraints = program.model(x, *params)
+        return cp.Problem(cp.Minimize(objective), constraints), params, [x]
+
+    size, (problem, params, [x]) = len(program.data[0]), modelled()
     exact = np.empty((size, program.domain.size))
     for instance in range(size):
         for param, array in zip(params, program.data):
             param.value = array[instance]
-        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-14, tol_gap_rel=1e-14, tol_feas=1e-13)
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
         exact[instance] = x.value
 
     def step(solve: Callable[..., Tensor], count: int = size) -> Tensor:
@@ -111,24 +124,34 @@ def _race(program: Program, device: str) -> Race:
         return float((misses / np.linalg.norm(exact, axis=-1)).max())
 
     def peer(name: str, solver: str, knob: float, arguments: Callable[[float], dict[str, Any]]) -> Solver:
-        layer = CvxpyLayer(problem, params, [x], solver=solver)
+        @functools.cache
+        def layer(eps: float) -> Any:
+            """Moreau reads its settings only when it is built."""
+            return CvxpyLayer(*modelled(), solver=solver, solver_args=arguments(eps))
 
         def solve(eps: float, count: int = size) -> Tensor:
-            return step(lambda *data: layer(*data, solver_args=arguments(eps))[0], count)
+            return step(lambda *data: layer(eps)(*data)[0], count)
 
         return Solver(f"cvxpylayers, {name}", solve, knob, warm_up=lambda: solve(knob, 2))
 
     def gaps(eps: float) -> dict[str, Any]:
         return {"tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps}
 
-    ours = tc.ConvexLayer(program.f, program.domain)
+    ours = tc.ConvexLayer(program.f, program.domain, backend=backend)
     return race(
         f"{program.title}, batch {size}",
-        Solver("torchcert", lambda _: step(lambda *data: ours(*data).x), warm_up=lambda: step(lambda *d: ours(*d).x)),
+        Solver(
+            "torchcert",
+            lambda _: step(lambda *data: ours(*data).x),
+            warm_up=lambda: step(lambda *d: ours(*d).x),
+        ),
         [
-            peer("Moreau", "MOREAU", 1e-8, lambda eps: {"ipm_settings": gaps(eps)}),
+            peer("Moreau", "MOREAU", 1e-8, lambda eps: {"solver": "ipm", "ipm_settings": gaps(eps)}),
+            peer("Moreau's active set", "MOREAU", 1e-8, lambda _: {"solver": "active_set"}),
             peer("diffcp with SCS", "DIFFCP", 1e-5, lambda eps: {"eps": eps}),
-            peer("diffcp with Clarabel", "DIFFCP", 1e-8, lambda eps: {"solve_method": "Clarabel", **gaps(eps)}),
+            peer(
+                "diffcp with Clarabel", "DIFFCP", 1e-8, lambda eps: {"solve_method": "Clarabel", **gaps(eps)}
+            ),
         ],
         error,
         _TARGET,

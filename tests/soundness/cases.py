@@ -9,6 +9,7 @@ import torch
 
 import torchcert as tc
 
+from ..gallery import GALLERY, TORCH
 from . import referees as ref
 
 
@@ -443,6 +444,39 @@ def convex(draw):
     )
 
 
+def practice(draw):
+    """An objective from the gallery, rescaled if the draw is extreme and nothing else has a scale."""
+    name = draw.choice(*GALLERY)
+    exhibit = GALLERY[name](draw.rng, draw.size)
+    exhibit.params = [draw.stored(param) for param in exhibit.params]
+    scalable = draw.extreme and not exhibit.alpha and not exhibit.weight
+    factor = 2.0 ** np.round(np.log2(draw.scale)) if scalable else np.ones(draw.size)
+
+    def layer(**common):
+        def f(x, factor, *params):
+            return factor * exhibit.f(TORCH, x, *params)
+
+        return tc.ConvexLayer(f, exhibit.domain, alpha=exhibit.alpha, **common)
+
+    def audit(result, witness, rounding):
+        x, exact, (lo, hi, _) = ref.extended(result.x), ref.extended(witness.x), exhibit.limits()
+        slack = rounding * abs(x).sum(-1, keepdims=True)
+        assert ((lo - slack <= x) & (x <= hi + slack)).all(), "outside the box"
+        assert exhibit.total is None or (abs(x.sum(-1) - exhibit.total) <= slack[:, 0]).all(), "off the total"
+        by_default = (result.converged & (result.tol != witness.tol)).cpu().numpy()
+        assert (abs(x - exact).max(-1) <= 1e-3 * abs(exact).max(-1) + 1e-12)[by_default].all(), "too far"
+
+    return Case(
+        f"practice, {name}",
+        layer,
+        lambda dtype: tuple(draw.tensor(t, dtype) for t in (factor, *exhibit.params)),
+        lambda result, wide: tuple(factor * end for end in ref.polytope_interval(exhibit, result.x)),
+        100 * factor,
+        lambda: draw.junk(exhibit.domain.size),
+        audit,
+    )
+
+
 FAMILIES = {
     "transport": transport,
     "cloud": lambda draw: transport(draw, "cloud"),
@@ -452,4 +486,5 @@ FAMILIES = {
     "market": market,
     "barycentre": barycentre,
     "convex": convex,
+    "practice": practice,
 }

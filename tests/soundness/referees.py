@@ -183,3 +183,38 @@ def barycentre_interval(cost, histograms, weights, reg, g):
     rows, columns = np.maximum(histograms - plans.sum(3), 0), np.maximum(target - plans.sum(2), 0)
     plans = plans + rows[..., None] * (columns / (columns.sum(-1, keepdims=True) + 1e-300))[:, :, None]
     return lower, (weights * ((plans * cost[:, None]).sum((2, 3)) - reg * entropy(plans).sum(-1))).sum(-1)
+
+
+def polytope_interval(exhibit, suggested):
+    """For a gallery's exhibit: the objective at a point, and the Lagrangian dual of its tangent there."""
+    (lo, hi, centre), alpha, weight = map(extended, exhibit.limits()), exhibit.alpha, exhibit.weight
+    x, total = np.clip(extended(suggested), lo, hi), exhibit.total
+    if total is not None:  # the coordinate with the most room takes up the rounding
+        owed = total - x.sum(-1, keepdims=True)
+        room = np.minimum(np.where(owed > 0, hi - x, x - lo), abs(x) + 1e-3 * (total == 0))
+        x = x + owed * (np.arange(x.shape[1]) == room.argmax(-1)[:, None])
+    value, slope = exhibit.value_and_slope(x)
+
+    def simple(y):
+        ratio = y * y.shape[-1] / (total or 1)
+        return weight * abs(y - centre) + alpha * (y * log(ratio) if exhibit.entropic else y * y / 2)
+
+    def dual(multiplier):
+        """Its value and its slope."""
+        tilted = slope + multiplier
+        if exhibit.entropic:
+            options = [exp(np.minimum(-tilted / alpha - 1, 50)) * total / x.shape[1]]
+        else:
+            options = [centre, *([-(tilted + w) / alpha for w in (weight, -weight)] if alpha else [lo, hi])]
+        options = np.clip(np.stack(options), lo, hi)
+        terms = tilted * options + simple(options)
+        best = np.take_along_axis(options, terms.argmin(0)[None], 0)[0]
+        return terms.min(0).sum(-1) - multiplier[:, 0] * (total or 0), best.sum(-1, keepdims=True) - (
+            total or 0
+        )
+
+    low, high = (extended(np.full((len(x), 1), end * (total is not None))) for end in (-1e6, 1e6))
+    for _ in range(100 * (total is not None)):
+        rising = dual((low + high) / 2)[1] > 0
+        low, high = np.where(rising, (low + high) / 2, low), np.where(rising, high, (low + high) / 2)
+    return value - (slope * x).sum(-1) + dual(low)[0], value + simple(x).sum(-1)

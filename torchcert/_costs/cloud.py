@@ -48,8 +48,8 @@ class CloudCost(Cost):
         """Bounds on the least and greatest cost between live points."""
         if isinstance(self.metric, str):
             sides = ((self.x, live_rows), (self.y, live_columns))
-            reach = sum((points.norm(dim=-1) * live).amax(-1) for points, live in sides)
-            high = torch.as_tensor(reach) ** (2 if self.metric == "sqeuclidean" else 1)
+            first, second = ((points.norm(dim=-1) * live).amax(-1) for points, live in sides)
+            high = (first + second) ** (2 if self.metric == "sqeuclidean" else 1)
             return torch.zeros_like(high), high + self.error
 
         def row_extremes(cost: Tensor, rows: slice) -> Tensor:
@@ -135,13 +135,13 @@ class CloudGibbs(Gibbs):
     def log_norm(self) -> Tensor:  # type: ignore[override]
         """Computed on first use, since a fused sweep can do without that pass."""
         if "normaliser" not in vars(self):
-            self.normaliser = self.cost.by_rows(self._log_sums, len(self.logits))
+            self.top, self.sums = self.cost.by_rows(self._row_sums, len(self.logits)).unbind(-1)
+            self.normaliser = self.top + self.sums.log()
         return self.normaliser
 
     def tile(self, cost: Tensor, rows: slice, power: int = 0) -> Tensor:
-        exponent = torch.addcmul(self.logits[:, None], cost, -1 / self.reg[:, None])
-        exponent = exponent.sub_(self.normaliser[:, rows, None]).to(self.dtype)
-        kernel = exponent.clamp_(min=FLOOR[self.dtype]).exp_()
+        """A tile of `Q`. Subtracting `log_norm` whole would leave its rounding in the rows' sums."""
+        kernel = self._unnormalised(cost, rows) / self.sums[:, rows, None].to(self.dtype)
         return kernel * cost**power if power else kernel
 
     def right(self, vector: Tensor, power: int = 0) -> Tensor:
@@ -171,16 +171,17 @@ class CloudGibbs(Gibbs):
             logits, root = self.logits + scaling.log(), cost.metric == "euclidean"
             log_sums, columns = kernels.cloud_sweep(cost.x, cost.y, root, logits, self.reg, mass, self.dtype)
             if "normaliser" not in vars(self) and bool((scaling == 1).all()):
-                self.normaliser = log_sums
+                self.normaliser, self.top, self.sums = log_sums, log_sums, torch.ones_like(log_sums)
             return (log_sums - self.log_norm).exp(), columns
         sums = torch.empty_like(self.log_norm)
 
         def both_products(piece: Tensor, rows: slice) -> Tensor:
-            kernel = self.tile(piece, rows)
+            kernel = self._unnormalised(piece, rows)
             sums[:, rows] = right_product(kernel, scaling)
             return left_product(mass[:, rows] / sums[:, rows], kernel)
 
-        return sums, scaling * cost.summed(both_products, len(mass))
+        columns = scaling * cost.summed(both_products, len(mass))
+        return sums / self.sums, columns
 
     def relative_error(self, terms: int) -> Tensor:
         # Every pass forms the exponents anew, so their error shows in the sums too.
@@ -188,6 +189,10 @@ class CloudGibbs(Gibbs):
         largest = live.abs().amax(-1) + self.log_norm.detach().abs().amax(-1) - FLOOR[torch.float64]
         return roundoff(terms) + 4 * self.cost.error / self.reg.detach()[:, 0] + 16 * UNIT * largest
 
-    def _log_sums(self, cost: Tensor, _: slice) -> Tensor:
+    def _unnormalised(self, cost: Tensor, rows: slice) -> Tensor:
+        exponent = torch.addcmul(self.logits[:, None], cost, -1 / self.reg[:, None])
+        return exponent.sub_(self.top[:, rows, None]).to(self.dtype).clamp_(min=FLOOR[self.dtype]).exp_()
+
+    def _row_sums(self, cost: Tensor, _: slice) -> Tensor:
         kernel, top = exponentiate(self.logits[:, None], cost, -1 / self.reg[:, None], FLOOR[torch.float64])
-        return top + kernel.sum(-1).log()
+        return torch.stack([top, kernel.sum(-1)], -1)

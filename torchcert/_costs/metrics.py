@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._solve.numerics import ratio, roundoff
+from .._solve.conversion import exact_double, split_double
+from .._solve.numerics import power_of_two, ratio, roundoff
 
 Metric = str | Callable[[Tensor, Tensor], Tensor]
 METRICS = ("sqeuclidean", "euclidean", "cosine")
@@ -15,15 +16,14 @@ def condition(
     x: Tensor, y: Tensor, a: Tensor, b: Tensor, metric: Metric
 ) -> tuple[Tensor, Tensor, Metric, Tensor]:
     """Points and a metric with the same exact costs and better rounding, and the error left in a cost."""
-    x, y = x.double(), y.double()
     if metric == "cosine":  # 1 - cos is half the squared distance between unit vectors
-        x, y = (_unit(_unpad(p, w, 1.0)) * 0.5**0.5 for p, w in ((x, a), (y, b)))
+        x, y = (_unit(_unpad(p.double(), w, 1.0)) * 0.5**0.5 for p, w in ((x, a), (y, b)))
         return x, y, "sqeuclidean", x.new_full((), 16 * roundoff(x.shape[-1]))
     if not isinstance(metric, str):
-        return _unpad(x, a, 1.0), _unpad(y, b, 1.0), metric, x.new_zeros(())
+        return _unpad(exact_double(x), a, 1.0), _unpad(exact_double(y), b, 1.0), metric, a.new_zeros(())
     # Rounding then scales with the clouds' extent, not with their distance from the origin.
-    centre = _centre(x.detach(), a.detach())
-    x, y = _unpad(x - centre, a, 0.0), _unpad(y - centre, b, 0.0)
+    centre = _centre(x.detach().double(), a.detach())
+    x, y = _unpad(_shifted(x, centre), a, 0.0), _unpad(_shifted(y, centre), b, 0.0)
     reach = _radius(x, a) + _radius(y, b)
     return x, y, metric, roundoff(x.shape[-1]) * reach ** (2 if metric == "sqeuclidean" else 1) + 1e-150
 
@@ -51,7 +51,16 @@ def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
 
 
 def _unit(points: Tensor) -> Tensor:
-    return points / points.norm(dim=-1, keepdim=True)
+    scaled = points / power_of_two(
+        points.detach().abs().amax(-1, keepdim=True)
+    )  # so that no square overflows
+    return scaled / scaled.norm(dim=-1, keepdim=True)
+
+
+def _shifted(points: Tensor, centre: Tensor) -> Tensor:
+    """Integers too long for float64, such as timestamps, keep their low bits."""
+    high, low = split_double(points)
+    return high - centre if low is None else (high - centre) + low
 
 
 def _unpad(points: Tensor, weights: Tensor, stand_in: float) -> Tensor:

@@ -24,16 +24,16 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     return value
 
 
-def exact_double(name: str, tensor: Tensor) -> Tensor:
-    """`tensor` in float64, which must hold its values exactly."""
-    wide = tensor.double()
-    if not bool(converts_exactly(tensor).all()):
-        raise ValueError(f"{name} has integers that float64 cannot hold; shift them, or round with .double().")
-    return wide
-
-
-def converts_exactly(tensor: Tensor) -> Tensor:
+def split_double(tensor: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Two float64 tensors whose sum is exactly `tensor`; only 64-bit integers can need the second."""
     if tensor.dtype not in (torch.int64, torch.uint64):
-        return tensor.new_ones((), dtype=torch.bool)
-    wide = tensor.double()
-    return (wide.to(tensor.dtype) == tensor) & (wide < float(torch.iinfo(tensor.dtype).max))
+        return tensor.double(), None
+    bits = tensor.view(torch.int64)
+    low = (bits & 2047) * (tensor.double().abs() >= 2.0**53)
+    return (bits - low).view(tensor.dtype).double(), low.double()
+
+
+def exact_double(tensor: Tensor) -> Tensor:
+    """`tensor` in float64, with NaN for what that cannot hold, which marks its instance as invalid."""
+    high, low = split_double(tensor)
+    return high if low is None else torch.where((high + low) - high == low, high + low, torch.nan)

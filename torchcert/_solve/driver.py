@@ -130,15 +130,16 @@ def solve(problem: Problem, log: list[Check] | None = None) -> Tensors:
 
 
 def close(certificate: Tensors, tol: Tensor) -> Tensors:
-    """Complete a certificate with its gap and status. A bound that came out NaN becomes infinite."""
-    lower = certificate["lower"].nan_to_num(-INF, INF, -INF)
-    upper = certificate["upper"].nan_to_num(INF, INF, -INF)
+    """Complete a certificate with its gap and status. A bound that is NaN or has overflowed says nothing."""
+    lower = certificate["lower"].nan_to_num(-INF, -INF, -INF)
+    upper = certificate["upper"].nan_to_num(INF, INF, INF)
     gap = (upper - lower).nan_to_num(INF, INF, -INF)
     tol = certificate.get("tol", tol)
-    status = (~((gap <= tol) & (gap < INF))).long()  # CONVERGED is 0 and MAX_ITER is 1
+    status = (~(gap <= tol)).long()  # CONVERGED is 0 and MAX_ITER is 1
     verdict = certificate.pop("verdict", None)
     if verdict is not None:
         status = torch.where(verdict > 0, verdict, status)
+        lower = lower.masked_fill(verdict == Status.INFEASIBLE, INF)
     bounds = {"lower": lower, "upper": upper, "gap": gap, "tol": tol}
     return {**certificate, **bounds, "converged": status == Status.CONVERGED, "status": status}
 

@@ -31,7 +31,11 @@ def conjugate_gradients(
 
 
 def iterate(
-    apply: Callable[[Tensor, Tensor], Tensor], rhs: Tensor, precondition: Map, shrink: float, noise: Tensor | float
+    apply: Callable[[Tensor, Tensor], Tensor],
+    rhs: Tensor,
+    precondition: Map,
+    shrink: float,
+    noise: Tensor | float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Solve `S x = rhs` per instance by conjugate gradients; also returns the first and last residual.
 

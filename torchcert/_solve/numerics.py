@@ -26,6 +26,11 @@ def roundoff(terms: int) -> float:
     return (terms + 32) * 2 * UNIT
 
 
+def within_range(amounts: Tensor) -> Tensor:
+    """Whether amounts are 0, or so near to 1 that the product of two neither overflows nor nears `TINY`."""
+    return (amounts == 0) | ((amounts > 1e-135) & (amounts < 1e135))
+
+
 def matrix_dtype(working: torch.dtype, device: torch.device) -> torch.dtype:
     """The dtype for matrix products: float64 if the caller has made float32 products inexact.
 

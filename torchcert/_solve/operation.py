@@ -103,6 +103,11 @@ def _unpack(saved: tuple[Tensor, int]) -> Tensor:
     return tensor
 
 
+def savable(tensor: Tensor) -> Tensor:
+    """`tensor`, or a copy that autograd can save if it was made under `inference_mode`."""
+    return tensor.clone() if tensor.is_inference() and not torch.is_inference_mode_enabled() else tensor
+
+
 def as_leaves(inputs: Tensors, wanted: Sequence[str]) -> Tensors:
     """The inputs cut from their graph, the `wanted` ones tracking a gradient per instance."""
     size = batch_size(inputs)
@@ -269,7 +274,8 @@ def _traced(call: str, tensors: list[Tensor]) -> list[Tensor]:
 def _traced_layout(call: str, tensors: list[Tensor]) -> list[Tensor]:
     parsed = _parse(call)
     inputs = dict(zip(parsed.names, tensors))
-    layout = parsed.operation.layout(inputs).values()
+    # A program that an earlier release exported asks only for the outputs that there were then.
+    layout = map(parsed.operation.layout(inputs).__getitem__, parsed.produced)
     return [tensors[0].new_empty(batch_size(inputs), *shape, dtype=dtype) for shape, dtype in layout]
 
 

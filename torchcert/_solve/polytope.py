@@ -9,7 +9,7 @@ from torch import Tensor
 from .numerics import INF, ratio, roundoff
 
 _ENTRIES_PER_ROUND = 2**15
-"""Up to this size a tensor operation costs no more than its dispatch, so a search tries many knots at once."""
+"""Up to this size a tensor operation costs no more than its dispatch, so a search tries many knots."""
 
 _MOST_PIVOTS = 3
 
@@ -56,14 +56,21 @@ class Polytope:
         kink = self.l1.centre.clamp(self.lo, self.hi)
         return [Segment(self.lo, kink, -self.l1.weight), Segment(kink, self.hi, self.l1.weight)]
 
-    def project(self, origin: Tensor, slope: Tensor, metric: Tensor, step: Tensor | float = 1.0) -> Projection:
+    def free(self, x: Tensor) -> Tensor:
+        inside = (x > self.lo) & (x < self.hi)
+        return inside if self.l1 is None else inside & ((x != self.l1.centre) | (self.l1.weight == 0))
+
+    def project(
+        self, origin: Tensor, slope: Tensor, metric: Tensor, step: Tensor | float = 1.0
+    ) -> Projection:
         """`argmin <slope, y> + step h(y) + sum metric (y - origin)^2 / 2`."""
         if self.total is None:
             point = self._coordinates(origin, slope, metric, step)
-            free = (point > self.lo) & (point < self.hi)
-            if self.l1 is not None:
-                free = free & ((point != self.l1.centre) | (self.l1.weight == 0))
-            return Projection(point, free, 0.0)
+            return Projection(point, self.free(point), 0.0)
+        if origin.dim() and not (origin.requires_grad or slope.requires_grad):
+            guess = self._project_on_face(origin, slope, metric, step)
+            if not bool(self.excess(guess.point).any()):
+                return guess
         shift: Tensor | float = 0.0
         for _ in range(_MOST_PIVOTS):
             (point, free, multiplier), left, right = self._project_on_total(origin, slope, metric, step)
@@ -79,8 +86,9 @@ class Polytope:
     def excess(self, x: Tensor) -> Tensor:
         """How far the sum of `x` is above the total, or 0 if rounding explains it."""
         assert self.total is not None
-        excess = x.detach().sum(-1, keepdim=True) - self.total
-        return excess * (excess.abs() > roundoff(x.shape[-1]) * x.detach().abs().sum(-1, keepdim=True))
+        x = x.detach()
+        excess, size = x.sum(-1, keepdim=True) - self.total, x.norm(1, -1, keepdim=True).clamp(max=1e300)
+        return excess.masked_fill(excess.abs() <= roundoff(x.shape[-1]) * size, 0.0)
 
     def minimum(self, slope: Tensor, error: Tensor, alpha: Tensor | None, slack: float = 0.0) -> Tensor:
         """`min <slope, y> + h(y) + alpha |y|^2 / 2`, over every slope within `error` of `slope` as well.
@@ -128,6 +136,20 @@ class Polytope:
         needed = (self.total - self.lo.sum(-1, keepdim=True)) * (1 - roundoff(order.shape[-1]))
         return -prices.gather(-1, (rooms.cumsum(-1)[..., :-1] < needed).sum(-1, keepdim=True))
 
+    def _project_on_face(
+        self, origin: Tensor, slope: Tensor, metric: Tensor, step: Tensor | float
+    ) -> Projection:
+        """With the multiplier that is right if `origin` has the same free coordinates, as near a solution."""
+        assert self.total is not None
+        compliance = self.free(origin) / metric
+        tilted = (
+            slope if self.l1 is None else slope + step * self.l1.weight * (origin - self.l1.centre).sign()
+        )
+        excess = (origin - compliance * tilted).sum(-1, keepdim=True) - self.total
+        multiplier = excess / (compliance.sum(-1, keepdim=True) + 1e-300)
+        point = self._coordinates(origin, slope + multiplier, metric, step)
+        return Projection(point, self.free(point), multiplier)
+
     def _project_on_total(
         self, origin: Tensor, slope: Tensor, metric: Tensor, step: Tensor | float
     ) -> tuple[Projection, Tensor, Tensor]:
@@ -140,7 +162,9 @@ class Polytope:
             for segment, own in zip(segments, slopes)
         ]
         knots = torch.cat([knot.detach() for span in spans for knot in span], -1)
-        left, right = self._bracket(knots.expand(*torch.broadcast_shapes(knots.shape[:-1], self.total.shape[:-1]), -1), *fixed, step)
+        left, right = self._bracket(
+            knots.expand(*torch.broadcast_shapes(knots.shape[:-1], self.total.shape[:-1]), -1), *fixed, step
+        )
         point, free = self.lo, torch.zeros_like(left, dtype=torch.bool)
         for segment, own, (full_until, empty_from) in zip(segments, slopes, spans):
             moving = (full_until <= left) & (empty_from >= right)
@@ -171,6 +195,9 @@ class Polytope:
             tried = position + torch.arange(stride, span, stride, device=knots.device)
             multipliers = knots.gather(-1, tried.clamp(max=last)).movedim(-1, 0)[..., None]
             sums = self._coordinates(origin, slope + multipliers, metric, step).sum(-1).movedim(0, -1)
-            position, span = position + stride * ((sums >= self.total) & (tried <= last)).sum(-1, keepdim=True), stride
+            position, span = (
+                position + stride * ((sums >= self.total) & (tried <= last)).sum(-1, keepdim=True),
+                stride,
+            )
         position = position.clamp(max=last)
         return knots.gather(-1, position), knots.gather(-1, position + 1)

@@ -31,7 +31,9 @@ def complain(on_fail: str, message: str) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
-def report(outputs: Tensors, settings: Settings, valid_input: str, diagnoses: Sequence[Diagnosis] = ()) -> None:
+def report(
+    outputs: Tensors, settings: Settings, valid_input: str, diagnoses: Sequence[Diagnosis] = ()
+) -> None:
     """Warn or raise about every instance that has not converged; `valid_input` says what is allowed."""
     if settings.on_fail == "ignore" or settings.quiet or bool(outputs["converged"].all()):
         return

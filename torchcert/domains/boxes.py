@@ -1,5 +1,6 @@
 """Boxes, with or without an L1 penalty and a fixed sum."""
 
+import sys
 from typing import Any
 
 import torch
@@ -63,7 +64,7 @@ class Box(Domain):
             raise ValueError("lo and hi must have lo <= hi, with no NaN, lo below inf and hi above -inf.")
         self.shape, self.batch_shape = (shape[-1],), tuple(shape[:-1])
         corner = torch.maximum(self.lo.abs(), self.hi.abs())
-        self.radius = float(corner.norm(dim=-1).max()) if corner.numel() else 0.0
+        self.radius = _radius(corner)
         if self.total is not None:
             self._check_total(self.total.to(device))
 
@@ -112,3 +113,11 @@ class L1Box(Box):
             for t in (self.weight, self.centre)
         )
         return Polytope(polytope.lo, polytope.hi, polytope.total, L1Penalty(weight, centre))
+
+
+def _radius(corners: Tensor) -> float:
+    """Finite for any finite box, even one whose limits are the largest floats."""
+    largest = float(corners.max()) if corners.numel() else 0.0
+    if largest in (0.0, INF):
+        return largest
+    return min(largest * float((corners / largest).norm(dim=-1).max()), sys.float_info.max)

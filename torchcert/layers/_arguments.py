@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._solve.batch import Tensors
-from .._solve.conversion import as_tensor
+from .._solve.conversion import as_tensor, exact_double
 
 
 class Arguments:
@@ -72,7 +72,7 @@ class Arguments:
 
     def vector(self, name: str, value: Any, length: int, default: float) -> Tensor:
         tensor = self.constant(default, length) if value is None else self.read(name, value, (length,))
-        self.add(name, tensor.double(), 1)
+        self.add(name, exact_double(tensor), 1)
         return self.tensors[name]
 
     def scalar(self, name: str, value: Any, label: str | None = None) -> None:

@@ -38,6 +38,10 @@ class Coupling:
     column_rest: Tensor | None = None
     points: Tensor | None = None
     """The column points as the caller gave them."""
+    row_sums: Tensor | None = None
+    column_sums: Tensor | None = None
+    """The certified sums of the first term, before `shrink`, on the side that the solver kept exact. The
+    formula gives them only to a rounding of `C / reg`."""
 
     def log_plan(self) -> Tensor:
         a, b = self.a[..., None], self._columns()[..., None, :]
@@ -53,9 +57,15 @@ class Coupling:
             t.reshape(batch.numel(), -1) for t in (self.a, self._columns(), self.f, self.g, self.reg)
         )
         matrix = matrix.double().expand(*batch, *matrix.shape[-2:])
-        scaled = matrix if self.shrink is None else matrix * self.shrink[..., None]
         gibbs = self._operator().gibbs(log_weights(b) + g / reg, reg)
-        rows = (log_weights(a) + f / reg + gibbs.log_norm).exp().clamp(max=HEAVIEST_ROW)
+        log_rows = log_weights(a) + f / reg + gibbs.log_norm
+        rows = log_rows.exp().clamp(max=HEAVIEST_ROW)
+        scaled = matrix if self.shrink is None else matrix * self.shrink[..., None]
+        if self.row_sums is not None:
+            rows = self.row_sums.reshape_as(rows) * (log_rows - log_rows.detach()).exp()
+        if self.column_sums is not None:
+            sums = gibbs.left(rows).detach().reshape_as(self.column_sums)
+            scaled = scaled * ratio(self.column_sums, sums)[..., None]
         product = rows[..., None] * gibbs.apply(scaled.reshape(len(a), *scaled.shape[-2:]))
         product = product.reshape(*batch, *product.shape[1:])
         if self.row_rest is None or self.column_rest is None:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._costs.grid import coordinates, grid_error
 from .._costs.metrics import Metric, condition, pairwise
-from ..costs import Grid, PointCloud
 from .._solve.conversion import as_tensor
+from ..costs import Grid, PointCloud
 from ._arguments import Arguments
 
 _DENSE_PAIRS = 4096 * 4096

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .._solve.conversion import as_tensor
 from ..costs import Grid, PointCloud
 from ..result import Result
-from .._solve.conversion import as_tensor
 
 
 class Batch:

@@ -12,7 +12,9 @@ from .._solve.settings import Settings
 from ..costs import Grid
 from ._arguments import Arguments
 from ._geometry import Geometry, flatten_image, read_transport
-from .base import CertifiedLayer, Options, _is_zero, _number, _pair
+from .base import CertifiedLayer, Options, Stored, _is_zero, _number, _pair
+
+_SIDES = ("row_penalty", "column_penalty")
 
 _TERM_SHARE = 0.49
 """The share of a divergence's tolerance that each term gets; the two self terms count half."""
@@ -28,11 +30,25 @@ class TransportLayer(CertifiedLayer):
         self, reg: float | Tensor, unbalanced: Any, mass: float | Tensor | None, **options: Unpack[Options]
     ) -> None:
         super().__init__(**options)
-        self._keep("reg", _number("reg", reg, positive=False))
-        self._keep("mass", None if mass is None else _number("mass", mass, positive=False))
-        penalties = _pair("unbalanced", math.inf if unbalanced is None else unbalanced)
-        for name, rho in zip(("row_penalty", "column_penalty"), penalties):
-            self._keep(name, _number("unbalanced", rho, positive=True, infinite=True))
+        self.reg, self.mass = reg, mass
+        self.__setattr__("unbalanced", unbalanced)
+
+    def _option(self, name: str, value: Any) -> Stored | None:
+        if name == "reg" or name == "mass":
+            return {name: None if value is None and name == "mass" else _number(name, value, positive=False)}
+        if name == "unbalanced":
+            penalties = _pair(name, math.inf if value is None else value)
+            return {
+                side: _number(name, rho, positive=True, infinite=True) for side, rho in zip(_SIDES, penalties)
+            }
+        if name in _SIDES:
+            return {name: _number(name, value, positive=True, infinite=True)}
+        return super()._option(name, value)
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        if self.mass is not None and any(self._relaxed()):
+            raise ValueError("unbalanced= and mass= are different problems; pass only one of them.")
         if not self.adaptive and (self._relaxed().count(True) != 1 or _is_zero(self.reg)):
             raise ValueError(
                 "adaptive=False runs the paper's method, which covers transport only with reg > 0 and one "
@@ -41,7 +57,7 @@ class TransportLayer(CertifiedLayer):
 
     @property
     def unbalanced(self) -> tuple[float | Tensor, float | Tensor] | None:
-        """The penalties on the rows and the columns, or `None` if both are exact."""
+        """The penalties on the rows and the columns, or `None` if both are exact. It can be assigned."""
         return (self.row_penalty, self.column_penalty) if any(self._relaxed()) else None
 
     def _relaxed(self) -> list[bool]:
@@ -103,7 +119,14 @@ class TransportLayer(CertifiedLayer):
         return _swap_sides(outputs) if operation.variant.flipped else outputs
 
 
-_OTHER_SIDE = {"a": "b", "x": "y", "f": "g", "plan_f": "plan_g", "rho_rows": "rho_columns"}
+_OTHER_SIDE = {
+    "a": "b",
+    "x": "y",
+    "f": "g",
+    "plan_f": "plan_g",
+    "row_sums": "column_sums",
+    "rho_rows": "rho_columns",
+}
 _OTHER_SIDE |= {second: first for first, second in _OTHER_SIDE.items()}
 
 

@@ -12,7 +12,7 @@ from ..costs import Grid, PointCloud
 from ..result import Result, _register
 from ._arguments import Arguments
 from ._geometry import flatten_image, read_grid, read_transport
-from .base import CertifiedLayer, Options, _number
+from .base import CertifiedLayer, Options, Stored, _number
 
 __all__ = ["BarycentreResult", "WassersteinBarycentre"]
 
@@ -42,7 +42,14 @@ class WassersteinBarycentre(CertifiedLayer):
 
     def __init__(self, reg: float | Tensor, **options: Unpack[Options]) -> None:
         super().__init__(**options)
-        self._keep("reg", _number("reg", reg, positive=True))
+        self.reg = reg
+        self._check_options()
+
+    def _option(self, name: str, value: Any) -> Stored | None:
+        return {name: _number(name, value, positive=True)} if name == "reg" else super()._option(name, value)
+
+    def _check_options(self) -> None:
+        super()._check_options()
         if not self.adaptive:
             raise ValueError("The paper's fixed weight does not cover barycentres; leave adaptive on.")
 

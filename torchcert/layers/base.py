@@ -12,16 +12,19 @@ from torch import Tensor, nn
 from .._kernels import BACKENDS
 from .._solve.batch import Tensors
 from .._solve.certified import COMMON_LAYOUT, Certified
+from .._solve.conversion import as_tensor
 from .._solve.settings import Settings
 from ..methods import METHODS
 from ..result import History, Result
-from .._solve.conversion import as_tensor
 from ._arguments import Arguments
 from ._observers import publish
 
 __all__ = ["CertifiedLayer", "Select"]
 
 _R = TypeVar("_R", bound=Result)
+
+Stored = dict[str, Any]
+"""The attributes in which an option is kept."""
 
 
 class Options(TypedDict, total=False):
@@ -38,6 +41,8 @@ class Options(TypedDict, total=False):
 
 class CertifiedLayer(nn.Module):
     """The base of every layer. Each takes these options, which stay attributes that you may change.
+
+    So do a layer's own options. An assigned value is checked and used like one passed in.
 
     - `tol`: the gap to reach, absolute and in the objective's units; a number, or a tensor with one per
       instance. `None` follows the data's scale.
@@ -65,12 +70,16 @@ class CertifiedLayer(nn.Module):
         history: bool = False,
     ) -> None:
         super().__init__()
-        self.tol: float | Tensor | None
-        self._keep("tol", None if tol is None else _number("tol", tol, positive=False))
-        self.max_iter = int(max_iter) if isinstance(max_iter, numbers.Integral) else max_iter
-        self.method, self.backend, self.on_fail = method, backend, on_fail
-        self.adaptive, self.history = bool(adaptive), bool(history)
-        self._check_options()
+        self.tol, self.max_iter, self.method, self.backend = tol, max_iter, method, backend
+        self.on_fail, self.adaptive, self.history = on_fail, adaptive, history
+        self._check_common()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        stored = self._option(name, value)
+        if stored is None:
+            super().__setattr__(name, value)
+        for attribute, own in (stored or {}).items():
+            self._keep(attribute, own)
 
     def extra_repr(self) -> str:
         defaults = CertifiedLayer.__init__.__kwdefaults__ or {}
@@ -78,13 +87,25 @@ class CertifiedLayer(nn.Module):
         shown = [(name, getattr(self, name)) for name in (*self._shown, *changed)]
         return ", ".join(f"{name}={_brief(value)}" for name, value in shown if value is not None)
 
+    def _option(self, name: str, value: Any) -> Stored | None:
+        """Check one option, whether passed in or assigned. `None` if `name` is no option."""
+        if name == "tol":
+            return {name: None if value is None else _number(name, value, positive=False)}
+        if name == "max_iter":
+            return {name: int(value) if isinstance(value, numbers.Integral) else value}
+        return {name: bool(value)} if name in ("adaptive", "history") else None
+
     def _check_options(self) -> None:
+        """Check how the options go together. Each call does, since they may be assigned one at a time."""
+        self._check_common()
+        self._check_method()
+
+    def _check_common(self) -> None:
         if not isinstance(self.max_iter, int) or self.max_iter < 0:
             raise ValueError(f"max_iter must be an integer of at least 0, not {self.max_iter!r}.")
         _choice("method", self.method, METHODS)
         _choice("backend", self.backend, BACKENDS)
         _choice("on_fail", self.on_fail, ("warn", "raise", "ignore"))
-        self._check_method()
 
     def _check_method(self) -> None:
         if self.method == "gem_euclidean":
@@ -95,10 +116,18 @@ class CertifiedLayer(nn.Module):
 
     def _keep(self, name: str, value: Any) -> None:
         """Store an option so that tensors follow `.to()` and `state_dict`, and parameters are learned."""
-        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        is_buffer = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+        homes: tuple[dict, ...] = (self._buffers, self._parameters, self._modules, vars(self))
+        kind = (
+            0 if is_buffer else 1 if isinstance(value, Tensor) else 2 if isinstance(value, nn.Module) else 3
+        )
+        for other, home in enumerate(homes):
+            if other != kind:
+                home.pop(name, None)
+        if is_buffer and name not in self._buffers:
             self.register_buffer(name, value)
         else:
-            setattr(self, name, value)
+            super().__setattr__(name, value)
 
     def _settings(self, arguments: Arguments, certify: bool = False) -> Settings:
         """The options of one call; also passes `tol` to the solver."""

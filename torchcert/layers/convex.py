@@ -10,19 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._problems.convex.derivatives import gradient_of
 from .._problems.convex.function import Findings, Function, Variant, param_name, state_name
-from .._problems.convex.gradients import AttachGradient
+from .._problems.convex.gradients import attach_gradient
 from .._problems.convex.operation import SolveConvex
 from .._solve.batch import Tensors, expand
-from .._solve.operation import recording
 from ..domains import Domain
 from ..domains.base import _current
 from ..methods import State
 from ..result import Result, _register
-from .._solve.conversion import as_tensor
 from ._arguments import Arguments
-from .base import CertifiedLayer, Options, _is_zero, _number
+from .base import CertifiedLayer, Options, Stored, _is_zero, _number
 
 __all__ = ["ConvexLayer", "ConvexResult"]
 
@@ -59,19 +56,10 @@ class ConvexLayer(CertifiedLayer):
         L: float | None = None,
         **options: Unpack[Options],
     ) -> None:
-        if not callable(f):
-            raise TypeError(f"f must be a function or an nn.Module, not {type(f).__name__}.")
-        if not isinstance(domain, Domain):
-            raise TypeError(
-                f"domain must be a tc.Domain, such as tc.Simplex(n), not {type(domain).__name__}."
-            )
         super().__init__(**options)
-        self.f, self.domain = f, domain
-        self._check_method()
-        self.L = None if L is None else float(_number("L", L, positive=True))
-        self._keep("alpha", _number("alpha", alpha, positive=False))
-        if self.L is None and not self.adaptive:
-            raise ValueError("adaptive=False uses the paper's weight, which needs the smoothness; pass L=.")
+        self.f, self.domain, self.L, self.alpha = f, domain, L, alpha
+        self._check_options()
+        _check_bounded(domain, self.alpha)
 
     def forward(self, *params: Any, init: Any = None) -> ConvexResult:
         """Solve for `f`'s arguments. `init` is an earlier result or a guess of `x`."""
@@ -92,8 +80,28 @@ class ConvexLayer(CertifiedLayer):
         operation, _, inputs = self._read(params, init, False)
         return operation.states(inputs)
 
+    def _option(self, name: str, value: Any) -> Stored | None:
+        if name == "f" and not callable(value):
+            raise TypeError(f"f must be a function or an nn.Module, not {type(value).__name__}.")
+        if name == "domain" and not isinstance(value, Domain):
+            raise TypeError(f"domain must be a tc.Domain, such as tc.Simplex(n), not {type(value).__name__}.")
+        if name == "L":
+            return {
+                name: None
+                if value is None
+                else _number(name, float(_number(name, value, positive=True)), positive=True)
+            }
+        if name == "alpha":
+            return {name: _number(name, value, positive=False)}
+        return {name: value} if name in ("f", "domain") else super()._option(name, value)
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        if self.L is None and not self.adaptive:
+            raise ValueError("adaptive=False uses the paper's weight, which needs the smoothness; pass L=.")
+
     def _check_method(self) -> None:
-        if "domain" in vars(self) and (self.adaptive or not hasattr(self.f, "conjugate_prox")):
+        if self.adaptive or not hasattr(self.f, "conjugate_prox"):
             super()._check_method()
 
     def _eagerly(self, params: tuple, given: Any, certify: bool) -> ConvexResult:
@@ -104,7 +112,7 @@ class ConvexLayer(CertifiedLayer):
         operation, arguments, inputs = self._read(params, given, certify)
         outputs = operation(inputs if certify else {name: tensor.detach() for name, tensor in inputs.items()})
         if not certify and torch.is_grad_enabled() and 0 not in arguments.batch:
-            outputs.update(_attach_gradient(operation, inputs, outputs))
+            outputs.update(attach_gradient(operation.settings, operation.variant, inputs, outputs))
         outputs = arguments.unflatten(outputs)
         return self._result(
             ConvexResult,
@@ -128,11 +136,13 @@ class ConvexLayer(CertifiedLayer):
             x = arguments.read("candidate" if certify else "init", x, domain.shape, data=not held)
             arguments.add("init", x.flatten(-len(domain.shape)), 1)
         if arguments.device is None:
-            arguments.device = self.alpha.device if isinstance(self.alpha, Tensor) else torch.get_default_device()
+            arguments.device = _device_without_params(self.alpha)
         arguments.scalar("alpha", self.alpha)
         arguments.broadcast("domain", domain.batch_shape)
         shared = {name: tensor[None] for name, tensor in held.items()}
-        variant = Variant(certify, self.f, others, tuple(state), domain, (), self.L, _is_zero(self.alpha), Findings())
+        variant = Variant(
+            certify, self.f, others, tuple(state), domain, (), self.L, _is_zero(self.alpha), Findings()
+        )
         arguments.broadcast("f's value", _find_batch(Function(variant, shared), shapes, arguments))
         settings, size = self._settings(arguments, certify), math.prod(arguments.batch)
         inputs = {name: expand(tensor, size) for name, tensor in arguments.flat().items()}
@@ -140,11 +150,16 @@ class ConvexLayer(CertifiedLayer):
 
 
 def _check_bounded(domain: Domain, alpha: float | Tensor) -> None:
-    if domain.radius == math.inf and _is_zero(alpha):
+    if _is_zero(alpha) and domain.radius == math.inf:
         raise ValueError(
             "domain has an infinite limit, but at alpha=0 a certificate needs a bounded domain. Pass alpha "
             "above 0, or finite limits, which may be roomy."
         )
+
+
+def _device_without_params(alpha: float | Tensor) -> torch.device:
+    device = alpha.device if isinstance(alpha, Tensor) else torch.get_default_device()
+    return torch.device("cpu") if device.type == "meta" else device
 
 
 def _state(f: Callable[..., Tensor]) -> Iterable[tuple[str, Tensor]]:
@@ -168,23 +183,3 @@ def _find_batch(function: Function, params: list[tuple[int, ...]], arguments: Ar
         f"f failed on x of shape (..., {', '.join(map(str, function.shape))}): {failure}. "
         "Check that the domain's shape fits the params, and that f is batched over leading dimensions."
     ) from failure
-
-
-def _attach_gradient(operation: SolveConvex, inputs: Tensors, outputs: Tensors) -> Tensors:
-    variant, size = operation.variant, operation.variant.domain.size
-    function, inside = Function(variant, inputs), outputs["inside"].nan_to_num(1 / size)
-    point = inside.reshape(*variant.batch, size)
-    if torch._C._are_functorch_transforms_active():
-        value, pull = torch.func.vjp(function, point)[:2]
-        (gradient,) = pull(torch.ones_like(value))
-    else:
-        value = function(point)
-        if not value.requires_grad and not inputs["alpha"].requires_grad:
-            return {}
-        with recording():
-            point = point.clone().requires_grad_()
-            gradient = gradient_of(function(point), point, create_graph=True)
-    solution = {name: outputs[name] for name in ("x", "value", "slope", "kinked", "status")}
-    constants = {name: tensor.detach() for name, tensor in inputs.items()} | solution | {"inside": inside}
-    attached = {"objective": value.reshape(-1), "gradient": gradient.reshape(-1, size), "alpha": inputs["alpha"]}
-    return AttachGradient(operation.settings, variant)(constants | attached)

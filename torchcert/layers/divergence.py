@@ -9,13 +9,14 @@ from torch import Tensor
 
 from .._problems.transport.divergence import JudgeDivergence, Variant
 from .._solve.batch import Tensors
+from .._solve.certified import chosen_tolerance
 from .._solve.numerics import INF, UNIT, ratio, roundoff
 from ..costs import PointCloud, _check_metric
 from ..result import Result, _register
 from ..status import Status
 from ._arguments import Arguments
 from ._transport import TransportLayer
-from .base import Options
+from .base import Options, Stored
 
 __all__ = ["DivergenceResult", "SinkhornDivergence"]
 
@@ -53,8 +54,18 @@ class SinkhornDivergence(TransportLayer):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(reg, unbalanced, None, **options)
-        _check_metric(metric)
         self.metric, self.stream = metric, stream
+        self._check_options()
+
+    def _option(self, name: str, value: Any) -> Stored | None:
+        if name == "mass" and value is not None:
+            raise ValueError(
+                "A divergence has no mass=; use unbalanced=, or EntropicOT for partial transport."
+            )
+        if name == "metric":
+            _check_metric(value)
+            return {name: value}
+        return super()._option(name, value)
 
     def forward(self, x: Any, y: Any, a: Any = None, b: Any = None, *, init: Any = None) -> DivergenceResult:
         """Compare points `(..., n, d)` and `(..., m, d)`, with weights that are uniform when omitted.
@@ -99,20 +110,16 @@ class SinkhornDivergence(TransportLayer):
                     arguments, geometry, certify, symmetric=symmetric and u is v and p is q, term=True
                 )
             )
-        # Positive definite kernels give this floor (Feydy et al., 2019; Sejourne et al., 2019).
         floor = None
         if symmetric:
-            floor = (
-                -self.reg / 2 * (mass_a - mass_b).square() if self.unbalanced else torch.zeros_like(mass_a)
-            )
-            slack = roundoff(a.shape[-1] + b.shape[-1]) * (mass_a + mass_b) * (mass_a - mass_b).abs()
-            floor = floor - 2 * self.reg * slack if self.unbalanced else floor
+            reg = arguments.tensors["reg"] if self.unbalanced else torch.zeros_like(mass_a)
+            floor = _floor(reg, mass_a, mass_b, a.shape[-1] + b.shape[-1])
         outputs = _combine(terms, floor)
         outputs["value"] = outputs["value"].to(whole.dtype)
 
         shape = outputs["gap"].shape
         if self.tol is not None:
-            outputs["tol"] = torch.as_tensor(self.tol, dtype=torch.float64, device=x.device).expand(shape)
+            outputs["tol"] = chosen_tolerance(arguments.tensors["tol"].detach(), outputs["tol"])
         verdict = {name: outputs[name].detach().reshape(-1) for name in ("gap", "tol", "worst")}
         judged = JudgeDivergence(self._settings(whole, certify), Variant(certify))(verdict)
         outputs.update({name: field.reshape(shape) for name, field in judged.items()})
@@ -121,6 +128,12 @@ class SinkhornDivergence(TransportLayer):
             for name, term in zip(("g_xy", "g_xx", "g_yy"), terms)
         }
         return self._result(DivergenceResult, outputs, certify, **fields)
+
+
+def _floor(reg: Tensor, mass_a: Tensor, mass_b: Tensor, terms: int) -> Tensor:
+    """What positive definite kernels guarantee (Feydy et al., 2019; Sejourne et al., 2019)."""
+    difference = (mass_a - mass_b).abs() + 2 * roundoff(terms) * (mass_a + mass_b)
+    return torch.where(reg > 0, -(reg * difference) * difference / 2, 0.0)
 
 
 def _combine(terms: list[Tensors], floor: Tensor | None) -> Tensors:

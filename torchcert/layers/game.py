@@ -11,9 +11,11 @@ from .._problems.game.operation import SolveGame, Variant
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
-from .base import CertifiedLayer, Options, _number, _pair
+from .base import CertifiedLayer, Options, Stored, _number, _pair
 
 __all__ = ["GameResult", "ZeroSumGame"]
+
+_SIDES = ("row_temperature", "col_temperature")
 
 
 @_register
@@ -45,15 +47,14 @@ class ZeroSumGame(CertifiedLayer):
     def __init__(self, temperature: Any = 0.0, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         self.__setattr__("temperature", temperature)
+        self._check_options()
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name != "temperature":
-            super().__setattr__(name, value)
-            return
-        for side, own in zip(("row_temperature", "col_temperature"), _pair(name, value)):
-            if hasattr(self, side):
-                delattr(self, side)
-            self._keep(side, _number(name, own, positive=False))
+    def _option(self, name: str, value: Any) -> Stored | None:
+        if name == "temperature":
+            return {side: _number(name, own, positive=False) for side, own in zip(_SIDES, _pair(name, value))}
+        return (
+            {name: _number(name, value, positive=False)} if name in _SIDES else super()._option(name, value)
+        )
 
     @property
     def temperature(self) -> Any:

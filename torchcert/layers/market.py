@@ -8,11 +8,11 @@ from typing import Any, Unpack
 from torch import Tensor
 
 from .._problems.market.operation import SolveMarket, Variant
+from .._solve.conversion import as_tensor
 from ..methods import State
 from ..result import Result, _register
-from .._solve.conversion import as_tensor
 from ._arguments import Arguments
-from .base import CertifiedLayer, Options, _is_zero, _number
+from .base import CertifiedLayer, Options, Stored, _is_zero, _number
 
 __all__ = ["FisherMarket", "MarketResult"]
 
@@ -59,28 +59,58 @@ class FisherMarket(CertifiedLayer):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
-        self._keep("smoothing", _number("smoothing", smoothing, positive=False))
-        penalty = _number("penalty", penalty, positive=False)
-        if _is_zero(penalty) and reference_prices is not None:
+        self.smoothing, self.reference_prices, self.penalty = smoothing, reference_prices, penalty
+        self.__setattr__("price_bounds", price_bounds)
+        self._check_options()
+
+    @property
+    def price_bounds(self) -> tuple[float | Tensor, float | Tensor] | None:
+        """The lowest and highest prices, or `None` if they are free. It can be assigned."""
+        lowest, highest = self.lowest_price, self.highest_price
+        if lowest is None and highest is None:
+            return None
+        return 0.0 if lowest is None else lowest, math.inf if highest is None else highest
+
+    def _option(self, name: str, value: Any) -> Stored | None:
+        if name == "smoothing":
+            return {name: _number(name, value, positive=False)}
+        if name == "penalty":
+            return self._penalty(value)
+        if name in ("reference_prices", "lowest_price", "highest_price"):
+            return {name: None if value is None else _prices(name, value, name != "lowest_price")}
+        if name != "price_bounds":
+            return super()._option(name, value)
+        if value is None:
+            return {"lowest_price": None, "highest_price": None}
+        if not isinstance(value, tuple | list) or len(value) != 2:
+            raise ValueError(f"price_bounds must be a pair (lowest, highest), not {value!r}.")
+        return {
+            "lowest_price": _prices(name, value[0], False),
+            "highest_price": _prices(name, value[1], True),
+        }
+
+    def _penalty(self, value: Any) -> Stored:
+        """A penalty of 0 is kept as `None`, and the default reference of 1 comes and goes with it."""
+        penalty = 0.0 if value is None else _number("penalty", value, positive=False)
+        reference, had_penalty = self.reference_prices, getattr(self, "penalty", None) is not None
+        if not _is_zero(penalty):
+            return {"penalty": penalty, "reference_prices": 1.0 if reference is None else reference}
+        implied = had_penalty and (value is None or (isinstance(reference, float) and reference == 1))
+        return {"penalty": None, "reference_prices": None if implied else reference}
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        if self.penalty is None and self.reference_prices is not None:
             raise ValueError("reference_prices has no effect without a penalty; pass penalty= above 0.")
-        reference = _prices("reference_prices", 1.0 if reference_prices is None else reference_prices, True)
-        self._keep("penalty", None if _is_zero(penalty) else penalty)
-        self._keep("reference_prices", None if _is_zero(penalty) else reference)
-        lowest = highest = None
-        if price_bounds is not None:
-            if not isinstance(price_bounds, tuple | list) or len(price_bounds) != 2:
-                raise ValueError(f"price_bounds must be a pair (lowest, highest), not {price_bounds!r}.")
-            lowest, highest = (
-                _prices("price_bounds", p, upper) for p, upper in zip(price_bounds, (False, True))
+        lowest, highest = self.price_bounds or (0.0, math.inf)
+        if (
+            isinstance(lowest, float)
+            and isinstance(highest, float)
+            and (lowest > highest or lowest == math.inf)
+        ):
+            raise ValueError(
+                f"price_bounds must be (lowest, highest) in that order, not {(lowest, highest)}."
             )
-            if (
-                isinstance(lowest, float)
-                and isinstance(highest, float)
-                and (lowest > highest or lowest == math.inf)
-            ):
-                raise ValueError(f"price_bounds must be (lowest, highest) in that order, not {price_bounds}.")
-        self._keep("lowest_price", lowest)
-        self._keep("highest_price", highest)
 
     def forward(
         self, valuations: Any, budgets: Any = None, supplies: Any = None, *, init: Any = None
@@ -130,10 +160,14 @@ class FisherMarket(CertifiedLayer):
         arguments.scalar("smoothing", self.smoothing)
         if self.penalty is not None:
             arguments.scalar("penalty", self.penalty)
+        lowest, highest = self.price_bounds or (None, None)
+        reference = (
+            1.0 if self.reference_prices is None and self.penalty is not None else self.reference_prices
+        )
         per_good = (
-            ("reference", "reference_prices", self.reference_prices),
-            ("lowest", "price_bounds", self.lowest_price),
-            ("highest", "price_bounds", self.highest_price),
+            ("reference", "reference_prices", reference),
+            ("lowest", "price_bounds", lowest),
+            ("highest", "price_bounds", highest),
         )
         for name, label, prices in per_good:
             if isinstance(prices, Tensor):

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .._costs.grid import coordinates
 from .._solve.batch import Tensors
+from .._solve.conversion import as_tensor
 from .._solve.numerics import ratio
 from ..costs import Grid, PointCloud
 from ..methods import State
 from ..result import Result, _register
-from .._solve.conversion import as_tensor
 from ._arguments import Arguments
 from ._coupling import Coupling
 from ._geometry import Geometry
@@ -98,8 +98,7 @@ class EntropicOT(TransportLayer):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(reg, unbalanced, mass, **options)
-        if mass is not None and self.unbalanced is not None:
-            raise ValueError("unbalanced= and mass= are different problems; pass only one of them.")
+        self._check_options()
 
     def forward(self, cost: Any, a: Any = None, b: Any = None, *, init: Any = None) -> TransportResult:
         """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud` or a `Grid`.
@@ -181,6 +180,7 @@ class EntropicOT(TransportLayer):
             parts["reg"] = outputs["level"]
         if "plan" not in outputs and self.unbalanced is None:
             parts.update({name: outputs[name] for name in ("shrink", "row_rest", "column_rest")})
+        parts.update({name: outputs[name] for name in ("row_sums", "column_sums") if name in outputs})
         balanced = self.unbalanced is None and self.mass is None
         return Coupling(
             **parts,

@@ -9,8 +9,8 @@ from ..._solve.batch import expand, take
 from ..._solve.memory import large_empty
 from ..._solve.polytope import Polytope
 from . import game, scaling
-from .active_set import active_set_kernel
 from .cloud import cloud_kernel
+from .quadratic import POINT, WORK_VECTORS, active_set_kernel
 from .simd import LANES
 from .team import launch, share_instances, thread_count
 
@@ -58,15 +58,17 @@ def active_set(
     hessians: Tensor, slope: Tensor, x: Tensor, alpha: Tensor, damping: Tensor, polytope: Polytope
 ) -> tuple[Tensor, Tensor] | None:
     """The minimiser of a quadratic model at `x` on a polytope, and for which instances it was found."""
-    if x.shape[1] > _LARGEST_ACTIVE_SET:
+    size, n = x.shape
+    if n > _LARGEST_ACTIVE_SET:
         return None
-    penalty = polytope.l1 or [x.new_zeros(())] * 2
-    limits = torch.stack(torch.broadcast_tensors(polytope.lo, polytope.hi, *penalty))
-    point, solved = x.clone(memory_format=torch.contiguous_format), x.new_empty(len(x), dtype=torch.bool)
-    given = [t.contiguous().numpy() for t in (hessians, expand(alpha[:, 0], len(x)), damping, limits)]
-    slope = torch.addcmul(slope, alpha, x).contiguous()
-    active_set_kernel()(*given, polytope.total is not None, point.numpy(), slope.numpy(), solved.numpy())
-    return point, solved
+    penalty, threads = polytope.l1 or [x.new_zeros(())] * 2, min(thread_count(size * n * n), size)
+    given = x, torch.addcmul(slope, alpha, x), alpha, damping, polytope.lo, polytope.hi, *penalty
+    vectors = torch.stack(torch.broadcast_tensors(*given), 1).contiguous()
+    solved = x.new_empty(size, dtype=torch.int64)
+    work = x.new_empty(threads, n + WORK_VECTORS, n), solved.new_empty(threads, 2, n)
+    sizes = size, n, len(hessians), int(polytope.total is not None)
+    launch(active_set_kernel(), [*sizes, hessians.contiguous(), vectors, solved, *work], threads)
+    return vectors[:, POINT], solved > 0
 
 
 def dense_sweep(kernel: Tensor, scaling: Tensor, mass: Tensor) -> None:

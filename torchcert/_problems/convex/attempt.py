@@ -4,9 +4,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .objective import Cut, Objective
+
 
 class Attempt(NamedTuple):
     x: Tensor
+    value: Tensor
+    slope: Tensor
+    """With `value`, the cut at `x`; NaN if it has not been taken."""
     plane: Tensor
     """The best averaged plane so far, packed."""
     depth: Tensor
@@ -20,3 +25,11 @@ class Attempt(NamedTuple):
     least_gap: Tensor
     stale: Tensor
     """The attempts since `least_gap` last fell."""
+
+    def at(self, cut: Cut) -> "Attempt":
+        return self._replace(x=cut.x, value=cut.value, slope=cut.slope)
+
+    def cut(self, objective: Objective) -> Cut:
+        if bool(self.value.isnan().any()):
+            return objective.cut(self.x)
+        return Cut(self.x, objective.inside(self.x), self.value, self.slope)

@@ -54,20 +54,30 @@ def follow_central_path(model: Model, polytope: Polytope) -> Tensor:
 def _start(model: Model, polytope: Polytope) -> tuple[Iterate, Tensor]:
     """A strictly feasible point with centred duals, and which slacks stand for a limit."""
     x, segments = model.x.lerp(model.region.interior, 0.3), polytope.segments()
-    floors, ceilings = (torch.stack([s[end].expand_as(x) for s in segments], 1) for end in (0, 1))
+    floors, ceilings = (
+        torch.stack([end.expand_as(x) for end in ends], 1) for ends in list(zip(*segments))[:2]
+    )
     parts = x[:, None].clamp(floors, ceilings)
     if len(segments) == 2:  # move both off the kink, which leaves their sum as it is
         room = torch.minimum(parts[:, 0] - floors[:, 0], ceilings[:, 1] - parts[:, 1])
-        parts = parts - x.new_tensor(_SIDES)[:, None] * torch.minimum(room / 2, x.abs().mean(-1, True))[:, None]
+        parts = (
+            parts - x.new_tensor(_SIDES)[:, None] * torch.minimum(room / 2, x.abs().mean(-1, True))[:, None]
+        )
     slacks = torch.stack([parts - floors, ceilings - parts], 1)
     limited = (slacks < INF) & (slacks > 0).all(1, keepdim=True)
     slacks = torch.where(limited, slacks, 1.0)
     sizes = model.x.abs()
-    scale = dot(model.slope.abs(), sizes) + polytope.penalty(x) + dot(x - model.x, model.hessian.apply(x - model.x))
+    scale = (
+        dot(model.slope.abs(), sizes)
+        + polytope.penalty(x)
+        + dot(x - model.x, model.hessian.apply(x - model.x))
+    )
     return Iterate(x, slacks, limited * (scale / x.shape[-1])[:, None, None, None] / slacks), limited
 
 
-def _direction(model: Model, polytope: Polytope, iterate: Iterate, limited: Tensor, target: Tensor) -> Iterate:
+def _direction(
+    model: Model, polytope: Polytope, iterate: Iterate, limited: Tensor, target: Tensor
+) -> Iterate:
     """Newton's step towards `slack * dual = target`, with the segments and duals eliminated."""
     (x, slacks, duals), alpha, segments = iterate, model.regulariser.alpha, polytope.segments()
     entropic, majorant = isinstance(model.regulariser, Entropy), model.weights.square()
@@ -80,7 +90,9 @@ def _direction(model: Model, polytope: Polytope, iterate: Iterate, limited: Tens
     compliance = compliances.sum(1)
     shares = ratio(compliances, compliance[:, None])
     force = (shares * forces).sum(1)
-    face = (CoordinateFace if polytope.total is None else BalancedFace)(compliance / (1 + compliance * (curvature + majorant)))
+    face = (CoordinateFace if polytope.total is None else BalancedFace)(
+        compliance / (1 + compliance * (curvature + majorant))
+    )
     step = model.hessian.solve(face, majorant, -face.apply((slope + force)[:, None])[:, 0])
     parts = shares * step[:, None] + compliances * (force[:, None] - forces)
     slack_steps = limited * sides * parts[:, None]

@@ -24,7 +24,9 @@ class Plane(NamedTuple):
 
     @classmethod
     def tangent(cls, cut: Cut) -> "Plane":
-        return cls(cut.slope, cut.value - dot(cut.slope, cut.point), cut.slope.detach().abs(), cut.size().detach())
+        return cls(
+            cut.slope, cut.value - dot(cut.slope, cut.point), cut.slope.detach().abs(), cut.size().detach()
+        )
 
     @classmethod
     def unpack(cls, packed: Tensor) -> "Plane":
@@ -33,7 +35,9 @@ class Plane(NamedTuple):
 
     def pack(self) -> Tensor:
         """One vector per instance, so that the methods can average planes."""
-        return torch.cat([self.slope, self.intercept[:, None], self.slope_size, self.intercept_size[:, None]], -1)
+        return torch.cat(
+            [self.slope, self.intercept[:, None], self.slope_size, self.intercept_size[:, None]], -1
+        )
 
 
 class Bounds(NamedTuple):
@@ -65,7 +69,9 @@ def certify_cut(
     # On the boundary f may be infinite, or NaN as x log x is. Then the point inside is the solution.
     at_x, slack = objective.value(cut.x), objective.precision * around.size
     jump = (at_x - cut.value - dot(cut.slope, cut.x - cut.point)).detach()
-    exact = at_x.isfinite() & (at_x <= cut.value + 2 * dot(cut.slope.abs(), (cut.x - cut.point).abs()) + 1e3 * slack)
+    exact = at_x.isfinite() & (
+        at_x <= cut.value + 2 * dot(cut.slope.abs(), (cut.x - cut.point).abs()) + 1e3 * slack
+    )
     x = where(exact, cut.x, cut.point)
     value = torch.where(exact, at_x, cut.value) + objective.simple_part(x)
 
@@ -82,4 +88,6 @@ def certify_cut(
         repair = region.repair_cost(x, cut.slope + objective.regulariser.alpha * x)
         refused = ~(cut.finite() & value.isfinite()) | witnesses.rules_out(violation, around.size)
     lower, upper = lower - allowance, value + allowance + repair
-    return Bounds(x, value, lower.masked_fill(refused, -INF), upper.masked_fill(refused, INF), slope, allowance, refused)
+    return Bounds(
+        x, value, lower.masked_fill(refused, -INF), upper.masked_fill(refused, INF), slope, allowance, refused
+    )

@@ -1,6 +1,9 @@
 """Derivatives from a recorded graph."""
 
 import warnings
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,19 +16,18 @@ def gradient_of(value: Tensor, x: Tensor, *, create_graph: bool) -> Tensor:
     """Zero where `value` does not depend on `x`."""
     if not value.requires_grad:
         return torch.zeros_like(x)
-    return torch.autograd.grad(value.sum(), x, create_graph=create_graph, materialize_grads=True)[0]
+    return torch.autograd.grad(
+        value, x, torch.ones_like(value), create_graph=create_graph, materialize_grads=True
+    )[0]
 
 
 def has_custom_backward(value: Tensor) -> bool:
-    pending, seen = [value.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if isinstance(node, torch.autograd.function.BackwardCFunction):
-            return True
-        if node is not None and node not in seen:
-            seen.add(node)
-            pending += [following for following, _ in node.next_functions]
-    return False
+    return any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in _nodes(value))
+
+
+def reads_other_leaves(value: Tensor, leaf: Tensor) -> bool:
+    """Whether `value` depends on anything that requires a gradient, apart from `leaf`."""
+    return any(getattr(node, "variable", leaf) is not leaf for node in _nodes(value))
 
 
 def products(output: Tensor, leaf: Tensor, rows: Tensor, saved_entries: int = 0) -> Tensor:
@@ -45,3 +47,13 @@ def products(output: Tensor, leaf: Tensor, rows: Tensor, saved_entries: int = 0)
         except RuntimeError:  # not every backward can be vectorised; a real error recurs below
             pass
     return torch.stack([product(row) for row in rows.unbind(1)], 1)
+
+
+def _nodes(value: Tensor) -> Iterator[Any]:
+    pending, seen = deque([value.grad_fn]), set()
+    while pending:
+        node = pending.popleft()
+        if node is not None and node not in seen:
+            seen.add(node)
+            yield node
+            pending.extend(following for following, _ in node.next_functions)

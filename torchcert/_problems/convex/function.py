@@ -12,6 +12,7 @@ from ..._solve.batch import Tensors
 from ...domains import Domain
 from .derivatives import has_custom_backward
 from .modes import Masking, Screening, Widening, widen
+from .regions import Region
 
 
 @dataclass
@@ -26,8 +27,10 @@ class Findings:
     """Whether `f` calls an `autograd.Function`, whose second derivative can be silently missing."""
     differenced: bool = False
     """Whether autograd lacks a second derivative of `f`."""
-    hessians: Tensor | None = None
-    """The last dense Hessian of each instance. It is only a guess, which is tested before any use."""
+    region: tuple[Region, Tensor] | None = None
+    """The domain on the call's device, and the instances for which it is empty."""
+    hessian: Any = None
+    """The last dense Hessian of the whole batch. It is only a guess, which is tested before any use."""
 
 
 class Variant(NamedTuple):
@@ -64,7 +67,10 @@ class Function:
         self.state = {name: _own(inputs[state_name(name)][0]) for name in variant.state}
 
     def __call__(self, x: Tensor, *, screened: bool = False) -> Tensor:
-        arguments, widening = (x.unflatten(-1, self.shape), *self.params), Widening()
+        arguments, widening = (
+            (x if len(self.shape) == 1 else x.unflatten(-1, self.shape), *self.params),
+            Widening(),
+        )
         with ExitStack() as modes:
             if self.findings.masking:
                 modes.enter_context(Masking())
@@ -81,7 +87,10 @@ class Function:
                 f"f must return a tensor, not {type(value).__name__}; write it with torch operations."
             )
         if screened:
-            self.findings.widening, self.findings.custom_backward = widening.needed, has_custom_backward(value)
+            self.findings.widening, self.findings.custom_backward = (
+                widening.needed,
+                has_custom_backward(value),
+            )
         return value
 
     def checked(self, x: Tensor, *, screened: bool = False) -> Tensor:

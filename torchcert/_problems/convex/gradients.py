@@ -16,8 +16,8 @@ from ..._solve.operation import Layout, Operation, recording
 from ..._solve.report import complain
 from ..._solve.settings import Settings
 from ...status import Status
-from .derivatives import gradient_of
-from .function import Variant
+from .derivatives import gradient_of, reads_other_leaves
+from .function import Function, Variant
 from .hessians import Graph, Products, assemble
 from .intake import read_objective
 from .model import Model
@@ -25,7 +25,7 @@ from .objective import Cut, Objective
 from .operation import NOT_SMOOTH
 from .regularisers import Entropy
 
-_EXACT = 1e-8
+_EXACT = 1e-6
 _LARGEST_ERROR = 1e-3
 _MOST_REFINEMENTS = 4
 _NOT_UNIQUE = "the solution is not unique there, or nearly so. Pass alpha above 0"
@@ -40,24 +40,26 @@ class Snapshot:
 
 
 class AttachGradient(Operation):
-    """Passes `x` and `value` on, as functions of `objective` and `gradient`: `f` and its slope at `inside`."""
+    """Passes `x` and `value` on, as functions of `alpha`, `objective` (`f`) and `gradient` (its slope)."""
 
     variant_type = Variant
     traceable = batched = False
     differentiable = ("x", "value")
 
-    def __init__(self, settings: Settings, variant: Variant) -> None:
+    def __init__(self, settings: Settings, variant: Variant, recorded: Snapshot | None) -> None:
+        """Under `torch.func` nothing can be `recorded` beforehand, so `run` does it."""
         super().__init__(settings, variant)
-        self.snapshots: list[Snapshot] = []
-        """One for each slice under `vmap`; the output `snapshot` says which."""
+        self.recorded, self.snapshots = recorded, [recorded] if recorded else []
+        """One snapshot for each slice under `vmap`; the output `snapshot` says which."""
 
     def layout(self, inputs: Tensors) -> Layout:
         value = (), inputs["value"].dtype
         return {"x": (inputs["x"].shape[1:], torch.float64), "value": value, "snapshot": ((), torch.int64)}
 
     def run(self, inputs: Tensors) -> Tensors:
-        objective = read_objective(inputs, self.variant)[0]
-        self.snapshots.append(Snapshot(objective, Graph(objective, inputs["inside"])))
+        if self.recorded is None:
+            objective = read_objective(inputs, self.variant)[0]
+            self.snapshots.append(Snapshot(objective, Graph(objective, inputs["inside"])))
         number = torch.full_like(inputs["status"], len(self.snapshots) - 1, device="cpu")
         return {"x": inputs["x"].clone(), "value": inputs["value"].clone(), "snapshot": number}
 
@@ -67,7 +69,9 @@ class AttachGradient(Operation):
         snapshot, solved = self.snapshots[int(outputs["snapshot"][0])], inputs["status"] < Status.INFEASIBLE
         region = snapshot.objective.region
         x = where(solved, inputs["x"], region.interior.expand_as(inputs["x"]))
-        weight = torch.where(solved, cotangents["value"], 0.0) if "value" in cotangents else x.new_zeros(len(x))
+        weight = (
+            torch.where(solved, cotangents["value"], 0.0) if "value" in cotangents else x.new_zeros(len(x))
+        )
         gradients = {"objective": weight}
         if "x" in cotangents:
             if self.variant.findings.differenced:
@@ -98,8 +102,31 @@ class AttachGradient(Operation):
             )
 
 
-def _adjoint(snapshot: Snapshot, x: Tensor, certified: Tensor, cotangent: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
-    """`y` with `y + J (H - metric) y = J cotangent`, from `x = respond(x)` on its face `J`; and where it failed."""
+def attach_gradient(settings: Settings, variant: Variant, inputs: Tensors, outputs: Tensors) -> Tensors:
+    """The solve's `x` and `value` with their derivative; nothing if there is nothing to differentiate in."""
+    size, alpha, recorded = variant.domain.size, inputs["alpha"], None
+    inside = outputs["inside"].nan_to_num(1 / size)
+    if torch._C._are_functorch_transforms_active():
+        value, pull = torch.func.vjp(Function(variant, inputs), inside.reshape(*variant.batch, size))[:2]
+        (gradient,) = pull(torch.ones_like(value))
+    else:
+        objective = read_objective(inputs | {"alpha": alpha.detach()}, variant)[0]
+        recorded = Snapshot(objective, graph := Graph(objective, inside))
+        if not alpha.requires_grad and not reads_other_leaves(graph.value, graph.leaf):
+            return {}
+        value, gradient = graph.value, graph.gradient
+    if variant.findings.differenced:  # or even the value's gradient would ask for the missing derivative
+        gradient = gradient.detach()
+    solution = {name: outputs[name] for name in ("x", "value", "slope", "kinked", "status")}
+    constants = {name: tensor.detach() for name, tensor in inputs.items()} | solution | {"inside": inside}
+    attached = {"objective": value.reshape(-1), "gradient": gradient.reshape(-1, size), "alpha": alpha}
+    return AttachGradient(settings, variant, recorded)(constants | attached)
+
+
+def _adjoint(
+    snapshot: Snapshot, x: Tensor, certified: Tensor, cotangent: Tensor, solved: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Solve `y + J (H - metric) y = J cotangent`, from `x = respond(x)`; also says where that failed."""
     objective, graph, zero = snapshot.objective, snapshot.graph, torch.zeros_like(x)
     # Under an entropy the gradient at x can give a response far from x; the certified slope cannot.
     slope = certified if isinstance(objective.regulariser, Entropy) else graph.gradient.detach()

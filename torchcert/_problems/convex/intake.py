@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import Tensors, expand, where
-from ..._solve.numerics import INF, dot, length, ratio
+from ..._solve.numerics import INF, dot
 from ..._solve.operation import recording
 from .derivatives import gradient_of
 from .function import Function, Variant
@@ -40,7 +40,9 @@ def read_objective(inputs: Tensors, variant: Variant) -> tuple[Objective, Tensor
     alpha = inputs["alpha"]
     with recording():  # so that copies of inference tensors can be saved for the gradient of f
         function, rows = Function(variant, inputs), Rows.every(variant.batch, alpha.device)
-        region, empty = bind(variant.domain, rows)
+        if variant.findings.region is None:
+            variant.findings.region = bind(variant.domain, rows)
+    region, empty = variant.findings.region
     valid = ~empty if variant.unregularised else ~empty & (alpha > 0) & (alpha < INF)
     kind = Unregularised if variant.unregularised else Entropy if region.entropic else Regulariser
     usable = alpha if variant.unregularised else torch.where(valid, alpha, 1.0)
@@ -64,14 +66,19 @@ def prepare(inputs: Tensors, variant: Variant, *, at_centre: bool) -> tuple[Inst
             objective, interior = _clear_masks(objective, interior)
         if variant.findings.custom_backward and lacks_second_derivative(objective, interior):
             variant.findings.differenced = True
-        centre = objective.cut(expand(region.feasible(torch.zeros_like(region.interior)), size))
+        centre = objective.cut(expand(region.centre(), size))
         start = centre.replaced(~(centre.finite() if at_centre else _is_tamer(centre, interior)), interior)
         cuts = [interior, centre, _edge(objective, start, variant.domain.radius)]
         witnesses = Witnesses.of(cuts, objective.precision)
     if "init" in inputs:
-        given = objective.cut(objective.region.feasible(inputs["init"].double().nan_to_num(0.0).clamp(-1e100, 1e100)))
-        start = given if variant.certify else start.replaced(given.finite(), given)
+        start = _from_guess(objective, inputs["init"], start)
     return Instances(objective, start, witnesses, inputs["tol"]), valid & start.finite()
+
+
+def _from_guess(objective: Objective, guess: Tensor, fallback: Cut) -> Cut:
+    """The cut at a caller's point, or `fallback` where `f` is not finite there."""
+    cut = objective.cut(objective.region.feasible(guess.double().nan_to_num(0.0).clamp(-1e100, 1e100)))
+    return cut if bool(cut.finite().all()) else objective.cut(where(cut.finite(), cut.x, fallback.x))
 
 
 def _clear_masks(objective: Objective, interior: Cut) -> tuple[Objective, Cut]:
@@ -79,7 +86,9 @@ def _clear_masks(objective: Objective, interior: Cut) -> tuple[Objective, Cut]:
     region, steep = objective.region, interior.slope > _MASK_SLOPE
     objective = dataclasses.replace(objective, region=region.without_masks(interior.slope))
     metric = region.admitted(torch.ones_like(interior.x))
-    pushed = region.respond(interior.x, _MASK_SLOPE * (steep & (objective.region.inset < region.inset)).double(), metric)
+    pushed = region.respond(
+        interior.x, _MASK_SLOPE * (steep & (objective.region.inset < region.inset)).double(), metric
+    )
     here, there = objective.cut(interior.x), objective.cut(pushed.point)
     return objective, here.replaced(objective.total(there) < objective.total(here), there)
 
@@ -106,7 +115,7 @@ def _is_tamer(cut: Cut, other: Cut) -> Tensor:
 def _edge(objective: Objective, start: Cut, radius: float) -> Cut:
     """A cut far downhill, where a lack of convexity is the most likely to show."""
     sideways = scattered(start.x.shape[-1], start.x.device) - 0.6
-    downhill = where(start.slope.any(-1), -start.slope, sideways.expand_as(start.x)).nan_to_num(0.0, 0.0, 0.0)
-    reach = 4 * (radius if radius < INF else 1 + length(start.x)[:, None])
-    x = objective.region.feasible(start.x + reach * ratio(downhill, length(downhill)[:, None]))
-    return objective.cut(x)
+    downhill = where(start.slope.any(-1), -start.slope, sideways).nan_to_num(0.0, 0.0, 0.0)
+    reach = 4 * (radius if radius < INF else 1 + start.x.norm(dim=-1, keepdim=True))
+    move = reach * downhill / (downhill.abs().amax(-1, keepdim=True) + 1e-300)
+    return objective.cut(objective.region.displaced(start.x, move))

@@ -45,7 +45,9 @@ class Model:
         return cls(region, regulariser, hessian, cut.x, cut.slope, metric, weights)
 
     def respond(self, u: Tensor) -> Response:
-        return self.regulariser.respond(self.region, u, self.slope + self.hessian.apply(u - self.x), self.metric)
+        return self.regulariser.respond(
+            self.region, u, self.slope + self.hessian.apply(u - self.x), self.metric
+        )
 
     def solve(self, face: Face, rhs: Tensor) -> Tensor:
         return self.hessian.solve(face, self.metric * (1 - DAMPING), rhs)
@@ -57,5 +59,7 @@ class Model:
         """The residual that rounding alone would leave."""
         sizes = u.abs() + self.x.abs()
         slopes = self.slope.abs() + self.hessian.majorant * sizes
-        moved = face.apply((slopes * (1 - 2 * (torch.arange(u.shape[-1], device=u.device) % 2)))[:, None])[:, 0]
+        moved = face.apply((slopes * (1 - 2 * (torch.arange(u.shape[-1], device=u.device) % 2)))[:, None])[
+            :, 0
+        ]
         return 16 * UNIT * ((sizes + moved.abs()) * self.weights).amax(-1)

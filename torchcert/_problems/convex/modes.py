@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from ..._solve.operation import savable
+
 STAND_IN = 1e100
 """What a product takes an infinite factor for. Its square is still finite."""
 
@@ -28,7 +30,7 @@ def widen(tensor: Tensor) -> Tensor:
     """`tensor` in float64 if it is a float, and in a form that autograd can save."""
     if tensor.is_floating_point() and tensor.dtype != torch.float64:
         return tensor.double()
-    return tensor.clone() if tensor.is_inference() and not torch.is_inference_mode_enabled() else tensor
+    return savable(tensor)
 
 
 class Widening(TorchFunctionMode):
@@ -85,7 +87,7 @@ class Masking(TorchFunctionMode):
 
 
 class Screening(TorchFunctionMode):
-    """Refuses the operations that would make `f` a different function at each call, or couple its instances."""
+    """Refuses operations that would make `f` differ from call to call, or couple its instances."""
 
     def __init__(self, x: Tensor) -> None:
         super().__init__()

@@ -20,15 +20,18 @@ from .subproblem import minimise
 
 MOST_STEPS = 100
 
-_SETTLED = 1e-7
+SETTLED = 1e-7
 """A step this small, relative to `x` and to the slopes, is the last: the next would be at rounding."""
+
+_NEGLIGIBLE = 1e-12
+"""A step this small is not worth another evaluation of `f`."""
 
 _ORIGIN = 1e-8
 """A solution smaller than this share of the domain's unit has its error measured against that share."""
 
-_NOISY = 1e-4
+NOISY = 1e-4
 _PATIENCE = 4
-"""Steps under `_NOISY` that stop shrinking for so long are made of rounding."""
+"""Steps under `NOISY` that stop shrinking for so long are made of rounding."""
 
 _MOST_BACKTRACKS = 120
 """In one search. So many mean that the model does not describe `f`, as at a kink. A model that could
@@ -90,20 +93,23 @@ class NewtonSearch:
         self.planned = step = newton_step(objective, cut, self.backend)
         self.since_progress = (self.since_progress + 1) * (step.error > 0.9 * self.least_error)
         self.least_error = torch.minimum(self.least_error, step.error)
-        settled = (step.error <= _SETTLED) | ((step.error <= _NOISY) & (self.since_progress >= _PATIENCE))
+        settled = (step.error <= SETTLED) | ((step.error <= NOISY) & (self.since_progress >= _PATIENCE))
         self.backtracks = self.backtracks + _MOST_BACKTRACKS / 4 * step.error.isinf()
         self.done = settled | (self.backtracks >= _MOST_BACKTRACKS) | (self.taken >= MOST_STEPS)
         if self.explicit:
             gap = objective.total(cut) - plane_minimum(objective, Plane.tangent(cut))
             self.done = self.done | (gap <= self.tol / 2)
-        x = where(step.error <= _SETTLED, step.target, cut.x)
-        return self.attempt._replace(x=x, error=step.error), self.done
+        last = (step.error <= SETTLED) & (step.error > _NEGLIGIBLE)  # taken without a test
+        moved = cut._replace(x=where(last, step.target, cut.x), value=cut.value.masked_fill(last, torch.nan))
+        return self.attempt.at(moved)._replace(error=step.error), self.done
 
     def step(self) -> None:
         """Backtrack until `f` rises above its tangent by less than the model promises to gain."""
         objective, cut, (target, curvature, _) = self.objective, self.cut, self.planned
         parts = objective.simple_part(cut.x), objective.simple_part(target)
-        rounding = objective.precision * (dot(cut.slope.abs(), cut.x.abs() + target.abs()) + parts[0].abs() + parts[1].abs())
+        rounding = objective.precision * (
+            dot(cut.slope.abs(), cut.x.abs() + target.abs()) + parts[0].abs() + parts[1].abs()
+        )
         gain = torch.maximum(curvature, dot(cut.slope, cut.x - target) + parts[0] - parts[1] - rounding)
         t, searching, violation = torch.ones_like(gain), ~self.done, self.attempt.violation
         while True:
@@ -111,9 +117,19 @@ class NewtonSearch:
             noise, secant = objective.precision * cut.joint_size(trial), cut.secant(trial)
             rise = cut.excess(trial)
             rise = torch.where(rise < 8 * noise, secant / 2, rise)
-            slack = 1e-3 * noise * (trial.x - cut.x).norm(dim=-1) / (cut.point.norm(dim=-1) + trial.point.norm(dim=-1) + 1e-300)
+            slack = (
+                1e-3
+                * noise
+                * (trial.x - cut.x).norm(dim=-1)
+                / (cut.point.norm(dim=-1) + trial.point.norm(dim=-1) + 1e-300)
+            )
             # The second test keeps a step from landing against a steep edge, which takes long to leave.
-            accepted = searching & trial.finite() & (rise <= 0.9 * t * gain + slack) & (secant <= 4 * t * gain + slack)
+            accepted = (
+                searching
+                & trial.finite()
+                & (rise <= 0.9 * t * gain + slack)
+                & (secant <= 4 * t * gain + slack)
+            )
             violation = torch.maximum(violation, violation_between(cut, trial, objective.precision))
             self.cut, searching = self.cut.replaced(accepted, trial), searching & ~accepted
             self.backtracks = self.backtracks + searching

@@ -51,6 +51,8 @@ class Cut(NamedTuple):
         return self.value.abs() + other.value.abs() + dot(slopes, points)
 
     def replaced(self, chosen: Tensor, other: "Cut") -> "Cut":
+        if chosen.is_cpu and bool(chosen.all()):  # on the host that test is cheaper than the copies
+            return other
         return Cut(*(where(chosen, new, old) for new, old in zip(other, self)))
 
 
@@ -68,7 +70,7 @@ class Objective:
         return precision(self.region.interior.shape[-1])
 
     def inside(self, x: Tensor) -> Tensor:
-        """Autograd's slope on the boundary or at a kink need not be a subgradient, so no cut is taken there."""
+        """Where cuts are taken: autograd's slope on the boundary or at a kink need not be a subgradient."""
         return torch.addcmul(x, self.region.inset, self.region.interior - x)
 
     def lifted(self, point: Tensor) -> Tensor:
@@ -81,7 +83,9 @@ class Objective:
             leaf = leaf if tracked and leaf.requires_grad else leaf.detach().clone().requires_grad_()
             value = self.rows.apply(partial(self.function.checked, screened=screened), leaf)
             if screened and not value.requires_grad and not self._is_constant(value, leaf):
-                raise TypeError("f's value carries no gradient in x; write f with differentiable torch operations.")
+                raise TypeError(
+                    "f's value carries no gradient in x; write f with differentiable torch operations."
+                )
             slope = gradient_of(value, leaf, create_graph=tracked)
         return Cut(x, point, self._unmasked(value if tracked else value.detach()), self.movable(slope))
 
@@ -92,7 +96,11 @@ class Objective:
     def movable(self, slopes: Tensor) -> Tensor:
         """Zero at the coordinates that cannot move, where a slope means nothing and may be NaN."""
         fixed = self.region.fixed()
-        return slopes if fixed is None else slopes.masked_fill(fixed if slopes.dim() == 2 else fixed[:, None], 0.0)
+        return (
+            slopes
+            if fixed is None
+            else slopes.masked_fill(fixed if slopes.dim() == 2 else fixed[:, None], 0.0)
+        )
 
     def simple_part(self, x: Tensor) -> Tensor:
         """`h + alpha w`."""

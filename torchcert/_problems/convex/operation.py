@@ -34,8 +34,17 @@ class SolveConvex(Certified):
     )
 
     def fields(self, inputs: Tensors) -> Layout:
-        vectors: Layout = dict.fromkeys(("x", "inside", "slope"), ((self.variant.domain.size,), torch.float64))
+        vectors: Layout = dict.fromkeys(
+            ("x", "inside", "slope"), ((self.variant.domain.size,), torch.float64)
+        )
         return {**vectors, "kinked": ((), torch.bool)}
+
+    def run(self, inputs: Tensors) -> Tensors:
+        if self.variant.certify:
+            return super().run(inputs)
+        with torch.inference_mode():  # a small solve is mostly dispatch, which this shortens
+            outputs = super().run(inputs)
+        return {name: field.clone() for name, field in outputs.items()}
 
     def route(self, inputs: Tensors) -> tuple[Tensor, Tensors]:
         instances, valid = prepare(inputs, self.variant, at_centre=not self.settings.adaptive)

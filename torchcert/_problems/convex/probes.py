@@ -46,7 +46,7 @@ class Neighbourhood(NamedTuple):
         with torch.no_grad():
             scales, inward = coordinate_scales(objective, near.x), region.interior - near.x
             stride = scales * (_PROBE_STEP * (1 + scattered(scales.shape[-1], scales.device)) / 2)
-            probe = objective.cut(region.feasible(near.x + (inward / 2).clamp(-stride, stride)))
+            probe = objective.cut(region.displaced(near.x, (inward / 2).clamp(-stride, stride)))
             probe = near.replaced(probe.finite(), probe)
             step = probe.point - near.point
             # Terms such as x^T Q x can cancel in the value and the slope, but not in the curvature.
@@ -60,7 +60,9 @@ class Neighbourhood(NamedTuple):
         return cls(cut, variation, size, curvature, violation)
 
 
-def _hidden_size(objective: Objective, cut: Cut, probe: Cut, curvature: Tensor, size: Tensor) -> Tensor | float:
+def _hidden_size(
+    objective: Objective, cut: Cut, probe: Cut, curvature: Tensor, size: Tensor
+) -> Tensor | float:
     """The magnitude of terms that cancel near the origin, as in `exp(x) - 1 - x`, from the noise they leave.
 
     Third differences of closely spaced values are made of that noise (More and Wild, 2011).

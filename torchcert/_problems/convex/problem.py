@@ -7,14 +7,15 @@ from torch import Tensor
 
 from ..._solve.batch import Tensors, where
 from ..._solve.driver import Problem, Search
-from ..._solve.numerics import INF, length
+from ..._solve.numerics import INF
 from ..._solve.settings import Settings
 from ...methods import METHODS
 from ...status import Status
 from . import newton
 from .attempt import Attempt
-from .certifier import Bounds, Plane, certify_cut, plane_minimum
+from .certifier import Bounds, Plane, certify_cut
 from .function import Variant
+from .hessians import is_separable
 from .intake import Instances
 from .objective import Cut
 from .probes import Neighbourhood
@@ -27,10 +28,11 @@ _NEWTON_FIRST = 128
 _GAP_SHARE = 1e-6
 """The default tolerance, as a share of the objective's variation around the solution."""
 
-_LARGEST_ERROR = 1e-3
-"""With the default tolerance, the relative error of `x` that still counts as converged."""
+_ROUGH_ERROR = 1e-3
+"""The error of `x` that the default allows where no Newton steps may be taken."""
 
 _MOST_STALE = 4
+"""At a kink, the attempts without progress after which the default gives up."""
 
 
 @dataclass(init=False)
@@ -38,89 +40,114 @@ class Convex(Problem[Attempt]):
     first_stint = 200
 
     def __init__(self, instances: Instances, variant: Variant, settings: Settings) -> None:
-        self.instances, self.objective, self.settings, self.tol = instances, instances.objective, settings, instances.tol
-        self.smoothness, self.certifying = variant.smoothness, variant.certify
-        self.largest_regulariser = variant.domain.largest_regulariser()
-        self.unregularised = variant.unregularised
-        self.finishing = settings.adaptive and not variant.certify and settings.max_iter >= newton.MOST_STEPS
-        """Whether Newton steps take part. A shorter budget is left to the method."""
+        self.instances, self.objective, self.tol = instances, instances.objective, instances.tol
+        self.settings, self.smoothness, self.certifying = settings, variant.smoothness, variant.certify
+        self.unregularised, self.largest_regulariser = (
+            variant.unregularised,
+            variant.domain.largest_regulariser,
+        )
 
     def first_attempt(self) -> Attempt:
         start = self.instances.start
         zero, never = torch.zeros_like(self.tol), torch.full_like(self.tol, INF)
-        first = self.finishing and self.settings.method == "taa" and start.x.shape[-1] <= _NEWTON_FIRST
-        second_order = torch.full_like(zero, first, dtype=torch.bool)
-        return Attempt(start.x, Plane.tangent(start).pack(), zero, zero, never, second_order, never, zero)
+        return Attempt(
+            start.x,
+            start.value,
+            start.slope,
+            plane=Plane.tangent(start).pack(),
+            depth=zero,
+            violation=zero,
+            error=never,
+            second_order=torch.full_like(zero, self._newton_goes_first(), dtype=torch.bool),
+            least_gap=never,
+            stale=zero,
+        )
 
     def search(self, attempt: Attempt) -> Search[Attempt]:
-        if bool(attempt.second_order.all()):
-            return newton.NewtonSearch(self.objective, attempt, self._cut(attempt), self.tol, self.settings.backend)
-        return self.method_search(attempt)
+        if not bool(attempt.second_order.all()):
+            return self.method_search(attempt)
+        cut = attempt.cut(self.objective)
+        return newton.NewtonSearch(self.objective, attempt, cut, self.tol, self.settings.backend)
 
     def method_search(self, attempt: Attempt) -> PrintedSearch:
         objective, method = self.objective, METHODS[self.settings.method]
-        around = Neighbourhood.of(objective, self._cut(attempt))
+        around = Neighbourhood.of(objective, attempt.cut(objective))
         allowance = objective.precision * around.size
-        goal = self._tolerance(around, allowance)
-        goal = torch.maximum(goal - 3 * allowance, goal / 4)
-        attempt = attempt._replace(error=torch.full_like(goal, INF))
+        goal = torch.minimum(self._tolerance(around, allowance) - 3 * allowance, attempt.least_gap / 100)
+        goal, attempt = torch.maximum(goal, 2 * allowance), attempt._replace(error=torch.full_like(goal, INF))
         if self.settings.adaptive:
             return AdaptiveSearch(objective, attempt, goal, method, around, self.smoothness)
         assert self.smoothness is not None
-        alpha = goal[:, None] / (2 * self.largest_regulariser) if self.unregularised else objective.regulariser.alpha
+        alpha = objective.regulariser.alpha
+        if self.unregularised:  # the paper's alpha = eps / 2M
+            alpha = goal[:, None] / (2 * self.largest_regulariser())
         return PrintedSearch(objective, attempt, goal, method, self.smoothness, alpha)
 
     def certify(self, attempt: Attempt) -> Tensors:
-        objective, witnesses = self.objective, self.instances.witnesses
-        around = Neighbourhood.of(objective, self._cut(attempt))
-        witnesses = witnesses._replace(contradiction=torch.maximum(witnesses.contradiction, attempt.violation))
-        averaged = (Plane.unpack(attempt.plane), attempt.depth) if bool(attempt.depth.any()) else None
-        bounds = certify_cut(objective, around, witnesses, averaged)
-        cut, tol = Cut(*(field.detach() for field in around.cut)), self._tolerance(around, bounds.allowance)
-        roomy = (attempt.error <= _LARGEST_ERROR) & (bounds.upper - bounds.lower > tol)
-        if (polytope := objective.region.as_polytope()) is not None and bool(roomy.any()):
-            plane = Plane.tangent(newton.leaning_cut(objective, cut, polytope, self.settings.backend))
-            leaning = certify_cut(objective, around, witnesses, (plane, torch.zeros_like(tol)))
-            bounds = Bounds(*(where(leaning.lower > bounds.lower, new, old) for new, old in zip(leaning, bounds)))
+        around = Neighbourhood.of(self.objective, attempt.cut(self.objective))
+        cut, bounds = Cut(*(field.detach() for field in around.cut)), self._bounds(attempt, around)
         with torch.no_grad():
-            gap = bounds.upper - bounds.lower
-            error = self._error(attempt, cut, (gap <= tol) & self.tol.isnan())
-            # The default also asks for x itself: it is the gap at which x would be near enough.
-            tol = torch.where(self.tol.isnan(), torch.minimum(tol, gap * (_LARGEST_ERROR / error)).nan_to_num(0.0), tol)
+            gap, tol = bounds.upper - bounds.lower, self._tolerance(around, bounds.allowance)
+            passed = (gap <= tol) & self.tol.isnan()
+            # The default asks for x as well: it is at most the gap at which x would be near enough.
+            shortfall = self._shortfall(attempt, cut, passed)
+            tol = torch.where(passed, torch.minimum(tol, gap / shortfall), tol)
             doubtful = (gap > tol) & ~bounds.refused & (not self.certifying)
-            kinked = doubtful & has_kink(objective, cut) if bool(doubtful.any()) else doubtful
+            kinked = doubtful & has_kink(self.objective, cut) if bool(doubtful.any()) else doubtful
         return {
             "x": bounds.x,
-            "inside": objective.lifted(cut.point),
+            "inside": self.objective.lifted(cut.point),
             "slope": bounds.slope,
             "value": bounds.value,
             "lower": bounds.lower,
             "upper": bounds.upper,
-            "tol": tol,
+            "tol": tol.nan_to_num(0.0, INF),
             "kinked": kinked,
             "verdict": Status.INVALID_INPUT * bounds.refused,
         }
 
     def retry(self, attempt: Attempt, certificate: Tensors) -> tuple[Attempt, Tensor]:
-        if not self.finishing:  # the search stops on the certifier's own terms, so only rounding stalls it
-            return attempt, torch.ones_like(attempt.second_order)
         gap, kinked = certificate["gap"], certificate["kinked"]
-        stale = (attempt.stale + 1) * (gap > 0.5 * attempt.least_gap)
-        settled = (attempt.error <= _LARGEST_ERROR) & ~kinked
-        defeated = (settled & (stale >= 1)) | (kinked & self.tol.isnan() & (stale >= _MOST_STALE))
-        second_order = ~attempt.second_order | bool(settled.all())
-        return attempt._replace(second_order=second_order, least_gap=torch.minimum(gap, attempt.least_gap), stale=stale), defeated
+        stale = (attempt.stale + 1) * (gap > attempt.least_gap / 2)
+        attempt = attempt._replace(least_gap=torch.minimum(gap, attempt.least_gap), stale=stale)
+        if not self.settings.adaptive:
+            return attempt, stale > 0
+        settled = (attempt.error <= newton.NOISY) & ~kinked
+        defeated = (settled & (stale > 0)) | (kinked & self.tol.isnan() & (stale >= _MOST_STALE))
+        return attempt._replace(second_order=~attempt.second_order | settled.all()), defeated
 
-    def _cut(self, attempt: Attempt) -> Cut:
-        start = self.instances.start
-        return start if attempt.x is start.x else self.objective.cut(attempt.x)
+    def _newton_goes_first(self) -> bool:
+        """A caller who chooses a method, or allows few steps, gets that method first."""
+        settings, start = self.settings, self.instances.start
+        if self.certifying or not settings.adaptive or settings.method != "taa":
+            return False
+        if settings.max_iter < newton.MOST_STEPS:
+            return False
+        return start.x.shape[-1] <= _NEWTON_FIRST or is_separable(self.objective, start)
+
+    def _bounds(self, attempt: Attempt, around: Neighbourhood) -> Bounds:
+        objective, witnesses = self.objective, self.instances.witnesses
+        witnesses = witnesses._replace(
+            contradiction=torch.maximum(witnesses.contradiction, attempt.violation)
+        )
+        averaged = (Plane.unpack(attempt.plane), attempt.depth) if bool(attempt.depth.any()) else None
+        bounds, polytope = certify_cut(objective, around, witnesses, averaged), objective.region.as_polytope()
+        wide = bounds.upper - bounds.lower > self._tolerance(around, bounds.allowance)
+        if polytope is None or not bool((wide & (attempt.error <= newton.NOISY)).any()):
+            return bounds
+        plane = Plane.tangent(newton.leaning_cut(objective, around.cut, polytope, self.settings.backend))
+        leaning = certify_cut(objective, around, witnesses, (plane, torch.zeros_like(attempt.depth)))
+        return Bounds(*(where(leaning.lower > bounds.lower, new, old) for new, old in zip(leaning, bounds)))
 
     def _tolerance(self, around: Neighbourhood, allowance: Tensor) -> Tensor:
-        automatic = torch.maximum(_GAP_SHARE * around.variation, 64 * allowance)
-        return torch.where(self.tol.isnan(), automatic, self.tol)
+        return torch.where(
+            self.tol.isnan(), torch.maximum(_GAP_SHARE * around.variation, 64 * allowance), self.tol
+        )
 
-    def _error(self, attempt: Attempt, cut: Cut, needed: Tensor) -> Tensor:
-        """The relative error of `x`. Where no Newton search will follow, one step is planned to measure it."""
-        if self.finishing or not bool(needed.any()):
-            return attempt.error if self.finishing else torch.zeros_like(attempt.error)
-        return newton.newton_step(self.objective, cut, self.settings.backend).error
+    def _shortfall(self, attempt: Attempt, cut: Cut, needed: Tensor) -> Tensor:
+        """The error of `x` over what the default allows. After the method, a Newton step measures it."""
+        finishing = self.settings.adaptive and not self.certifying
+        if not bool(needed.any()) or (finishing and bool(attempt.second_order.all())):
+            return attempt.error / newton.NOISY
+        error = newton.newton_step(self.objective, cut, self.settings.backend).error
+        return error / (newton.SETTLED if finishing else _ROUGH_ERROR)

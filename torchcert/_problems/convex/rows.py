@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._solve.operation import savable
+
 
 @dataclass
 class Rows:
@@ -20,18 +22,27 @@ class Rows:
     def every(cls, batch: tuple[int, ...], device: torch.device) -> "Rows":
         return cls(batch, torch.arange(math.prod(batch), device=device))
 
+    def is_whole(self) -> bool:
+        return len(self.index) == math.prod(self.batch)
+
     def spread(self, tensor: Tensor) -> Tensor:
         """`tensor` with a row for every instance; the others get a copy of the first."""
-        size = math.prod(self.batch)
-        if len(self.index) == size:
+        if self.is_whole():
             return tensor
-        return tensor[:1].detach().expand(size, *tensor.shape[1:]).index_copy(0, self.index, tensor)
+        return (
+            tensor[:1]
+            .detach()
+            .expand(math.prod(self.batch), *tensor.shape[1:])
+            .index_copy(0, savable(self.index), tensor)
+        )
 
     def gather(self, tensor: Tensor) -> Tensor:
-        return tensor if len(self.index) == len(tensor) else tensor[self.index]
+        return tensor if len(self.index) == len(tensor) else tensor[savable(self.index)]
 
     def apply(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         """`function`, which takes and returns tensors with the batch's own shape, on these rows."""
+        if len(self.batch) == 1 and self.is_whole():
+            return function(*arguments)
         result = function(*(self.spread(t).reshape(*self.batch, t.shape[-1]) for t in arguments))
         return self.gather(result.reshape(math.prod(self.batch), *result.shape[len(self.batch) :]))
 

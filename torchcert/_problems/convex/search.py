@@ -32,7 +32,13 @@ class PrintedSearch:
     interval = 1
 
     def __init__(
-        self, objective: Objective, attempt: Attempt, goal: Tensor, method: Method, smoothness: float, alpha: Tensor
+        self,
+        objective: Objective,
+        attempt: Attempt,
+        goal: Tensor,
+        method: Method,
+        smoothness: float,
+        alpha: Tensor,
     ) -> None:
         self.objective, self.attempt, self.goal, self.method = objective, attempt, goal, method
         self.smoothness, self.alpha, self.depth = smoothness, alpha, torch.zeros_like(goal)
@@ -60,8 +66,9 @@ class PrintedSearch:
         objective, kept = self.objective, self.attempt
         new = plane_minimum(objective, Plane.unpack(self.state.dual), self.depth)
         old = plane_minimum(objective, Plane.unpack(kept.plane), kept.depth)
-        self.attempt = kept._replace(
-            x=where(cut.finite(), cut.x, kept.x),
+        self.attempt = kept.at(
+            Cut(kept.x, cut.point, kept.value, kept.slope).replaced(cut.finite(), cut)
+        )._replace(
             plane=where(new > old, self.state.dual, kept.plane),
             depth=torch.where(new > old, self.depth, kept.depth),
         )
@@ -85,10 +92,19 @@ class AdaptiveSearch(PrintedSearch):
     interval = 5
 
     def __init__(
-        self, objective: Objective, attempt: Attempt, goal: Tensor, method: Method, around: Neighbourhood, smoothness: float | None
+        self,
+        objective: Objective,
+        attempt: Attempt,
+        goal: Tensor,
+        method: Method,
+        around: Neighbourhood,
+        smoothness: float | None,
     ) -> None:
         self.objective, self.attempt, self.goal, self.method = objective, attempt, goal, method
-        self.euclidean, self.alpha = not isinstance(objective.regulariser, Entropy), objective.regulariser.alpha
+        self.euclidean, self.alpha = (
+            not isinstance(objective.regulariser, Entropy),
+            objective.regulariser.alpha,
+        )
         cut, self.allowance = around.cut, objective.precision * around.size
         scales = cut.point.abs() + objective.region.interior.abs() * (cut.point.abs() > 1e-10)
         flat = 1e-3 * ratio(dot(cut.slope.abs(), scales), dot(scales, scales))
@@ -113,7 +129,9 @@ class AdaptiveSearch(PrintedSearch):
         before, after = self.last if base is self.last.x else self._cut(base), self._cut(reached)
         room = (factor * (self.alpha + self.pull))[:, 0] * self._divergence(new.response, old.response)
         jitter = 1e-15 * dot(before.slope.abs(), (reached - base).abs()) + 1e-30 * before.size()
-        accepted = ((self._bending(before, after) <= room + jitter) & self.last.finite() & after.finite())[:, None]
+        accepted = ((self._bending(before, after) <= room + jitter) & self.last.finite() & after.finite())[
+            :, None
+        ]
         self.state, self.weight = accept_or_shrink(accepted, old, new, weight, 1e-12)
         self.pull = torch.where(accepted, self.trial_pull, self.pull)
 
@@ -122,9 +140,13 @@ class AdaptiveSearch(PrintedSearch):
         curvature = (self.alpha + self.pull) * self.method.condition(self.weight)
         cut = average = objective.cut(objective.region.feasible(self.state.average))
         if self.euclidean:  # one proximal step more gives the exact zeros and bounds that an average blurs
-            cut = objective.cut(objective.region.feasible(self._proximal_point(average.slope, average.x, curvature)))
+            cut = objective.cut(
+                objective.region.feasible(self._proximal_point(average.slope, average.x, curvature))
+            )
             moved = (cut.x - average.x).norm(dim=-1)
-            fits = cut.finite() & (self._bending(average, cut) <= curvature[:, 0] * moved.square() + 1e-30 * cut.size())
+            fits = cut.finite() & (
+                self._bending(average, cut) <= curvature[:, 0] * moved.square() + 1e-30 * cut.size()
+            )
             cut = average.replaced(fits, cut)
         gap, own_gap = self._propose(cut)
         improved = gap < 0.9 * self.least_gap
@@ -163,7 +185,7 @@ class AdaptiveSearch(PrintedSearch):
         if self.euclidean:
             return point
         with recording():
-            inside = point.lerp(self.objective.region.interior, 1e-13).clone().requires_grad_()
+            inside = point.lerp(self.objective.region.interior, 1e-13).requires_grad_()
             return gradient_of(self.objective.region.regulariser(inside), inside, create_graph=False)
 
     def _divergence(self, x: Tensor, y: Tensor) -> Tensor:

@@ -24,20 +24,24 @@ def has_kink(objective: Objective, cut: Cut) -> Tensor:
     metric = ratio(length(cut.slope), length(coordinate_scales(objective, cut.x)))[:, None] + 1e-200
     for reach, halvings in _SEARCHES:
         weights = region.admitted((metric / reach).expand_as(cut.x))
-        first, last = (objective.cut(region.respond(cut.x, sign * cut.slope, weights).point) for sign in (-1, 1))
+        first, last = (
+            objective.cut(region.respond(cut.x, sign * cut.slope, weights).point) for sign in (-1, 1)
+        )
         found = found | _jumps(objective, first, last, halvings)
     return found
 
 
 def _jumps(objective: Objective, first: Cut, last: Cut, halvings: int) -> Tensor:
-    """Close in on the half in which the slope changes more, and see if the curvature explains what is left."""
+    """Close in on the half in which the slope changes more, and see if curvature explains the rest."""
     line = last.point - first.point
     least = torch.maximum(1e-3 * first.secant(last), 1e-9 * dot(first.slope.abs(), line.abs()))
     for _ in range(halvings):
         middle = objective.cut((first.x + last.x) / 2)
         earlier = dot(2 * middle.slope - first.slope - last.slope, line) > 0
         first, last = first.replaced(~earlier, middle), last.replaced(earlier, middle)
-    explained = torch.maximum(*(_curvature(objective, end, last.point - first.point) for end in (first, last)))
+    explained = torch.maximum(
+        *(_curvature(objective, end, last.point - first.point) for end in (first, last))
+    )
     return (dot(last.slope - first.slope, line) > least) & (first.secant(last) > _UNEXPLAINED * explained)
 
 

@@ -32,13 +32,17 @@ class Minimiser(NamedTuple):
 def minimise(model: Model, backend: str) -> Minimiser:
     found = _from_kernel(model, backend)
     if found is None:
-        found = _newton_steps(model, model.x, _QUICK_STEPS, safeguarded=isinstance(model.regulariser, Entropy))
+        found = _newton_steps(
+            model, model.x, _QUICK_STEPS, safeguarded=isinstance(model.regulariser, Entropy)
+        )
     if not bool(found.solved.all()):
         rows = (~found.solved).nonzero()[:, 0]
         rest = take(model, rows)
         polytope = rest.region.as_polytope()
         guess = rest.x if polytope is None else follow_central_path(rest, polytope)
-        found.point[rows], found.solved[rows] = _newton_steps(rest, guess, _SAFEGUARDED_STEPS, safeguarded=True)
+        found.point[rows], found.solved[rows] = _newton_steps(
+            rest, guess, _SAFEGUARDED_STEPS, safeguarded=True
+        )
     return found
 
 
@@ -75,7 +79,7 @@ def _newton_steps(model: Model, u: Tensor, steps: int, *, safeguarded: bool) -> 
 
 
 def _without_noise(model: Model, u: Tensor, point: Tensor) -> Tensor:
-    """A weak entropy's response magnifies the slope's rounding, so `u` is the better of the two where they agree."""
+    """A weak entropy's response magnifies the slope's rounding, so where they agree `u` is the better."""
     difference = (point - u).abs()
     noisy = (difference > 1e-13) & (difference < 1e-3 * point.abs())
     return model.region.feasible(torch.where(noisy, u, point)) if bool(noisy.any()) else point

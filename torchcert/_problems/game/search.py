@@ -42,7 +42,7 @@ class Side:
     proximal: Tensor
 
     def __post_init__(self) -> None:
-        self.barrier = torch.where(self.player.legal, 0.0, -INF).double()
+        self.barrier = self.player.legal.double().log()
 
     def reply(self, payoffs: Tensor) -> Tensor:
         if self.player.entropic:
@@ -125,7 +125,7 @@ class GameSearch:
             residual = residual + side.divergence(strategy, side.reply(gains))
             moved = moved if side.player.entropic else moved + side.divergence(strategy, side.centre)
         ended = residual <= RECENTRE**2 * moved + self._noise()
-        factor = torch.where(gap > self.round_gap / 2, 0.5, torch.where(gap < self.round_gap / 5, 1.5, 1.0))
+        factor = torch.where(gap > self.round_gap / 2, 0.5, 1 + (gap < self.round_gap / 5).double() / 2)
         factor = torch.where(ended & (self.round_gap < INF), factor, 1.0)[:, None]
         least = torch.minimum(gap, torch.full_like(gap, PROXIMAL_WEIGHT))[:, None].clamp(min=1e-12)
         proximal = torch.maximum(self.proximal * factor, least)

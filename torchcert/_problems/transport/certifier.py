@@ -58,7 +58,8 @@ def certify_potential(problem: Instances, g: Tensor, level: Tensor, dtype: torch
     rounding = _round(problem, kernel, dtype)
     row_rest = rounding.missing[:, None] * rounding.row_share
     solution = {"f": f, "g": g, "plan_mass": rounding.row_sums.sum(-1)}
-    solution.update(shrink=rounding.shrink, row_rest=row_rest, column_rest=rounding.column_share)
+    solution.update(row_sums=rounding.row_sums, shrink=rounding.shrink)
+    solution.update(row_rest=row_rest, column_rest=rounding.column_share)
     if problem.walls is None:
         above = _upper(problem, kernel, rounding, dtype)
         if isinstance(gibbs, DenseGibbs):
@@ -89,7 +90,7 @@ def _lower(
     value = rows.dual_terms(f).sum(-1) + columns.dual_terms(g).sum(-1) + constant
     safe = torch.cat([rows.dual_terms(f - f_error), columns.dual_terms(g - g_error)], -1)
     magnitude = safe.abs().sum(-1) + constant.abs() + 2 * problem.reg * problem.mass_product()
-    lower = safe.sum(-1) + constant - 2 * roundoff(safe.shape[-1]) * magnitude.detach()
+    lower = safe.sum(-1) + constant - 2 * roundoff(safe.shape[-1]) * magnitude.detach() - TINY
     return {"value": value, "lower": lower, "allowance": (value - lower).detach()}
 
 
@@ -165,7 +166,7 @@ def _upper(problem: Instances, kernel: _Kernel, rounding: _Rounding, dtype: torc
             penalty, size = side.penalty(marginal)
             upper, magnitude = upper + penalty, magnitude + size
     with torch.no_grad():
-        allowance = 2 * sum_error * magnitude
+        allowance = 2 * sum_error * magnitude + TINY
         if isinstance(sum_error, Tensor):  # the analysis is of first order in it
             allowance = allowance.masked_fill(sum_error > 1e-3, INF)
         if not problem.relaxed:  # `lost` and `rest_cost` are plain sums, but of a small mass

@@ -11,7 +11,7 @@ from ..._costs.dense import DenseCost
 from ..._costs.grid import GridCost
 from ..._solve.batch import Tensors, expand
 from ..._solve.certified import INVALID, chosen_tolerance
-from ..._solve.numerics import INF, matrix_dtype, ratio, roundoff, unit
+from ..._solve.numerics import INF, matrix_dtype, ratio, roundoff, unit, within_range
 from ..._solve.operation import batch_size
 from ..._solve.scale import ordinary_range
 from ..._solve.settings import Settings
@@ -44,11 +44,15 @@ def prepare(inputs: Tensors, variant: Variant, settings: Settings) -> tuple[Tens
     mass_a, mass_b = a.sum(-1), b.sum(-1)
     least = torch.minimum(a.amin(-1), b.amin(-1))
     valid = (least >= 0) & (mass_a + mass_b + reg < INF) & (variant.unregularised | (reg > 0))
+    valid = valid & within_range(torch.stack([mass_a, mass_b, given.get("mass", mass_a)])).all(0)
+    valid = valid & (
+        given["error"] < 1e135
+    )  # else a distance may have overflowed, and would read as forbidden
     relaxed, balanced = "rho_columns" in given, not ("rho_columns" in given or "mass" in given)
     given["given_b"], moved = b, mass_a
     if relaxed:
         rho = torch.stack([given[name] for name in ("rho_rows", "rho_columns") if name in given])
-        valid = valid & (rho.amin(0) > 0) & (rho.amax(0) < INF)
+        valid = valid & (rho.amin(0) > 0) & within_range(torch.cat([rho, reg[None]])).all(0)
         moved = torch.minimum(mass_a, mass_b) if "rho_rows" in given else mass_a
     elif balanced:
         fits = (mass_a - mass_b).abs() <= variant.mass_slack * mass_a

@@ -22,7 +22,8 @@ class SolveTransport(Certified):
     solution = ("value", "plan", "f", "g", "transport_cost")
     valid_input = (
         "weights must be finite, non-negative and of equal mass (else see unbalanced= and mass=), reg "
-        "positive, and costs between weighted points neither NaN nor -inf"
+        "positive, and costs between weighted points neither NaN nor -inf; rescale masses, and an unbalanced "
+        "problem's rho and reg, to between 1e-135 and 1e135"
     )
 
     def is_twice_differentiable(self, inputs: Tensors) -> bool:
@@ -37,7 +38,7 @@ class SolveTransport(Certified):
         n, m, dtype = inputs["a"].shape[1], inputs["b"].shape[1], self.settings.dtype
         wide = {"value": (), "f": (n,), "g": (m,), "level": ()}
         if "cost" not in inputs:  # what it takes to apply the plan without storing it
-            wide.update(plan_f=(n,), plan_g=(m,), shrink=(m,), row_rest=(n,), column_rest=(m,))
+            wide.update(plan_f=(n,), plan_g=(m,), shrink=(m,), row_rest=(n,), column_rest=(m,), row_sums=(n,))
         layout: Layout = {name: (shape, torch.float64) for name, shape in wide.items()}
         layout["transport_cost"] = ((), dtype)
         if "cost" in inputs:

@@ -1,5 +1,7 @@
 """The upper bound from an explicit plan: make it feasible, then evaluate it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -41,13 +43,19 @@ def bound_plan(problem: Instances, plan: Tensor, f: Tensor, g: Tensor, level: Te
             routed, stranded = _routed(problem, plan.detach(), cost, f, g, level)
             plan = routed + (plan - plan.detach())
             failure = torch.where(stranded > _ROUNDED_WEIGHTS, Status.INFEASIBLE, Status.PRECISION_LIMIT)
-            result["verdict"], repair = failure * (stranded > 0), torch.where(stranded > 0, INF, 0.0)
+            result["verdict"], repair = (
+                failure * (stranded > 0),
+                torch.zeros_like(stranded).masked_fill(stranded > 0, INF),
+            )
     elif not isinstance(rows, Relaxed):
         fallback = allowed * b[:, None]
         plan = torch.where(plan.sum(-1, keepdim=True) > 1e-280, plan, fallback)
         plan = ratio(plan, plan.sum(-1, keepdim=True)) * a[:, :, None]
         stranded = ((a > 0) & ~allowed.any(-1)).any(-1)
-        result["verdict"], repair = Status.INFEASIBLE * stranded, torch.where(stranded, INF, 0.0)
+        result["verdict"], repair = (
+            Status.INFEASIBLE * stranded,
+            torch.zeros_like(problem.reg).masked_fill(stranded, INF),
+        )
 
     reg, mass = problem.reg, plan.sum((1, 2))
     costs = plan * torch.where(plan > 0, cost, 0.0)
@@ -60,7 +68,7 @@ def bound_plan(problem: Instances, plan: Tensor, f: Tensor, g: Tensor, level: Te
         if isinstance(side, Relaxed):
             penalty, size = side.penalty(sums)
             objective, magnitude = objective + penalty, magnitude + size
-    allowance = (4 * error * magnitude + mass * problem.cost.error).detach() + repair
+    allowance = (4 * error * magnitude + mass * problem.cost.error).detach() + repair + TINY
     return {
         **result,
         "plan": plan,
@@ -71,8 +79,8 @@ def bound_plan(problem: Instances, plan: Tensor, f: Tensor, g: Tensor, level: Te
     }
 
 
-def _log_bound(error: Tensor | float) -> Tensor:
-    return -torch.as_tensor(error, dtype=torch.float64).log()
+def _log_bound(error: Tensor | float) -> Tensor | float:
+    return -error.log() if isinstance(error, Tensor) else -math.log(error)
 
 
 def _total(matrix: Tensor) -> Tensor:

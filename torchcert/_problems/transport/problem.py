@@ -9,7 +9,7 @@ from ..._costs.base import WALL
 from ..._costs.dense import DenseCost, inner_product
 from ..._solve.batch import Tensors, expand, where
 from ..._solve.driver import Search
-from ..._solve.numerics import INF, dot, log_weights, roundoff, unit
+from ..._solve.numerics import INF, TINY, dot, log_weights, roundoff, unit
 from ..._solve.settings import Settings
 from ...status import Status
 from ..scaling import newton
@@ -191,9 +191,9 @@ def without_mass(inputs: Tensors) -> Tensors:
     value = inputs["reg"] * a.sum(-1) * b.sum(-1)
     for name, weights in (("rho_rows", a), ("rho_columns", b)):
         value = value + inputs.get(name, 0.0) * weights.sum(-1)
-    slack = 2 * roundoff(a.shape[1] + b.shape[1]) * value.detach()
+    slack = 2 * roundoff(a.shape[1] + b.shape[1]) * value.detach() + TINY * (a.any(-1) | b.any(-1)).double()
     certificate = {
-        **dict.fromkeys(("f", "plan_f", "row_rest"), torch.zeros_like(a)),
+        **dict.fromkeys(("f", "plan_f", "row_sums", "row_rest"), torch.zeros_like(a)),
         **dict.fromkeys(("g", "plan_g", "column_rest", "shrink"), torch.zeros_like(b)),
         "value": value,
         "lower": value - slack,

@@ -1,4 +1,4 @@
-"""What the solvers and the certifier may ask of a domain. Points are `(batch, n)`, and `alpha` `(batch, 1)`."""
+"""What solvers and the certifier may ask of a domain. Points are `(batch, n)`, and `alpha` `(batch, 1)`."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ def precision(size: int) -> float:
 @functools.lru_cache(maxsize=32)
 @torch.inference_mode(False)
 def scattered(size: int, device: torch.device) -> Tensor:
-    """Fixed numbers in [0, 1) with no simple relation among them, so that no kink of `f` runs through them."""
+    """Fixed numbers in [0, 1) with no simple relation among them, on which no kink of `f` will lie."""
     return (1e3 * torch.arange(2.5, size + 2, dtype=torch.float64, device=device).log()).frac()
 
 
@@ -81,6 +81,14 @@ class Region(ABC):
     @abstractmethod
     def magnitudes(self, x: Tensor) -> Tensor:
         """Per coordinate, the size in proportion to which a member `x` is rounded."""
+
+    def centre(self) -> Tensor:
+        """The member at or near the origin."""
+        return self.feasible(torch.zeros_like(self.interior))
+
+    def displaced(self, x: Tensor, move: Tensor) -> Tensor:
+        """Some member near `x + move`."""
+        return self.feasible(x + move)
 
     def clearance(self, x: Tensor) -> Tensor:
         """Per coordinate, the distance to the nearest limit, if that is known."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...._solve.numerics import INF, length
-from ...._solve.operation import recording
+from ...._solve.operation import recording, savable
 from ....domains import Domain
 from ..derivatives import products
 from ..rows import Rows
@@ -16,7 +16,7 @@ from .base import Region, Response, precision, scattered
 
 
 class AutogradFace:
-    """The Jacobian of `respond` at `slope`. Its graph is built on first use, which most responses never see."""
+    """The Jacobian of `respond` at `slope`. Its graph is built on first use, since most go unused."""
 
     def __init__(self, respond: Callable[[Tensor], Tensor], slope: Tensor) -> None:
         self.respond, self.slope = respond, slope
@@ -45,9 +45,13 @@ class GeneralRegion(Region):
         if (given := domain.interior()) is not None:
             centre = given.to(device, torch.float64).expand(*rows.batch, size).reshape(-1, size)
         direction = scattered(size, device) - 0.4
-        ahead, behind = (self.feasible(centre + t * reach * direction / direction.norm()) for t in (0.9, -0.3))
+        ahead, behind = (
+            self.feasible(centre + t * reach * direction / direction.norm()) for t in (0.9, -0.3)
+        )
         self.interior = 0.4 * centre + 0.35 * ahead + 0.25 * behind
-        self.inset = (precision(size) * (1 + length(self.interior) / max(reach, 1e-300)))[:, None].clamp(max=0.5)
+        self.inset = (precision(size) * (1 + length(self.interior) / max(reach, 1e-300)))[:, None].clamp(
+            max=0.5
+        )
 
     def feasible(self, point: Tensor) -> Tensor:
         return self._ask(self.domain.project, point, point.new_zeros(len(point), 1))
@@ -64,7 +68,7 @@ class GeneralRegion(Region):
 
     def regularised_response(self, slope: Tensor, alpha: Tensor) -> Response:
         def minimiser(own: Tensor) -> Tensor:
-            return self._ask(self.domain.regularised_minimiser, own, alpha.clone())
+            return self._ask(self.domain.regularised_minimiser, own, savable(alpha))
 
         return Response(minimiser(slope), AutogradFace(minimiser, slope))
 

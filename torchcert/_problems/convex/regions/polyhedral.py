@@ -41,6 +41,7 @@ class BalancedFace(NamedTuple):
 @dataclass
 class PolyhedralRegion(Region):
     polytope: Polytope
+    middle: Tensor
     interior: Tensor
     inset: Tensor
     pinned: Tensor | None
@@ -48,10 +49,10 @@ class PolyhedralRegion(Region):
 
     @classmethod
     def around(cls, polytope: Polytope) -> Self:
-        lo, hi, interior = polytope.lo, polytope.hi, _interior(polytope)
+        lo, hi, (middle, interior) = polytope.lo, polytope.hi, _landmarks(polytope)
         margin = torch.minimum(interior - lo, hi - interior)
         inset = (_INSET * ratio(interior.abs(), margin)).clamp(_INSET, 0.5)
-        return cls(polytope, interior, inset, margin <= 0 if bool((margin <= 0).any()) else None)
+        return cls(polytope, middle, interior, inset, margin <= 0 if bool((margin <= 0).any()) else None)
 
     def feasible(self, point: Tensor) -> Tensor:
         polytope = self.polytope
@@ -94,6 +95,19 @@ class PolyhedralRegion(Region):
     def magnitudes(self, x: Tensor) -> Tensor:
         return x.abs()
 
+    def centre(self) -> Tensor:
+        return self.middle
+
+    def displaced(self, x: Tensor, move: Tensor) -> Tensor:
+        """The sum is restored in proportion to the coordinates, which is quicker than a projection."""
+        polytope = self.polytope
+        if polytope.total is None:
+            return self.feasible(x + move)
+        y = (x + move).clamp(polytope.lo, polytope.hi)
+        excess = y.sum(-1, keepdim=True) - polytope.total
+        room = torch.minimum(torch.where(excess > 0, y - polytope.lo, polytope.hi - y), y.abs())
+        return self.feasible(torch.addcmul(y, room, -excess / (room.sum(-1, keepdim=True) + 1e-300)))
+
     def clearance(self, x: Tensor) -> Tensor:
         return torch.minimum(x - self.polytope.lo, self.polytope.hi - x)
 
@@ -108,14 +122,18 @@ class PolyhedralRegion(Region):
         lowering = torch.where(x - polytope.lo >= rounding, weight - slope, INF).amin(-1)
         price = torch.maximum(raising.nan_to_num(posinf=0.0), lowering.nan_to_num(posinf=0.0)).clamp(min=0.0)
         whole = (x.frac() == 0).all(-1) & (x.sum(-1) == polytope.total[:, 0]) & (rounding[:, 0] < 1)
-        return (rounding[:, 0] * price).masked_fill(whole, 0.0).masked_fill(polytope.excess(x)[:, 0] != 0, INF)
+        return (
+            (rounding[:, 0] * price).masked_fill(whole, 0.0).masked_fill(polytope.excess(x)[:, 0] != 0, INF)
+        )
 
     def fixed(self) -> Tensor | None:
         return self.pinned
 
     def without_masks(self, slope: Tensor) -> Self:
         steep = (self.polytope.lo == 0) & (slope > _STEEPEST_UNMASKED)
-        return dataclasses.replace(self, inset=self.inset * torch.where(steep, _STEEPEST_UNMASKED / slope, 1.0))
+        return dataclasses.replace(
+            self, inset=self.inset * torch.where(steep, _STEEPEST_UNMASKED / slope, 1.0)
+        )
 
     def as_polytope(self) -> Polytope | None:
         return self.polytope
@@ -169,8 +187,8 @@ class EntropicSimplexRegion(PolyhedralRegion):
         return (self.polytope.hi.sum(-1, keepdim=True) / self._total()).log()
 
 
-def _interior(polytope: Polytope) -> Tensor:
-    """A point well inside the part of the box that is nearest to the origin."""
+def _landmarks(polytope: Polytope) -> tuple[Tensor, Tensor]:
+    """A member at or near the origin, and one well inside the part of the box around it."""
     lo, hi, total = polytope.lo, polytope.hi, polytope.total
     nearest, spread = lo.new_zeros(()).clamp(lo, hi), scattered(lo.shape[-1], lo.device)
     reach = nearest.abs().clamp(min=1.0)
@@ -178,8 +196,8 @@ def _interior(polytope: Polytope) -> Tensor:
         reach = torch.maximum(reach, 2 * (total - nearest.sum(-1, keepdim=True)).abs())
     lo, hi = torch.maximum(lo, nearest - reach), torch.minimum(hi, nearest + reach)
     if total is None:
-        return lo.lerp(hi, 0.55 + 0.2 * spread)
+        return nearest, lo.lerp(hi, 0.55 + 0.2 * spread)
     share = ratio(total - lo.sum(-1, keepdim=True), (hi - lo).sum(-1, keepdim=True)).clamp(0.0, 1.0)
     even = lo.lerp(hi, share)
     room = torch.minimum(even - lo, hi - even)
-    return even + room * (spread - ratio(dot(room, spread), room.sum(-1))[:, None]) / 2
+    return even, even + room * (spread - ratio(dot(room, spread), room.sum(-1))[:, None]) / 2

@@ -40,7 +40,9 @@ class ProductRegion(Region):
         return concatenated([region.admitted(part) for region, part in self._parts(metric)])
 
     def regularised_response(self, slope: Tensor, alpha: Tensor) -> Response:
-        return self._response([region.regularised_response(part, alpha) for region, part in self._parts(slope)])
+        return self._response(
+            [region.regularised_response(part, alpha) for region, part in self._parts(slope)]
+        )
 
     def minimum(self, slope: Tensor, error: Tensor, alpha: Tensor | None) -> Tensor:
         return _total([region.minimum(s, e, alpha) for region, s, e in self._parts(slope, error)])

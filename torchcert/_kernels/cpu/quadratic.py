@@ -9,13 +9,23 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import carray, float64, int64, njit
+
+from .simd import Pointer, advance, pointer_at
+from .team import ARGUMENTS, compile_kernel, join, next_instance
+
+POINT, SLOPE, ALPHA, DAMPING, LO, HI, WEIGHT, CENTRE = range(8)
+"""The rows of an instance's vectors. The first two are updated in place."""
+
+WORK_VECTORS = 6
+"""Each thread has so many beside its factor: three for `_minimise`, and three for its `Face`."""
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _ROUNDING = 4e-15
 """A multiplier of the wrong sign within this share of its terms is left alone."""
 
-step = njit(**_OPTIONS)
+step = njit(_nrt=False, **_OPTIONS)
+"""Steps allocate nothing, and counting references to every row that they view would triple their time."""
 
 
 class Program(NamedTuple):
@@ -24,7 +34,7 @@ class Program(NamedTuple):
     damping: np.ndarray
     """Added to the diagonal in the factor only, so that flat directions run to a limit."""
     coupling: float
-    """Added to every entry in the factor. With a fixed sum it changes no step, and lifts a flat coordinate."""
+    """Added to every entry in the factor. With a fixed sum it changes no step, but aids a flat one."""
     lo: np.ndarray
     hi: np.ndarray
     weight: np.ndarray
@@ -32,7 +42,7 @@ class Program(NamedTuple):
 
 
 class Face(NamedTuple):
-    """The free coordinates in the factor's order, each with the linear stretch of the penalty that it is on."""
+    """The free coordinates in the factor's order, each with the segment of the penalty that it is on."""
 
     members: np.ndarray
     factor: np.ndarray
@@ -84,7 +94,13 @@ def _fix(face: Face, count: int, position: int) -> None:
 
 @step
 def _direction(
-    face: Face, count: int, slope: np.ndarray, multiplier: float, balanced: bool, move: np.ndarray, ones: np.ndarray
+    face: Face,
+    count: int,
+    slope: np.ndarray,
+    multiplier: float,
+    balanced: bool,
+    move: np.ndarray,
+    ones: np.ndarray,
 ) -> float:
     """Write the step to the minimiser on the face into `move`, and return the sum's multiplier there."""
     factor = face.factor
@@ -99,14 +115,17 @@ def _direction(
         for k in range(count):
             move[k] = (move[k] - change * ones[k]) * (count > 1)
     for k in range(count - 1, -1, -1):
-        move[k] /= factor[k, k]
+        row, length = factor[k], move[k] / factor[k, k]
+        move[k] = length
         for j in range(k):
-            move[j] -= factor[k, j] * move[k]
+            move[j] -= row[j] * length
     return multiplier
 
 
 @step
-def _advance(program: Program, face: Face, count: int, move: np.ndarray, u: np.ndarray, slope: np.ndarray) -> int:
+def _advance(
+    program: Program, face: Face, count: int, move: np.ndarray, u: np.ndarray, slope: np.ndarray
+) -> int:
     """Go as far as the limits allow. Returns the position of the member that stops the step, or -1."""
     length, blocking = 1.0, -1
     for k in range(count):
@@ -130,7 +149,7 @@ def _advance(program: Program, face: Face, count: int, move: np.ndarray, u: np.n
 def _most_attractive(
     program: Program, face: Face, u: np.ndarray, slope: np.ndarray, multiplier: float, noise: np.ndarray
 ) -> tuple[int, bool]:
-    """The fixed coordinate that gains the most by moving, or -1, and the side of its kink that it moves on."""
+    """The fixed coordinate that gains the most by moving, or -1, and on which side of its kink."""
     best, choice, above = 0.0, -1, False
     for i in range(len(u)):
         if face.is_free[i]:
@@ -147,7 +166,9 @@ def _most_attractive(
 
 
 @step
-def _minimise(program: Program, face: Face, balanced: bool, u: np.ndarray, slope: np.ndarray, scratch: np.ndarray) -> bool:
+def _minimise(
+    program: Program, face: Face, balanced: bool, u: np.ndarray, slope: np.ndarray, scratch: np.ndarray
+) -> bool:
     """Move `u` to the minimiser, and say whether it got there."""
     move, ones, noise, count, multiplier, refined = scratch[0], scratch[1], scratch[2], 0, 0.0, False
     for i in range(len(u)):
@@ -176,26 +197,36 @@ def _minimise(program: Program, face: Face, balanced: bool, u: np.ndarray, slope
     return False
 
 
-def _minimise_all(
-    hessians: np.ndarray, alpha: np.ndarray, damping: np.ndarray, limits: np.ndarray, balanced: bool, points: np.ndarray, slopes: np.ndarray, solved: np.ndarray
-) -> None:
-    n = points.shape[1]
-    face = Face(np.empty(n, np.int64), np.empty((n, n)), np.empty(n, np.bool_), np.empty(n), np.empty(n), np.empty(n))
-    scratch = np.empty((3, n))
-    for b in range(len(points)):
-        coupling = math.inf
-        for i in range(n):
-            coupling = min(coupling, hessians[b, i, i]) if hessians[b, i, i] > 0 else coupling
-        coupling = coupling if balanced and coupling < math.inf else 0.0
-        own = b % limits.shape[1]
-        lo, hi, weight, centre = limits[0, own], limits[1, own], limits[2, own], limits[3, own]
-        program = Program(hessians[b], alpha[b], damping[b], coupling, lo, hi, weight, centre)
-        solved[b] = _minimise(program, face, balanced, points[b], slopes[b], scratch)
+@step
+def _least_curvature(hessian: np.ndarray) -> float:
+    least = math.inf
+    for i in range(len(hessian)):
+        least = min(least, hessian[i, i]) if hessian[i, i] > 0 else least
+    return least if least < math.inf else 0.0
 
 
 @functools.cache
 def active_set_kernel() -> Any:
-    try:
-        return njit(cache=True, **_OPTIONS)(_minimise_all)
-    except RuntimeError:  # nowhere to write the cache
-        return step(_minimise_all)
+    def body(table: Pointer) -> None:
+        size, n, matrices, balanced, hessians_at, vectors_at, solved_at, work_at, members_at = carray(
+            advance(table, ARGUMENTS), 9
+        )
+        thread = join(table)[0]
+        hessians = carray(pointer_at(hessians_at, float64), (matrices, n, n))
+        vectors = carray(pointer_at(vectors_at, float64), (size, 8, n))
+        work = carray(pointer_at(work_at, float64), (thread + 1, n + WORK_VECTORS, n))[thread]
+        members = carray(pointer_at(members_at, int64), (thread + 1, 2, n))[thread]
+        face = Face(members[0], work[WORK_VECTORS:], members[1], work[3], work[4], work[5])
+        instance = next_instance(table, -1)
+        while instance < size:
+            own, hessian = vectors[instance], hessians[instance % matrices]
+            coupling = _least_curvature(hessian) if balanced else 0.0
+            program = Program(
+                hessian, own[ALPHA, 0], own[DAMPING], coupling, own[LO], own[HI], own[WEIGHT], own[CENTRE]
+            )
+            pointer_at(solved_at, int64)[instance] = _minimise(
+                program, face, balanced, own[POINT], own[SLOPE], work
+            )
+            instance = next_instance(table, instance)
+
+    return compile_kernel(body)
