@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 import torchcert as tc
 
@@ -284,3 +285,26 @@ def test_a_solution_that_is_not_unique_has_no_gradient():
     close(torch.autograd.grad(x.sum(), target, retain_graph=True)[0], 1)
     with pytest.warns(tc.ConvergenceWarning, match="not unique"):
         x[0].backward()
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [tc.Simplex(3, mask=[True, True, False]), tc.Product(tc.L1Box(0, 1, 0.1, 2, total=1), tc.Box(0, 1, 1))],
+)
+def test_a_domain_moves_to_the_device_once(domain):
+    class Moves(TorchFunctionMode):
+        count = 0
+
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            self.count += func is torch.Tensor.to and isinstance(args[1], torch.device)
+            return func(*args, **(kwargs or {}))
+
+    counts = []
+    for steps in (1, 10):
+        layer = tc.ConvexLayer(
+            lambda x: (x - 0.5).pow(4) @ x.new_tensor([1, 9, 3]), domain, tol=0.0, max_iter=steps
+        )
+        with Moves() as moves, pytest.warns(tc.ConvergenceWarning):
+            layer(init=[1.0, 0, 0])
+        counts.append(moves.count)
+    assert 0 < counts[0] == counts[1]

@@ -2,6 +2,7 @@
 
 import math
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -10,7 +11,7 @@ from scipy.optimize import brentq, nnls
 import torchcert as tc
 from torchcert import Status
 
-from .helpers import array, close, double, holds, normalised, rand
+from .helpers import array, close, double, gradcheck, holds, normalised, rand
 
 METHODS = ["taa", "gem", "mda", "gcg", "agg_gcg", "agg_gcg_primal"]
 
@@ -356,3 +357,59 @@ def test_a_small_gap_does_not_pass_for_a_right_answer(options):
     for result in (layer(), layer.certify(candidate=double([0.5, 0.5]))):
         assert not result.converged or (result.x - target).norm() < 1e-2
         assert result.converged == (result.gap <= result.tol)
+
+
+def test_a_sharp_maximum_is_flat_for_most_instances(backend):
+    offsets = torch.randn(64, 5, dtype=torch.float64)
+    result = tc.ConvexLayer(lambda x, c: (1e3 * (x - c)).logsumexp(-1), tc.Simplex(5), backend=backend)(
+        offsets
+    )
+    levelled = tc.ConvexLayer(lambda x, c: (x - c).square().sum(-1), tc.Simplex(5))(offsets).x
+    close(result.value, (1e3 * (levelled - offsets)).logsumexp(-1))
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e-8, 1e9])
+def test_a_solution_far_from_unit_size(unit):
+    target = rand(3, 4)
+    layer = tc.ConvexLayer(lambda x, c: (x / unit - c).square().sum(-1), tc.Box(0, max(1, 9 * unit), 4))
+    near(layer(target).x, unit * target)
+
+
+@pytest.mark.parametrize("shift", [5, 800])
+def test_an_f_that_is_not_finite_near_the_origin(shift):
+    weight = rand(3, 2)
+    layer = tc.ConvexLayer(lambda x, w: (x - w * (x - shift).log()).sum(-1), tc.Box(0, 1e4, 2))
+    close(layer(weight).x, shift + weight)
+
+
+def test_a_factorisation_that_fails_on_the_boundary():
+    scatter = 30 * torch.randn(3, 4, 4, dtype=torch.float64)
+
+    def solve(logdet):
+        return tc.ConvexLayer(lambda X, S: (X * S).sum((-2, -1)) - logdet(X), tc.Spectraplex(4))(scatter).x
+
+    close(
+        solve(lambda X: 2 * torch.linalg.cholesky(X).diagonal(0, -2, -1).log().sum(-1)), solve(torch.logdet)
+    )
+
+
+@pytest.mark.parametrize("scale", [0.3, 100])
+def test_an_infinite_slope_on_a_sphere(scale):
+    pull = (scale * torch.randn(4, 5, dtype=torch.float64)).requires_grad_()
+    x = tc.ConvexLayer(lambda x, c: linear(x, c) - (1 - x.square().sum(-1)).sqrt(), tc.Ball(5))(pull).x
+    exact = pull / (1 + pull.square().sum(-1, keepdim=True)).sqrt()
+    near(x, exact.detach())
+    near(*(torch.autograd.grad(y[:, 0].sum(), pull)[0] for y in (x, exact)))
+
+
+@pytest.mark.parametrize("kind", [tc.Ball, tc.L1Ball])
+@pytest.mark.parametrize("spread", [0, 2])
+def test_least_squares_on_raw_features_in_a_ball(kind, spread):
+    A = torch.randn(30, 8, dtype=torch.float64) * torch.logspace(-spread, spread, 8, dtype=torch.float64)
+    b, x = torch.randn(30, dtype=torch.float64), cp.Variable(8)
+    limit = cp.norm(x, 2 if kind is tc.Ball else 1) <= 0.3
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(array(A) @ x - array(b))), [limit])
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    layer = tc.ConvexLayer(squares, kind(8, 0.3))
+    near(layer(A, b).x, double(x.value))
+    gradcheck(lambda b: layer(A, b).x, b.requires_grad_())

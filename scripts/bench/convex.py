@@ -146,8 +146,13 @@ def _race(program: Program, device: str, backend: str) -> Race:
             warm_up=lambda: step(lambda *d: ours(*d).x),
         ),
         [
-            peer("Moreau", "MOREAU", 1e-8, lambda eps: {"solver": "ipm", "ipm_settings": gaps(eps)}),
             peer("Moreau's active set", "MOREAU", 1e-8, lambda _: {"solver": "active_set"}),
+            peer(
+                "Moreau's interior point",
+                "MOREAU",
+                1e-8,
+                lambda eps: {"solver": "ipm", "ipm_settings": gaps(eps)},
+            ),
             peer("diffcp with SCS", "DIFFCP", 1e-5, lambda eps: {"eps": eps}),
             peer(
                 "diffcp with Clarabel", "DIFFCP", 1e-8, lambda eps: {"solve_method": "Clarabel", **gaps(eps)}
@@ -155,5 +160,5 @@ def _race(program: Program, device: str, backend: str) -> Race:
         ],
         error,
         _TARGET,
-        all_finish=True,
+        all_finish=size <= 32,
     )

@@ -139,7 +139,7 @@ class Certified(Operation):
             outputs = close(certificate, inputs["tol"])
             outputs["iterations"] = torch.zeros_like(outputs["status"])
         else:
-            outputs = solve(problem, log if self.settings.history else None)
+            outputs = problem.conclude(solve(problem, log if self.settings.history else None))
         outputs["distance"] = self.distance(inputs, outputs).nan_to_num(INF, INF)
         layout = self.layout(inputs)
         return {name: outputs[name].to(layout[name][1]) for name in layout if name not in _HISTORY}

@@ -73,6 +73,10 @@ class Problem(ABC, Generic[Attempt]):
     def retry(self, attempt: Attempt, certificate: Tensors) -> tuple[Attempt, Tensor]:
         """A harder attempt for instances that missed `tol`, and which of them rounding has defeated."""
 
+    def conclude(self, outputs: Tensors) -> Tensors:
+        """Complete the outputs, once the driver is done with every instance."""
+        return outputs
+
     def select(self, index: Tensor) -> Self:
         return self if len(index) == len(self.tol) else take(self, index)
 

@@ -36,6 +36,7 @@ def iterate(
     precondition: Map,
     shrink: float,
     noise: Tensor | float,
+    most_steps: int | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Solve `S x = rhs` per instance by conjugate gradients; also returns the first and last residual.
 
@@ -48,7 +49,7 @@ def iterate(
     first = size = dot(residual, direction)
     goal = (size * shrink).clamp(min=noise)
     solution = torch.zeros_like(rhs)
-    for step in range(min(10 * rhs.shape[-1] + 20, 5000)):
+    for step in range(most_steps or min(10 * rhs.shape[-1] + 20, 5000)):
         active = size > goal
         if step % _CHECK_INTERVAL == 0 and not bool(active.any()):
             break

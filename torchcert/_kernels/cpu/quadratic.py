@@ -119,6 +119,13 @@ def _direction(
         move[k] = length
         for j in range(k):
             move[j] -= row[j] * length
+    if (
+        balanced and count
+    ):  # a flat coordinate magnifies the multiplier's rounding, which must not move the sum
+        flattest, excess = 0, 0.0
+        for k in range(count):
+            flattest, excess = k if factor[k, k] < factor[flattest, flattest] else flattest, excess + move[k]
+        move[flattest] -= excess
     return multiplier
 
 

@@ -69,9 +69,12 @@ def certify_cut(
     # On the boundary f may be infinite, or NaN as x log x is. Then the point inside is the solution.
     at_x, slack = objective.value(cut.x), objective.precision * around.size
     jump = (at_x - cut.value - dot(cut.slope, cut.x - cut.point)).detach()
-    exact = at_x.isfinite() & (
-        at_x <= cut.value + 2 * dot(cut.slope.abs(), (cut.x - cut.point).abs()) + 1e3 * slack
+    inset = (cut.x - cut.point).abs()
+    # It is also the solution where the whole of x is no larger than the inset, and rounding is no excuse.
+    excuse = 1e3 * torch.where(
+        cut.x.abs().amax(-1) > 100 * inset.amax(-1), slack, objective.precision * cut.size()
     )
+    exact = at_x.isfinite() & (at_x <= cut.value + 2 * dot(cut.slope.abs(), inset) + excuse)
     x = where(exact, cut.x, cut.point)
     value = torch.where(exact, at_x, cut.value) + objective.simple_part(x)
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..._solve.batch import Tensors
 from ...domains import Domain
 from .derivatives import has_custom_backward
-from .modes import Masking, Screening, Widening, widen
+from .modes import Factorising, Masking, Screening, Widening, widen
 from .regions import Region
 
 
@@ -27,6 +27,10 @@ class Findings:
     """Whether `f` calls an `autograd.Function`, whose second derivative can be silently missing."""
     differenced: bool = False
     """Whether autograd lacks a second derivative of `f`."""
+    ill_conditioned: bool = False
+    """Whether conjugate gradients have proved slower than storing the Hessian."""
+    factorising: bool = False
+    """Whether `f` has raised on a singular matrix, as it may at the domain's edge."""
     region: tuple[Region, Tensor] | None = None
     """The domain on the call's device, and the instances for which it is empty."""
     hessian: Any = None
@@ -67,11 +71,20 @@ class Function:
         self.state = {name: _own(inputs[state_name(name)][0]) for name in variant.state}
 
     def __call__(self, x: Tensor, *, screened: bool = False) -> Tensor:
+        try:
+            return self._evaluate(x, screened)
+        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+            self.findings.factorising = True
+        return self._evaluate(x, screened)
+
+    def _evaluate(self, x: Tensor, screened: bool) -> Tensor:
         arguments, widening = (
             (x if len(self.shape) == 1 else x.unflatten(-1, self.shape), *self.params),
             Widening(),
         )
         with ExitStack() as modes:
+            if self.findings.factorising:
+                modes.enter_context(Factorising())
             if self.findings.masking:
                 modes.enter_context(Masking())
             if self.findings.widening:

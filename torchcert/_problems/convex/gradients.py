@@ -16,9 +16,10 @@ from ..._solve.operation import Layout, Operation, recording
 from ..._solve.report import complain
 from ..._solve.settings import Settings
 from ...status import Status
+from .curvature import Graph, Products
 from .derivatives import gradient_of, reads_other_leaves
 from .function import Function, Variant
-from .hessians import Graph, Products, assemble
+from .hessians import assemble
 from .intake import read_objective
 from .model import Model
 from .objective import Cut, Objective

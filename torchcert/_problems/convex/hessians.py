@@ -1,4 +1,4 @@
-"""The Hessian of `f` at a point: stored where it is small, and otherwise applied through autograd."""
+"""The Hessian of `f` at a point, in the cheapest form that serves: diagonal, stored, or as products."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -10,13 +10,15 @@ from torch import Tensor
 from ..._solve.batch import expand, take
 from ..._solve.linear import iterate
 from ..._solve.numerics import dot, left_product, length, ratio
-from ..._solve.operation import recording
-from .derivatives import gradient_of, products
+from .curvature import Differences, Products, products_at
 from .objective import Cut, Objective
-from .probes import coordinate_scales
 from .regions import Face
 from .regions.base import scattered
 
+_CHEAP_ENTRIES = 2**26
+"""A Hessian whose products read no more than this in all costs less than a few first-order steps."""
+
+_CHEAP_DIMENSION = 128
 _ALWAYS_STORED = 32
 _STORED_WORK = 2**32
 _STORED_ENTRIES = 2**25
@@ -25,58 +27,10 @@ _STORED_ENTRIES = 2**25
 _UNCHANGED = 1e-9
 """A matrix that predicts a product with the Hessian this well is taken to be the Hessian."""
 
-_POWER_STEPS = 8
+_SHRINK = 1e-18
+"""Of the squared residual, in conjugate gradients."""
 
-
-class Graph:
-    """The gradient of `f` at the points of the whole batch, recorded. It keeps `f` as it is now."""
-
-    def __init__(self, objective: Objective, point: Tensor) -> None:
-        self.saved_entries, rows = 0, objective.rows
-        with recording(self._count):
-            self.leaf = rows.spread(objective.lifted(point)).detach().clone().requires_grad_()
-            self.value = objective.function(self.leaf.view(*rows.batch, -1)).reshape(-1)
-        with recording():
-            self.gradient = gradient_of(self.value, self.leaf, create_graph=True)
-
-    def _count(self, tensor: Tensor) -> None:
-        """A vectorised pass copies a batch of matrices for each row, but shares a single one."""
-        self.saved_entries += tensor.numel() if tensor.dim() != 2 or tensor.requires_grad else 0
-
-
-@dataclass
-class Products:
-    """Products with the Hessian of some of a graph's instances."""
-
-    objective: Objective
-    graph: Graph
-    valid: Tensor | None = None
-    """The others get zero, since `f` may be NaN there."""
-
-    def __call__(self, rows: Tensor) -> Tensor:
-        graph, objective = self.graph, self.objective
-        spread = objective.rows.spread(objective.movable(rows))
-        found = products(graph.gradient, graph.leaf, spread, graph.saved_entries)
-        found = objective.movable(objective.rows.gather(found))
-        return found if self.valid is None else found.masked_fill(~self.valid[:, None, None], 0.0)
-
-
-@dataclass
-class Differences:
-    """The same from differences of slopes, for an `f` that autograd cannot differentiate twice."""
-
-    objective: Objective
-    cut: Cut
-
-    def __call__(self, rows: Tensor) -> Tensor:
-        scales = coordinate_scales(self.objective, self.cut.x) + 1e-3 * length(self.cut.x)[:, None]
-        found = []
-        for row in rows.unbind(1):
-            step = ratio(
-                torch.full_like(row[:, :1], 2.0**-24), ratio(row.abs(), scales).amax(-1, keepdim=True)
-            )
-            found.append(ratio(self.objective.cut(self.cut.x + step * row).slope - self.cut.slope, step))
-        return torch.stack(found, 1)
+_POWER_STEPS = 5
 
 
 class Hessian(ABC):
@@ -90,6 +44,12 @@ class Hessian(ABC):
 
     def solve(self, face: Face, shift: Tensor, rhs: Tensor) -> Tensor:
         """`d` with `d + J (H - diag(shift)) d = rhs`, where `J` is the face."""
+        return self._iterate(face, shift, rhs, None)[0]
+
+    def _iterate(
+        self, face: Face, shift: Tensor, rhs: Tensor, most_steps: int | None
+    ) -> tuple[Tensor, Tensor]:
+        """`solve` by conjugate gradients, and where they got there."""
 
         def precondition(vector: Tensor) -> Tensor:
             return face.apply(vector[:, None])[:, 0]
@@ -97,8 +57,9 @@ class Hessian(ABC):
         def system(direction: Tensor, preimage: Tensor) -> Tensor:
             return preimage + self.apply(direction) - shift * direction
 
-        pull = shift * rhs - self.apply(rhs)
-        return rhs + iterate(system, pull, precondition, 1e-20, 1e-30 * dot(self.majorant * rhs, rhs))[0]
+        pull, noise = shift * rhs - self.apply(rhs), 1e-30 * dot(self.majorant * rhs, rhs)
+        correction, first, last = iterate(system, pull, precondition, _SHRINK, noise, most_steps)
+        return rhs + correction, last <= torch.maximum(_SHRINK * first, noise)
 
 
 @dataclass
@@ -107,15 +68,6 @@ class DiagonalHessian(Hessian):
 
     def apply(self, vector: Tensor) -> Tensor:
         return self.majorant * vector
-
-
-@dataclass
-class ImplicitHessian(Hessian):
-    products: Products | Differences
-    majorant: Tensor
-
-    def apply(self, vector: Tensor) -> Tensor:
-        return self.products(vector[:, None])[:, 0]
 
 
 @dataclass(init=False)
@@ -145,69 +97,97 @@ class DenseHessian(Hessian):
         return torch.linalg.solve_ex(system.mul_(scale[:, None]).mT, rhs * scale).result
 
 
+@dataclass
+class ImplicitHessian(Hessian):
+    """It is stored after all, if it can be, once a solve has taken as many products as that would."""
+
+    products: Products | Differences
+    majorant: Tensor
+    stored: DenseHessian | None = None
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return self.products(vector[:, None])[:, 0] if self.stored is None else self.stored.apply(vector)
+
+    def solve(self, face: Face, shift: Tensor, rhs: Tensor) -> Tensor:
+        if self.stored is None:
+            storable = _is_storable(*rhs.shape)
+            solution, reached = self._iterate(face, shift, rhs, rhs.shape[1] if storable else None)
+            if not storable or bool(reached.all()):
+                return solution
+            self.products.objective.function.findings.ill_conditioned = True
+            self.stored = _stored(self.products, shared=False)
+        return self.stored.solve(face, shift, rhs)
+
+
 def hessian_at(objective: Objective, cut: Cut) -> Hessian:
-    """The Hessian at a cut, by differences if autograd has no second derivative."""
-    findings = objective.function.findings
-    if not findings.differenced:
-        try:
-            return assemble(Products(objective, Graph(objective, cut.point)))
-        except RuntimeError:  # f itself has already run, so it is the second derivative that fails
-            findings.differenced = True
-    return assemble(Differences(objective, cut))
-
-
-def lacks_second_derivative(objective: Objective, cut: Cut) -> bool:
-    """Whether autograd's product with the Hessian is at odds with the change in the slope."""
-    direction = (coordinate_scales(objective, cut.x) * (scattered(cut.x.shape[-1], cut.x.device) - 0.3))[
-        :, None
-    ]
-    expected = Differences(objective, cut)(direction)
     try:
-        found = Products(objective, Graph(objective, cut.point))(direction)
-    except RuntimeError:
+        return assemble(products_at(objective, cut))
+    except RuntimeError:  # f itself has already run, so it is autograd's second derivative that fails
+        if objective.function.findings.differenced:
+            raise
+        objective.function.findings.differenced = True
+    return assemble(products_at(objective, cut))
+
+
+def is_cheap(objective: Objective, cut: Cut) -> bool:
+    """Whether a Newton step costs less than the first-order steps that it saves."""
+    size, n = cut.x.shape
+    if n <= _ALWAYS_STORED:
         return True
-    noise = 1e-6 * cut.slope.abs().amax(-1)
-    return bool(((found - expected).abs().amax((1, 2)) > 1e-3 * expected.abs().amax((1, 2)) + noise).any())
-
-
-def is_separable(objective: Objective, cut: Cut) -> bool:
-    """Whether the Hessian is diagonal, so that a Newton step is cheap in any dimension."""
-    if objective.function.findings.differenced:
-        return False
-    probes = _probes(cut.x.shape[-1], cut.x.device)[:, :2]
+    products = products_at(objective, cut)
+    if n <= _CHEAP_DIMENSION and n * products.cost <= _CHEAP_ENTRIES and _is_storable(size, n):
+        return True
     try:
-        images = Products(objective, Graph(objective, cut.point))(probes.expand(len(cut.x), -1, -1))
+        first, second = (_diagonal_estimate(products, k) for k in range(2))
     except RuntimeError:
         return False
-    first, second = (images / probes).unbind(1)
     return _agree(first, second, first.abs())
 
 
 def assemble(products: Products | Differences) -> Hessian:
-    """The cheapest form that serves. Two products show whether it is diagonal, or the last one stored."""
-    objective = products.objective
-    findings, rows = objective.function.findings, objective.rows
-    size, n, device = len(rows.index), objective.region.interior.shape[-1], rows.index.device
-    probes = objective.movable(_probes(n, device)[:, :2].expand(size, 2, n))
-    image = products(probes[:, :1])[:, 0]
+    """Two products show whether the Hessian is the last one stored, diagonal, or shared by the batch."""
+    objective, first = products.objective, _diagonal_estimate(products, 0)
+    findings, rows, (size, n) = objective.function.findings, objective.rows, first.shape
     if findings.hessian is not None:
-        known = findings.hessian if rows.is_whole() else take(findings.hessian, rows.index)
-        if _agree(known.apply(probes[:, 0]), image, known.row_sizes):
+        known, probe = findings.hessian, _probes(n, first.device)[:, 0]
+        known = known if rows.is_whole() else take(known, rows.index)
+        if _agree(known.apply(objective.movable(probe.expand(size, n))), first * probe, known.row_sizes):
             return known
-    first, second = (
-        torch.stack([image, products(probes[:, 1:])[:, 0]], 1) / _probes(n, device)[:, :2]
-    ).unbind(1)
+    second = _diagonal_estimate(products, 1)
     if _agree(first, second, first.abs()):
         return DiagonalHessian(first.clamp(min=0.0))
-    if n > _ALWAYS_STORED and (size * n**3 > _STORED_WORK or size * n**2 > _STORED_ENTRIES):
-        return ImplicitHessian(products, _estimated_majorant(products, first, second))
-    basis = torch.eye(n, dtype=torch.float64, device=device)
-    if (
+    shared = (
         size > 1
         and objective.region.fixed() is None
         and all(_agree(y, y[:1], y.abs()) for y in (first, second))
-    ):
-        rounds = -(-n // size)  # the batch shares its Hessian, so each instance can find different rows
+    )
+    cheap = -(-n // (size if shared else 1)) * products.cost <= _CHEAP_ENTRIES and n <= _CHEAP_DIMENSION
+    if n <= _ALWAYS_STORED or (_is_storable(size, n) and (cheap or findings.ill_conditioned)):
+        return _stored(products, shared=shared)
+    return ImplicitHessian(products, _estimated_majorant(products, first, second))
+
+
+def _is_storable(size: int, n: int) -> bool:
+    return size * n**3 <= _STORED_WORK and size * n**2 <= _STORED_ENTRIES
+
+
+def _diagonal_estimate(products: Products | Differences, probe: int) -> Tensor:
+    """A product divided by its vector: the diagonal itself, if the Hessian has nothing else."""
+    index, n = products.objective.rows.index, products.objective.region.interior.shape[-1]
+    vector = _probes(n, index.device)[:, probe, None]
+    return (products(vector.expand(len(index), 1, n)) / vector)[:, 0]
+
+
+def _stored(products: Products | Differences, *, shared: bool) -> DenseHessian:
+    objective = products.objective
+    size, n, device = (
+        len(objective.rows.index),
+        objective.region.interior.shape[-1],
+        objective.rows.index.device,
+    )
+    basis = torch.eye(n, dtype=torch.float64, device=device)
+    if shared:  # each instance can find different rows
+        rounds = -(-n // size)
         found = products(basis[torch.arange(size * rounds, device=device) % n].view(size, rounds, n))
         matrix = found.reshape(1, -1, n)[:, :n]
     else:
@@ -215,16 +195,16 @@ def assemble(products: Products | Differences) -> Hessian:
     if isinstance(products, Differences):
         matrix = (matrix + matrix.mT).nan_to_num(0.0, 0.0, 0.0) / 2
     hessian = DenseHessian(matrix.contiguous())
-    if rows.is_whole():
-        findings.hessian = hessian
+    if objective.rows.is_whole():
+        objective.function.findings.hessian = hessian
     return hessian
 
 
 @functools.lru_cache(maxsize=8)
 def _probes(n: int, device: torch.device) -> Tensor:
-    """Eight vectors of scattered signs, with entries between 1 and 2 in size."""
+    """Six vectors of scattered signs, with entries between 1 and 2 in size."""
     with torch.inference_mode(False):
-        spread = scattered(8 * n, device).view(1, 8, n)
+        spread = scattered(6 * n, device).view(1, 6, n)
         return (1 + spread) * (1 - 2 * (spread * 2**20).long().remainder(2))
 
 
@@ -236,10 +216,10 @@ def _estimated_majorant(products: Products | Differences, first: Tensor, second:
     """The rows' norms as random products show them, times the largest eigenvalue in that metric."""
     size, n = first.shape
     signs = _probes(n, first.device)[:, 2:].sign()
-    images = torch.cat([products(signs.expand(size, 6, n)), first[:, None], second[:, None]], 1)
-    norms = length(images.mT) / 8**0.5
+    images = torch.cat([products(signs.expand(size, 4, n)), first[:, None], second[:, None]], 1)
+    norms = length(images.mT) / 6**0.5
     inverse_roots, vector = ratio(torch.ones_like(norms), norms.sqrt()), signs[:, 0].expand(size, n)
     for _ in range(_POWER_STEPS):
         vector = ratio(vector, length(vector)[:, None])
         vector = inverse_roots * products((inverse_roots * vector)[:, None])[:, 0]
-    return 1.5 * length(vector)[:, None] * norms
+    return 2 * length(vector)[:, None] * norms

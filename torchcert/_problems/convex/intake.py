@@ -9,9 +9,9 @@ from torch import Tensor
 from ..._solve.batch import Tensors, expand, where
 from ..._solve.numerics import INF, dot
 from ..._solve.operation import recording
+from .curvature import lacks_second_derivative
 from .derivatives import gradient_of
 from .function import Function, Variant
-from .hessians import lacks_second_derivative
 from .objective import Cut, Objective
 from .probes import Witnesses
 from .regions import bind
@@ -21,6 +21,8 @@ from .rows import Rows
 
 _MASK_SLOPE = 1e8
 """A start is tried with the coordinates that are steeper than this at zero."""
+
+_FURTHEST_START = 1e6
 
 _LIFT = 1e-150
 """Its logarithm, its root and its reciprocal's square are finite."""
@@ -68,6 +70,8 @@ def prepare(inputs: Tensors, variant: Variant, *, at_centre: bool) -> tuple[Inst
             variant.findings.differenced = True
         centre = objective.cut(expand(region.centre(), size))
         start = centre.replaced(~(centre.finite() if at_centre else _is_tamer(centre, interior)), interior)
+        if not bool(start.finite().all()):
+            start = _seek_finite(objective, start, variant.domain.radius)
         cuts = [interior, centre, _edge(objective, start, variant.domain.radius)]
         witnesses = Witnesses.of(cuts, objective.precision)
     if "init" in inputs:
@@ -79,6 +83,18 @@ def _from_guess(objective: Objective, guess: Tensor, fallback: Cut) -> Cut:
     """The cut at a caller's point, or `fallback` where `f` is not finite there."""
     cut = objective.cut(objective.region.feasible(guess.double().nan_to_num(0.0).clamp(-1e100, 1e100)))
     return cut if bool(cut.finite().all()) else objective.cut(where(cut.finite(), cut.x, fallback.x))
+
+
+def _seek_finite(objective: Objective, start: Cut, radius: float) -> Cut:
+    """Try points ever further along the diagonal, for an `f` that is not finite near the origin."""
+    region, reach = objective.region, 1.0
+    while reach < min(4 * radius, _FURTHEST_START) and not bool(start.finite().all()):
+        for sign in (1, -1):
+            far = region.displaced(region.interior, torch.full_like(region.interior, sign * reach))
+            cut = objective.cut(expand(region.interior.lerp(far, 0.99), len(start.x)))
+            start = start.replaced(cut.finite() & ~start.finite(), cut)
+        reach *= 4
+    return start
 
 
 def _clear_masks(objective: Objective, interior: Cut) -> tuple[Objective, Cut]:

@@ -20,6 +20,11 @@ _PRODUCTS = frozenset(
     | {"addcmul", "linalg_vecdot", "linalg_matmul", "__mul__", "__rmul__", "__matmul__", "__rmatmul__"}
 )
 _QUOTIENTS = frozenset({"div", "divide", "true_divide", "__truediv__"})
+_UNCHECKED: dict[Callable, Callable] = {
+    torch.linalg.cholesky: torch.linalg.cholesky_ex,
+    torch.linalg.solve: torch.linalg.solve_ex,
+    **dict.fromkeys((torch.linalg.inv, torch.inverse, Tensor.inverse), torch.linalg.inv_ex),
+}
 _RANDOM = frozenset(
     {"rand", "randn", "randint", "randperm", "rand_like", "randn_like", "randint_like", "bernoulli"}
     | {"bernoulli_", "normal", "normal_", "uniform_", "multinomial", "gumbel_softmax"}
@@ -84,6 +89,21 @@ class Masking(TorchFunctionMode):
             return plain
         huge = args[0].abs() > 1e300
         return torch.where(huge, plain.detach(), func(args[0].masked_fill(huge, 0), *args[1:], **kwargs))
+
+
+class Factorising(TorchFunctionMode):
+    """Gives NaN for the one matrix that cannot be factorised, where torch would raise for the whole batch."""
+
+    def __torch_function__(
+        self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        unchecked = _UNCHECKED.get(func)
+        if unchecked is None:
+            return func(*args, **(kwargs or {}))
+        result, failure = unchecked(*args, **(kwargs or {}))
+        return result.masked_fill(
+            (failure != 0).view(*failure.shape, *[1] * (result.dim() - failure.dim())), torch.nan
+        )
 
 
 class Screening(TorchFunctionMode):

@@ -30,7 +30,8 @@ class SolveConvex(Certified):
     solution = ()
     valid_input = (
         "f must be convex, and finite inside the domain, but it gave NaN or inf, or its cuts contradict "
-        "convexity, so nothing is certified there; a mask must leave an entry, and a tensor alpha be positive"
+        "convexity, so nothing is certified there; a mask must leave an entry, and a tensor alpha be "
+        "positive. If f is finite on only a part of the domain, pass a point of that part as init"
     )
 
     def fields(self, inputs: Tensors) -> Layout:

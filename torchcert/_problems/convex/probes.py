@@ -12,6 +12,9 @@ from .regions.base import scattered
 _PROBE_STEP = 2.0**-13
 """Relative to each coordinate: short enough to stay off a steep edge, and long enough to outlast rounding."""
 
+_AT_ORIGIN = 1e-12
+"""A point this small, in the domain's units, is within a hundred insets of zero."""
+
 _NON_CONVEX = 1e-10
 """A greater violation, relative to the magnitude of `f`, is not put down to rounding."""
 
@@ -19,8 +22,8 @@ _NON_CONVEX = 1e-10
 def coordinate_scales(objective: Objective, x: Tensor) -> Tensor:
     """The size of each coordinate. At the origin `x` gives none, and the domain has to."""
     x, interior = x.detach().abs(), objective.region.interior.abs()
-    at_origin = x.amax(-1, keepdim=True) < 1e-4 * interior.amax(-1, keepdim=True)
-    return x + (1e-6 + 1e-3 * at_origin.double()) * interior
+    share = x.amax(-1, keepdim=True) / (interior.amax(-1, keepdim=True) + 1e-300)
+    return x + torch.where(share < _AT_ORIGIN, 1e-3, (1e-3 * share).clamp(max=1e-6)) * interior
 
 
 def violation_between(first: Cut, second: Cut, precision: float) -> Tensor:

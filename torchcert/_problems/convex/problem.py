@@ -15,15 +15,12 @@ from . import newton
 from .attempt import Attempt
 from .certifier import Bounds, Plane, certify_cut
 from .function import Variant
-from .hessians import is_separable
+from .hessians import is_cheap
 from .intake import Instances
 from .objective import Cut
 from .probes import Neighbourhood
 from .search import AdaptiveSearch, PrintedSearch
 from .smoothness import has_kink
-
-_NEWTON_FIRST = 128
-"""Up to this dimension a Hessian costs less than the first-order steps that it saves."""
 
 _GAP_SHARE = 1e-6
 """The default tolerance, as a share of the objective's variation around the solution."""
@@ -92,8 +89,6 @@ class Convex(Problem[Attempt]):
             # The default asks for x as well: it is at most the gap at which x would be near enough.
             shortfall = self._shortfall(attempt, cut, passed)
             tol = torch.where(passed, torch.minimum(tol, gap / shortfall), tol)
-            doubtful = (gap > tol) & ~bounds.refused & (not self.certifying)
-            kinked = doubtful & has_kink(self.objective, cut) if bool(doubtful.any()) else doubtful
         return {
             "x": bounds.x,
             "inside": self.objective.lifted(cut.point),
@@ -102,28 +97,37 @@ class Convex(Problem[Attempt]):
             "lower": bounds.lower,
             "upper": bounds.upper,
             "tol": tol.nan_to_num(0.0, INF),
-            "kinked": kinked,
+            "kinked": torch.zeros_like(bounds.refused),
             "verdict": Status.INVALID_INPUT * bounds.refused,
         }
 
     def retry(self, attempt: Attempt, certificate: Tensors) -> tuple[Attempt, Tensor]:
-        gap, kinked = certificate["gap"], certificate["kinked"]
+        gap = certificate["gap"]
         stale = (attempt.stale + 1) * (gap > attempt.least_gap / 2)
         attempt = attempt._replace(least_gap=torch.minimum(gap, attempt.least_gap), stale=stale)
         if not self.settings.adaptive:
             return attempt, stale > 0
+        kinked = attempt.second_order  # a kink shows in that Newton's steps have failed
+        if bool(kinked.all()):
+            kinked = has_kink(self.objective, attempt.cut(self.objective))
         settled = (attempt.error <= newton.NOISY) & ~kinked
         defeated = (settled & (stale > 0)) | (kinked & self.tol.isnan() & (stale >= _MOST_STALE))
         return attempt._replace(second_order=~attempt.second_order | settled.all()), defeated
+
+    def conclude(self, outputs: Tensors) -> Tensors:
+        """Find out which of the failures lie at a kink."""
+        failed = (~outputs["converged"] & (outputs["status"] < Status.INFEASIBLE)).nonzero()[:, 0]
+        if len(failed):
+            objective = self.select(failed).objective
+            outputs["kinked"][failed] = has_kink(objective, objective.cut(outputs["x"][failed]))
+        return outputs
 
     def _newton_goes_first(self) -> bool:
         """A caller who chooses a method, or allows few steps, gets that method first."""
         settings, start = self.settings, self.instances.start
         if self.certifying or not settings.adaptive or settings.method != "taa":
             return False
-        if settings.max_iter < newton.MOST_STEPS:
-            return False
-        return start.x.shape[-1] <= _NEWTON_FIRST or is_separable(self.objective, start)
+        return settings.max_iter >= newton.MOST_STEPS and is_cheap(self.objective, start)
 
     def _bounds(self, attempt: Attempt, around: Neighbourhood) -> Bounds:
         objective, witnesses = self.objective, self.instances.witnesses

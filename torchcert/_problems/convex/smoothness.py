@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.numerics import dot, length, ratio
-from .hessians import Differences, Graph, Products
+from .curvature import products_at
 from .objective import Cut, Objective
 from .probes import coordinate_scales
 
@@ -46,6 +46,4 @@ def _jumps(objective: Objective, first: Cut, last: Cut, halvings: int) -> Tensor
 
 
 def _curvature(objective: Objective, cut: Cut, step: Tensor) -> Tensor:
-    if objective.function.findings.differenced:
-        return dot(step, Differences(objective, cut)(step[:, None])[:, 0])
-    return dot(step, Products(objective, Graph(objective, cut.point))(step[:, None])[:, 0])
+    return dot(step, products_at(objective, cut)(step[:, None])[:, 0])

@@ -17,7 +17,7 @@ from .hessians import DenseHessian
 from .model import DAMPING, Model
 from .regularisers import Entropy
 
-_REDUCTION = 1e-9
+_REDUCTION = 1e-7
 _QUICK_STEPS = 12
 """So many usually find the active set. Without an entropy they are full steps, which can cycle."""
 _SAFEGUARDED_STEPS = 60
@@ -51,9 +51,16 @@ def _from_kernel(model: Model, backend: str) -> Minimiser | None:
     if polytope is None or not isinstance(hessian, DenseHessian) or isinstance(model.regulariser, Entropy):
         return None
     kernels = _kernels.load(backend, model.x.device)
-    given = hessian.matrix, model.slope, model.x, model.regulariser.alpha, DAMPING * model.metric
-    found = kernels and kernels.active_set(*given, polytope)
-    return Minimiser(model.region.feasible(found[0]), found[1]) if found else None
+    damping = (
+        model.metric - (1 - DAMPING) * hessian.majorant
+    )  # all of the metric, where there is no curvature
+    found = kernels and kernels.active_set(
+        hessian.matrix, model.slope, model.x, model.regulariser.alpha, damping, polytope
+    )
+    if not found:
+        return None
+    point = model.region.feasible(found[0])
+    return Minimiser(point, found[1] & ((point - found[0]).norm(dim=-1) <= 1e-9 * point.norm(dim=-1)))
 
 
 def _newton_steps(model: Model, u: Tensor, steps: int, *, safeguarded: bool) -> Minimiser:

@@ -1,5 +1,8 @@
 """Choose the region for a domain. A subclass may have changed any method, so it gets the general one."""
 
+import copy
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -27,13 +30,22 @@ def bind(domain: Domain, rows: Rows) -> tuple[Region, Tensor]:
         mask = rows.flatten(domain.mask.to(rows.index.device))
         empty = empty | ~mask.any(-1)
     if type(domain) is not Simplex and type(domain) is not CappedSimplex:
-        return GeneralRegion(domain, rows), empty
+        return GeneralRegion(_copy_on(rows.index.device, domain), rows), empty
     hi = torch.ones(1, domain.size, dtype=torch.float64, device=rows.index.device)
     if isinstance(domain, Simplex) and domain.mask is not None:
         hi = (mask | ~mask.any(-1, keepdim=True)).double()
     total = hi.new_full((1, 1), domain.k if isinstance(domain, CappedSimplex) else 1.0)
-    kind = EntropicSimplexRegion if domain.entropic else PolyhedralRegion
-    return kind.around(Polytope(torch.zeros_like(hi), hi, total)), empty
+    simplex = Polytope(torch.zeros_like(hi), hi, total)
+    if not domain.entropic:
+        return PolyhedralRegion.around(simplex), empty
+    return replace(EntropicSimplexRegion.around(simplex), capped=isinstance(domain, CappedSimplex)), empty
+
+
+def _copy_on(device: torch.device, domain: Domain) -> Domain:
+    """Its tensors move once, and the backward pass does not see attributes that are assigned later."""
+    twin = copy.copy(domain)
+    vars(twin).update({name: own.to(device) for name, own in vars(domain).items() if isinstance(own, Tensor)})
+    return twin
 
 
 def _joined(regions: tuple[Region, ...]) -> Region:

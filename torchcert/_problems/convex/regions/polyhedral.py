@@ -143,6 +143,8 @@ class PolyhedralRegion(Region):
 class EntropicSimplexRegion(PolyhedralRegion):
     """Limits of 0 and 1, or 0 where masked, with `w = sum x log(x count / total)`."""
 
+    capped: bool = True
+    """Whether the total is large enough for a limit of 1 to bind."""
     entropic = True
 
     def regularised_response(self, slope: Tensor, alpha: Tensor) -> Response:
@@ -174,6 +176,11 @@ class EntropicSimplexRegion(PolyhedralRegion):
     def _logs(self, slope: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
         """The response's logarithm before its cap, `-(slope + shift) / alpha`, and that shift."""
         slope, total = slope.masked_fill(self.polytope.hi == 0, INF), self._total()
+        if not self.capped:
+            least = slope.amin(-1, keepdim=True)
+            exponents = (least - slope) / alpha
+            level = total.log() - exponents.logsumexp(-1, keepdim=True)
+            return level + exponents.clamp(min=-1e4), -least - alpha * level
         marginal = slope.sort(-1).values.gather(-1, total.ceil().long().expand(len(slope), 1) - 1)
         thresholds = ((slope - marginal) / alpha).clamp(-1e4, 1e4)  # beyond that the response is 0 or 1
         level = capped_level(thresholds, torch.ones_like(thresholds), total)
