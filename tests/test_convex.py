@@ -1,5 +1,7 @@
 """What is particular to `ConvexLayer`."""
 
+import weakref
+
 import pytest
 import torch
 from torch import nn
@@ -308,3 +310,47 @@ def test_a_domain_moves_to_the_device_once(domain):
             layer(init=[1.0, 0, 0])
         counts.append(moves.count)
     assert 0 < counts[0] == counts[1]
+
+
+@pytest.mark.parametrize("differentiate", [False, True])
+def test_a_call_keeps_nothing_alive(differentiate):
+    seen = []
+
+    def f(x, target):
+        seen.append(weakref.ref(x))
+        return (x - target).cosh().sum(-1) + x.sum(-1).square()
+
+    result = tc.ConvexLayer(f, tc.Box(-1, 1, 3))(rand(2, 3, grad=True))
+    if differentiate:
+        result.x.sum().backward()
+    del result
+    assert seen and not any(reference() is not None for reference in seen)
+
+
+def test_a_subclass_may_have_its_own_total_and_centre():
+    class Shifted(tc.L1Box):
+        def __init__(self):
+            super().__init__(0, 1, 0.2, 2)
+            self.total, self.centre = "two entries", None
+
+    close(tc.ConvexLayer(lambda x: (x - 0.5).square().sum(-1), Shifted())().x, 0.4)
+
+
+def test_a_domain_can_name_a_point_inside_it():
+    """`relu` has no slope at the corner that is nearest to the origin."""
+
+    class Corner(tc.Domain):
+        shape, radius = (2,), 20.0
+
+        def project(self, point, step):
+            return point.clamp(5, 6)
+
+        def minimum(self, slope):
+            return torch.minimum(5 * slope, 6 * slope).sum(-1)
+
+        def interior_point(self):
+            return torch.tensor([5.5, 5.5])
+
+    result = tc.ConvexLayer(lambda x: ((x - 5).relu() - 0.3).square().sum(-1), Corner())()
+    assert result.lower <= 0
+    close(result.x, 5.3)

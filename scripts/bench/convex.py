@@ -110,7 +110,7 @@ def _race(program: Program, device: str, backend: str) -> Race:
     for instance in range(size):
         for param, array in zip(params, program.data):
             param.value = array[instance]
-        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        problem.solve(solver=cp.OSQP, eps_abs=1e-10, eps_rel=1e-10, max_iter=10**6, polishing=False)
         exact[instance] = x.value
 
     def step(solve: Callable[..., Tensor], count: int = size) -> Tensor:
@@ -153,12 +153,9 @@ def _race(program: Program, device: str, backend: str) -> Race:
                 1e-8,
                 lambda eps: {"solver": "ipm", "ipm_settings": gaps(eps)},
             ),
-            peer("diffcp with SCS", "DIFFCP", 1e-5, lambda eps: {"eps": eps}),
-            peer(
-                "diffcp with Clarabel", "DIFFCP", 1e-8, lambda eps: {"solve_method": "Clarabel", **gaps(eps)}
-            ),
+            peer("diffcp", "DIFFCP", 1e-5, lambda eps: {"eps": eps}),
         ],
         error,
         _TARGET,
-        all_finish=size <= 32,
+        all_finish=True,
     )

@@ -44,7 +44,7 @@ class Domain:
         """`h(x)` for `x` in the set."""
         return x.new_zeros(x.shape[:-1])
 
-    def interior(self) -> Tensor | None:
+    def interior_point(self) -> Tensor | None:
         """A point in the set's relative interior, towards which `f` is evaluated.
 
         `None` stands for an average of projections, which lies inside all but sets with very narrow corners.
@@ -78,7 +78,7 @@ class Domain:
         return self
 
     def __repr__(self) -> str:
-        shown = {k: v for k, v in vars(self).items() if k != "batch_shape" and v is not None}
+        shown = {k: v for k, v in vars(self).items() if k != "batch_shape" and k[0] != "_" and v is not None}
         brief = (
             f"{k}={f'Tensor{tuple(v.shape)}' if isinstance(v, Tensor) and v.dim() else v}"
             for k, v in shown.items()

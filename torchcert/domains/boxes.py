@@ -20,6 +20,8 @@ class Box(Domain):
     """
 
     total: Tensor | None = None
+    _total: Tensor | None = None
+    """As passed in. A subclass may have a `total` of its own, with another meaning."""
 
     def __init__(self, lo: Any, hi: Any, n: int | None = None, *, total: Any = None) -> None:
         self._describe(n, total, lo=_constant("lo", lo), hi=_constant("hi", hi))
@@ -43,13 +45,13 @@ class Box(Domain):
         return Box(self.lo, self.hi, self.size, total=self.total)
 
     def _polytope(self, device: torch.device) -> Polytope:
-        total = None if self.total is None else self.total.to(device)[..., None]
+        total = None if self._total is None else self._total.to(device)[..., None]
         return Polytope(self.lo.to(device), self.hi.to(device), total)
 
     def _describe(self, n: int | None, total: Any, **vectors: Tensor) -> None:
         """Check the limits among `vectors`, and take the shapes from them all."""
         if total is not None:
-            self.total = _constant("total", total)
+            self.total = self._total = _constant("total", total)
         shapes = {name: tuple(vector.shape) for name, vector in vectors.items()}
         try:
             shape = torch.broadcast_shapes(*shapes.values(), () if n is None else (_count("n", n),))
@@ -65,8 +67,8 @@ class Box(Domain):
         self.shape, self.batch_shape = (shape[-1],), tuple(shape[:-1])
         corner = torch.maximum(self.lo.abs(), self.hi.abs())
         self.radius = _radius(corner)
-        if self.total is not None:
-            self._check_total(self.total.to(device))
+        if self._total is not None:
+            self._check_total(self._total.to(device))
 
     def _check_total(self, total: Tensor) -> None:
         try:
@@ -91,11 +93,13 @@ class L1Box(Box):
     """
 
     centre: Tensor | float = 0.0
+    _centre: Tensor | float = 0.0
 
     def __init__(
         self, lo: Any, hi: Any, weight: Any, n: int | None = None, *, centre: Any = 0.0, total: Any = None
     ) -> None:
-        self.weight, self.centre = _constant("weight", weight), _constant("centre", centre)
+        self.weight = _constant("weight", weight)
+        self.centre = self._centre = _constant("centre", centre)
         if not bool(((self.weight >= 0) & self.weight.isfinite()).all()):
             raise ValueError("weight must be finite and at least 0.")
         if not bool(self.centre.isfinite().all()):
@@ -110,7 +114,7 @@ class L1Box(Box):
         polytope = super()._polytope(device)
         weight, centre = (
             torch.as_tensor(t, dtype=torch.float64, device=device).expand_as(polytope.lo)
-            for t in (self.weight, self.centre)
+            for t in (self.weight, self._centre)
         )
         return Polytope(polytope.lo, polytope.hi, polytope.total, L1Penalty(weight, centre))
 

@@ -39,7 +39,8 @@ class ConvexLayer(CertifiedLayer):
     """`min f(x, *params) + h(x) + alpha w(x)`, where the `domain` supplies `h` and `w`.
 
     - `f`: a convex, smooth torch function or module that returns one value per instance and is batched
-      over leading dimensions. It runs in float64. The bounds rest on its convexity.
+      over leading dimensions. It runs in float64, and only just inside the domain, so it may be infinite on
+      the boundary. The bounds rest on its convexity. Dropout and batch norm on `x` need `.eval()`.
     - `alpha`: a number or a positive tensor. At the number 0 the bounds are on the unregularised problem.
     - `L`: the smoothness of `f`. It is only a first guess, except that `adaptive=False` needs it.
     """
@@ -68,7 +69,8 @@ class ConvexLayer(CertifiedLayer):
     def certify(self, *params: Any, candidate: Any) -> ConvexResult:
         """Bound the optimum from a result or a point, which is projected onto the domain, with no solve.
 
-        `gap`, `lower` and `upper` are differentiable in the candidate.
+        Where `f` is not finite there, the default start stands in. `gap`, `lower` and `upper` are
+        differentiable in the candidate.
         """
         return self._eagerly(params, candidate, True)
 

@@ -17,16 +17,21 @@ class Graph:
     """The gradient of `f` at the points of the whole batch, recorded. It keeps `f` as it is now."""
 
     def __init__(self, objective: Objective, point: Tensor) -> None:
-        self.saved_entries, rows = 0, objective.rows
-        with recording(self._count):
+        rows, sizes = objective.rows, []
+
+        def count(saved: Tensor) -> None:
+            """A vectorised pass copies a batch of matrices for each row, but shares a single one.
+
+            The graph keeps this hook, so it must not hold `self`: such a cycle would never be freed.
+            """
+            sizes.append(saved.numel() if saved.dim() != 2 or saved.requires_grad else 0)
+
+        with recording(count):
             self.leaf = rows.spread(objective.lifted(point)).detach().clone().requires_grad_()
             self.value = objective.function(self.leaf.view(*rows.batch, -1)).reshape(-1)
         with recording():
             self.gradient = gradient_of(self.value, self.leaf, create_graph=True)
-
-    def _count(self, tensor: Tensor) -> None:
-        """A vectorised pass copies a batch of matrices for each row, but shares a single one."""
-        self.saved_entries += tensor.numel() if tensor.dim() != 2 or tensor.requires_grad else 0
+        self.saved_entries = sum(sizes)
 
 
 @dataclass

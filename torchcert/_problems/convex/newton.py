@@ -1,4 +1,4 @@
-"""Proximal Newton steps (Lee, Sun and Saunders, 2014), which finish a solve and measure its error."""
+"""Proximal Newton steps, which finish a solve and measure its error."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -78,7 +78,17 @@ def leaning_cut(objective: Objective, cut: Cut, polytope: Polytope, backend: str
 
 @dataclass(init=False)
 class NewtonSearch:
+    objective: Objective
+    attempt: Attempt
+    cut: Cut
+    tol: Tensor
+    planned: Step
+    done: Tensor
+    least_error: Tensor
+    since_progress: Tensor
+    backtracks: Tensor
     state: State
+    """Never set: these steps are none of the paper's methods."""
     interval = 1
 
     def __init__(self, objective: Objective, attempt: Attempt, cut: Cut, tol: Tensor, backend: str) -> None:
@@ -114,28 +124,22 @@ class NewtonSearch:
         t, searching, violation = torch.ones_like(gain), ~self.done, self.attempt.violation
         while True:
             trial = objective.cut(where(t == 1, target, cut.x.lerp(target, t[:, None])))
-            noise, secant = objective.precision * cut.joint_size(trial), cut.secant(trial)
-            rise = cut.excess(trial)
-            rise = torch.where(rise < 8 * noise, secant / 2, rise)
-            slack = (
-                1e-3
-                * noise
-                * (trial.x - cut.x).norm(dim=-1)
-                / (cut.point.norm(dim=-1) + trial.point.norm(dim=-1) + 1e-300)
-            )
-            # The second test keeps a step from landing against a steep edge, which takes long to leave.
-            accepted = (
-                searching
-                & trial.finite()
-                & (rise <= 0.9 * t * gain + slack)
-                & (secant <= 4 * t * gain + slack)
-            )
+            accepted = searching & _is_acceptable(cut, trial, t * gain, objective.precision)
             violation = torch.maximum(violation, violation_between(cut, trial, objective.precision))
             self.cut, searching = self.cut.replaced(accepted, trial), searching & ~accepted
             self.backtracks = self.backtracks + searching
             searching = searching & (self.backtracks < _MOST_BACKTRACKS)
             if not bool(searching.any()):
                 break
-            shrink = ratio(t * gain, secant).nan_to_num(0.5).clamp(0.1, 0.5)
+            shrink = ratio(t * gain, cut.secant(trial)).nan_to_num(0.5).clamp(0.1, 0.5)
             t = torch.where(t == 1, 0.9, t * torch.where(trial.finite(), shrink, 0.3))
         self.attempt, self.taken = self.attempt._replace(violation=violation), self.taken + 1
+
+
+def _is_acceptable(cut: Cut, trial: Cut, gain: Tensor, precision: float) -> Tensor:
+    noise, secant, rise = precision * cut.joint_size(trial), cut.secant(trial), cut.excess(trial)
+    rise = torch.where(rise < 8 * noise, secant / 2, rise)
+    reach = cut.point.norm(dim=-1) + trial.point.norm(dim=-1) + 1e-300
+    slack = 1e-3 * noise * (trial.x - cut.x).norm(dim=-1) / reach  # the rounding of the secant
+    # The last test keeps a step from landing against a steep edge, which takes long to leave.
+    return trial.finite() & (rise <= 0.9 * gain + slack) & (secant <= 4 * gain + slack)

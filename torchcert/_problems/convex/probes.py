@@ -68,7 +68,7 @@ def _hidden_size(
 ) -> Tensor | float:
     """The magnitude of terms that cancel near the origin, as in `exp(x) - 1 - x`, from the noise they leave.
 
-    Third differences of closely spaced values are made of that noise (More and Wild, 2011).
+    Third differences of closely spaced values are made of that noise.
     """
     most = curvature * objective.region.interior.square().sum(-1) / 16  # such terms at the domain's unit
     if not bool((most > size).any()):

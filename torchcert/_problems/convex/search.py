@@ -29,6 +29,16 @@ _RESTART_RATIO = 0.25
 class PrintedSearch:
     """A method as the paper prints it, with a fixed weight."""
 
+    objective: Objective
+    attempt: Attempt
+    goal: Tensor
+    alpha: Tensor
+    weight: Tensor
+    state: State
+    depth: Tensor
+    """The cuts in `state.dual`."""
+    last: Cut
+    """The newest of them."""
     interval = 1
 
     def __init__(
@@ -89,6 +99,15 @@ class PrintedSearch:
 class AdaptiveSearch(PrintedSearch):
     """A method with an adaptive weight and restarts."""
 
+    centre: Tensor
+    pull: Tensor
+    """The proximal term's centre, as a gradient of `w`, and its weight."""
+    trial_pull: Tensor
+    least_pull: Tensor
+    first_residual: Tensor
+    """At the last restart."""
+    least_gap: Tensor
+    since_progress: Tensor
     interval = 5
 
     def __init__(
@@ -105,7 +124,7 @@ class AdaptiveSearch(PrintedSearch):
             not isinstance(objective.regulariser, Entropy),
             objective.regulariser.alpha,
         )
-        cut, self.allowance = around.cut, objective.precision * around.size
+        cut = around.cut
         scales = cut.point.abs() + objective.region.interior.abs() * (cut.point.abs() > 1e-10)
         flat = 1e-3 * ratio(dot(cut.slope.abs(), scales), dot(scales, scales))
         self.pull = (torch.maximum(around.curvature, flat) + 1e-200)[:, None]

@@ -1,7 +1,7 @@
 """Minimise a quadratic model: by a kernel if one applies, and otherwise by semismooth Newton steps.
 
 On a polytope a Newton step on `u = respond(u)` is an active-set step. That equation is the stationarity of
-an envelope (Patrinos and Bemporad, 2013; under an entropy, the dual function), which safeguards the steps.
+the forward-backward envelope, or under an entropy of the dual function, which safeguards the steps.
 """
 
 from typing import NamedTuple

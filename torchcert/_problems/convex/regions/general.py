@@ -42,7 +42,7 @@ class GeneralRegion(Region):
         self.domain, self.rows, self.entropic = domain, rows, domain.entropic
         device, size, reach = rows.index.device, domain.size, min(domain.radius, 1.0)
         centre = self.feasible(torch.zeros(len(rows.index), size, dtype=torch.float64, device=device))
-        if (given := domain.interior()) is not None:
+        if (given := domain.interior_point()) is not None:
             centre = given.to(device, torch.float64).expand(*rows.batch, size).reshape(-1, size)
         direction = scattered(size, device) - 0.4
         ahead, behind = (
