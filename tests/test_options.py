@@ -52,7 +52,7 @@ def test_an_assigned_option_is_used(name, before, after):
     )
     for option, value in after.items():
         setattr(changed, option, value)
-    assert repr(changed) == repr(fresh) and changed.state_dict().keys() == fresh.state_dict().keys()
+    assert repr(changed) == repr(fresh)
     assert changed(*inputs).lower == fresh(*inputs).lower
 
 
@@ -128,3 +128,37 @@ def test_converged_agrees_with_the_status(certify):
     assert result.converged.tolist() == [False, False, True]
     concave = tc.ConvexLayer(lambda x: -x.square().sum(-1), tc.Ball(2), tol=layer.tol, on_fail="ignore")()
     assert not concave.converged
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+def test_a_fresh_layer_loads_the_state_of_one_with_an_assigned_tensor(tracked):
+    layer, heat = tc.EntropicOT(0.1), torch.tensor(0.2, requires_grad=tracked)
+    layer.reg, layer.tol = 2 * heat, torch.tensor(1e-3)
+    tc.EntropicOT(0.1).load_state_dict(layer.state_dict())
+    assert layer.double().tol.dtype == torch.float64 and layer(rand(2, 2)).value.requires_grad == tracked
+
+
+def test_an_option_can_be_parametrised():
+    class Positive(nn.Module):
+        def forward(self, raw):
+            return raw.exp()
+
+        def right_inverse(self, value):
+            return value.log()
+
+    layer = nn.utils.parametrize.register_parametrization(
+        tc.EntropicOT(nn.Parameter(torch.tensor(1.0))), "reg", Positive()
+    )
+    layer.reg, cost = torch.tensor(0.25), rand(3, 3)
+    close(layer(cost).plan, tc.EntropicOT(0.25)(cost).plan)
+
+
+def test_an_option_can_be_assigned_in_compiled_code():
+    layer, cost = tc.EntropicOT(1.0), rand(3, 3)
+
+    def cooled(cost):
+        layer.reg = 0.25
+        return layer(cost).plan
+
+    torch.compiler.reset()
+    close(torch.compile(cooled, fullgraph=True, backend="aot_eager")(cost), tc.EntropicOT(0.25)(cost).plan)

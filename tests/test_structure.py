@@ -1,14 +1,9 @@
-"""The shape of the package, and what its releases stored."""
+"""The shape of the package."""
 
 import ast
 import runpy
 
-import pytest
-import torch
-
-import torchcert as tc
-
-from .helpers import ROOT, close
+from .helpers import ROOT
 
 LEVELS = [
     "_extras",
@@ -39,16 +34,3 @@ def test_imports_point_one_way():
 def test_every_mutant_still_applies():
     script = runpy.run_path(str(ROOT / "scripts" / "mutate.py"))
     assert all(ast.parse(script["mutated"](name)) for name in script["MUTANTS"])
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "tests" / "stored").glob("*.pt")), ids=lambda path: path.stem)
-def test_what_a_release_stored_still_opens(path, device):
-    stored = torch.load(path, weights_only=False, map_location=device)
-    for layer, state, inputs, value in stored["layers"]:
-        layer.load_state_dict(state)
-        result = layer(*inputs)
-        close(result.value, value, 2 * result.tol.item())
-    stopping, schedule = tc.StoppingRule(patience=2), tc.ToleranceRule(1.0, 1e-3)
-    stopping.load_state_dict(stored["stopping"])
-    schedule.load_state_dict(stored["schedule"])
-    assert (stopping.best, stopping.stale, schedule.tol) == (2.0, 1, 0.1)

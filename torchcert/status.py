@@ -8,7 +8,7 @@ class Status(IntEnum):
 
     - `CONVERGED`: `gap <= tol`.
     - `MAX_ITER`: the steps ran out first.
-    - `PRECISION_LIMIT`: rounding, or a kink in a user's `f`, keeps the gap above `tol`, so the solve ended early.
+    - `PRECISION_LIMIT`: rounding or a kink in `f` keeps the gap above `tol`, so the solve ended early.
     - `INFEASIBLE`: no feasible point exists; both bounds are `inf`.
     - `INVALID_INPUT`: the instance holds values outside the problem's domain; its outputs are NaN.
     """

@@ -30,8 +30,7 @@ class TransportLayer(CertifiedLayer):
         self, reg: float | Tensor, unbalanced: Any, mass: float | Tensor | None, **options: Unpack[Options]
     ) -> None:
         super().__init__(**options)
-        self.reg, self.mass = reg, mass
-        self.__setattr__("unbalanced", unbalanced)
+        self._configure(reg=reg, mass=mass, unbalanced=unbalanced)
 
     def _option(self, name: str, value: Any) -> Stored | None:
         if name == "reg" or name == "mass":

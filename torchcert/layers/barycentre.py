@@ -42,7 +42,7 @@ class WassersteinBarycentre(CertifiedLayer):
 
     def __init__(self, reg: float | Tensor, **options: Unpack[Options]) -> None:
         super().__init__(**options)
-        self.reg = reg
+        self._configure(reg=reg)
         self._check_options()
 
     def _option(self, name: str, value: Any) -> Stored | None:

@@ -54,6 +54,10 @@ class CertifiedLayer(nn.Module):
     - `history`: whether results record the bounds at every check. That runs the certifier at each.
     """
 
+    tol: float | Tensor | None
+    max_iter: int
+    adaptive: bool
+    history: bool
     _shown: tuple[str, ...] = ()
     _input_ranks: tuple[int, ...] | None = None
     """How many trailing dimensions of each positional input make up one instance."""
@@ -70,8 +74,8 @@ class CertifiedLayer(nn.Module):
         history: bool = False,
     ) -> None:
         super().__init__()
-        self.tol, self.max_iter, self.method, self.backend = tol, max_iter, method, backend
-        self.on_fail, self.adaptive, self.history = on_fail, adaptive, history
+        self.method, self.backend, self.on_fail = method, backend, on_fail
+        self._configure(tol=tol, max_iter=max_iter, adaptive=adaptive, history=history)
         self._check_common()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -79,7 +83,7 @@ class CertifiedLayer(nn.Module):
         if stored is None:
             super().__setattr__(name, value)
         for attribute, own in (stored or {}).items():
-            self._keep(attribute, own)
+            self._keep(attribute, own, saved=False)
 
     def extra_repr(self) -> str:
         defaults = CertifiedLayer.__init__.__kwdefaults__ or {}
@@ -114,18 +118,30 @@ class CertifiedLayer(nn.Module):
                 'conjugate_prox; use method="gem".'
             )
 
-    def _keep(self, name: str, value: Any) -> None:
-        """Store an option so that tensors follow `.to()` and `state_dict`, and parameters are learned."""
-        is_buffer = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
-        homes: tuple[dict, ...] = (self._buffers, self._parameters, self._modules, vars(self))
-        kind = (
-            0 if is_buffer else 1 if isinstance(value, Tensor) else 2 if isinstance(value, nn.Module) else 3
+    def _configure(self, **options: Any) -> None:
+        """Check and store options as a constructor does."""
+        for name, value in options.items():
+            for attribute, own in (self._option(name, value) or {name: value}).items():
+                self._keep(attribute, own, saved=True)
+
+    def _keep(self, name: str, value: Any, *, saved: bool) -> None:
+        """Store an option so that tensors follow `.to()`, and parameters are learned.
+
+        Only a `saved` tensor joins `state_dict`, or an assignment would stop a fresh layer from loading it.
+        """
+        plain = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+        if isinstance(getattr(type(self), name, None), property) or (plain and name in self._buffers):
+            super().__setattr__(name, value)  # the former is a parametrisation
+            return
+        homes = (
+            self._buffers,
+            () if isinstance(value, nn.Module) else self._modules,
+            () if isinstance(value, nn.Parameter) else self._parameters,
         )
-        for other, home in enumerate(homes):
-            if other != kind:
-                home.pop(name, None)
-        if is_buffer and name not in self._buffers:
-            self.register_buffer(name, value)
+        if any(name in home for home in homes) or (plain and name in vars(self)):
+            delattr(self, name)
+        if plain and (saved or not value.requires_grad):
+            self.register_buffer(name, value, persistent=saved)
         else:
             super().__setattr__(name, value)
 

@@ -46,7 +46,10 @@ class ConvexLayer(CertifiedLayer):
     """
 
     _shown = ("domain", "alpha", "L")
+    f: Callable[..., Tensor]
+    domain: Domain
     alpha: float | Tensor
+    L: float | None
 
     def __init__(
         self,
@@ -58,7 +61,7 @@ class ConvexLayer(CertifiedLayer):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
-        self.f, self.domain, self.L, self.alpha = f, domain, L, alpha
+        self._configure(f=f, domain=domain, L=L, alpha=alpha)
         self._check_options()
         _check_bounded(domain, self.alpha)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -130,13 +130,21 @@ class SinkhornDivergence(TransportLayer):
         return self._result(DivergenceResult, outputs, certify, **fields)
 
 
-def _floor(reg: Tensor, mass_a: Tensor, mass_b: Tensor, terms: int) -> Tensor:
+class _Floor(NamedTuple):
     """What positive definite kernels guarantee (Feydy et al., 2019; Sejourne et al., 2019)."""
-    difference = (mass_a - mass_b).abs() + 2 * roundoff(terms) * (mass_a + mass_b)
-    return torch.where(reg > 0, -(reg * difference) * difference / 2, 0.0)
+
+    value: Tensor
+    lower: Tensor
+    """With the rounding of the masses allowed for."""
 
 
-def _combine(terms: list[Tensors], floor: Tensor | None) -> Tensors:
+def _floor(reg: Tensor, mass_a: Tensor, mass_b: Tensor, terms: int) -> _Floor:
+    difference = (mass_a - mass_b).abs()
+    widest = difference + 2 * roundoff(terms) * (mass_a + mass_b)
+    return _Floor(*(torch.where(reg > 0, -reg * d * d / 2, 0.0).detach() for d in (difference, widest)))
+
+
+def _combine(terms: list[Tensors], floor: _Floor | None) -> Tensors:
     cross, first, second = terms
 
     def debiased(own: Tensor, name: str, sign: int, rank: int = 0) -> Tensor:
@@ -150,8 +158,10 @@ def _combine(terms: list[Tensors], floor: Tensor | None) -> Tensors:
     invalid = worst == Status.INVALID_INPUT.value
     value = torch.where(value.isnan() & ~invalid, 0.0, value)  # wild candidates make two terms infinite
     if floor is not None:  # the gradient stays that of the three terms
-        lower = torch.where(invalid, lower, torch.maximum(lower, floor.detach()))
-        value = torch.where(value < floor, floor.detach() + (value - value.detach()).nan_to_num(0.0), value)
+        lower = torch.where(invalid, lower, torch.maximum(lower, floor.lower))
+        value = torch.where(
+            value < floor.value, floor.value + (value - value.detach()).nan_to_num(0.0), value
+        )
     outputs = {
         "value": value,
         "lower": lower,

@@ -46,8 +46,14 @@ class ZeroSumGame(CertifiedLayer):
 
     def __init__(self, temperature: Any = 0.0, **options: Unpack[Options]) -> None:
         super().__init__(**options)
-        self.__setattr__("temperature", temperature)
+        self._configure(temperature=temperature)
         self._check_options()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "temperature":  # an assigned tensor is in the state dicts of format 1
+            self._configure(temperature=value)
+        else:
+            super().__setattr__(name, value)
 
     def _option(self, name: str, value: Any) -> Stored | None:
         if name == "temperature":

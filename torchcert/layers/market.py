@@ -59,8 +59,9 @@ class FisherMarket(CertifiedLayer):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
-        self.smoothing, self.reference_prices, self.penalty = smoothing, reference_prices, penalty
-        self.__setattr__("price_bounds", price_bounds)
+        self._configure(
+            smoothing=smoothing, reference_prices=reference_prices, penalty=penalty, price_bounds=price_bounds
+        )
         self._check_options()
 
     @property
@@ -94,9 +95,9 @@ class FisherMarket(CertifiedLayer):
         penalty = 0.0 if value is None else _number("penalty", value, positive=False)
         reference, had_penalty = self.reference_prices, getattr(self, "penalty", None) is not None
         if not _is_zero(penalty):
-            return {"penalty": penalty, "reference_prices": 1.0 if reference is None else reference}
+            return {"penalty": penalty} | ({"reference_prices": 1.0} if reference is None else {})
         implied = had_penalty and (value is None or (isinstance(reference, float) and reference == 1))
-        return {"penalty": None, "reference_prices": None if implied else reference}
+        return {"penalty": None, "reference_prices": None} if implied else {"penalty": None}
 
     def _check_options(self) -> None:
         super()._check_options()

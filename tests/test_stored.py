@@ -1,0 +1,61 @@
+"""What each release stored still opens. The samples were made by that release, and are never rewritten."""
+
+import io
+
+import pytest
+import torch
+from torch.utils import _pytree as pytree
+
+import torchcert as tc
+
+from .helpers import ROOT, close
+from .zoo import ZOO
+
+
+def samples(folder):
+    return pytest.mark.parametrize(
+        "path", sorted((ROOT / "tests" / folder).glob("*.pt")), ids=lambda path: path.stem
+    )
+
+
+@samples("stored")
+def test_layers_and_rules(path, device):
+    stored = torch.load(path, weights_only=False, map_location=device)
+    for layer, state, inputs, value in stored["layers"]:
+        layer.load_state_dict(state)
+        result = layer(*inputs)
+        close(result.value, value, 2 * result.tol.item())
+    stopping, schedule = tc.StoppingRule(patience=2), tc.ToleranceRule(1.0, 1e-3)
+    stopping.load_state_dict(stored["stopping"])
+    schedule.load_state_dict(stored["schedule"])
+    assert (stopping.best, stopping.stale, schedule.tol) == (2.0, 1, 0.1)
+
+
+@samples("stored/outputs")
+def test_results(path, device):
+    stored = torch.load(path, weights_only=False, map_location=device)
+    for name, result in stored["results"].items():
+        assert (
+            "2 CONVERGED" in repr(result)
+            and pytree.tree_map(lambda field: field[0], result).gap == result.gap[0]
+        )
+        if name in stored["plans"]:
+            plan = stored["plans"][name]
+            close(result.apply(torch.eye(plan.shape[-1], dtype=torch.float64)), plan, 1e-10)
+        if name in ZOO:
+            again = ZOO[name].build()(*ZOO[name].arrange(stored["data"]), init=result)
+            assert (again.lower <= result.upper).all() and (result.lower <= again.upper).all()
+
+
+@samples("stored/outputs")
+def test_exported_programs(path, device):
+    if device != "cpu":
+        pytest.skip("the programs were exported for the CPU")
+    stored = torch.load(path, weights_only=False)
+    for program, value, gradient in stored["programs"].values():
+        data = stored["data"].clone().requires_grad_()
+        found = torch.export.load(io.BytesIO(program)).module()(data)
+        close(found, value, 1e-3)
+        assert (torch.autograd.grad(found, data)[0] - gradient).norm() <= 1e-2 * gradient.norm()
+    result = torch.export.load(io.BytesIO(stored["bare"])).module()(stored["data"])
+    close(result.log_plan.exp(), stored["plans"]["transport"], 1e-3)
