@@ -1,6 +1,7 @@
 """The fused back ends against the torch path, and under threads, forks and Ctrl-C."""
 
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -8,7 +9,7 @@ import torch
 
 import torchcert as tc
 
-from .helpers import close, python, rand
+from .helpers import ROOT, close, python, rand
 
 LAYERS = {
     "transport": (lambda **o: tc.EntropicOT(0.05, tol=1e-4, **o), "plan"),
@@ -146,3 +147,26 @@ def test_ctrl_c_interrupts_a_long_solve(kernels, device):
             print("interrupted")
     """)
     assert output.strip() == "interrupted"
+
+
+@pytest.mark.needs("numba")
+def test_a_cached_kernel_is_not_reused_after_its_constants_change(tmp_path):
+    shutil.copytree(ROOT / "torchcert", tmp_path / "torchcert", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "probe.py").write_text(
+        "import ctypes\n"
+        "from torchcert._kernels.cpu.team import compile_kernel\n"
+        "from torchcert._solve.tuning import STALL_STEPS\n"
+        "def body(table):\n"
+        "    table[0] = STALL_STEPS\n"
+        "kernel, table = compile_kernel(body), (ctypes.c_int64 * 1)()\n"
+        "kernel.ctypes(table)\n"
+        "print(table[0], kernel.cache_hits)\n"
+    )
+
+    def run():
+        return python(f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import probe").split()
+
+    assert (run()[1], run()[1]) == ("0", "1")
+    with (tmp_path / "torchcert" / "_solve" / "tuning.py").open("a") as source:
+        source.write("STALL_STEPS = 7\n")
+    assert run() == ["7", "0"]

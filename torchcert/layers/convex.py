@@ -91,11 +91,8 @@ class ConvexLayer(CertifiedLayer):
         if name == "domain" and not isinstance(value, Domain):
             raise TypeError(f"domain must be a tc.Domain, such as tc.Simplex(n), not {type(value).__name__}.")
         if name == "L":
-            return {
-                name: None
-                if value is None
-                else _number(name, float(_number(name, value, positive=True)), positive=True)
-            }
+            number = value.item() if isinstance(value, Tensor) else value
+            return {name: None if number is None else _number(name, number, positive=True)}
         if name == "alpha":
             return {name: _number(name, value, positive=False)}
         return {name: value} if name in ("f", "domain") else super()._option(name, value)

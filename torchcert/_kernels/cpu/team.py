@@ -7,9 +7,11 @@ integers, so no Python runs on the workers, and the GIL is free throughout.
 
 import ctypes
 import functools
+import hashlib
 import os
 import threading
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -18,6 +20,7 @@ from numba import cfunc, types
 from numba.extending import intrinsic
 from torch import Tensor
 
+from ..._solve import tuning
 from .simd import LANES, Pointer, advance, inline, load, primitive, store
 
 # The table's header. The kernel's own arguments follow it.
@@ -45,7 +48,18 @@ def _openmp() -> Any:
         return None
 
 
+@functools.cache
+def _source_digest() -> str:
+    """Of all the source that goes into a kernel."""
+    paths = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in [*paths, Path(tuning.__file__)])
+    ).hexdigest()[:16]
+
+
 def compile_kernel(body: Callable[[Pointer], None]) -> Any:
+    # Numba files a kernel under its name, and watches only the file that defines it.
+    body.__qualname__ += f"_{_source_digest()}"
     options = {"nogil": True, "error_model": "numpy"}
     signature = types.void(types.CPointer(types.int64))
     try:
