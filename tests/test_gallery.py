@@ -41,3 +41,9 @@ def test_solution_value_and_gradient(name):
                 optimum <= array(result.upper) + slack
             ).all()
             assert (array(result.gap) <= 1e-6 * (1 + abs(optimum))).all()
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_a_batch_converges_in_few_steps(name):
+    result = solve(GALLERY[name](np.random.default_rng(2), 200), torch.float32, max_iter=400)[0]
+    assert result.iterations.median() < 30

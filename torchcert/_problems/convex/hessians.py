@@ -149,7 +149,7 @@ def assemble(products: Products | Differences) -> Hessian:
     objective, first = products.objective, _diagonal_estimate(products, 0)
     findings, rows, (size, n) = objective.function.findings, objective.rows, first.shape
     if findings.hessian is not None:
-        known, probe = findings.hessian, _probes(n, first.device)[:, 0]
+        known, probe = findings.hessian, probe_vectors(n, first.device)[:, 0]
         known = known if rows.is_whole() else take(known, rows.index)
         if _agree(known.apply(objective.movable(probe.expand(size, n))), first * probe, known.row_sizes):
             return known
@@ -174,7 +174,7 @@ def _is_storable(size: int, n: int) -> bool:
 def _diagonal_estimate(products: Products | Differences, probe: int) -> Tensor:
     """A product divided by its vector: the diagonal itself, if the Hessian has nothing else."""
     index, n = products.objective.rows.index, products.objective.region.interior.shape[-1]
-    vector = _probes(n, index.device)[:, probe, None]
+    vector = probe_vectors(n, index.device)[:, probe, None]
     return (products(vector.expand(len(index), 1, n)) / vector)[:, 0]
 
 
@@ -201,7 +201,7 @@ def _stored(products: Products | Differences, *, shared: bool) -> DenseHessian:
 
 
 @functools.lru_cache(maxsize=8)
-def _probes(n: int, device: torch.device) -> Tensor:
+def probe_vectors(n: int, device: torch.device) -> Tensor:
     """Six vectors of scattered signs, with entries between 1 and 2 in size."""
     with torch.inference_mode(False):
         spread = scattered(6 * n, device).view(1, 6, n)
@@ -215,7 +215,7 @@ def _agree(first: Tensor, second: Tensor, size: Tensor) -> bool:
 def _estimated_majorant(products: Products | Differences, first: Tensor, second: Tensor) -> Tensor:
     """The rows' norms as random products show them, times the largest eigenvalue in that metric."""
     size, n = first.shape
-    signs = _probes(n, first.device)[:, 2:].sign()
+    signs = probe_vectors(n, first.device)[:, 2:].sign()
     images = torch.cat([products(signs.expand(size, 4, n)), first[:, None], second[:, None]], 1)
     norms = length(images.mT) / 6**0.5
     inverse_roots, vector = ratio(torch.ones_like(norms), norms.sqrt()), signs[:, 0].expand(size, n)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.numerics import UNIT, dot, ratio
-from .hessians import Hessian
+from .hessians import Hessian, probe_vectors
 from .objective import Cut, Objective
 from .regions import Face, Region, Response
 from .regularisers import Regulariser
@@ -59,7 +59,6 @@ class Model:
         """The residual that rounding alone would leave."""
         sizes = u.abs() + self.x.abs()
         slopes = self.slope.abs() + self.hessian.majorant * sizes
-        moved = face.apply((slopes * (1 - 2 * (torch.arange(u.shape[-1], device=u.device) % 2)))[:, None])[
-            :, 0
-        ]
-        return 16 * UNIT * ((sizes + moved.abs()) * self.weights).amax(-1)
+        # A face cancels equal errors, so these are given scattered sizes and signs.
+        moved = face.apply(slopes[:, None] * probe_vectors(u.shape[-1], u.device)[:, :3]).abs().amax(1)
+        return 16 * UNIT * ((sizes + moved) * self.weights).amax(-1)

@@ -9,6 +9,7 @@ from ..._solve.batch import Tensors, where
 from ..._solve.driver import Problem, Search
 from ..._solve.numerics import INF
 from ..._solve.settings import Settings
+from ..._solve.tuning import STALL_ERROR
 from ...methods import METHODS
 from ...status import Status
 from . import newton
@@ -29,7 +30,7 @@ _ROUGH_ERROR = 1e-3
 """The error of `x` that the default allows where no Newton steps may be taken."""
 
 _MOST_STALE = 4
-"""At a kink, the attempts without progress after which the default gives up."""
+"""The attempts without progress after which a solve gives up, at a kink or with its gap at rounding."""
 
 
 @dataclass(init=False)
@@ -96,6 +97,7 @@ class Convex(Problem[Attempt]):
             "value": bounds.value,
             "lower": bounds.lower,
             "upper": bounds.upper,
+            "allowance": bounds.allowance,
             "tol": tol.nan_to_num(0.0, INF),
             "kinked": torch.zeros_like(bounds.refused),
             "verdict": Status.INVALID_INPUT * bounds.refused,
@@ -111,7 +113,8 @@ class Convex(Problem[Attempt]):
         if bool(kinked.all()):
             kinked = has_kink(self.objective, attempt.cut(self.objective))
         settled = (attempt.error <= newton.NOISY) & ~kinked
-        defeated = (settled & (stale > 0)) | (kinked & self.tol.isnan() & (stale >= _MOST_STALE))
+        hopeless = (kinked & self.tol.isnan()) | (gap <= STALL_ERROR * certificate["allowance"])
+        defeated = (settled & (stale > 0)) | (hopeless & (stale >= _MOST_STALE))
         return attempt._replace(second_order=~attempt.second_order | settled.all()), defeated
 
     def conclude(self, outputs: Tensors) -> Tensors:
