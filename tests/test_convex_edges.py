@@ -413,3 +413,13 @@ def test_least_squares_on_raw_features_in_a_ball(kind, spread):
     layer = tc.ConvexLayer(squares, kind(8, 0.3))
     near(layer(A, b).x, double(x.value))
     gradcheck(lambda b: layer(A, b).x, b.requires_grad_())
+
+
+@pytest.mark.parametrize("difference", [1e-2, 1e-4, 1e-6])
+def test_an_expanded_square_that_is_nearly_constant_on_the_domain(difference):
+    def f(x, a, b):
+        return (a * x).sum(-1).square() - 2 * b * (a * x).sum(-1) + b * b
+
+    a = rand(500, 1) + difference * double([0, 1])
+    result = tc.ConvexLayer(f, tc.Simplex(2), on_fail="ignore", max_iter=100)(a, a.mean(-1))
+    assert (result.lower <= 0).all() and (result.upper >= 0).all()

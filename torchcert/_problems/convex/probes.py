@@ -15,6 +15,9 @@ _PROBE_STEP = 2.0**-13
 _AT_ORIGIN = 1e-12
 """A point this small, in the domain's units, is within a hundred insets of zero."""
 
+_MOST_CANCELLATION = 1e6
+"""Keeps a steep edge or a badly scaled feature from passing for terms that cancel."""
+
 _NON_CONVEX = 1e-10
 """A greater violation, relative to the magnitude of `f`, is not put down to rounding."""
 
@@ -59,23 +62,26 @@ class Neighbourhood(NamedTuple):
             curvature = ratio(near.secant(probe), dot(step, step))
             violation = violation_between(near, probe, objective.precision)
             size = variation + near.value.abs()
-            size = size + _hidden_size(objective, near, probe, curvature, size)
+            size = size + _hidden_size(objective, near, probe, size)
         return cls(cut, variation, size, curvature, violation)
 
 
-def _hidden_size(
-    objective: Objective, cut: Cut, probe: Cut, curvature: Tensor, size: Tensor
-) -> Tensor | float:
-    """The magnitude of terms that cancel near the origin, as in `exp(x) - 1 - x`, from the noise they leave.
+def _hidden_size(objective: Objective, cut: Cut, probe: Cut, size: Tensor) -> Tensor | float:
+    """The magnitude of terms that cancel unseen, as in `exp(x) - 1 - x` near 0, from the noise they leave.
 
     Third differences of closely spaced values are made of that noise.
     """
+    # This ratio finds the curvature even if the probe has run along a valley.
+    curvature = ratio((probe.slope - cut.slope).square().sum(-1), cut.secant(probe).abs())
     most = curvature * objective.region.interior.square().sum(-1) / 16  # such terms at the domain's unit
     if not bool((most > size).any()):
         return 0.0
     values = [objective.value(objective.lifted(cut.point.lerp(probe.point, k / 9))) for k in range(4, 9)]
     noise = torch.stack([*values, probe.value]).diff(3, 0).abs().amax(0)
-    return torch.fmin(16 * noise / objective.precision, most).clamp(min=0.0) * (most > size)
+    measured = torch.fmin(16 * noise / objective.precision, most).clamp(min=0.0) * (most > size)
+    # A value that is all rounding can repeat by chance, and show no noise. Then the terms count as they are.
+    terms = torch.minimum(curvature * cut.point.square().sum(-1) / 16, _MOST_CANCELLATION * size)
+    return measured + terms * (cut.value.abs() <= objective.precision * terms)
 
 
 class Witnesses(NamedTuple):

@@ -18,6 +18,7 @@ from .model import DAMPING, Model
 from .regularisers import Entropy
 
 _REDUCTION = 1e-7
+_EXACT = 1e-13
 _QUICK_STEPS = 12
 """So many usually find the active set. Without an entropy they are full steps, which can cycle."""
 _SAFEGUARDED_STEPS = 60
@@ -67,14 +68,21 @@ def _newton_steps(model: Model, u: Tensor, steps: int, *, safeguarded: bool) -> 
     found = Minimiser(model.x.clone(), torch.zeros_like(model.x[:, 0], dtype=torch.bool))
     index, (point, face) = torch.arange(len(u), device=u.device), model.respond(u)
     goal = _REDUCTION * model.residual(u, point)
+    smooth = isinstance(model.regulariser, Entropy)
+    was_at_rounding = torch.full_like(found.solved, not smooth)
     for step in range(steps + 1):
         residual = model.residual(u, point)
-        solved = residual <= torch.maximum(goal, model.rounding(u, face))
-        best = _without_noise(model, u, point) if isinstance(model.regulariser, Entropy) else point
+        at_rounding = residual <= model.rounding(u, face)
+        # An entropy's response is so noisy that `u` can still gain from one more step.
+        solved = (residual <= goal) | (
+            at_rounding & (was_at_rounding | (residual <= _EXACT * model.weights.amax(-1)))
+        )
+        best = _without_noise(model, u, point) if smooth else point
         found.point[index], found.solved[index] = where(residual.isfinite(), best, model.x), solved
         rows = (~solved & residual.isfinite()).nonzero()[:, 0]
         if len(rows) == 0 or step == steps:
             break
+        was_at_rounding = at_rounding[rows] | (not smooth)
         if len(rows) < len(index):
             model, index, u, goal = take((model, index, u, goal), rows)
             point, face = model.respond(u)
@@ -88,7 +96,7 @@ def _newton_steps(model: Model, u: Tensor, steps: int, *, safeguarded: bool) -> 
 def _without_noise(model: Model, u: Tensor, point: Tensor) -> Tensor:
     """A weak entropy's response magnifies the slope's rounding, so where they agree `u` is the better."""
     difference = (point - u).abs()
-    noisy = (difference > 1e-13) & (difference < 1e-3 * point.abs())
+    noisy = (difference > _EXACT) & (difference < 1e-3 * point.abs())
     return model.region.feasible(torch.where(noisy, u, point)) if bool(noisy.any()) else point
 
 
