@@ -34,8 +34,6 @@ def on_fake_cuda(node, mode):
     if isinstance(node, torch.Tensor):
         with mode:
             return torch.empty(node.shape, dtype=node.dtype, device="cuda:0")
-    if isinstance(node, dict):
-        return {name: on_fake_cuda(child, mode) for name, child in node.items()}
     if isinstance(node, tuple):
         children = [on_fake_cuda(child, mode) for child in node]
         return type(node)(*children) if hasattr(node, "_fields") else tuple(children)
@@ -63,9 +61,7 @@ def test_a_step_and_a_certificate_stay_on_the_device(name, method, monkeypatch):
             search.step()
             certificate = problem.certify(attempt)
     assert (
-        search.state.dual.is_cuda
-        and certificate["lower"].is_cuda
-        and certificate["upper"].dtype == torch.float64
+        search.state.dual.is_cuda and certificate.lower.is_cuda and certificate.upper.dtype == torch.float64
     )
 
 

@@ -112,7 +112,7 @@ def test_triton_kernels_compile_for_ampere_and_hopper():
         from torchcert._kernels import gpu
 
         sizes = {"n", "m", "stride", "dims"}
-        for kernel in (gpu.solve_scaling, gpu.solve_game, gpu.sweep_dense, gpu.sweep_cloud):
+        for kernel in (gpu.scaling.solve_scaling, gpu.game.solve_game, gpu.sweep_dense, gpu.sweep_cloud):
             for arch, wide in ((80, False), (90, False), (90, True)):
                 fixed = {"N": 16, "M": 32, "WIDE": wide, "EUCLIDEAN": wide}
                 matrix = "*fp64" if wide else "*fp32"

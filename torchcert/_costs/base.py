@@ -1,17 +1,18 @@
 """What solvers, certifiers and derivatives may ask of a cost. Vectors are float64, one row per instance."""
 
 from abc import ABC, abstractmethod
-from types import ModuleType
 
 import torch
 from torch import Tensor
 
+from .._kernels import Kernels
 from .._solve.numerics import roundoff
+from .._solve.tuning import DOUBLE, SINGLE
 
-FLOOR = {torch.float32: -50.0, torch.float64: -300.0}
-"""Exponents are clamped here, relative to their row's largest: denormals make products 13 times slower."""
+PRECISIONS = {torch.float32: SINGLE, torch.float64: DOUBLE}
+FLOOR = {dtype: precision.floor for dtype, precision in PRECISIONS.items()}
 
-WALL = 1e100
+COST_CAP = 1e100
 """Stands in for larger costs, `inf` included. Lowering a cost keeps a lower bound valid."""
 
 
@@ -45,7 +46,7 @@ class Gibbs(ABC):
         """A bound on any error in the exponents beyond that of forming and shifting each once."""
         return 0.0
 
-    def sweep(self, scaling: Tensor, mass: Tensor, kernels: ModuleType | None) -> tuple[Tensor, Tensor]:
+    def sweep(self, scaling: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
         """`z = Q scaling`, and the column sums of `diag(mass / z) Q diag(scaling)`."""
         sums = self.right(scaling)
         return sums, scaling * self.left(mass / sums)
@@ -60,10 +61,12 @@ class Cost(ABC):
 
     error: Tensor
     """A bound on how far a computed entry can be from the exact one."""
+    arithmetic = torch.float64
+    """The dtype in which passes over the entries compute."""
 
     @abstractmethod
     def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> Gibbs:
-        """The kernel for `reg` of shape `(batch, 1)`, from float64 exponents, stored in `dtype`."""
+        """The kernel for `reg` of shape `(batch, 1)`, stored in `dtype`."""
 
     @abstractmethod
     def apply(self, vector: Tensor) -> Tensor:

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._kernels import Kernels
+from .._solve.autograd import recording
 from .._solve.batch import expand
 from .._solve.memory import keep_tiles_in_heap
-from .._solve.numerics import INF, UNIT, left_product, right_product, roundoff
-from .._solve.operation import recording
+from .._solve.numerics import INF, UNIT, is_masked, left_product, right_product, roundoff
 from .base import FLOOR, Cost, Gibbs
 from .dense import exponentiate
 from .metrics import Metric, factors, pairwise
@@ -124,24 +125,37 @@ class CloudCost(Cost):
         return (x, y), lambda u, v: pairwise(u, v, self.metric)
 
 
+class RowNorms(NamedTuple):
+    """Each row's `logsumexp`, as `top + log(sums)`."""
+
+    top: Tensor
+    sums: Tensor
+    log_norm: Tensor
+
+
 @dataclass
 class CloudGibbs(Gibbs):
     cost: CloudCost
     logits: Tensor
     reg: Tensor
     dtype: torch.dtype
+    known_norms: RowNorms | None = None
+
+    @property
+    def norms(self) -> RowNorms:
+        """Computed on first use, since a fused sweep can do without that pass."""
+        if self.known_norms is None:
+            top, sums = self.cost.by_rows(self._row_sums, len(self.logits)).unbind(-1)
+            self.known_norms = RowNorms(top, sums, top + sums.log())
+        return self.known_norms
 
     @property
     def log_norm(self) -> Tensor:  # type: ignore[override]
-        """Computed on first use, since a fused sweep can do without that pass."""
-        if "normaliser" not in vars(self):
-            self.top, self.sums = self.cost.by_rows(self._row_sums, len(self.logits)).unbind(-1)
-            self.normaliser = self.top + self.sums.log()
-        return self.normaliser
+        return self.norms.log_norm
 
     def tile(self, cost: Tensor, rows: slice, power: int = 0) -> Tensor:
         """A tile of `Q`. Subtracting `log_norm` whole would leave its rounding in the rows' sums."""
-        kernel = self._unnormalised(cost, rows) / self.sums[:, rows, None].to(self.dtype)
+        kernel = self._unnormalised(cost, rows) / self.norms.sums[:, rows, None].to(self.dtype)
         return kernel * cost**power if power else kernel
 
     def right(self, vector: Tensor, power: int = 0) -> Tensor:
@@ -165,13 +179,13 @@ class CloudGibbs(Gibbs):
     def apply(self, matrix: Tensor) -> Tensor:
         return self.cost.by_rows(lambda cost, rows: self.tile(cost, rows) @ matrix, len(self.log_norm))
 
-    def sweep(self, scaling: Tensor, mass: Tensor, kernels: ModuleType | None) -> tuple[Tensor, Tensor]:
+    def sweep(self, scaling: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
         cost = self.cost
         if kernels is not None and isinstance(cost.metric, str):
             logits, root = self.logits + scaling.log(), cost.metric == "euclidean"
             log_sums, columns = kernels.cloud_sweep(cost.x, cost.y, root, logits, self.reg, mass, self.dtype)
-            if "normaliser" not in vars(self) and bool((scaling == 1).all()):
-                self.normaliser, self.top, self.sums = log_sums, log_sums, torch.ones_like(log_sums)
+            if self.known_norms is None and bool((scaling == 1).all()):
+                self.known_norms = RowNorms(log_sums, torch.ones_like(log_sums), log_sums)
             return (log_sums - self.log_norm).exp(), columns
         sums = torch.empty_like(self.log_norm)
 
@@ -181,17 +195,19 @@ class CloudGibbs(Gibbs):
             return left_product(mass[:, rows] / sums[:, rows], kernel)
 
         columns = scaling * cost.summed(both_products, len(mass))
-        return sums / self.sums, columns
+        return sums / self.norms.sums, columns
 
     def relative_error(self, terms: int) -> Tensor:
         # Every pass forms the exponents anew, so their error shows in the sums too.
-        live = self.logits.detach().masked_fill(self.logits < -1e299, 0.0)
+        live = self.logits.detach().masked_fill(is_masked(self.logits), 0.0)
         largest = live.abs().amax(-1) + self.log_norm.detach().abs().amax(-1) - FLOOR[torch.float64]
         return roundoff(terms) + 4 * self.cost.error / self.reg.detach()[:, 0] + 16 * UNIT * largest
 
     def _unnormalised(self, cost: Tensor, rows: slice) -> Tensor:
         exponent = torch.addcmul(self.logits[:, None], cost, -1 / self.reg[:, None])
-        return exponent.sub_(self.top[:, rows, None]).to(self.dtype).clamp_(min=FLOOR[self.dtype]).exp_()
+        return (
+            exponent.sub_(self.norms.top[:, rows, None]).to(self.dtype).clamp_(min=FLOOR[self.dtype]).exp_()
+        )
 
     def _row_sums(self, cost: Tensor, _: slice) -> Tensor:
         kernel, top = exponentiate(self.logits[:, None], cost, -1 / self.reg[:, None], FLOOR[torch.float64])

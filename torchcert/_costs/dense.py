@@ -1,11 +1,11 @@
 """A cost that is stored entry by entry."""
 
-from dataclasses import dataclass
-from types import ModuleType
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from .._kernels import Kernels
 from .._solve.batch import tile_of, tiles
 from .._solve.memory import large_empty
 from .._solve.numerics import left_product, right_product, roundoff, unit
@@ -19,15 +19,10 @@ BLOCK = 32
 class DenseCost(Cost):
     matrix: Tensor
     error: Tensor
+    arithmetic: torch.dtype = torch.float64
 
-    def gibbs(
-        self,
-        logits: Tensor,
-        reg: Tensor,
-        dtype: torch.dtype = torch.float64,
-        arithmetic: torch.dtype = torch.float64,
-    ) -> "DenseGibbs":
-        shape = (logits.shape[0], *self.matrix.shape[1:])
+    def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> "DenseGibbs":
+        shape, arithmetic = (logits.shape[0], *self.matrix.shape[1:]), self.arithmetic
         logits, scale = logits.to(arithmetic)[:, None], (-1 / reg).to(arithmetic)[:, None]
         pieces = list(tiles(shape, logits.device))
         if len(pieces) == 1 or torch.is_grad_enabled():
@@ -47,12 +42,12 @@ class DenseCost(Cost):
             sums[instances, rows] = _row_sums(piece)
         return DenseGibbs(self.matrix, kernel, top, sums)
 
-    def apply(self, vector: Tensor, arithmetic: torch.dtype = torch.float64) -> Tensor:
-        if self.matrix.dtype == arithmetic:
+    def apply(self, vector: Tensor) -> Tensor:
+        if self.matrix.dtype == self.arithmetic:
             return right_product(self.matrix, vector)
         product = vector.new_empty(vector.shape[0], self.matrix.shape[1])
         for instances, rows in tiles((*product.shape, vector.shape[1]), vector.device):
-            cost = tile_of(self.matrix, instances, rows).to(arithmetic)
+            cost = tile_of(self.matrix, instances, rows).to(self.arithmetic)
             product[instances, rows] = right_product(cost, vector[instances])
         return product
 
@@ -70,6 +65,7 @@ class DenseGibbs(Gibbs):
     """Each row divided by its largest entry, `exp(top)`."""
     top: Tensor
     sums: Tensor
+    log_norm: Tensor = field(init=False)
 
     def __post_init__(self) -> None:
         self.log_norm = self.top + self.sums.log()
@@ -96,9 +92,8 @@ class DenseGibbs(Gibbs):
         narrow = self.kernel.dtype != torch.float64
         return roundoff(terms) + narrow * (BLOCK + 4) * unit(self.kernel.dtype)
 
-    def sweep(self, scaling: Tensor, mass: Tensor, kernels: ModuleType | None) -> tuple[Tensor, Tensor]:
-        fused = kernels and kernels.dense_sweep(self.kernel, scaling, mass)
-        if fused:
+    def sweep(self, scaling: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
+        if kernels is not None and (fused := kernels.dense_sweep(self.kernel, scaling, mass)):
             return fused[0] / self.sums, scaling * fused[1]
         sums = right_product(self.kernel, scaling)
         return sums / self.sums, scaling * left_product(mass / sums, self.kernel)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._solve.numerics import UNIT, roundoff
+from .._solve.numerics import UNIT, is_masked, roundoff
 from .base import FLOOR, Cost, Gibbs
 from .dense import DenseCost, DenseGibbs
 
@@ -29,7 +29,7 @@ class GridCost(Cost):
 
     def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> "GridGibbs":
         size, factors = len(logits), []
-        live = logits.detach().masked_fill(logits < -1e299, 0.0)
+        live = logits.detach().masked_fill(is_masked(logits), 0.0)
         largest = live.abs().amax(-1) + len(self.shape) / reg.detach()[:, 0] - FLOOR[torch.float64]
         for length in reversed(self.shape):
             lines = logits.reshape(-1, length)

@@ -1,29 +1,60 @@
-"""Fused back ends. Kernels only propose candidates; the torch certifiers decide.
-
-A back end is a module with these functions. Each returns `None` for inputs that it does not cover, and
-the caller then takes the torch path.
-
-- `scale`: a whole matrix-scaling solve (transport, markets).
-- `play`: a whole game solve.
-- `active_set`: a small quadratic program on a polytope, for a `ConvexLayer`'s Newton step.
-- `dense_sweep`, `cloud_sweep`: both products of one scaling step, in one pass over the matrix.
-"""
+"""Fused back ends. Kernels only propose candidates; the torch certifiers decide."""
 
 import functools
 import importlib
 import importlib.util
 import os
-from types import ModuleType
+from typing import Protocol, cast
 
 import torch
+from torch import Tensor
 
 from .._extras import require
+from .._solve.polytope import Polytope
+from .tasks import GameReport, GameTask, ScalingReport, ScalingTask
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
 
+class Kernels(Protocol):
+    """A back end's module. Where a function returns `None`, the caller takes the torch path."""
+
+    def solve_scaling(
+        self,
+        cost: Tensor,
+        a: Tensor,
+        b: Tensor,
+        reference: Tensor,
+        g: Tensor,
+        task: ScalingTask[Tensor],
+        dtype: torch.dtype,
+    ) -> tuple[Tensor, ScalingReport[Tensor]] | None:
+        """A whole matrix-scaling solve from `g`, with a kernel matrix of `dtype`; returns the new `g`."""
+
+    def solve_game(
+        self, matrix: Tensor, row_mask: Tensor, col_mask: Tensor, row: Tensor, col: Tensor, task: GameTask
+    ) -> tuple[Tensor, Tensor, GameReport[Tensor]] | None:
+        """A whole solve of games of unit range; returns the new strategies."""
+
+    def active_set(
+        self, hessians: Tensor, slope: Tensor, x: Tensor, alpha: Tensor, damping: Tensor, polytope: Polytope
+    ) -> tuple[Tensor, Tensor] | None:
+        """The minimiser of a quadratic model at `x` on a polytope, and for which instances it was found."""
+
+    def dense_sweep(self, kernel: Tensor, scaling: Tensor, mass: Tensor) -> tuple[Tensor, Tensor] | None:
+        """`z = kernel @ scaling` and `(mass / z) @ kernel`, in one pass over the matrix."""
+
+    def cloud_sweep(
+        self, x: Tensor, y: Tensor, root: bool, logits: Tensor, reg: Tensor, mass: Tensor, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor]:
+        """Each row's `logsumexp`, and the column sums of the plan whose rows have `mass`.
+
+        The cost is the squared distance, or with `root` the distance.
+        """
+
+
 @functools.cache
-def load(backend: str, device: torch.device) -> ModuleType | None:
+def load(backend: str, device: torch.device) -> Kernels | None:
     """The kernels for `backend` on `device`, or `None` for plain torch."""
     if backend == "auto":
         backend = "numba" if device.type == "cpu" and importlib.util.find_spec("numba") else "torch"
@@ -41,4 +72,4 @@ def load(backend: str, device: torch.device) -> ModuleType | None:
             f"backend={backend!r} runs on {home} tensors, but the inputs are on {device}; "
             'move them, or use backend="auto".'
         )
-    return importlib.import_module(f"{__name__}.{'cpu' if backend == 'numba' else 'gpu'}")
+    return cast(Kernels, importlib.import_module(f"{__name__}.{'cpu' if backend == 'numba' else 'gpu'}"))

@@ -1,130 +1,153 @@
 """An operation that solves or certifies a batch: routing instances, and filling in every result field."""
 
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..methods import State
 from ..status import Status
-from .batch import Tensors, expand, take
-from .driver import Check, Problem, close, solve
+from .batch import batch_size, expand, spanning, take
+from .certificate import Certificate, Outcome, Solution, Trace, close
+from .driver import Check, Problem, solve
 from .numerics import INF
-from .operation import Layout, Operation, batch_size
+from .operation import Field, Layout, Operation
+from .records import Tensors, named, ranks, read
 from .report import Diagnosis, report
 
 INVALID = -1
 """The route of an instance whose values are not allowed."""
 
-COMMON_LAYOUT: Layout = {
-    **dict.fromkeys(("lower", "upper", "gap", "tol", "distance"), ((), torch.float64)),
-    "converged": ((), torch.bool),
-    "status": ((), torch.int64),
-    "iterations": ((), torch.int64),
+DOUBLE = Field(torch.float64)
+
+_COMMON_LAYOUT: Layout = {
+    **dict.fromkeys(("lower", "upper", "gap", "tol", "distance"), DOUBLE),
+    "converged": Field(torch.bool),
+    "status": Field(torch.int64),
+    "iterations": Field(torch.int64),
 }
-_HISTORY = ("history_iterations", "history_lower", "history_upper")
 
 
-class Certified(Operation):
-    """Solves, or with a `candidate` among the inputs only certifies.
+class _HasTolerance(Protocol):
+    @property
+    def tol(self) -> Tensor:
+        """NaN for the default."""
+
+
+class _NoCotangents(NamedTuple):
+    """For a solve that carries no gradient."""
+
+
+Inputs = TypeVar("Inputs", bound=_HasTolerance)
+Prepared = TypeVar("Prepared")
+
+
+class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, Solution]):
+    """Solves, or if its variant says `certify` only bounds the candidate among the inputs.
 
     Instances are split by route and solved apart, so one odd instance cannot change how the others
     are treated.
     """
 
+    solution_type: type[Solution]
+    cotangents_type: ClassVar[Any] = _NoCotangents
+    """A record with an optional field for each output of a solve that carries a gradient."""
     valid_input: ClassVar[str]
     """What `INVALID_INPUT` means for this problem."""
-    solution: ClassVar[tuple[str, ...]]
-    """The outputs of a solve that carry a gradient."""
+    ranks: ClassVar[tuple[int | None, ...]]
+    """Of the inputs. They are read once, since a compiler cannot trace that."""
 
-    def fields(self, inputs: Tensors) -> Layout:
-        """The layout of the outputs that this problem adds."""
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.ranks = ranks(cls.inputs_type)  # type: ignore[misc]
+
+    def solution_layout(self, inputs: Inputs) -> Layout:
         raise NotImplementedError
 
-    def route(self, inputs: Tensors) -> tuple[Tensor, Tensors]:
-        """A route per instance, and the inputs as `problem` takes them, with `tol` chosen."""
+    def read_solution(self, tensors: Tensors) -> Solution:
+        return read(self.solution_type, tensors)
+
+    def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
+        """A route per instance, and the instances as `problem` takes them."""
         raise NotImplementedError
 
-    def problem(self, inputs: Tensors, route: int) -> Problem | Tensors:
-        """The problem on one route, or its certificate if that has a closed form."""
+    def closed_form(self, prepared: Prepared, route: int) -> Certificate[Solution] | None:
+        """The certificate, with its `tol`, on a route that needs no solve."""
+        return None
+
+    def problem(self, prepared: Prepared, route: int) -> Problem[Any, Solution]:
         raise NotImplementedError
 
-    def bound(self, problem: Problem, inputs: Tensors) -> Tensors:
-        """What `Problem.certify` returns, for the candidate in `inputs`."""
+    def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         raise NotImplementedError
 
-    def distance(self, inputs: Tensors, outputs: Tensors) -> Tensor:
-        raise NotImplementedError
-
-    def diagnoses(self, outputs: Tensors) -> Sequence[Diagnosis]:
+    def diagnoses(self, outcome: Outcome[Solution]) -> Sequence[Diagnosis]:
         return ()
 
+    def backward_routes(self, inputs: Inputs) -> Tensor | int:
+        """Instances that differ in this are differentiated apart."""
+        return 0
+
     def implicit(
-        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
+        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Any, route: int, wanted: Sequence[str]
     ) -> Tensors:
-        """The pullback of a solve, on instances that have a solution."""
+        """The pullback of a solve, on instances that have a solution and share a backward route."""
         raise NotImplementedError
 
     @property
     def differentiable(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("value", "lower", "upper", "gap") if self.variant.certify else self.solution
+        return ("value", "lower", "upper", "gap") if self.variant.certify else self.cotangents_type._fields
 
-    def layout(self, inputs: Tensors) -> Layout:
-        layout = {"value": ((), self.settings.dtype), **COMMON_LAYOUT} | self.fields(inputs)
+    def layout(self, inputs: Inputs) -> Layout:
+        layout = {"value": Field(self.settings.dtype), **_COMMON_LAYOUT} | self.solution_layout(inputs)
         if self.settings.history:  # its length is known only afterwards, so it cannot be traced
-            layout.update(dict.fromkeys(_HISTORY, ((), torch.float64)))
+            layout.update(dict.fromkeys(Trace._fields, DOUBLE))
         return layout
 
-    def run(self, inputs: Tensors) -> Tensors:
+    def read_outputs(self, tensors: Tensors) -> Outcome[Solution]:
+        trace = read(Trace, tensors) if self.settings.history else None
+        return read(Outcome, tensors, solution=self.read_solution(tensors), trace=trace)
+
+    def run(self, inputs: Inputs) -> Outcome[Solution]:
         size = batch_size(inputs)
         log: list[Check] = []
-        routes, prepared = self.route(inputs) if size else (inputs["tol"][:0], inputs)
-        routes = expand(routes, size)
-        taken = [int(routes)] if size == 1 else routes.unique().tolist()
-        if len(taken) == 1 and taken != [INVALID]:
-            outputs = self._run_route(prepared, taken[0], log)
-        else:
-            outputs = self._blank(inputs, size)
-            for route in set(taken) - {INVALID}:
-                index = (routes == route).nonzero()[:, 0]
-                checks: list[Check] = []
-                for name, field in self._run_route(take(prepared, index), route, checks).items():
-                    outputs[name] = outputs[name].index_put_((index,), field)
-                log += [check._replace(instances=index[check.instances]) for check in checks]
+        outcome = self._run_routes(inputs, size, log) if size else self._invalid(inputs, size)
         if self.settings.history:
-            outputs.update(_tabulate(log, outputs))
+            outcome = outcome._replace(trace=_tabulate(log, outcome))
         if not self.variant.certify:
-            report(outputs, self.settings, self.valid_input, self.diagnoses(outputs))
-        elif INVALID in taken and not torch.is_grad_enabled():
-            report(take(outputs, routes == INVALID), self.settings, self.valid_input)
-        return outputs
+            self._report(outcome, self.diagnoses(outcome))
+        return outcome
 
     def pullback(
-        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
+        self, inputs: Inputs, outputs: Outcome[Solution], cotangents: Tensors, wanted: Sequence[str]
     ) -> Tensors:
         if self.variant.certify:
             return super().pullback(inputs, outputs, cotangents, wanted)
-        solved = outputs["status"] < Status.INFEASIBLE
-        size = batch_size(inputs | outputs | cotangents)
-        outputs, cotangents = ({k: expand(v, size) for k, v in d.items()} for d in (outputs, cotangents))
-        if bool(solved.all()):
-            return self.implicit(inputs, outputs, cotangents, wanted)
-        # The rest get zero, not NaN, which would poison inputs that the batch shares.
-        index = expand(solved, size).nonzero()[:, 0]
-        gradients = self.implicit(*take((inputs, outputs, cotangents), index), wanted) if len(index) else {}
-        return {name: g.new_zeros(size, *g.shape[1:]).index_put((index,), g) for name, g in gradients.items()}
+        size = batch_size(inputs, outputs, cotangents)
+        outcome, seeds = spanning(outputs, size), spanning(read(self.cotangents_type, cotangents), size)
+        routes = torch.where(outcome.status < Status.INFEASIBLE, self.backward_routes(inputs), INVALID)
+        taken = _distinct(routes)
+        if len(taken) == 1 and taken != [INVALID]:
+            return self.implicit(inputs, outcome, seeds, taken[0], wanted)
+        # Instances without a solution get zero, not NaN, which would poison inputs that the batch shares.
+        gradients: Tensors = {}
+        for route, rows in _valid_groups(routes, taken):
+            for name, part in self.implicit(*take((inputs, outcome, seeds), rows), route, wanted).items():
+                whole = gradients[name] if name in gradients else part.new_zeros(size, *part.shape[1:])
+                gradients[name] = whole.index_put((rows,), part)
+        return gradients
 
     @torch.no_grad()
-    def states(self, inputs: Tensors) -> Iterator[State]:
-        """The method's state at the start and after every step, without end."""
-        routes, prepared = self.route({name: tensor.detach() for name, tensor in inputs.items()})
-        taken = routes.unique().tolist()
+    def states(self, inputs: Inputs) -> Iterator[State]:
+        """The method's states at the start and after every step, without end."""
+        routes, prepared = self.prepare(self.track(inputs, ())[0])
+        taken = _distinct(routes)
         if len(taken) != 1 or taken == [INVALID]:
             raise ValueError(f"states() needs valid instances of one kind ({self.valid_input}); pass one.")
-        problem = self.problem(prepared, taken[0])
-        if isinstance(problem, dict):
+        if self.closed_form(prepared, taken[0]) is not None:
             return
+        problem = self.problem(prepared, taken[0])
         search = problem.method_search(problem.first_attempt())
         while True:
             search.check()
@@ -132,41 +155,75 @@ class Certified(Operation):
                 yield search.state
                 search.step()
 
-    def _run_route(self, inputs: Tensors, route: int, log: list[Check]) -> Tensors:
-        problem = self.problem(inputs, route)
-        if isinstance(problem, dict) or self.variant.certify:
-            certificate = problem if isinstance(problem, dict) else self.bound(problem, inputs)
-            outputs = close(certificate, inputs["tol"])
-            outputs["iterations"] = torch.zeros_like(outputs["status"])
+    def _run_routes(self, inputs: Inputs, size: int, log: list[Check]) -> Outcome[Solution]:
+        routes, prepared = self.prepare(inputs)
+        routes = expand(routes, size)
+        taken = _distinct(routes)
+        if len(taken) == 1 and taken != [INVALID]:
+            return self._run_route(prepared, taken[0], log)
+        whole = self._invalid(inputs, size)._replace(trace=None)
+        fields = named(whole)
+        for route, rows in _valid_groups(routes, taken):
+            checks: list[Check] = []
+            part = named(self._run_route(take(prepared, rows), route, checks))
+            for name, field in fields.items():
+                field.index_put_((rows,), part[name].to(field.dtype))
+            log += [check._replace(instances=rows[check.instances]) for check in checks]
+        if self.variant.certify and INVALID in taken and not torch.is_grad_enabled():  # not in a backward
+            self._report(take(whole, routes == INVALID))
+        return whole
+
+    def _run_route(self, prepared: Prepared, route: int, log: list[Check]) -> Outcome[Solution]:
+        if (certificate := self.closed_form(prepared, route)) is not None:
+            assert certificate.tol is not None
+            outcome = _without_steps(certificate, certificate.tol)
+        elif self.variant.certify:
+            problem = self.problem(prepared, route)
+            outcome = _without_steps(problem.certify_candidate(), problem.tol)
         else:
-            outputs = problem.conclude(solve(problem, log if self.settings.history else None))
-        outputs["distance"] = self.distance(inputs, outputs).nan_to_num(INF, INF)
-        layout = self.layout(inputs)
-        return {name: outputs[name].to(layout[name][1]) for name in layout if name not in _HISTORY}
+            problem = self.problem(prepared, route)
+            outcome = problem.conclude(solve(problem, log if self.settings.history else None))
+        return outcome._replace(distance=self.distance(prepared, outcome).nan_to_num(INF, INF))
 
-    def _blank(self, inputs: Tensors, size: int) -> Tensors:
-        fill = {"lower": -INF, "upper": INF, "gap": INF, "distance": INF, "status": int(Status.INVALID_INPUT)}
-        blank = {
-            name: inputs["tol"].new_full(
-                (size, *shape), fill.get(name, torch.nan if dtype.is_floating_point else 0), dtype=dtype
-            )
-            for name, (shape, dtype) in self.layout(inputs).items()
-        }
-        blank["tol"] = expand(inputs["tol"], size).nan_to_num(0.0).clone()
-        return blank
+    def _invalid(self, inputs: Inputs, size: int) -> Outcome[Solution]:
+        """The outcome if no instance were valid."""
+
+        def filled(field: Field, value: float | None = None) -> Tensor:
+            blank = torch.nan if field.dtype.is_floating_point else 0
+            return inputs.tol.new_full((size, *field.shape), value or blank, dtype=field.dtype)
+
+        outcome = self.read_outputs({name: filled(field) for name, field in self.layout(inputs).items()})
+        return outcome._replace(
+            lower=filled(DOUBLE, -INF),
+            upper=filled(DOUBLE, INF),
+            gap=filled(DOUBLE, INF),
+            distance=filled(DOUBLE, INF),
+            tol=expand(inputs.tol, size).nan_to_num(0.0).clone(),
+            status=filled(Field(torch.int64), int(Status.INVALID_INPUT)),
+        )
+
+    def _report(self, outcome: Outcome[Solution], diagnoses: Sequence[Diagnosis] = ()) -> None:
+        report(outcome.status, outcome.gap, outcome.tol, self.settings, self.valid_input, diagnoses)
 
 
-def chosen_tolerance(given: Tensor, automatic: Tensor) -> Tensor:
-    """The caller's tolerance, where NaN stands for `tol=None`."""
-    return torch.where(given.isnan(), automatic.detach(), given)
+def _distinct(routes: Tensor) -> list[int]:
+    return [int(routes)] if len(routes) == 1 else routes.unique().tolist()
 
 
-def _tabulate(log: list[Check], outputs: Tensors) -> Tensors:
+def _valid_groups(routes: Tensor, taken: list[int]) -> Iterator[tuple[int, Tensor]]:
+    return ((route, (routes == route).nonzero()[:, 0]) for route in taken if route != INVALID)
+
+
+def _without_steps(certificate: Certificate[Solution], tol: Tensor) -> Outcome[Solution]:
+    return close(certificate, tol, torch.zeros_like(certificate.lower, dtype=torch.int64))
+
+
+def _tabulate(log: list[Check], outcome: Outcome) -> Trace:
     """One column per check and one for the result. An instance absent from a check repeats its next entry."""
-    table = torch.stack([outputs["iterations"].double(), outputs["lower"], outputs["upper"]])
+    table = torch.stack([outcome.iterations.double(), outcome.lower, outcome.upper])
     columns = [table]
     for check in reversed(log):
         table = table.clone()
         table[:, check.instances] = torch.stack([check.iterations.double(), check.lower, check.upper])
         columns.append(table)
-    return dict(zip(_HISTORY, torch.stack(columns[::-1], -1)))
+    return Trace(*torch.stack(columns[::-1], -1))

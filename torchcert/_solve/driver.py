@@ -1,58 +1,58 @@
 """The driver: solvers propose candidates, and the problem's one certifier decides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..methods import State
 from ..status import Status
-from .batch import Tensors, take
+from .batch import choose, take
+from .certificate import Certificate, Outcome, Solution, close
 from .numerics import INF
+from .records import map_tensors
+from .search import Attempt, MethodSearch, Search, run_search
 from .settings import Settings
 
-Attempt = TypeVar("Attempt", bound=tuple)
-"""A named tuple of per-instance tensors: a candidate, and how hard to work on it next."""
-
-_Proposed = TypeVar("_Proposed", bound=tuple, covariant=True)
-
-_MAX_IDLE_ATTEMPTS = 40
+_MOST_IDLE_ATTEMPTS = 40
+"""Retries that take no step count against no budget, so only this many are made."""
 
 
-class Search(Protocol[_Proposed]):
-    """A method running on a batch: a dataclass, so that finished instances can be dropped from it."""
+class Miss(NamedTuple):
+    """How the certificates of an attempt came out, for instances that missed `tol`."""
 
-    state: State
-    interval: int
-    """Steps between checks."""
-
-    def step(self) -> None:
-        """One step on every instance, with no host synchronisation."""
-
-    def check(self) -> tuple[_Proposed, Tensor]:
-        """The current candidates, and which of them look ready for the certifier."""
+    gap: Tensor
+    allowance: Tensor
 
 
-class Problem(ABC, Generic[Attempt]):
-    """A batch of instances that take the same route through the solver. Subclasses are dataclasses."""
+class Retry(NamedTuple, Generic[Attempt]):
+    problem: "Problem[Attempt, Any]"
+    attempt: Attempt
+    exhausted: Tensor
+    """The instances on which rounding leaves nothing to gain."""
+
+
+@dataclass(frozen=True)
+class Problem(ABC, Generic[Attempt, Solution]):
+    """A batch of instances that take the same route through the solver."""
 
     settings: Settings
     tol: Tensor
-    first_stint: int | None = 500
-    """Steps until a long search comes up for air, so that the certifier can prove infeasibility and
-    `retry` can polish; `None` if stopping a search would lose more than its momentum."""
+
+    def first_budget(self) -> int:
+        """The steps after which a long search pauses, so that infeasibility shows and `retry` can polish."""
+        return 500
 
     @abstractmethod
     def first_attempt(self) -> Attempt: ...
 
     @abstractmethod
-    def search(self, attempt: Attempt) -> Search[Attempt]: ...
+    def method_search(self, attempt: Attempt) -> MethodSearch[Attempt]:
+        """The search that steps the chosen method."""
 
-    def method_search(self, attempt: Attempt) -> Search[Attempt]:
-        """The search that steps the chosen method, for a problem whose `search` may be another."""
-        return self.search(attempt)
+    def search(self, attempt: Attempt) -> Search[Attempt]:
+        return self.method_search(attempt)
 
     def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
         """What `run_search` returns, from a kernel; `None` where no kernel applies."""
@@ -63,19 +63,19 @@ class Problem(ABC, Generic[Attempt]):
         return False
 
     @abstractmethod
-    def certify(self, attempt: Attempt) -> Tensors:
-        """The solution's fields with `lower` and `upper`, and a `verdict` status where one is proven.
-
-        A `tol` among them replaces the problem's, for a default that depends on the solution.
-        """
+    def certify(self, attempt: Attempt) -> Certificate[Solution]: ...
 
     @abstractmethod
-    def retry(self, attempt: Attempt, certificate: Tensors) -> tuple[Attempt, Tensor]:
-        """A harder attempt for instances that missed `tol`, and which of them rounding has defeated."""
+    def certify_candidate(self) -> Certificate[Solution]:
+        """The certificate of the caller's own candidate."""
 
-    def conclude(self, outputs: Tensors) -> Tensors:
-        """Complete the outputs, once the driver is done with every instance."""
-        return outputs
+    @abstractmethod
+    def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
+        """A harder attempt, on this problem or on a copy that is solved with more care."""
+
+    def conclude(self, outcome: Outcome[Solution]) -> Outcome[Solution]:
+        """Complete the outcome, once the driver is done with every instance."""
+        return outcome
 
     def select(self, index: Tensor) -> Self:
         return self if len(index) == len(self.tol) else take(self, index)
@@ -90,115 +90,98 @@ class Check(NamedTuple):
     upper: Tensor
 
 
-def solve(problem: Problem, log: list[Check] | None = None) -> Tensors:
+class _Pending(NamedTuple, Generic[Attempt]):
+    """The instances that are still being worked on."""
+
+    positions: Tensor
+    spent: Tensor
+    best: Attempt
+    """The candidates with the least gaps so far. They take far less memory than their solutions."""
+    least_gap: Tensor
+
+    def noting(self, attempt: Attempt, gap: Tensor) -> "_Pending[Attempt]":
+        best = choose(gap <= self.least_gap, attempt, self.best)
+        return self._replace(best=best, least_gap=torch.minimum(gap, self.least_gap))
+
+
+def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -> Outcome[Solution]:
     """Run attempts until every instance is certified, out of steps, or at the limit of its precision."""
-    settings = problem.settings
-    pending = torch.arange(len(problem.tol), device=problem.tol.device)
-    spent = torch.zeros_like(pending)
-    attempt = problem.first_attempt()
-    best: Tensors = {}
-    stint = (settings.adaptive and problem.first_stint) or settings.max_iter
-    idle = 0
+    attempt, max_iter = problem.first_attempt(), problem.settings.max_iter
+    positions = torch.arange(len(problem.tol), device=problem.tol.device)
+    pending = _Pending(positions, torch.zeros_like(positions), attempt, torch.full_like(problem.tol, INF))
+    budget, idle = problem.first_budget() if problem.settings.adaptive else max_iter, 0
+    whole: Outcome[Solution] | None = None
     while True:
-        budget = (settings.max_iter - spent).clamp(max=stint)
-        proposal = problem.fused(attempt, budget) if settings.fused else None
-        if proposal is None:
-            observe = None if log is None else _recorder(problem, pending, spent, log)
-            proposal = run_search(problem.search(attempt), budget, observe)
-        attempt, steps = proposal
-        spent = spent + steps
-        if problem.is_premature(attempt) and bool(((spent < settings.max_iter) & (steps > 0)).all()):
+        attempt, steps = _propose(problem, attempt, pending, budget, log)
+        pending = pending._replace(spent=pending.spent + steps)
+        if problem.is_premature(attempt) and bool(((pending.spent < max_iter) & (steps > 0)).all()):
             continue
-        certificate = close(problem.certify(attempt), problem.tol)
-        certificate["iterations"] = spent
-        best = _keep_better(best, certificate, pending)
-        open_ = (certificate["status"] == Status.MAX_ITER) & (spent < settings.max_iter)
-        index = open_.nonzero()[:, 0]
-        if len(index) == 0:
-            return best
-        problem, pending, spent = problem.select(index), pending[index], spent[index]
-        attempt, defeated = problem.retry(take(attempt, index), take(certificate, index))
-        idle += not bool(steps.any())
-        defeated = defeated | (idle > _MAX_IDLE_ATTEMPTS)
-        best["status"][pending[defeated]] = Status.PRECISION_LIMIT
-        index = (~defeated).nonzero()[:, 0]
-        if len(index) == 0:
-            return best
-        problem, attempt = problem.select(index), take(attempt, index)
-        pending, spent = pending[index], spent[index]
-        # A large plan that is about to be replaced whole is not worth its memory as a fallback.
-        if len(pending) == len(best["gap"]) and max(field.numel() for field in best.values()) > 2**20:
-            best = {}
-        del certificate
-        stint = max(stint, int(spent.max()) // 2)
+        latest, miss = _judge(problem, attempt, pending.spent)
+        missed = latest.status == Status.MAX_ITER
+        if not bool(missed.any()):
+            return _written(whole, pending.positions, latest)
+        pending, idle = pending.noting(attempt, latest.gap), idle + (not bool(steps.any()))
+        eligible = missed & (pending.spent < max_iter) & (idle <= _MOST_IDLE_ATTEMPTS)
+        retried, attempt, rows = _retry(problem, attempt, miss, eligible.nonzero()[:, 0])
+        if len(rows) < len(missed):
+            latest = _give_up(problem, latest, pending, missed.index_fill(0, rows, False))
+            whole = _written(whole, pending.positions, latest)
+            if len(rows) == 0:
+                return whole
+        del latest  # its plan is not to outlive it into the next search
+        problem, pending = retried, take(pending, rows)
+        budget = max(budget, int(pending.spent.max()) // 2)
 
 
-def close(certificate: Tensors, tol: Tensor) -> Tensors:
-    """Complete a certificate with its gap and status. A bound that is NaN or has overflowed says nothing."""
-    lower = certificate["lower"].nan_to_num(-INF, -INF, -INF)
-    upper = certificate["upper"].nan_to_num(INF, INF, INF)
-    gap = (upper - lower).nan_to_num(INF, INF, -INF)
-    tol = certificate.get("tol", tol)
-    status = (~(gap <= tol)).long()  # CONVERGED is 0 and MAX_ITER is 1
-    verdict = certificate.pop("verdict", None)
-    if verdict is not None:
-        status = torch.where(verdict > 0, verdict, status)
-        lower = lower.masked_fill(verdict == Status.INFEASIBLE, INF)
-    bounds = {"lower": lower, "upper": upper, "gap": gap, "tol": tol}
-    return {**certificate, **bounds, "converged": status == Status.CONVERGED, "status": status}
-
-
-def run_search(
-    search: Search[Attempt], budget: Tensor, observe: Callable[[Attempt, Tensor, int], None] | None = None
+def _propose(
+    problem: Problem[Attempt, Any], attempt: Attempt, pending: _Pending, most: int, log: list[Check] | None
 ) -> tuple[Attempt, Tensor]:
-    """Step until each instance looks ready or has spent its budget; return candidates and step counts."""
-    index = torch.arange(len(budget), device=budget.device)
-    running = torch.ones_like(budget, dtype=torch.bool)
-    steps = torch.zeros_like(budget)
-    frozen: Attempt | None = None
-    taken = 0
-    while True:
-        attempt, ready = search.check()
-        if observe is not None:
-            observe(take(attempt, running), index[running], taken)
-        stopping = running & (ready | (budget <= taken))
-        running = running & ~stopping
-        nearest_limit = torch.where(running, budget, 2**62).min()
-        stopped, remaining, limit = torch.stack([stopping.sum(), running.sum(), nearest_limit]).tolist()
-        if frozen is None:
-            frozen = type(attempt)(*(field.clone() for field in attempt))
-        if stopped:
-            rows = stopping.nonzero()[:, 0]
-            instances = index[rows]
-            steps[instances] = taken
-            for kept, field in zip(frozen, attempt):
-                kept[instances] = field[rows]
-        if remaining == 0:
-            return frozen, steps
-        if 4 * remaining <= 3 * len(index):  # dropping copies the batch, so wait until it pays
-            rows = running.nonzero()[:, 0]
-            search, index, budget, running = take((search, index, budget, running), rows)
-        for _ in range(min(search.interval, limit - taken)):
-            search.step()
-            taken += 1
+    """Improve `attempt` by at most `most` steps, in a kernel if one applies; also returns the steps."""
+
+    def record(candidate: Attempt, rows: Tensor, taken: int) -> None:
+        assert log is not None
+        outcome, _ = _judge(problem.select(rows), candidate, pending.spent[rows] + taken)
+        log.append(Check(pending.positions[rows], outcome.iterations, outcome.lower, outcome.upper))
+
+    budget = (problem.settings.max_iter - pending.spent).clamp(max=most)
+    proposal = problem.fused(attempt, budget) if problem.settings.fused else None
+    return proposal or run_search(problem.search(attempt), budget, None if log is None else record)
 
 
-def _recorder(problem: Problem, pending: Tensor, spent: Tensor, log: list[Check]) -> Callable[..., None]:
-    def observe(attempt: tuple, index: Tensor, taken: int) -> None:
-        running = problem.select(index)
-        bounds = close(running.certify(attempt), running.tol)
-        log.append(Check(pending[index], spent[index] + taken, bounds["lower"], bounds["upper"]))
-
-    return observe
+def _judge(problem: Problem[Attempt, Solution], attempt: Attempt, spent: Tensor) -> tuple[Outcome, Miss]:
+    certificate = problem.certify(attempt)
+    outcome = close(certificate, problem.tol, spent)
+    return outcome, Miss(outcome.gap, certificate.allowance)
 
 
-def _keep_better(best: Tensors, certificate: Tensors, pending: Tensor) -> Tensors:
-    if not best:
-        # Later attempts write into these, and must not reach the problem's own tensors.
-        return {name: field.clone() if field.dim() < 3 else field for name, field in certificate.items()}
-    better = (certificate["gap"] <= best["gap"][pending]) | (certificate["status"] != Status.MAX_ITER)
-    best["iterations"][pending] = certificate["iterations"]
-    rows = slice(None) if bool(better.all()) else better
-    for name, field in certificate.items():
-        best[name][pending[rows]] = field[rows]
-    return best
+def _retry(
+    problem: Problem[Attempt, Solution], attempt: Attempt, miss: Miss, rows: Tensor
+) -> tuple[Problem[Attempt, Solution], Attempt, Tensor]:
+    """The problem and the next attempt for those of `rows` that can still gain, and which they are."""
+    if len(rows) == 0:
+        return problem, attempt, rows
+    retry = problem.select(rows).retry(*take((attempt, miss), rows))
+    hopeful = (~retry.exhausted).nonzero()[:, 0]
+    if len(hopeful) == 0:
+        return problem, attempt, hopeful
+    return retry.problem.select(hopeful), take(retry.attempt, hopeful), rows[hopeful]
+
+
+def _give_up(problem: Problem, latest: Outcome, pending: _Pending, ending: Tensor) -> Outcome:
+    """End with each instance's best candidate, at `PRECISION_LIMIT` if it had steps to spare."""
+    rows = (ending & (latest.gap > pending.least_gap)).nonzero()[:, 0]
+    if len(rows):
+        earlier, _ = _judge(problem.select(rows), *take((pending.best, pending.spent), rows))
+        latest = _written(latest, rows, earlier)
+    early = ending & (latest.status == Status.MAX_ITER) & (pending.spent < problem.settings.max_iter)
+    return latest._replace(status=latest.status.masked_fill(early, Status.PRECISION_LIMIT))
+
+
+def _written(whole: Outcome | None, rows: Tensor, part: Outcome) -> Outcome:
+    """`whole` with `part` at `rows`. Until some instance has ended, `part` is the whole batch."""
+
+    def write(field: Tensor, new: Tensor) -> Tensor:
+        # A matrix is the certifier's own and dear to copy. A vector may be one of the problem's.
+        return field.index_put_((rows,), new) if field.dim() > 2 else field.index_put((rows,), new)
+
+    return part if whole is None else map_tensors(write, whole, part)

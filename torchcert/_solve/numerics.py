@@ -13,6 +13,15 @@ TINY = 1e-290
 
 INF = math.inf
 
+LARGEST_AMOUNT = 1e135
+"""The product of two amounts within this factor of 1 neither overflows nor nears `TINY`."""
+
+CANCELLING = 1e-10
+"""A relative entropy under this share of the mass has lost most of its digits to cancellation."""
+
+MASKED_LOG = -1e300
+"""Stands in for the logarithm of 0. Any exponential turns it back into 0, and it makes no NaN."""
+
 
 def unit(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps / 2
@@ -27,8 +36,7 @@ def roundoff(terms: int) -> float:
 
 
 def within_range(amounts: Tensor) -> Tensor:
-    """Whether amounts are 0, or so near to 1 that the product of two neither overflows nor nears `TINY`."""
-    return (amounts == 0) | ((amounts > 1e-135) & (amounts < 1e135))
+    return (amounts == 0) | ((amounts > 1 / LARGEST_AMOUNT) & (amounts < LARGEST_AMOUNT))
 
 
 def matrix_dtype(working: torch.dtype, device: torch.device) -> torch.dtype:
@@ -45,6 +53,10 @@ def matrix_dtype(working: torch.dtype, device: torch.device) -> torch.dtype:
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
     return (x * y).sum(-1)
+
+
+def matrix_total(matrix: Tensor) -> Tensor:
+    return matrix.sum(2).sum(1)  # in two stages, so that no sum has more than n + m roundings
 
 
 def length(x: Tensor) -> Tensor:
@@ -66,8 +78,12 @@ def safe_log(x: Tensor) -> Tensor:
 
 
 def log_weights(x: Tensor) -> Tensor:
-    """`log x`, with a finite stand-in for `-inf` that any exponential turns back into 0."""
-    return torch.where(x > 0, safe_log(x), -1e300)
+    return torch.where(x > 0, safe_log(x), MASKED_LOG)
+
+
+def is_masked(logits: Tensor) -> Tensor:
+    """Whether sums have a `MASKED_LOG` among their terms."""
+    return logits < MASKED_LOG / 10
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -88,7 +104,7 @@ def relative_entropy(p: Tensor, q: Tensor) -> Tensor:
 def entropic_divergence(x: Tensor, y: Tensor) -> Tensor:
     """`KL(x | y)`, by its quadratic term where the direct sum would cancel."""
     quadratic = ((x - y).square() / (x + y + 1e-300)).sum(-1)
-    return torch.where(quadratic < 1e-10, quadratic, relative_entropy(x, y))
+    return torch.where(quadratic < CANCELLING, quadratic, relative_entropy(x, y))
 
 
 def left_product(vector: Tensor, matrix: Tensor) -> Tensor:

@@ -1,32 +1,50 @@
 """Operations that torch sees as one node: data-dependent inside, composable outside.
 
-An operation maps named tensors to named tensors, one row per instance. Its derivative is another
+An operation maps a record of tensors to another, one row per instance. Its derivative is another
 operation, so solver code only ever meets plain tensors, whatever transform the caller applies. Eager
 calls go through an `autograd.Function`, which `torch.func` understands; traced calls go through a
 custom op, which `torch.compile` and `torch.export` understand. Both run the same bodies.
+
+An exported program holds an operation's class name, its settings and variant as plain tuples, and the
+names of its inputs and outputs. So none of these may change without a migration in `_parse`.
 """
 
 import ast
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from .batch import Tensors, expand
+from .autograd import backpropagate, recording
+from .batch import batch_size, expand
+from .records import Tensors, named, read
 from .settings import Settings
 
-Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]
-"""The shape per instance and the dtype of each output, in order."""
+Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
+
+
+class Field(NamedTuple):
+    """An output's dtype, and its shape per instance."""
+
+    dtype: torch.dtype
+    shape: tuple[int, ...] = ()
+
+
+Layout = dict[str, Field]
 
 _KINDS: dict[str, type["Operation"]] = {}
 
+_RENAMED_OUTPUTS = {"level": "temperature"}
+"""From their names in programs of format 1."""
 
-class Operation:
+
+class Operation(Generic[Inputs, Outputs]):
     """`variant` is a named tuple of plain values: everything static that is not in `settings`."""
 
-    variant_type: ClassVar[Callable[..., Any]]
+    variant_type: ClassVar[type]
+    inputs_type: type[Inputs]
     differentiable: tuple[str, ...] = ()
     """The outputs that carry a gradient."""
     traceable = True
@@ -35,107 +53,60 @@ class Operation:
     """False when the inputs do not have one row per instance, so `vmap` has to loop."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         _KINDS[cls.__name__] = cls
 
     def __init__(self, settings: Settings, variant: Any) -> None:
         self.settings, self.variant = settings, variant
 
-    def layout(self, inputs: Tensors) -> Layout:
+    def layout(self, inputs: Inputs) -> Layout:
+        """The fields of `run`'s record that the caller gets, and the dtypes that they are cast to."""
         raise NotImplementedError
 
-    def run(self, inputs: Tensors) -> Tensors:
+    def read_inputs(self, tensors: Tensors) -> Inputs:
+        return read(self.inputs_type, tensors)
+
+    def read_outputs(self, tensors: Tensors) -> Outputs:
+        raise NotImplementedError
+
+    def run(self, inputs: Inputs) -> Outputs:
         raise NotImplementedError
 
     def pullback(
-        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
+        self, inputs: Inputs, outputs: Outputs, cotangents: Tensors, wanted: Sequence[str]
     ) -> Tensors:
         """Per-instance gradients of the `wanted` inputs; a missing one is zero."""
-        return gradients_of(self.run, inputs, cotangents, wanted)
+        with recording():
+            tracked, leaves = self.track(inputs, wanted)
+            found = named(self.run(tracked))
+            return backpropagate([(found[name], seed) for name, seed in cotangents.items()], leaves)
 
-    def is_twice_differentiable(self, inputs: Tensors) -> bool:
+    def track(self, inputs: Inputs, wanted: Sequence[str]) -> tuple[Inputs, Tensors]:
+        """The inputs cut from their graph, and the `wanted` ones, which track a gradient per instance."""
+        size, detached = batch_size(inputs), {name: t.detach() for name, t in named(inputs).items()}
+        leaves = {name: expand(detached[name], size).requires_grad_() for name in wanted}
+        return self.read_inputs(detached | leaves), leaves
+
+    def is_twice_differentiable(self, inputs: Inputs) -> bool:
         """Whether autograd may differentiate `pullback`."""
         return False
 
     def describe(self) -> tuple:
         return type(self).__name__, tuple(self.settings), tuple(self.variant)
 
-    def __call__(self, inputs: Tensors) -> Tensors:
-        names, tensors = tuple(inputs), list(inputs.values())
-        produced = tuple(self.layout(inputs))
+    def __call__(self, inputs: Inputs) -> Outputs:
+        given = named(inputs)
+        names, tensors, produced = tuple(given), list(given.values()), tuple(self.layout(inputs))
         if not torch.compiler.is_compiling():
             outputs = _Eager.apply(_Call(self, names, produced), *tensors)
         elif self.traceable:
             outputs = torch.ops.torchcert.run(f"{(self.describe(), names, produced)}", tensors)
         else:
             outputs = torch.compiler.disable(_Eager.apply)(_Call(self, names, produced), *tensors)
-        return dict(zip(produced, outputs))
+        return self.read_outputs(dict(zip(produced, outputs)))
 
 
-def batch_size(inputs: Tensors) -> int:
-    sizes = [tensor.shape[0] for tensor in inputs.values() if tensor.shape[0] != 1]
-    return sizes[0] if sizes else 1
-
-
-@contextmanager
-def recording(on_save: Callable[[Tensor], None] | None = None) -> Iterator[None]:
-    """Let autograd record, even under `inference_mode` or inside a custom op."""
-
-    def pack(tensor: Tensor) -> tuple[Tensor, int]:
-        if on_save is not None:
-            on_save(tensor)
-        return tensor.detach(), tensor._version
-
-    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
-        # Activation checkpointing would otherwise replay its whole region for every inner gradient.
-        with suppress(RuntimeError):  # torch.func forbids hooks, so there are none to escape
-            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(pack, _unpack))
-        yield
-
-
-def _unpack(saved: tuple[Tensor, int]) -> Tensor:
-    """Autograd leaves its own check for changed tensors to the hooks."""
-    tensor, version = saved
-    if tensor._version != version:
-        raise RuntimeError(
-            f"A tensor of shape {tuple(tensor.shape)} that the forward pass read has been modified by an "
-            "inplace operation since. Call backward before changing it, or change a copy."
-        )
-    return tensor
-
-
-def savable(tensor: Tensor) -> Tensor:
-    """`tensor`, or a copy that autograd can save if it was made under `inference_mode`."""
-    return tensor.clone() if tensor.is_inference() and not torch.is_inference_mode_enabled() else tensor
-
-
-def as_leaves(inputs: Tensors, wanted: Sequence[str]) -> Tensors:
-    """The inputs cut from their graph, the `wanted` ones tracking a gradient per instance."""
-    size = batch_size(inputs)
-    leaves = {name: tensor.detach() for name, tensor in inputs.items()}
-    return leaves | {name: expand(leaves[name], size).requires_grad_() for name in wanted}
-
-
-def backpropagate(outputs: Tensors, cotangents: Tensors, leaves: Tensors, keep: bool = False) -> Tensors:
-    """The vector-Jacobian product for each leaf that the outputs depend on."""
-    live = [name for name in cotangents if name in outputs and outputs[name].requires_grad]
-    if not live:
-        return {}
-    seeds = [cotangents[name].expand_as(outputs[name]).to(outputs[name].dtype) for name in live]
-    gradients = torch.autograd.grad(
-        [outputs[name] for name in live], list(leaves.values()), seeds, retain_graph=keep, allow_unused=True
-    )
-    return {name: gradient for name, gradient in zip(leaves, gradients) if gradient is not None}
-
-
-def gradients_of(
-    function: Callable[[Tensors], Tensors], inputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
-) -> Tensors:
-    with recording():
-        leaves = as_leaves(inputs, wanted)
-        return backpropagate(function(leaves), cotangents, {name: leaves[name] for name in wanted})
-
-
-class Pullback(Operation):
+class Pullback(Operation[Tensors, Tensors]):
     """The backward of `source`. Its inputs are prefixed `i:` (inputs), `o:` (outputs), `c:` (cotangents)."""
 
     def __init__(self, source: Operation, wanted: tuple[str, ...]) -> None:
@@ -147,23 +118,29 @@ class Pullback(Operation):
         return "Pullback", self.source.describe(), self.wanted
 
     def layout(self, inputs: Tensors) -> Layout:
-        return {name: (inputs["i:" + name].shape[1:], inputs["i:" + name].dtype) for name in self.wanted}
+        return {name: Field(inputs["i:" + name].dtype, inputs["i:" + name].shape[1:]) for name in self.wanted}
+
+    def read_inputs(self, tensors: Tensors) -> Tensors:
+        return tensors
+
+    def read_outputs(self, tensors: Tensors) -> Tensors:
+        return tensors
 
     def run(self, inputs: Tensors) -> Tensors:
         given, outputs, cotangents = (_with_role(inputs, role) for role in "ioc")
-        size = batch_size(inputs)
-        gradients = (
-            self.source.pullback(given, outputs, cotangents, self.wanted) if size and cotangents else {}
-        )
+        source, size, gradients = self.source, batch_size(inputs), {}
+        if size and cotangents:
+            records = source.read_inputs(given), source.read_outputs(outputs)
+            gradients = source.pullback(*records, cotangents, self.wanted)
         return {
-            name: gradients[name].to(dtype) if name in gradients else given[name].new_zeros(size, *shape)
-            for name, (shape, dtype) in self.layout(inputs).items()
+            name: gradients[name] if name in gradients else given[name].new_zeros(size, *field.shape)
+            for name, field in self.layout(inputs).items()
         }
 
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
     ) -> Tensors:
-        if not self.source.is_twice_differentiable(_with_role(inputs, "i")):
+        if not self.source.is_twice_differentiable(self.source.read_inputs(_with_role(inputs, "i"))):
             raise NotImplementedError(
                 f"{self.settings.layer} has no derivative of this order here. Second derivatives exist for "
                 "dense transport with reg > 0 and for games with both temperatures above 0."
@@ -182,13 +159,18 @@ class _Call:
         self.operation, self.names, self.produced = operation, names, produced
 
     def forward(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        inputs = {name: tensor.detach() for name, tensor in zip(self.names, tensors)}
         device = tensors[0].device.type
         if torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
                 return self.forward(tensors)
-        outputs = self.operation.run(inputs)
-        return tuple(outputs[name] for name in self.produced)
+        inputs = self.operation.read_inputs({name: t.detach() for name, t in zip(self.names, tensors)})
+        outputs, layout = named(self.operation.run(inputs)), self.operation.layout(inputs)
+        cast: list[Tensor] = []
+        for name in self.produced:
+            output = outputs[name].to(layout[name].dtype)
+            # Autograd would not tell apart two outputs that are one tensor.
+            cast.append(output.clone() if any(output is other for other in cast) else output)
+        return tuple(cast)
 
     def save(self, ctx: Any, tensors: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         ctx.call = self
@@ -256,7 +238,7 @@ def _rebuild(description: tuple) -> Operation:
 
 def _parse(text: str) -> _Call:
     description, names, produced = ast.literal_eval(text)
-    return _Call(_rebuild(description), names, produced)
+    return _Call(_rebuild(description), names, tuple(_RENAMED_OUTPUTS.get(name, name) for name in produced))
 
 
 @torch.library.custom_op("torchcert::run", mutates_args=(), schema="(str call, Tensor[] tensors) -> Tensor[]")
@@ -273,10 +255,10 @@ def _traced(call: str, tensors: list[Tensor]) -> list[Tensor]:
 @_traced.register_fake
 def _traced_layout(call: str, tensors: list[Tensor]) -> list[Tensor]:
     parsed = _parse(call)
-    inputs = dict(zip(parsed.names, tensors))
+    inputs = parsed.operation.read_inputs(dict(zip(parsed.names, tensors)))
     # A program that an earlier release exported asks only for the outputs that there were then.
     layout = map(parsed.operation.layout(inputs).__getitem__, parsed.produced)
-    return [tensors[0].new_empty(batch_size(inputs), *shape, dtype=dtype) for shape, dtype in layout]
+    return [tensors[0].new_empty(batch_size(inputs), *shape, dtype=dtype) for dtype, shape in layout]
 
 
 def _traced_save(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:

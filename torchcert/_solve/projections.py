@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .numerics import INF, log_weights, safe_log
+from .numerics import INF, is_masked, log_weights, safe_log
 
 
 def project_simplex(point: Tensor, total: float = 1.0) -> Tensor:
@@ -15,12 +15,12 @@ def project_simplex(point: Tensor, total: float = 1.0) -> Tensor:
     return (point - thresholds.max(-1, keepdim=True).values).relu()
 
 
-def capped_level(thresholds: Tensor, weights: Tensor, total: Tensor) -> Tensor:
-    """The `level` at which `sum weights * min(1, exp(level - thresholds))` equals `total`."""
-    ordered, order = thresholds.sort(-1)
+def capped_threshold(caps: Tensor, weights: Tensor, total: Tensor) -> Tensor:
+    """The `threshold` at which `sum weights * min(1, exp(threshold - caps))` equals `total`."""
+    ordered, order = caps.sort(-1)
     weights = weights.gather(-1, order)
     room = total - (weights.cumsum(-1) - weights)
     tail = (log_weights(weights) - ordered).flip(-1).logcumsumexp(-1).flip(-1)
-    # Capping any first few entries overestimates the sum, so each such guess is at most the true level.
-    guesses = torch.where((room > 0) & (tail > -1e299), safe_log(room) - tail, -INF)
+    # Capping any first few entries overestimates the sum, so each such guess is at most the true one.
+    guesses = torch.where((room > 0) & ~is_masked(tail), safe_log(room) - tail, -INF)
     return guesses.amax(-1, keepdim=True)

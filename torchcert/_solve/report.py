@@ -7,7 +7,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..status import ConvergenceError, ConvergenceWarning, Status
-from .batch import Tensors
 from .settings import Settings
 
 _REMEDIES = {
@@ -32,19 +31,24 @@ def complain(on_fail: str, message: str) -> None:
 
 
 def report(
-    outputs: Tensors, settings: Settings, valid_input: str, diagnoses: Sequence[Diagnosis] = ()
+    status: Tensor,
+    gap: Tensor,
+    tol: Tensor,
+    settings: Settings,
+    valid_input: str,
+    diagnoses: Sequence[Diagnosis] = (),
 ) -> None:
     """Warn or raise about every instance that has not converged; `valid_input` says what is allowed."""
-    if settings.on_fail == "ignore" or settings.quiet or bool(outputs["converged"].all()):
+    if settings.on_fail == "ignore" or settings.quiet or not bool(status.any()):
         return
-    failed = ~outputs["converged"]
-    gaps, tolerances = outputs["gap"][failed], outputs["tol"][failed]
+    failed = status != Status.CONVERGED
+    gaps, tolerances = gap[failed], tol[failed]
     worst, causes, unexplained = int(gaps.argmax()), [], failed
     for instances, remedy in (*diagnoses, (failed, "")):
-        codes, unexplained = outputs["status"][unexplained & instances], unexplained & ~instances
-        for status in map(Status, codes.unique().tolist()):
-            advice = remedy or _REMEDIES.get(status, valid_input)
-            causes.append(f"{int((codes == status).sum())} {status.name}: {advice}")
+        codes, unexplained = status[unexplained & instances], unexplained & ~instances
+        for code in map(Status, codes.unique().tolist()):
+            advice = remedy or _REMEDIES.get(code, valid_input)
+            causes.append(f"{int((codes == code).sum())} {code.name}: {advice}")
     complain(
         settings.on_fail,
         f"{settings.layer}: {len(gaps)} of {len(failed)} instances not certified; worst gap "

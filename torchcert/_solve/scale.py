@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .numerics import INF
 
-_SMALLEST_MASK = 1e4
+SMALLEST_MASK = 1e4
 _SEPARATION = 1e-3
 
 
@@ -15,7 +15,7 @@ def ordinary_range(matrix: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, T
     Entries count as masks when they lie at least 1e4 from the entry nearest zero, within a factor of
     2 of each other, and a thousand times further out than everything else.
     """
-    if not bool((high - low >= _SMALLEST_MASK).any()):
+    if not bool((high - low >= SMALLEST_MASK).any()):
         return low, high
     entries = matrix.flatten(1)
     centre = entries.gather(1, entries.abs().argmin(1, keepdim=True)).nan_to_num(posinf=0.0, neginf=0.0)
@@ -26,7 +26,7 @@ def ordinary_range(matrix: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, T
         furthest = distance.amax(1, keepdim=True)
         outer = distance > furthest / 2
         isolated = distance.masked_fill(outer, 0.0).amax(1, keepdim=True) <= _SEPARATION * furthest
-        masked = masked | (outer & isolated & (furthest >= _SMALLEST_MASK))
+        masked = masked | (outer & isolated & (furthest >= SMALLEST_MASK))
     low = torch.minimum(entries.masked_fill(masked, INF).amin(1), centre[:, 0])
     high = torch.maximum(entries.masked_fill(masked, -INF).amax(1), centre[:, 0])
     return low.double(), high.double()

@@ -1,33 +1,85 @@
 """The constants of the iterations, which the torch path and every kernel share."""
 
+from typing import NamedTuple
+
+
+class Precision(NamedTuple):
+    """What a kernel matrix of one dtype can resolve."""
+
+    unit: float
+    floor: float
+    """Exponents are clamped here, relative to their row's largest: denormals make products 13x slower."""
+    negligible: float
+    """Columns with less than this share of the mass are left alone, as the clamp hides them."""
+
+
+SINGLE = Precision(unit=2.0**-24, floor=-50.0, negligible=1e-13)
+DOUBLE = Precision(unit=2.0**-53, floor=-300.0, negligible=1e-30)
+
+# Stalls
+
+PROGRESS = 0.9
+"""An error has made progress once it falls to this share of its least so far."""
+
+STALL_ERROR = 100.0
+STALL_STEPS = 64
+"""An error within `STALL_ERROR` roundings of zero that has made no progress for so many steps has stalled."""
+
+GAME_STALL_ERROR = 16.0
+"""Like `STALL_ERROR`, for a game's gap."""
+
+# Matrix scaling
+
 STEP_CAP = 3.0
-"""The longest scaling step, in units of `reg`. Uncapped steps diverge on peaked histograms."""
+"""The longest step, in units of the temperature. Uncapped steps diverge on peaked histograms."""
 
 DRIFT = 12.0
-"""How far potentials may move, in units of `reg`, before the stored kernel is rebuilt."""
+"""How far potentials may move, in units of the temperature, before the stored kernel is rebuilt."""
 
 ANNEALING = 4.0
-"""The ratio between successive levels of regularisation."""
+"""The ratio between the temperatures of successive stages."""
 
-LEVEL_ERROR = 3.0
-"""A level is done at a marginal error of this many times its `reg` over the cost's range."""
+STAGE_ERROR = 3.0
+LARGEST_STAGE_ERROR = 0.05
+"""A stage ends at an error of the first times its temperature over the cost's range, or of the second."""
 
 COLD_ERROR = 1.0
 """A warm start with a larger marginal error is thrown away."""
 
-STALL_ERROR = 100.0
-STALL_STEPS = 64
-"""An error within `STALL_ERROR` roundings of zero that has not fallen for so many steps has stalled."""
+VALUE_NOISE = 64.0
+"""The dual value has fallen only if it did so by this many roundings."""
+
+PLAIN_STEPS = 8
+"""The steps without momentum that follow such a fall."""
+
+AUDIT_INTERVAL = 16
+"""The steps between a kernel's evaluations of the dual value, which take a logarithm per row."""
+
+PENALTY_GAP = 1.3
+"""A KL penalty's gap over its chi-squared estimate, with a margin."""
+
+# Games
 
 WEIGHT_GROWTH = 1.1
 LARGEST_WEIGHT = 0.9
 """The adaptive weight grows by this factor after each accepted step, up to this limit."""
 
+LEAST_WEIGHT = 1e-9
+"""A step of this weight is always kept, since only rounding can fail it."""
+
+FIRST_WEIGHT = 0.5
+"""Also the largest with which a proximal round starts."""
+
+ROUND_INTERVAL = 4
+"""The steps between a kernel's tests for the end of a proximal round."""
+
 RECENTRE = 0.6
-"""A proximal round of a game ends when its residual is this share of the distance moved."""
+"""A proximal round ends when its residual is this share of the distance moved."""
 
 PROXIMAL_WEIGHT = 0.1
-"""The first proximal weight of a game with unit payoff range."""
+LEAST_PROXIMAL_WEIGHT = 1e-12
+"""The first proximal weight of a game with unit payoff range, and the least."""
 
-GAME_STALL_ERROR = 16.0
-"""Like `STALL_ERROR`, for a game's gap."""
+SLOW_ROUND, FAST_ROUND = 2.0, 5.0
+"""The proximal weight halves if a round divides the gap by less than the first, and grows by half if by
+more than the second."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._solve.conversion import as_tensor
 from .._solve.numerics import INF, dot, entropic_divergence, safe_log
-from .._solve.projections import capped_level, project_simplex
+from .._solve.projections import capped_threshold, project_simplex
 from .base import Domain, _count, _is_entropic, _positive
 
 
@@ -124,7 +124,7 @@ class CappedSimplex(Domain):
 
     def _exponents(self, thresholds: Tensor) -> Tensor:
         return (
-            capped_level(thresholds, torch.ones_like(thresholds), thresholds.new_full((), self.k))
+            capped_threshold(thresholds, torch.ones_like(thresholds), thresholds.new_full((), self.k))
             - thresholds
         )
 

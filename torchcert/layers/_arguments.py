@@ -7,16 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._solve.batch import Tensors
 from .._solve.conversion import as_tensor, exact_double
+from .._solve.records import Record, map_tensors
 
 
 class Arguments:
-    """The inputs of one call. The first decides the device, and the data decide the working dtype."""
+    """Reads the inputs of one call. The first decides the device, and the data decide the working dtype."""
 
     def __init__(self) -> None:
-        self.tensors: Tensors = {}
-        self.ranks: dict[str, int] = {}
         self.batch: tuple[int, ...] = ()
         self.device: torch.device | None = None
         self.first = ""
@@ -61,48 +59,41 @@ class Arguments:
         self.broadcast(name, tuple(tensor.shape[:lead]))
         return tensor
 
-    def add(self, name: str, tensor: Tensor, rank: int) -> None:
-        """Pass `tensor`, whose last `rank` dimensions are one instance, to the solver."""
-        self.tensors[name], self.ranks[name] = tensor, rank
-
-    def matrix(self, name: str, tensor: Tensor) -> None:
-        """Like `add`, widening the entries only as far as keeps them exact."""
-        narrow = tensor.is_floating_point() and tensor.dtype != torch.float64
-        self.add(name, tensor.to(self.dtype if narrow else torch.float64), 2)
+    def widened(self, matrix: Tensor) -> Tensor:
+        """A matrix that has been read, widened only as far as keeps its entries exact."""
+        narrow = matrix.is_floating_point() and matrix.dtype != torch.float64
+        return matrix.to(self.dtype if narrow else torch.float64)
 
     def vector(self, name: str, value: Any, length: int, default: float) -> Tensor:
-        tensor = self.constant(default, length) if value is None else self.read(name, value, (length,))
-        self.add(name, exact_double(tensor), 1)
-        return self.tensors[name]
+        return (
+            self.constant(default, length)
+            if value is None
+            else exact_double(self.read(name, value, (length,)))
+        )
 
-    def scalar(self, name: str, value: Any, label: str | None = None) -> None:
+    def scalar(self, name: str, value: Any) -> Tensor:
         """An option: a number, or a tensor that broadcasts with the batch."""
         if isinstance(value, int | float):
-            self.add(name, self.constant(value), 0)
-        else:
-            self.add(name, self.read(label or name, value, (), data=False).double(), 0)
+            return self.constant(value)
+        return self.read(name, value, (), data=False).double()
 
     def constant(self, value: float, *shape: int) -> Tensor:
         return torch.full(shape, value, dtype=torch.float64, device=self.device)
 
-    def flat(self) -> Tensors:
-        """Each input with a first dimension that is the whole batch, or 1 if the batch shares it."""
-        size, flat = math.prod(self.batch), {}
-        for name, tensor in self.tensors.items():
-            lead = tensor.dim() - self.ranks[name]
-            event = tensor.shape[lead:]
-            if lead == 0:
-                flat[name] = tensor[None] if size else tensor.expand(0, *event)
-            elif size and math.prod(tensor.shape[:lead]) == 1:
-                flat[name] = tensor.reshape(1, *event)
-            else:
-                flat[name] = tensor.expand(*self.batch, *event).reshape(size, *event)
-        return flat
+    def spanning(self, tensor: Tensor, rank: int) -> Tensor:
+        """`tensor`, whose last `rank` dimensions are one instance, with all the batch's before them."""
+        return tensor.expand(self.batch + tuple(tensor.shape[tensor.dim() - rank :]))
 
-    def unflatten(self, outputs: Tensors) -> Tensors:
+    def flat(self, inputs: Record, ranks: tuple[int | None, ...]) -> Record:
+        """Each input with a first dimension that is the whole batch, or 1 if the batch shares it."""
+        record: Any = inputs
+        fields = zip(record, ranks)
+        return type(record)(*[t if t is None or rank is None else self._flat(t, rank) for t, rank in fields])
+
+    def unflatten(self, outputs: Record) -> Record:
         if len(self.batch) == 1:
             return outputs
-        return {name: field.reshape(self.batch + tuple(field.shape[1:])) for name, field in outputs.items()}
+        return map_tensors(lambda field: field.reshape(self.batch + tuple(field.shape[1:])), outputs)
 
     def broadcast(self, name: str, shape: tuple[int, ...]) -> None:
         rank = max(len(shape), len(self.batch))
@@ -113,3 +104,12 @@ class Arguments:
                 "of the other inputs; give it the same batch, or none."
             )
         self.batch = tuple(y if x == 1 else x for x, y in zip(ours, theirs))
+
+    def _flat(self, tensor: Tensor, rank: int) -> Tensor:
+        size, lead = math.prod(self.batch), tensor.dim() - rank
+        event = tensor.shape[lead:]
+        if lead == 0:
+            return tensor[None] if size else tensor.expand(0, *event)
+        if size and math.prod(tensor.shape[:lead]) == 1:
+            return tensor.reshape(1, *event)
+        return self.spanning(tensor, rank).reshape(size, *event)

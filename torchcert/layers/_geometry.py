@@ -20,48 +20,42 @@ _COPIES = 4
 
 
 class Geometry(NamedTuple):
-    """`metric` and `grid` are set only for costs that are not stored."""
+    """A stored `cost`, or else the points `x` and `y` with their `metric`, or else a `grid`."""
 
     rows: int
     columns: int
+    error: Tensor
+    cost: Tensor | None = None
+    x: Tensor | None = None
+    y: Tensor | None = None
     metric: Metric | None = None
     grid: tuple[int, ...] | None = None
     image: tuple[int, ...] | None = None
     """The grid's shape, if the weights came as images."""
 
 
-def read_transport(arguments: Arguments, cost: Any, a: Any, b: Any) -> Geometry:
-    """Add `a`, `b`, `error`, and either `cost` or the points `x` and `y`."""
+def read_transport(arguments: Arguments, cost: Any, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
+    """The cost, and the two weights."""
     if isinstance(cost, PointCloud):
         return _read_cloud(arguments, cost, a, b)
     if isinstance(cost, Grid):
-        if a is None and b is None:
-            raise ValueError("A Grid cost needs the weights a or b; both uniform would be the same image.")
-        (a, a_image), (b, b_image) = flatten_image("a", a, cost), flatten_image("b", b, cost)
-        size = math.prod(cost.shape)
-        for name, weights in (("b", b), ("a", a)) if a is None else (("a", a), ("b", b)):
-            arguments.vector(name, weights, size, 1 / size)
-        return read_grid(arguments, cost)._replace(image=tuple(cost.shape) if a_image or b_image else None)
+        return _read_images(arguments, cost, a, b)
     matrix = arguments.read("cost", cost, ("n", "m"))
     n, m = matrix.shape[-2:]
-    arguments.vector("a", a, n, 1 / n)
-    arguments.vector("b", b, m, 1 / m)
+    a, b = arguments.vector("a", a, n, 1 / n), arguments.vector("b", b, m, 1 / m)
     require_memory(arguments, n * m)
-    arguments.matrix("cost", matrix)
-    arguments.scalar("error", 0.0)
-    return Geometry(n, m)
+    return Geometry(n, m, arguments.constant(0.0), arguments.widened(matrix)), a, b
 
 
 def read_grid(arguments: Arguments, grid: Grid) -> Geometry:
     shape, size = tuple(grid.shape), math.prod(grid.shape)
-    arguments.scalar("error", grid_error(shape))
+    error = arguments.constant(grid_error(shape))
     if grid.stream or (grid.stream is None and size > _DENSE_GRID):
         require_memory(arguments, size * sum(shape) // 2, "Use a coarser Grid, or a streamed tc.PointCloud")
-        return Geometry(size, size, grid=shape)
+        return Geometry(size, size, error, grid=shape)
     require_memory(arguments, size * size)
-    points = coordinates(shape, arguments.tensors["error"].device)
-    arguments.add("cost", (points[:, None] - points).square().sum(-1), 2)
-    return Geometry(size, size)
+    points = coordinates(shape, error.device)
+    return Geometry(size, size, error, (points[:, None] - points).square().sum(-1))
 
 
 def flatten_image(name: str, weights: Any, grid: Grid) -> tuple[Any, bool]:
@@ -97,25 +91,33 @@ def _memory(device: torch.device | None) -> float:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
-def _read_cloud(arguments: Arguments, cloud: PointCloud, a: Any, b: Any) -> Geometry:
+def _read_images(arguments: Arguments, grid: Grid, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
+    if a is None and b is None:
+        raise ValueError("A Grid cost needs the weights a or b; both uniform would be the same image.")
+    (a, a_image), (b, b_image) = flatten_image("a", a, grid), flatten_image("b", b, grid)
+    size = math.prod(grid.shape)
+    if a is None:  # the one that is given decides the device
+        b, a = arguments.vector("b", b, size, 1 / size), arguments.constant(1 / size, size)
+    else:
+        a, b = arguments.vector("a", a, size, 1 / size), arguments.vector("b", b, size, 1 / size)
+    return read_grid(arguments, grid)._replace(image=tuple(grid.shape) if a_image or b_image else None), a, b
+
+
+def _read_cloud(arguments: Arguments, cloud: PointCloud, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
     x = arguments.read("x", cloud.x, ("n", "d"))
     y = arguments.read("y", cloud.y, ("m", x.shape[-1]))
     n, m = x.shape[-2], y.shape[-2]
     a, b = arguments.vector("a", a, n, 1 / n), arguments.vector("b", b, m, 1 / m)
     x, y, metric, error = condition(x, y, a, b, cloud.metric)
-    arguments.add("error", error, 0)
     if not (cloud.stream or (cloud.stream is None and n * m > _DENSE_PAIRS)):
         require_memory(arguments, 2 * n * m)
-        arguments.add("cost", pairwise(x, y, metric), 2)
-        return Geometry(n, m)
+        return Geometry(n, m, error, pairwise(x, y, metric)), a, b
     if callable(metric) and _has_parameters(metric, x, y):
         raise ValueError(
             "metric depends on tensors that require a gradient, which a streamed cost cannot give them. "
             "Apply the learned map to x and y first, or pass stream=False."
         )
-    arguments.add("x", x, 2)
-    arguments.add("y", y, 2)
-    return Geometry(n, m, metric=metric)
+    return Geometry(n, m, error, x=x, y=y, metric=metric), a, b
 
 
 def _has_parameters(metric: Metric, x: Tensor, y: Tensor) -> bool:

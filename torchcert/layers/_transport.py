@@ -1,14 +1,13 @@
 """What `EntropicOT` and `SinkhornDivergence` share: their options, and one transport solve."""
 
 import math
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 from torch import Tensor
 
-from .._problems.transport.instances import Variant
 from .._problems.transport.operation import SolveTransport
-from .._solve.batch import Tensors
-from .._solve.settings import Settings
+from .._problems.transport.records import Inputs, Solution, Variant
+from .._solve.certificate import Outcome
 from ..costs import Grid
 from ._arguments import Arguments
 from ._geometry import Geometry, flatten_image, read_transport
@@ -18,6 +17,20 @@ _SIDES = ("row_penalty", "column_penalty")
 
 _TERM_SHARE = 0.49
 """The share of a divergence's tolerance that each term gets; the two self terms count half."""
+
+
+class Call(NamedTuple):
+    """One transport problem as the caller gave it."""
+
+    arguments: Arguments
+    geometry: Geometry
+    inputs: Inputs
+    data_rank: int
+    """How many batch dimensions all but `tol` have."""
+    certify: bool
+    symmetric: bool = False
+    is_term: bool = False
+    """Of a divergence, which reports for all three."""
 
 
 class TransportLayer(CertifiedLayer):
@@ -65,73 +78,76 @@ class TransportLayer(CertifiedLayer):
             for rho in (self.row_penalty, self.column_penalty)
         ]
 
-    def _read(self, cost: Any, a: Any, b: Any) -> tuple[Arguments, Geometry]:
+    def _read(self, cost: Any, a: Any, b: Any, *, certify: bool) -> Call:
         arguments = Arguments()
-        geometry = read_transport(arguments, cost, a, b)
-        arguments.scalar("reg", self.reg)
-        penalties = (self.row_penalty, self.column_penalty)
-        for name, rho, relaxed in zip(("rho_rows", "rho_columns"), penalties, self._relaxed()):
-            if relaxed:
-                arguments.scalar(name, rho, "unbalanced")
-        if self.mass is not None:
-            arguments.scalar("mass", self.mass)
-        return arguments, geometry
-
-    def _read_potential(
-        self, arguments: Arguments, g: Any, cost: Any, geometry: Geometry, certify: bool
-    ) -> None:
-        name = "candidate" if certify else "init"
-        g = flatten_image(name, g, cost)[0] if isinstance(cost, Grid) else g
-        g = arguments.read(name, g, (geometry.columns,), data=False)
-        arguments.add("init", g if certify else g.detach(), 1)
-
-    def _operation(
-        self,
-        arguments: Arguments,
-        geometry: Geometry,
-        certify: bool = False,
-        symmetric: bool = False,
-        term: bool = False,
-    ) -> tuple[SolveTransport, Tensors]:
-        """The operation and its inputs, with the sides swapped if that makes the rows the exact side."""
-        settings = self._settings(arguments, certify)
-        inputs, metric, flipped = arguments.flat(), geometry.metric, self._relaxed() == [True, False]
-        if term:  # of a divergence, which reports for all three
-            settings, inputs["tol"] = Settings(*settings[:-1], True), _TERM_SHARE * inputs["tol"]
-        if flipped:
-            inputs, metric = _swap_sides(inputs), _Flipped(metric) if callable(metric) else metric
-        variant = Variant(
-            certify, metric, geometry.grid, _is_zero(self.reg), arguments.mass_slack, symmetric, flipped
+        geometry, a, b = read_transport(arguments, cost, a, b)
+        reg, penalties = arguments.scalar("reg", self.reg), (self.row_penalty, self.column_penalty)
+        rho_rows, rho_columns = (
+            arguments.scalar("unbalanced", rho) if relaxed else None
+            for rho, relaxed in zip(penalties, self._relaxed())
         )
+        mass = None if self.mass is None else arguments.scalar("mass", self.mass)
+        rank, tol = len(arguments.batch), self._tolerance(arguments)
+        costs = geometry.error, geometry.cost, geometry.x, geometry.y
+        return Call(
+            arguments, geometry, Inputs(a, b, reg, tol, *costs, rho_rows, rho_columns, mass), rank, certify
+        )
+
+    def _with_potential(self, call: Call, g: Any, cost: Any) -> Call:
+        name = "candidate" if call.certify else "init"
+        g = flatten_image(name, g, cost)[0] if isinstance(cost, Grid) else g
+        g = call.arguments.read(name, g, (call.geometry.columns,), data=False)
+        return call._replace(inputs=call.inputs._replace(init=g if call.certify else g.detach()))
+
+    def _is_flipped(self) -> bool:
+        """Whether the solver gets the sides swapped, so that its rows are the exact side."""
+        return self._relaxed() == [True, False]
+
+    def _operation(self, call: Call) -> tuple[SolveTransport, Inputs]:
+        """The operation, and its flattened inputs."""
+        arguments, metric, flipped = call.arguments, call.geometry.metric, self._is_flipped()
+        settings, inputs = (
+            self._settings(arguments, call.certify),
+            arguments.flat(call.inputs, SolveTransport.ranks),
+        )
+        if call.is_term:
+            settings, inputs = settings._replace(quiet=True), inputs._replace(tol=_TERM_SHARE * inputs.tol)
+        if flipped:
+            inputs, metric = _swapped_inputs(inputs), _Flipped(metric) if callable(metric) else metric
+        exact, slack = _is_zero(self.reg), arguments.mass_slack
+        variant = Variant(call.certify, metric, call.geometry.grid, exact, slack, call.symmetric, flipped)
         return SolveTransport(settings, variant), inputs
 
-    def _transport(
-        self,
-        arguments: Arguments,
-        geometry: Geometry,
-        certify: bool,
-        symmetric: bool = False,
-        term: bool = False,
-    ) -> Tensors:
-        operation, inputs = self._operation(arguments, geometry, certify, symmetric, term)
-        outputs = arguments.unflatten(operation(inputs))
-        return _swap_sides(outputs) if operation.variant.flipped else outputs
+    def _transport(self, call: Call) -> Outcome[Solution]:
+        operation, inputs = self._operation(call)
+        outcome = call.arguments.unflatten(operation(inputs))
+        return (
+            outcome._replace(solution=_swapped_solution(outcome.solution)) if self._is_flipped() else outcome
+        )
 
 
-_OTHER_SIDE = {
-    "a": "b",
-    "x": "y",
-    "f": "g",
-    "plan_f": "plan_g",
-    "row_sums": "column_sums",
-    "rho_rows": "rho_columns",
-}
-_OTHER_SIDE |= {second: first for first, second in _OTHER_SIDE.items()}
+def _swapped_inputs(inputs: Inputs) -> Inputs:
+    return inputs._replace(
+        a=inputs.b,
+        b=inputs.a,
+        x=inputs.y,
+        y=inputs.x,
+        rho_rows=inputs.rho_columns,
+        rho_columns=inputs.rho_rows,
+        cost=_transposed(inputs.cost),
+        candidate_plan=_transposed(inputs.candidate_plan),
+    )
 
 
-def _swap_sides(tensors: Tensors) -> Tensors:
-    matrices = ("cost", "plan", "candidate_plan")
-    return {_OTHER_SIDE.get(name, name): t.mT if name in matrices else t for name, t in tensors.items()}
+def _swapped_solution(solution: Solution) -> Solution:
+    """The factors' `row_sums` stay the solver's, and a relaxed plan has no use for their other parts."""
+    factors = solution.factors
+    factors = None if factors is None else factors._replace(plan_f=factors.plan_g, plan_g=factors.plan_f)
+    return solution._replace(f=solution.g, g=solution.f, plan=_transposed(solution.plan), factors=factors)
+
+
+def _transposed(matrix: Tensor | None) -> Tensor | None:
+    return None if matrix is None else matrix.mT
 
 
 class _Flipped:

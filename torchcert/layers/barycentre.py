@@ -7,7 +7,8 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from .._problems.barycentre.operation import SolveBarycentre, Variant
+from .._problems.barycentre.operation import SolveBarycentre
+from .._problems.barycentre.records import Inputs, Variant
 from ..costs import Grid, PointCloud
 from ..result import Result, _register
 from ._arguments import Arguments
@@ -77,18 +78,22 @@ class WassersteinBarycentre(CertifiedLayer):
             if isinstance(cost, PointCloud) and cost.stream:
                 raise ValueError("A barycentre stores its cost; drop stream=True, or use a tc.Grid.")
             stored = dataclasses.replace(cost, stream=False) if isinstance(cost, PointCloud) else cost
-            geometry = read_transport(arguments, stored, None, None)
-            del arguments.tensors["a"], arguments.tensors["b"]
+            geometry = read_transport(arguments, stored, None, None)[0]
             histograms = arguments.read("histograms", histograms, ("measures", geometry.rows))
         count = histograms.shape[-2]
-        arguments.add("histograms", histograms.double(), 2)
-        arguments.vector("weights", weights, count, 1 / count)
-        arguments.scalar("reg", self.reg)
+        weights, reg = (
+            arguments.vector("weights", weights, count, 1 / count),
+            arguments.scalar("reg", self.reg),
+        )
+        inputs = Inputs(
+            histograms.double(), weights, reg, self._tolerance(arguments), geometry.error, geometry.cost
+        )
         if given is not None or certify:
             g = given.g if isinstance(given, BarycentreResult) else given
             g = arguments.read(role, g, (count, geometry.columns), data=False)
-            arguments.add("init", g if certify else g.detach(), 2)
+            inputs = inputs._replace(init=g if certify else g.detach())
         variant = Variant(certify, geometry.grid, arguments.mass_slack)
-        outputs = self._solve(SolveBarycentre(self._settings(arguments, certify), variant), arguments)
-        barycentre = outputs["barycentre"].unflatten(-1, cost.shape) if image else outputs["barycentre"]
-        return self._result(BarycentreResult, outputs, certify, barycentre=barycentre, g=outputs["g"])
+        outcome = self._solve(SolveBarycentre(self._settings(arguments, certify), variant), arguments, inputs)
+        barycentre, g = outcome.solution
+        barycentre = barycentre.unflatten(-1, cost.shape) if image else barycentre
+        return self._result(BarycentreResult, outcome, certify, barycentre=barycentre, g=g)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from .._kernels import BACKENDS
-from .._solve.batch import Tensors
-from .._solve.certified import COMMON_LAYOUT, Certified
+from .._solve.certificate import Outcome, Solution
+from .._solve.certified import Certified, Inputs
 from .._solve.conversion import as_tensor
 from .._solve.settings import Settings
 from ..methods import METHODS
@@ -145,26 +145,42 @@ class CertifiedLayer(nn.Module):
         else:
             super().__setattr__(name, value)
 
+    def _tolerance(self, arguments: Arguments) -> Tensor:
+        return arguments.scalar("tol", math.nan if self.tol is None else self.tol)
+
     def _settings(self, arguments: Arguments, certify: bool = False) -> Settings:
-        """The options of one call; also passes `tol` to the solver."""
+        """The options of one call."""
         self._check_options()
-        arguments.scalar("tol", math.nan if self.tol is None else self.tol)
         history, double = self.history and not certify, arguments.dtype == torch.float64
         if history and torch.compiler.is_compiling():
             raise RuntimeError("history=True cannot be compiled or exported, as its length is not fixed.")
         options = self.max_iter, self.method, self.backend, self.on_fail, self.adaptive
         return Settings(type(self).__name__, *options, history, double)
 
-    def _solve(self, operation: Certified, arguments: Arguments) -> Tensors:
-        return arguments.unflatten(operation(arguments.flat()))
+    def _solve(
+        self, operation: Certified[Inputs, Any, Solution], arguments: Arguments, inputs: Inputs
+    ) -> Outcome[Solution]:
+        return arguments.unflatten(operation(arguments.flat(inputs, operation.ranks)))
 
-    def _result(self, kind: type[_R], outputs: Tensors, certify: bool, **fields: Any) -> _R:
+    def _result(self, kind: type[_R], outcome: Outcome, certify: bool, **fields: Any) -> _R:
         history = None
-        if "history_lower" in outputs:
-            steps = outputs["history_iterations"].long()
-            history = History(steps, outputs["history_lower"], outputs["history_upper"])
-        common = {name: outputs[name] for name in ("value", *COMMON_LAYOUT)}
-        return publish(self, kind(**common, history=history, **fields), certify)
+        if outcome.trace is not None:
+            iterations, lower, upper = outcome.trace
+            history = History(iterations.long(), lower, upper)
+        result = kind(
+            value=outcome.value,
+            lower=outcome.lower,
+            upper=outcome.upper,
+            gap=outcome.gap,
+            tol=outcome.tol,
+            converged=outcome.converged,
+            status=outcome.status,
+            iterations=outcome.iterations,
+            distance=outcome.distance,
+            history=history,
+            **fields,
+        )
+        return publish(self, result, certify)
 
 
 class Select(nn.Module):

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._problems.convex.function import Findings, Function, Variant, param_name, state_name
+from .._problems.convex.function import Findings, Function, Variant
 from .._problems.convex.gradients import attach_gradient
 from .._problems.convex.operation import SolveConvex
-from .._solve.batch import Tensors, expand
+from .._problems.convex.records import Inputs, param_name, state_name
+from .._solve.batch import expand
 from ..domains import Domain
 from ..domains.base import _current
 from ..methods import State
@@ -112,19 +113,15 @@ class ConvexLayer(CertifiedLayer):
 
     def _run(self, params: tuple, given: Any, certify: bool) -> ConvexResult:
         operation, arguments, inputs = self._read(params, given, certify)
-        outputs = operation(inputs if certify else {name: tensor.detach() for name, tensor in inputs.items()})
+        outcome = operation(inputs if certify else inputs.detached())
         if not certify and torch.is_grad_enabled() and 0 not in arguments.batch:
-            outputs.update(attach_gradient(operation.settings, operation.variant, inputs, outputs))
-        outputs = arguments.unflatten(outputs)
-        return self._result(
-            ConvexResult,
-            outputs,
-            certify,
-            x=outputs["x"].to(arguments.dtype).unflatten(-1, self.domain.shape),
-        )
+            outcome = attach_gradient(operation.settings, operation.variant, inputs, outcome)
+        outcome = arguments.unflatten(outcome)
+        x = outcome.solution.x.to(arguments.dtype).unflatten(-1, self.domain.shape)
+        return self._result(ConvexResult, outcome, certify, x=x)
 
-    def _read(self, params: tuple, given: Any, certify: bool) -> tuple[SolveConvex, Arguments, Tensors]:
-        arguments, domain, held = Arguments(), _current(self.domain), {}
+    def _read(self, params: tuple, given: Any, certify: bool) -> tuple[SolveConvex, Arguments, Inputs]:
+        arguments, domain, held, init = Arguments(), _current(self.domain), {}, None
         _check_bounded(domain, self.alpha)
         for position, param in enumerate(params):
             if isinstance(param, Tensor | np.ndarray | list):
@@ -136,19 +133,25 @@ class ConvexLayer(CertifiedLayer):
         if given is not None or certify:
             x = given.x if isinstance(given, ConvexResult) else given
             x = arguments.read("candidate" if certify else "init", x, domain.shape, data=not held)
-            arguments.add("init", x.flatten(-len(domain.shape)), 1)
+            init = x.flatten(-len(domain.shape))
         if arguments.device is None:
             arguments.device = _device_without_params(self.alpha)
-        arguments.scalar("alpha", self.alpha)
+        alpha = arguments.scalar("alpha", self.alpha)
         arguments.broadcast("domain", domain.batch_shape)
         shared = {name: tensor[None] for name, tensor in held.items()}
         variant = Variant(
             certify, self.f, others, tuple(state), domain, (), self.L, _is_zero(self.alpha), Findings()
         )
         arguments.broadcast("f's value", _find_batch(Function(variant, shared), shapes, arguments))
-        settings, size = self._settings(arguments, certify), math.prod(arguments.batch)
-        inputs = {name: expand(tensor, size) for name, tensor in arguments.flat().items()}
-        return SolveConvex(settings, variant._replace(batch=arguments.batch)), arguments, inputs | shared
+        settings, inputs = (
+            self._settings(arguments, certify),
+            Inputs(alpha, self._tolerance(arguments), shared, init),
+        )
+        (alpha, tol, _, init), size = arguments.flat(inputs, SolveConvex.ranks), math.prod(arguments.batch)
+        inputs = Inputs(
+            expand(alpha, size), expand(tol, size), shared, None if init is None else expand(init, size)
+        )
+        return SolveConvex(settings, variant._replace(batch=arguments.batch)), arguments, inputs
 
 
 def _check_bounded(domain: Domain, alpha: float | Tensor) -> None:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from .._problems.transport.divergence import JudgeDivergence, Variant
-from .._solve.batch import Tensors
-from .._solve.certified import chosen_tolerance
+from .._problems.transport.divergence import Combined, JudgeDivergence, Variant
+from .._problems.transport.records import Solution
+from .._solve.certificate import Outcome, Trace, chosen_tolerance
 from .._solve.numerics import INF, UNIT, ratio, roundoff
 from ..costs import PointCloud, _check_metric
 from ..result import Result, _register
@@ -91,43 +91,41 @@ class SinkhornDivergence(TransportLayer):
         if isinstance(given, DivergenceResult):
             given = given.g_xy, given.g_xx, given.g_yy
         potentials = given if isinstance(given, tuple) and len(given) == 3 else (given, None, None)
-        alike = self.row_penalty is self.column_penalty or self._relaxed() == [False, False]
-        if isinstance(self.row_penalty, float) and isinstance(self.column_penalty, float):
-            alike = self.row_penalty == self.column_penalty
-        symmetric = alike and isinstance(self.metric, str)
-
-        terms = []
+        symmetric, terms = self._is_symmetric(), []
         for (u, v, p, q), g in zip(((x, y, a, b), (x, x, a, a), (y, y, own_b, own_b)), potentials):
             cloud = PointCloud(u, v, self.metric, self.stream)
-            arguments, geometry = self._read(cloud, p, q)
-            arguments.precisions = whole.precisions
+            call = self._read(cloud, p, q, certify=certify)
+            call.arguments.precisions = whole.precisions
             if g is not None or certify:
-                self._read_potential(
-                    arguments, torch.zeros_like(q) if g is None else g, cloud, geometry, certify
-                )
+                call = self._with_potential(call, torch.zeros_like(q) if g is None else g, cloud)
             terms.append(
-                self._transport(
-                    arguments, geometry, certify, symmetric=symmetric and u is v and p is q, term=True
-                )
+                self._transport(call._replace(symmetric=symmetric and u is v and p is q, is_term=True))
             )
         floor = None
         if symmetric:
-            reg = arguments.tensors["reg"] if self.unbalanced else torch.zeros_like(mass_a)
+            reg = call.inputs.reg if self.unbalanced else torch.zeros_like(mass_a)
             floor = _floor(reg, mass_a, mass_b, a.shape[-1] + b.shape[-1])
-        outputs = _combine(terms, floor)
-        outputs["value"] = outputs["value"].to(whole.dtype)
+        outcome = _combine(terms, floor)
+        tol = outcome.tol if self.tol is None else chosen_tolerance(call.inputs.tol.detach(), outcome.tol)
+        outcome = self._judged(outcome._replace(value=outcome.value.to(whole.dtype), tol=tol), whole, certify)
+        g_xy, g_xx, g_yy = (term.solution.g.expand(*outcome.gap.shape, -1) for term in terms)
+        return self._result(DivergenceResult, outcome, certify, g_xy=g_xy, g_xx=g_xx, g_yy=g_yy)
 
-        shape = outputs["gap"].shape
-        if self.tol is not None:
-            outputs["tol"] = chosen_tolerance(arguments.tensors["tol"].detach(), outputs["tol"])
-        verdict = {name: outputs[name].detach().reshape(-1) for name in ("gap", "tol", "worst")}
-        judged = JudgeDivergence(self._settings(whole, certify), Variant(certify))(verdict)
-        outputs.update({name: field.reshape(shape) for name, field in judged.items()})
-        fields = {
-            name: term["g"].expand(*shape, term["g"].shape[-1])
-            for name, term in zip(("g_xy", "g_xx", "g_yy"), terms)
-        }
-        return self._result(DivergenceResult, outputs, certify, **fields)
+    def _is_symmetric(self) -> bool:
+        """Whether the metric is, and both sides are treated alike."""
+        alike = self.row_penalty is self.column_penalty or self._relaxed() == [False, False]
+        if isinstance(self.row_penalty, float) and isinstance(self.column_penalty, float):
+            alike = self.row_penalty == self.column_penalty
+        return alike and isinstance(self.metric, str)
+
+    def _judged(self, outcome: Outcome, arguments: Arguments, certify: bool) -> Outcome:
+        combined = Combined(
+            *[field.detach().reshape(-1) for field in (outcome.gap, outcome.tol, outcome.status)]
+        )
+        converged, status = JudgeDivergence(self._settings(arguments, certify), Variant(certify))(combined)
+        return outcome._replace(
+            converged=converged.reshape_as(outcome.gap), status=status.reshape_as(outcome.gap)
+        )
 
 
 class _Floor(NamedTuple):
@@ -144,17 +142,13 @@ def _floor(reg: Tensor, mass_a: Tensor, mass_b: Tensor, terms: int) -> _Floor:
     return _Floor(*(torch.where(reg > 0, -reg * d * d / 2, 0.0).detach() for d in (difference, widest)))
 
 
-def _combine(terms: list[Tensors], floor: _Floor | None) -> Tensors:
+def _combine(terms: list[Outcome[Solution]], floor: _Floor | None) -> Outcome:
+    """The divergence's bounds, with the worst status among the terms."""
     cross, first, second = terms
-
-    def debiased(own: Tensor, name: str, sign: int, rank: int = 0) -> Tensor:
-        left, right = (term[name][(..., *[None] * rank)] for term in (first, second))
-        rounding = 8 * UNIT * (own.abs() + left.abs() + right.abs()).detach()
-        return (own - (left + right) / 2 + sign * rounding).nan_to_num(sign * INF, INF, -INF)
-
-    lower, upper = debiased(cross["lower"], "upper", -1), debiased(cross["upper"], "lower", 1)
-    value = cross["value"] - (first["value"] + second["value"]) / 2
-    worst = torch.maximum(cross["status"], torch.maximum(first["status"], second["status"]))
+    lower = _debiased(cross.lower, first.upper, second.upper, -1)
+    upper = _debiased(cross.upper, first.lower, second.lower, 1)
+    value = cross.value - (first.value + second.value) / 2
+    worst = torch.maximum(cross.status, torch.maximum(first.status, second.status))
     invalid = worst == Status.INVALID_INPUT.value
     value = torch.where(value.isnan() & ~invalid, 0.0, value)  # wild candidates make two terms infinite
     if floor is not None:  # the gradient stays that of the three terms
@@ -162,20 +156,26 @@ def _combine(terms: list[Tensors], floor: _Floor | None) -> Tensors:
         value = torch.where(
             value < floor.value, floor.value + (value - value.detach()).nan_to_num(0.0), value
         )
-    outputs = {
-        "value": value,
-        "lower": lower,
-        "upper": upper,
-        "gap": (upper - lower).nan_to_num(INF, INF),
-        "tol": 1.01 * (cross["tol"] + (first["tol"] + second["tol"]) / 2),
-        "worst": worst,
-        "iterations": torch.maximum(
-            cross["iterations"], torch.maximum(first["iterations"], second["iterations"])
-        ),
-        "distance": torch.full_like(lower, INF).detach(),
-    }
-    if "history_lower" in cross:  # the cross term's checks, against the self terms' final bounds
-        outputs["history_iterations"] = cross["history_iterations"]
-        outputs["history_lower"] = debiased(cross["history_lower"], "upper", -1, 1)
-        outputs["history_upper"] = debiased(cross["history_upper"], "lower", 1, 1)
-    return outputs
+    trace = cross.trace
+    if trace is not None:  # the cross term's checks, against the self terms' final bounds
+        trace = Trace(
+            trace.history_iterations,
+            _debiased(trace.history_lower, first.upper[..., None], second.upper[..., None], -1),
+            _debiased(trace.history_upper, first.lower[..., None], second.lower[..., None], 1),
+        )
+    return cross._replace(
+        value=value,
+        lower=lower,
+        upper=upper,
+        gap=(upper - lower).nan_to_num(INF, INF),
+        tol=1.01 * (cross.tol + (first.tol + second.tol) / 2),
+        status=worst,
+        iterations=torch.maximum(cross.iterations, torch.maximum(first.iterations, second.iterations)),
+        distance=torch.full_like(lower, INF).detach(),
+        trace=trace,
+    )
+
+
+def _debiased(cross: Tensor, first: Tensor, second: Tensor, outwards: int) -> Tensor:
+    rounding = 8 * UNIT * (cross.abs() + first.abs() + second.abs()).detach()
+    return (cross - (first + second) / 2 + outwards * rounding).nan_to_num(outwards * INF, INF, -INF)

@@ -7,7 +7,8 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._problems.game.operation import SolveGame, Variant
+from .._problems.game.operation import SolveGame
+from .._problems.game.records import Inputs, Variant
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
@@ -76,10 +77,11 @@ class ZeroSumGame(CertifiedLayer):
 
         `init` is an earlier result or a guess `(row, col)`.
         """
-        arguments = self._read(payoff, row_mask, col_mask)
+        arguments, inputs = self._read(payoff, row_mask, col_mask)
         if init is not None:
-            _read_strategies(arguments, "init", init)
-        return self._run(arguments, certify=False)
+            row, col = _read_strategies(arguments, "init", init, inputs.payoff)
+            inputs = inputs._replace(init_row=row.detach(), init_col=col.detach())
+        return self._run(arguments, inputs, certify=False)
 
     def certify(
         self, payoff: Any, row_mask: Any = None, col_mask: Any = None, *, candidate: Any
@@ -89,46 +91,54 @@ class ZeroSumGame(CertifiedLayer):
         Each strategy is made non-negative and normalised over the legal actions first. `gap`, `lower` and
         `upper` are differentiable in the candidate.
         """
-        arguments = self._read(payoff, row_mask, col_mask)
-        _read_strategies(arguments, "candidate", candidate)
-        return self._run(arguments, certify=True)
+        arguments, inputs = self._read(payoff, row_mask, col_mask)
+        row, col = _read_strategies(arguments, "candidate", candidate, inputs.payoff)
+        return self._run(arguments, inputs._replace(init_row=row, init_col=col), certify=True)
 
     def states(self, payoff: Any, row_mask: Any = None, col_mask: Any = None) -> Iterator[State]:
         """The method's states, without end: `dual` is `col`, and points are `row` followed by `row^T A`.
 
         `A` is there the payoff matrix, centred and scaled to unit range.
         """
-        arguments = self._read(payoff, row_mask, col_mask)
-        return SolveGame(self._settings(arguments), Variant(False)).states(arguments.flat())
-
-    def _read(self, payoff: Any, row_mask: Any, col_mask: Any) -> Arguments:
-        arguments = Arguments()
-        matrix = arguments.read("payoff", payoff, ("n", "m"))
-        arguments.matrix("payoff", matrix)
-        for name, mask, count in zip(("row_mask", "col_mask"), (row_mask, col_mask), matrix.shape[-2:]):
-            if mask is not None:
-                mask = arguments.read(name, mask, (count,), data=False)
-                if mask.is_floating_point():
-                    raise TypeError(
-                        f"{name} must be boolean, True for legal actions, not {mask.dtype}; use .bool()."
-                    )
-                arguments.add(name, mask.to(torch.bool), 1)
-        arguments.scalar("row_temperature", self.row_temperature, "temperature")
-        arguments.scalar("col_temperature", self.col_temperature, "temperature")
-        return arguments
-
-    def _run(self, arguments: Arguments, *, certify: bool) -> GameResult:
-        outputs = self._solve(SolveGame(self._settings(arguments, certify), Variant(certify)), arguments)
-        return self._result(
-            GameResult, outputs, certify, **{name: outputs[name] for name in ("row", "col", "exploitability")}
+        arguments, inputs = self._read(payoff, row_mask, col_mask)
+        return SolveGame(self._settings(arguments), Variant(False)).states(
+            arguments.flat(inputs, SolveGame.ranks)
         )
 
+    def _read(self, payoff: Any, row_mask: Any, col_mask: Any) -> tuple[Arguments, Inputs]:
+        arguments = Arguments()
+        matrix = arguments.read("payoff", payoff, ("n", "m"))
+        return arguments, Inputs(
+            arguments.widened(matrix),
+            row_mask=_read_mask(arguments, "row_mask", row_mask, matrix.shape[-2]),
+            col_mask=_read_mask(arguments, "col_mask", col_mask, matrix.shape[-1]),
+            row_temperature=arguments.scalar("temperature", self.row_temperature),
+            col_temperature=arguments.scalar("temperature", self.col_temperature),
+            tol=self._tolerance(arguments),
+        )
 
-def _read_strategies(arguments: Arguments, name: str, given: Any) -> None:
+    def _run(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> GameResult:
+        outcome = self._solve(
+            SolveGame(self._settings(arguments, certify), Variant(certify)), arguments, inputs
+        )
+        row, col, exploitability, *_ = outcome.solution
+        return self._result(GameResult, outcome, certify, row=row, col=col, exploitability=exploitability)
+
+
+def _read_mask(arguments: Arguments, name: str, given: Any, count: int) -> Tensor | None:
+    if given is None:
+        return None
+    mask = arguments.read(name, given, (count,), data=False)
+    if mask.is_floating_point():
+        raise TypeError(f"{name} must be boolean, True for legal actions, not {mask.dtype}; use .bool().")
+    return mask.to(torch.bool)
+
+
+def _read_strategies(arguments: Arguments, name: str, given: Any, payoff: Tensor) -> tuple[Tensor, Tensor]:
     if isinstance(given, GameResult):
         given = given.row, given.col
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise TypeError(f"{name} must be an earlier result or a pair (row, col), not {type(given).__name__}.")
-    for side, strategy, count in zip(("row", "col"), given, arguments.tensors["payoff"].shape[-2:]):
-        strategy = arguments.read(f"{name}'s {side}", strategy, (count,), data=False).double()
-        arguments.add(f"init_{side}", strategy.detach() if name == "init" else strategy, 1)
+    row = arguments.read(f"{name}'s row", given[0], (payoff.shape[-2],), data=False)
+    col = arguments.read(f"{name}'s col", given[1], (payoff.shape[-1],), data=False)
+    return row.double(), col.double()

@@ -7,7 +7,8 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from .._problems.market.operation import SolveMarket, Variant
+from .._problems.market.operation import SolveMarket
+from .._problems.market.records import Inputs, Variant
 from .._solve.conversion import as_tensor
 from ..methods import State
 from ..result import Result, _register
@@ -120,12 +121,12 @@ class FisherMarket(CertifiedLayer):
 
         A zero budget or supply is padding. `init` is an earlier result or a guess of the prices.
         """
-        arguments = self._read(valuations, budgets, supplies)
+        arguments, inputs = self._read(valuations, budgets, supplies)
         if init is not None:
             prices = init.prices if isinstance(init, MarketResult) else init
-            goods = arguments.tensors["supplies"].shape[-1]
-            arguments.add("init", arguments.read("init", prices, (goods,), data=False).detach(), 1)
-        return self._run(arguments, certify=False)
+            prices = arguments.read("init", prices, (inputs.supplies.shape[-1],), data=False)
+            inputs = inputs._replace(init=prices.detach())
+        return self._run(arguments, inputs, certify=False)
 
     def certify(
         self, valuations: Any, budgets: Any = None, supplies: Any = None, *, candidate: Any
@@ -134,58 +135,60 @@ class FisherMarket(CertifiedLayer):
 
         `gap`, `lower` and `upper` are differentiable in the candidate.
         """
-        arguments = self._read(valuations, budgets, supplies)
-        shape = tuple(arguments.tensors["valuations"].shape[-2:])
+        arguments, inputs = self._read(valuations, budgets, supplies)
+        shape = tuple(inputs.valuations.shape[-2:])
         if isinstance(candidate, MarketResult):
             candidate = candidate.prices, candidate.allocation
         if isinstance(candidate, tuple) and len(candidate) == 2 and not isinstance(candidate[0], int | float):
             candidate, allocation = candidate
-            arguments.add(
-                "candidate_allocation", arguments.read("candidate", allocation, shape, data=False), 2
+            inputs = inputs._replace(
+                candidate_allocation=arguments.read("candidate", allocation, shape, data=False)
             )
-        arguments.add("init", arguments.read("candidate", candidate, shape[1:], data=False), 1)
-        return self._run(arguments, certify=True)
+        prices = arguments.read("candidate", candidate, shape[1:], data=False)
+        return self._run(arguments, inputs._replace(init=prices), certify=True)
 
     def states(self, valuations: Any, budgets: Any = None, supplies: Any = None) -> Iterator[State]:
         """The method's states, without end: `dual` is minus the log prices, and points are bids per good."""
-        arguments = self._read(valuations, budgets, supplies)
-        return self._operation(arguments, certify=False).states(arguments.flat())
+        arguments, inputs = self._read(valuations, budgets, supplies)
+        return self._operation(arguments, certify=False).states(arguments.flat(inputs, SolveMarket.ranks))
 
-    def _read(self, valuations: Any, budgets: Any, supplies: Any) -> Arguments:
+    def _read(self, valuations: Any, budgets: Any, supplies: Any) -> tuple[Arguments, Inputs]:
         arguments = Arguments()
         matrix = arguments.read("valuations", valuations, ("buyers", "goods"))
         buyers, goods = matrix.shape[-2:]
-        arguments.vector("budgets", budgets, buyers, 1.0)
-        arguments.vector("supplies", supplies, goods, 1.0)
-        arguments.matrix("valuations", matrix)
-        arguments.scalar("smoothing", self.smoothing)
-        if self.penalty is not None:
-            arguments.scalar("penalty", self.penalty)
-        lowest, highest = self.price_bounds or (None, None)
-        reference = (
-            1.0 if self.reference_prices is None and self.penalty is not None else self.reference_prices
+        budgets = arguments.vector("budgets", budgets, buyers, 1.0)
+        supplies = arguments.vector("supplies", supplies, goods, 1.0)
+        (lowest, highest), penalised = self.price_bounds or (None, None), self.penalty is not None
+        reference = 1.0 if self.reference_prices is None and penalised else self.reference_prices
+        return arguments, Inputs(
+            arguments.widened(matrix),
+            budgets,
+            supplies,
+            smoothing=arguments.scalar("smoothing", self.smoothing),
+            penalty=arguments.scalar("penalty", self.penalty) if penalised else None,
+            reference=_per_good(arguments, "reference_prices", reference, goods),
+            lowest=_per_good(arguments, "price_bounds", lowest, goods),
+            highest=_per_good(arguments, "price_bounds", highest, goods),
+            tol=self._tolerance(arguments),
         )
-        per_good = (
-            ("reference", "reference_prices", reference),
-            ("lowest", "price_bounds", lowest),
-            ("highest", "price_bounds", highest),
-        )
-        for name, label, prices in per_good:
-            if isinstance(prices, Tensor):
-                prices = prices.expand(goods) if prices.dim() == 0 else prices
-                arguments.add(name, arguments.read(label, prices, (goods,), data=False).double(), 1)
-            elif prices is not None:
-                arguments.add(name, arguments.constant(prices, goods), 1)
-        return arguments
 
     def _operation(self, arguments: Arguments, *, certify: bool) -> SolveMarket:
         return SolveMarket(self._settings(arguments, certify), Variant(certify, _is_zero(self.smoothing)))
 
-    def _run(self, arguments: Arguments, *, certify: bool) -> MarketResult:
-        outputs = self._solve(self._operation(arguments, certify=certify), arguments)
+    def _run(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> MarketResult:
+        outcome = self._solve(self._operation(arguments, certify=certify), arguments, inputs)
+        solution = outcome.solution
         return self._result(
-            MarketResult, outputs, certify, prices=outputs["prices"], allocation=outputs["allocation"]
+            MarketResult, outcome, certify, prices=solution.prices, allocation=solution.allocation
         )
+
+
+def _per_good(arguments: Arguments, name: str, prices: float | Tensor | None, goods: int) -> Tensor | None:
+    if not isinstance(prices, Tensor):
+        return None if prices is None else arguments.constant(prices, goods)
+    return arguments.read(
+        name, prices.expand(goods) if prices.dim() == 0 else prices, (goods,), data=False
+    ).double()
 
 
 def _prices(name: str, value: Any, positive: bool) -> float | Tensor:

@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from .._costs.grid import coordinates
-from .._solve.batch import Tensors
+from .._problems.transport.records import Solution
 from .._solve.conversion import as_tensor
 from .._solve.numerics import ratio
 from ..costs import Grid, PointCloud
 from ..methods import State
 from ..result import Result, _register
-from ._arguments import Arguments
 from ._coupling import Coupling
-from ._geometry import Geometry
-from ._transport import TransportLayer
+from ._transport import Call, TransportLayer
 from .base import Options, _is_zero
 
 __all__ = ["EntropicOT", "TransportResult"]
@@ -107,10 +105,8 @@ class EntropicOT(TransportLayer):
         rescaled to the mass of `a`. A zero weight is padding, and an `inf` cost forbids a pair. `init` is an
         earlier result or a guess of `g`.
         """
-        arguments, geometry = self._read(cost, a, b)
-        if init is not None:
-            self._read_potential(arguments, _potential(init), cost, geometry, certify=False)
-        return self._run(arguments, geometry, cost, certify=False)
+        call = self._read(cost, a, b, certify=False)
+        return self._run(call if init is None else self._with_potential(call, _potential(init), cost), cost)
 
     def certify(self, cost: Any, a: Any = None, b: Any = None, *, candidate: Any) -> TransportResult:
         """Bound the optimum from a `candidate`, with no solve: a result, a potential `g`, or a plan.
@@ -118,77 +114,87 @@ class EntropicOT(TransportLayer):
         A tensor counts as a plan if it ends in `(n, m)` and has all the batch's dimensions before that.
         `gap`, `lower` and `upper` are differentiable in the candidate.
         """
-        arguments, geometry = self._read(cost, a, b)
-        shape = (geometry.rows, geometry.columns)
+        call = self._read(cost, a, b, certify=True)
+        shape, stored = (call.geometry.rows, call.geometry.columns), call.geometry.cost is not None
         potential: TransportResult | Tensor | None
         if isinstance(candidate, TransportResult):
-            potential, plan = candidate, candidate.plan if "cost" in arguments.tensors else None
+            potential, plan = candidate, candidate.plan if stored else None
         else:
-            given = as_tensor("candidate", candidate, arguments.device)
-            is_plan = tuple(given.shape[-2:]) == shape and given.dim() >= len(arguments.batch) + 2
+            given = as_tensor("candidate", candidate, call.arguments.device)
+            is_plan = tuple(given.shape[-2:]) == shape and given.dim() >= call.data_rank + 2
             potential, plan = (None, given) if is_plan else (given, None)
         if potential is not None:
-            self._read_potential(arguments, _potential(potential), cost, geometry, certify=True)
+            call = self._with_potential(call, _potential(potential), cost)
         if plan is not None:
-            if "cost" not in arguments.tensors:
+            if not stored:
                 raise ValueError("candidate is a plan, but the cost is streamed; pass g, or stream=False.")
-            arguments.add("candidate_plan", arguments.read("candidate", plan, shape, data=False), 2)
-        return self._run(arguments, geometry, cost, certify=True)
+            plan = call.arguments.read("candidate", plan, shape, data=False)
+            call = call._replace(inputs=call.inputs._replace(candidate_plan=plan))
+        return self._run(call, cost)
 
     def states(self, cost: Any, a: Any = None, b: Any = None) -> Iterator[State]:
         """The method's states, without end: `dual` is `g`, and points are the plan's column sums."""
-        operation, inputs = self._operation(*self._read(cost, a, b))
+        operation, inputs = self._operation(self._read(cost, a, b, certify=False))
         return operation.states(inputs)
 
-    def _run(self, arguments: Arguments, geometry: Geometry, cost: Any, *, certify: bool) -> TransportResult:
-        outputs = self._transport(arguments, geometry, certify)
-        outputs["value"] = outputs["value"].to(arguments.dtype)
-        f, g = outputs["f"].to(arguments.dtype), outputs["g"].to(arguments.dtype)
-        if geometry.image is not None:
-            f, g = f.unflatten(-1, geometry.image), g.unflatten(-1, geometry.image)
-        coupling = self._couple(arguments, geometry, cost, outputs)
-        plan, transport_cost = outputs.get("plan"), outputs["transport_cost"]
+    def _run(self, call: Call, cost: Any) -> TransportResult:
+        outcome, dtype, image = self._transport(call), call.arguments.dtype, call.geometry.image
+        solution = outcome.solution
+        f, g = solution.f.to(dtype), solution.g.to(dtype)
+        if image is not None:
+            f, g = f.unflatten(-1, image), g.unflatten(-1, image)
         return self._result(
             TransportResult,
-            outputs,
-            certify,
-            plan=plan,
+            outcome._replace(value=outcome.value.to(dtype)),
+            call.certify,
+            plan=solution.plan,
             f=f,
             g=g,
-            transport_cost=transport_cost,
-            _coupling=coupling,
+            transport_cost=solution.transport_cost,
+            _coupling=self._couple(call, solution, _column_points(call, cost)),
         )
 
-    def _couple(self, arguments: Arguments, geometry: Geometry, cost: Any, outputs: Tensors) -> Coupling:
-        given, ranks = dict(arguments.tensors), dict(arguments.ranks, points=2)
-        if isinstance(cost, PointCloud):
-            given["points"] = as_tensor("y", cost.y, arguments.device)
-        elif isinstance(cost, Grid):
-            given["points"] = coordinates(tuple(cost.shape), given["a"].device)
-        parts: dict[str, Any] = {
-            name: given[name].expand(
-                arguments.batch + tuple(given[name].shape[given[name].dim() - ranks[name] :])
+    def _couple(self, call: Call, solution: Solution, points: Tensor | None) -> Coupling:
+        inputs, factors, exact = call.inputs, solution.factors, _is_zero(self.reg)
+        frozen = exact and factors is not None  # a vertex does not move with the cost
+
+        def part(tensor: Any, rank: int) -> Any:
+            return (
+                None
+                if tensor is None
+                else call.arguments.spanning(tensor.detach() if frozen else tensor, rank)
             )
-            for name in ("a", "b", "reg", "cost", "x", "y", "points")
-            if name in given
-        }
-        parts.update(f=outputs["f"], g=outputs["g"])
-        if "plan" not in outputs:  # the very potentials of the certified plan, with the others' gradients
-            parts.update({p: outputs[f"plan_{p}"] + (parts[p] - parts[p].detach()) for p in "fg"})
-        if _is_zero(self.reg) and "plan" not in outputs:  # a vertex does not move with the cost
-            parts = {name: part if name == "points" else part.detach() for name, part in parts.items()}
-            parts["reg"] = outputs["level"]
-        if "plan" not in outputs and self.unbalanced is None:
-            parts.update({name: outputs[name] for name in ("shrink", "row_rest", "column_rest")})
-        parts.update({name: outputs[name] for name in ("row_sums", "column_sums") if name in outputs})
-        balanced = self.unbalanced is None and self.mass is None
+
+        f, g, rounded, sums = solution.f, solution.g, None, None
+        if factors is not None:  # the very potentials of the certified plan, with the others' gradients
+            f, g = factors.plan_f + (f - f.detach()), factors.plan_g + (g - g.detach())
+            rounded, sums = factors if self.unbalanced is None else None, factors.row_sums
         return Coupling(
-            **parts,
-            balanced=balanced,
-            unregularised=_is_zero(self.reg),
-            metric=geometry.metric,
-            grid=geometry.grid,
+            a=part(inputs.a, 1),
+            b=part(inputs.b, 1),
+            f=part(f, 1),
+            g=part(g, 1),
+            reg=solution.temperature if frozen else part(inputs.reg, 0),
+            balanced=self.unbalanced is None and self.mass is None,
+            unregularised=exact,
+            cost=part(inputs.cost, 2),
+            x=part(inputs.x, 2),
+            y=part(inputs.y, 2),
+            metric=call.geometry.metric,
+            grid=call.geometry.grid,
+            shrink=None if rounded is None else rounded.shrink,
+            row_rest=None if rounded is None else rounded.row_rest,
+            column_rest=None if rounded is None else rounded.column_rest,
+            points=None if points is None else call.arguments.spanning(points, 2),
+            row_sums=None if self._is_flipped() else sums,
+            column_sums=sums if self._is_flipped() else None,
         )
+
+
+def _column_points(call: Call, cost: Any) -> Tensor | None:
+    if isinstance(cost, PointCloud):
+        return as_tensor("y", cost.y, call.arguments.device)
+    return coordinates(tuple(cost.shape), call.inputs.a.device) if isinstance(cost, Grid) else None
 
 
 def _potential(given: Any) -> Any:

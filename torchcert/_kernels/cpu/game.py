@@ -1,130 +1,230 @@
-"""A whole TAA game solve per instance: the iteration of `_problems/game/search.py`, checked at every step.
+"""A whole TAA game solve per instance, which takes the steps of `_problems/game/search.py`.
 
 Both products are sums of rows, of the matrix and of its transpose, so unplayed actions cost nothing.
 """
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float64, int32, uint8
+from numba import float64, uint8
 
-from ..._solve.tuning import (
-    GAME_STALL_ERROR,
-    LARGEST_WEIGHT,
-    PROXIMAL_WEIGHT,
-    RECENTRE,
-    STALL_STEPS,
-    WEIGHT_GROWTH,
-)
+from ..._solve import tuning
+from ..._solve.tuning import DOUBLE, SINGLE
+from ..tasks import GameReport, GameTask
+from .batches import BATCH_FIELDS, Batch
+from .players import ILLEGAL, Player, Vectors, regret, reply, set_gains
+from .records import carve, on_stack, read_record, write_record
 from .simd import (
     LANES,
+    Address,
     Pointer,
     advance,
     copy,
+    copy_exactly,
     copy_padded,
-    exceeds,
-    exp,
     fill,
     fma,
     inline,
-    larger,
     like,
     load,
     padded,
-    peak,
     pointer_at,
-    pointer_like,
     routine,
+    row_at,
     store,
     total,
 )
-from .team import ARGUMENTS, add_up, compile_kernel, join, next_instance
+from .team import ARGUMENTS, Team, compile_kernel, join, next_instance
 
-VECTORS = 14
-"""Float64 vectors of scratch per player and thread."""
-_ILLEGAL = -1e300
-_ROUND = 4
+_CANCELLING = 1e-9
+"""Below this, a difference of two replies' values has too few digits to serve as a divergence."""
 
 
-@routine
-def _combine(
-    matrix: Pointer,
-    weights: Pointer,
-    sign: float,
-    first: int,
-    count: int,
-    width: int,
-    partial: Pointer,
-    out: Pointer,
-) -> None:
-    """`out = sign * weights[first : first + count] @ matrix`, four played rows at a time."""
-    played, listed = pointer_like(advance(partial, width), int32), 0
-    for i in range(count):  # without a branch, which would be mispredicted half the time
-        played[listed] = i
-        listed += weights[first + i] > 1e-20
-    played[listed] = played[listed + 1] = played[listed + 2] = 0
-    fill(partial, 0.0, width)
-    for k in range(0, listed, 4):
-        i0, i1, i2, i3 = played[k], played[k + 1], played[k + 2], played[k + 3]
-        w0, w1 = weights[first + i0], weights[first + i1] * (k + 1 < listed)
-        w2, w3 = weights[first + i2] * (k + 2 < listed), weights[first + i3] * (k + 3 < listed)
-        for j in range(0, width, LANES):
-            lanes = fma(
-                load(matrix, i1 * width + j), w1, fma(load(matrix, i0 * width + j), w0, load(partial, j))
-            )
-            store(
-                partial,
-                j,
-                fma(load(matrix, i3 * width + j), w3, fma(load(matrix, i2 * width + j), w2, lanes)),
-            )
-    for j in range(0, width, LANES):
-        store(out, j, load(partial, j) * sign)
+class Given(NamedTuple):
+    row_mask: Address
+    col_mask: Address
+    row: Address
+    col: Address
+    """The strategies are updated in place."""
 
 
-@routine
-def _reply(
-    out: Pointer,
-    gains: Pointer,
-    barrier: Pointer,
-    centre: Pointer,
-    heat: float,
-    proximal: float,
-    width: int,
-) -> float:
-    """The best reply to `gains`; under a temperature, also returns its value.
+class _Iterate(NamedTuple):
+    """What a step replaces if it is accepted."""
 
-    The entry after the end of `centre` holds the projection's last threshold.
-    """
-    for j in range(0, width, LANES):
-        pull = load(barrier, j) if heat > 0 else load(barrier, j) + load(centre, j)
-        store(out, j, fma(load(gains, j), 1 / (heat if heat > 0 else proximal), pull))
-    top = peak(out, width)
-    if heat > 0:
-        mass = like(0.0, out)
-        for j in range(0, width, LANES):
-            shifted = load(out, j) - top
-            store(out, j, exp(larger(shifted, -300.0)) * exceeds(shifted, -300.0))
-            mass = mass + load(out, j)
-        for j in range(0, width, LANES):
-            store(out, j, load(out, j) * (1 / total(mass)))
-        return heat * (top + math.log(total(mass)))
-    threshold, played = centre[width], -1.0
-    for sweep in range(width + 2):  # Michelot's algorithm, from the threshold that this player had last
-        mass = count = like(0.0, out)
-        for j in range(0, width, LANES):
-            shifted = load(out, j) - top
-            inside = exceeds(shifted, threshold)
-            mass, count = fma(inside, shifted, mass), count + inside
-        if total(count) == played:
-            break
-        played = total(count)
-        threshold = max(threshold if sweep else -1.0, (total(mass) - 1) / played)
-    centre[width] = threshold
-    for j in range(0, width, LANES):
-        store(out, j, larger(load(out, j) - top - threshold, 0.0))
-    return 0.0
+    response: Pointer
+    """The row player's reply to `row_gains`."""
+    row_gains: Pointer
+    col_gains: Pointer
+    """Against the opponent's average."""
+    response_gains: Pointer
+    """The column player's, against `response`."""
+
+
+class _Lookahead(NamedTuple):
+    gains: Pointer
+    answer: Pointer
+    """The column player's reply to them."""
+
+
+_PLAYER_VECTORS, _ITERATE_VECTORS = len(Vectors._fields), len(_Iterate._fields)
+VECTORS = 2 * (_PLAYER_VECTORS + _ITERATE_VECTORS) + len(_Lookahead._fields)
+"""Of float64 scratch per thread, each of `padded(max(n, m)) + LANES` entries."""
+
+
+class _Work(NamedTuple):
+    team: Team
+    rows: Player
+    cols: Player
+    ahead: _Lookahead
+
+
+class _State:
+    weight: float
+    proximal: float
+    response_value: float
+    steps: int
+    best_gap: float
+    round_gap: float
+    """At the start of this round."""
+    least_gap: float
+    progress_at: int
+
+
+_new_state = on_stack(_State)
+
+
+@inline
+def _solve(work: _Work, now: _Iterate, trial: _Iterate, task: GameTask[float], unit: float) -> GameReport:
+    state, has_rounds = _new_state(), task.row_temperature == 0 or task.col_temperature == 0
+    state.weight, state.proximal = tuning.FIRST_WEIGHT, task.proximal
+    state.best_gap = state.round_gap = state.least_gap = math.inf
+    set_gains(now.col_gains, work.cols, work.rows.vectors.strategy, work.team)
+    set_gains(now.row_gains, work.rows, work.cols.vectors.strategy, work.team)
+    while True:
+        if state.steps % tuning.ROUND_INTERVAL == 0 or state.steps >= task.budget:
+            gap = _measure(work, now, state)
+            stalled = _is_stalled(state, gap, unit)
+            if state.best_gap <= task.goal or stalled or state.steps >= task.budget:
+                return GameReport(state.best_gap, state.proximal, stalled, state.steps)
+            ended = has_rounds and state.steps > 0 and _round_has_ended(work, now, state.proximal)
+            if ended:
+                _adapt_proximal(state, gap)
+            if ended or state.steps == 0:
+                _start_round(work, now, state)
+        if _step(work, now, trial, state):
+            now, trial = trial, now
+        state.steps += 1
+
+
+@inline
+def _measure(work: _Work, now: _Iterate, state: _State) -> float:
+    """The gap of the averages, which are kept if it is the least so far."""
+    rows, cols = work.rows, work.cols
+    gap = regret(rows, now.row_gains) + regret(cols, now.col_gains)
+    if gap < state.best_gap or state.steps == 0:
+        state.best_gap = gap
+        copy(rows.vectors.best, rows.vectors.strategy, rows.width)
+        copy(cols.vectors.best, cols.vectors.strategy, cols.width)
+    return gap
+
+
+@inline
+def _is_stalled(state: _State, gap: float, unit: float) -> bool:
+    if gap < tuning.PROGRESS * state.least_gap:
+        state.least_gap, state.progress_at = gap, state.steps
+    stopped = state.steps - state.progress_at > tuning.STALL_STEPS
+    return state.least_gap < tuning.GAME_STALL_ERROR * unit and stopped
+
+
+@inline
+def _round_has_ended(work: _Work, now: _Iterate, proximal: float) -> bool:
+    rows, cols, answer = work.rows, work.cols, work.ahead.answer
+    if cols.temperature == 0:
+        reply(answer, cols, now.col_gains, proximal)
+    row_residual, row_moved = _round_progress(rows, now.row_gains, now.response, proximal)
+    col_residual, col_moved = _round_progress(cols, now.col_gains, answer, proximal)
+    noise = 1e-15 * (rows.temperature + cols.temperature) + 1e-30
+    return row_residual + col_residual <= tuning.RECENTRE**2 * (row_moved + col_moved) + noise
+
+
+@inline
+def _round_progress(player: Player, gains: Pointer, answer: Pointer, proximal: float) -> tuple[float, float]:
+    """How far a player's strategy is from its `answer` to `gains`, and from the round's centre."""
+    if player.temperature > 0:
+        return regret(player, gains), 0.0
+    strategy, centre = player.vectors.strategy, player.vectors.centre
+    residual = _paired(strategy, answer, strategy, answer, player.width)
+    return proximal / 2 * residual, proximal / 2 * _paired(strategy, centre, strategy, centre, player.width)
+
+
+@inline
+def _adapt_proximal(state: _State, gap: float) -> None:
+    factor = 1.0
+    if gap > state.round_gap / tuning.SLOW_ROUND:
+        factor = 0.5
+    elif gap < state.round_gap / tuning.FAST_ROUND and state.round_gap < math.inf:
+        factor = 1.5
+    proximal = max(state.proximal * factor, min(gap, tuning.PROXIMAL_WEIGHT), tuning.LEAST_PROXIMAL_WEIGHT)
+    state.weight = min(state.weight * proximal / state.proximal, tuning.FIRST_WEIGHT)
+    state.proximal, state.round_gap = proximal, gap
+
+
+@inline
+def _start_round(work: _Work, now: _Iterate, state: _State) -> None:
+    rows, cols = work.rows, work.cols
+    copy(rows.vectors.centre, rows.vectors.strategy, rows.width)
+    copy(cols.vectors.centre, cols.vectors.strategy, cols.width)
+    state.response_value = reply(now.response, rows, now.row_gains, state.proximal)
+    set_gains(now.response_gains, cols, now.response, work.team)
+
+
+@inline
+def _step(work: _Work, now: _Iterate, trial: _Iterate, state: _State) -> bool:
+    """TAA into `trial`. Returns whether the convergence proof covers it, and only then moves the averages."""
+    rows, cols, ahead, weight, proximal = work.rows, work.cols, work.ahead, state.weight, state.proximal
+    _blend(ahead.gains, now.col_gains, now.response_gains, weight, cols.width)
+    answer_value = reply(ahead.answer, cols, ahead.gains, proximal)
+    set_gains(trial.row_gains, rows, ahead.answer, work.team)
+    _blend(trial.row_gains, now.row_gains, trial.row_gains, weight, rows.width)
+    response_value = reply(trial.response, rows, trial.row_gains, proximal)
+    set_gains(trial.response_gains, cols, trial.response, work.team)
+    _blend(trial.col_gains, now.col_gains, trial.response_gains, weight, cols.width)
+
+    bending = _bending(cols, ahead, answer_value, trial.col_gains, proximal)
+    room = _room(rows, now, trial, state.response_value - response_value, proximal)
+    if not (bending <= (1 - weight) * room + 1e-30 or weight <= tuning.LEAST_WEIGHT):
+        state.weight = max(weight / 2, tuning.LEAST_WEIGHT)
+        return False
+    _blend(rows.vectors.strategy, rows.vectors.strategy, trial.response, weight, rows.width)
+    _blend(cols.vectors.strategy, cols.vectors.strategy, ahead.answer, weight, cols.width)
+    state.weight, state.response_value = (
+        min(weight * tuning.WEIGHT_GROWTH, tuning.LARGEST_WEIGHT),
+        response_value,
+    )
+    return True
+
+
+@inline
+def _bending(cols: Player, ahead: _Lookahead, answer_value: float, gains: Pointer, proximal: float) -> float:
+    """`D_f(new average | lookahead)`, or the mean of both divergences where that is more accurate."""
+    value = reply(cols.vectors.spare, cols, gains, proximal)
+    mean = _paired(cols.vectors.spare, ahead.answer, gains, ahead.gains, cols.width) / 2
+    if cols.temperature > 0 and mean > _CANCELLING * (1 + cols.temperature):
+        return value - answer_value - _along(ahead.answer, gains, ahead.gains, cols.width)
+    return mean
+
+
+@inline
+def _room(rows: Player, now: _Iterate, trial: _Iterate, lost_value: float, proximal: float) -> float:
+    """`alpha D_w(new response | response)`, likewise."""
+    if rows.temperature == 0:
+        return proximal / 2 * _paired(trial.response, now.response, trial.response, now.response, rows.width)
+    mean = _paired(trial.response, now.response, trial.row_gains, now.row_gains, rows.width) / 2
+    if mean > _CANCELLING * (1 + rows.temperature):
+        return lost_value + _along(trial.response, trial.row_gains, now.row_gains, rows.width)
+    return mean
 
 
 @inline
@@ -142,191 +242,81 @@ def _paired(x: Pointer, y: Pointer, u: Pointer, v: Pointer, width: int) -> float
     return total(lanes)
 
 
-@routine
-def _regret(
-    strategy: Pointer, gains: Pointer, barrier: Pointer, scratch: Pointer, heat: float, width: int
-) -> float:
-    """What a best reply to `gains` would add to `strategy`'s value."""
-    if heat > 0:
-        regret = _reply(scratch, gains, barrier, barrier, heat, 1.0, width)
-        for j in range(width):
-            if strategy[j] > 0:
-                regret -= strategy[j] * (gains[j] - heat * math.log(strategy[j]))
-        return regret
-    earned = like(0.0, gains)
+@inline
+def _along(x: Pointer, u: Pointer, v: Pointer, width: int) -> float:
+    """`<x, u - v>`"""
+    lanes = like(0.0, x)
     for j in range(0, width, LANES):
-        store(scratch, j, load(gains, j) + load(barrier, j))
-        earned = fma(load(strategy, j), load(gains, j), earned)
-    return peak(scratch, width) - total(earned)
+        lanes = fma(load(x, j), load(u, j) - load(v, j), lanes)
+    return total(lanes)
 
 
 @inline
-def _vectors(base: Pointer, width: int, first: int) -> tuple:
-    """Seven consecutive scratch vectors."""
-    p = advance(base, first * width)
-    return (
-        p,
-        advance(p, width),
-        advance(p, 2 * width),
-        advance(p, 3 * width),
-        advance(p, 4 * width),
-        advance(p, 5 * width),
-        advance(p, 6 * width),
+def _lay_out(wide: Pointer, narrow: Pointer, n: int, m: int, task: GameTask, team: Team) -> tuple:
+    """This thread's work and two iterates. `narrow` holds its share of the matrix and of the transpose."""
+    tall, broad = padded(n), padded(m)
+    row_share, col_share = (n + team.members - 1) // team.members, (m + team.members - 1) // team.members
+    top, left = min(team.rank * row_share, n), min(team.rank * col_share, m)
+    transposed, span = advance(narrow, row_share * broad), max(tall, broad) + LANES
+    partial, iterates = advance(transposed, col_share * tall), advance(wide, 2 * _PLAYER_VECTORS * span)
+    own = carve(wide, span, Vectors), carve(advance(wide, _PLAYER_VECTORS * span), span, Vectors)
+    rows = Player(
+        own[0], task.row_temperature, tall, transposed, left, min(col_share, m - left), 1.0, partial
     )
+    cols = Player(own[1], task.col_temperature, broad, narrow, top, min(row_share, n - top), -1.0, partial)
+    now, trial = (
+        carve(iterates, span, _Iterate),
+        carve(advance(iterates, _ITERATE_VECTORS * span), span, _Iterate),
+    )
+    ahead = carve(advance(iterates, 2 * _ITERATE_VECTORS * span), span, _Lookahead)
+    return _Work(team, rows, cols, ahead), now, trial
+
+
+@routine
+def _load_payoffs(rows: Player, cols: Player, payoff: Pointer, n: int, m: int) -> None:
+    for i in range(cols.actions):
+        copy_padded(advance(cols.payoffs, i * cols.width), advance(payoff, (cols.first + i) * m), m, 0.0)
+    for j in range(rows.actions):
+        store(rows.payoffs, (j + 1) * rows.width - LANES, 0.0)
+    for block in range(0, n, LANES):
+        for j in range(rows.actions):
+            for i in range(block, min(block + LANES, n)):
+                rows.payoffs[j * rows.width + i] = payoff[i * m + rows.first + j]
+
+
+@routine
+def _load_player(own: Vectors, masks: Address, strategies: Address, instance: int, count: int) -> None:
+    legal = advance(pointer_at(masks, uint8), instance * count)
+    fill(own.log_legal, ILLEGAL, padded(count))
+    for i in range(count):
+        own.log_legal[i] *= 1 - legal[i]
+    copy_padded(own.strategy, row_at(strategies, instance, count), count, 0.0)
+    own.centre[padded(count)] = -1.0
 
 
 @functools.cache
 def game_kernel(wide_matrix: bool) -> Any:
-    matrix_type, unit = (np.float64, 2.0**-53) if wide_matrix else (np.float32, 2.0**-24)
+    matrix_type, unit = (np.float64, DOUBLE.unit) if wide_matrix else (np.float32, SINGLE.unit)
 
     def body(table: Pointer) -> None:
-        given = advance(table, ARGUMENTS)
-        size, n, m, matrix_stride, wide_stride, narrow_stride = (
-            given[0],
-            given[1],
-            given[2],
-            given[3],
-            given[4],
-            given[5],
-        )
-        thread, rank, members = join(table)
-        tall, broad = padded(n), padded(m)
-        row_share, col_share = (n + members - 1) // members, (m + members - 1) // members
-        top, left = min(rank * row_share, n), min(rank * col_share, m)
-        rows, cols = min(row_share, n - top), min(col_share, m - left)
-        wide = advance(pointer_at(given[13], float64), thread * wide_stride)
-        matrix = advance(pointer_at(given[14], matrix_type), thread * narrow_stride)
-        transposed = advance(matrix, row_share * broad)
-        partial, board = advance(transposed, col_share * tall), pointer_at(given[15], float64)
-        # x is the row player's response and y its average; u and v are what they offer the column player.
-        x, y, payoffs, x_new, payoffs_new, _, row_barrier = _vectors(wide, tall, 0)
-        row_scratch, best_row, zero_row, _, _, row_centre, _ = _vectors(wide, tall, 7)
-        z, u, v, u_new, v_new, _, col_barrier = _vectors(advance(wide, VECTORS * tall), broad, 0)
-        col_scratch, best_col, zero_col, lookahead, answer, col_centre, _ = _vectors(
-            advance(wide, VECTORS * tall), broad, 7
-        )
-        fill(zero_row, 0.0, tall)
-        fill(zero_col, 0.0, broad)
-
+        batch = read_record(advance(table, ARGUMENTS), 0, Batch)
+        given = read_record(advance(table, ARGUMENTS + BATCH_FIELDS), 0, Given)
+        team, n, m = join(table, batch.board), batch.n, batch.m
+        wide = row_at(batch.wide, team.thread, batch.wide_stride)
+        narrow = advance(pointer_at(batch.narrow, matrix_type), team.thread * batch.narrow_stride)
         instance = next_instance(table, -1)
-        while instance < size:
-            payoff = advance(pointer_at(given[6], matrix_type), instance * matrix_stride)
-            for i in range(rows):
-                copy_padded(advance(matrix, i * broad), advance(payoff, (top + i) * m), m, 0.0)
-            for j in range(cols):
-                store(transposed, (j + 1) * tall - LANES, 0.0)
-            for block in range(0, n, LANES):
-                for j in range(cols):
-                    for i in range(block, min(block + LANES, n)):
-                        transposed[j * tall + i] = payoff[i * m + left + j]
-            fill(row_barrier, _ILLEGAL, tall)
-            fill(col_barrier, _ILLEGAL, broad)
-            for i in range(n):
-                row_barrier[i] *= 1 - pointer_at(given[7], uint8)[instance * n + i]
-            for j in range(m):
-                col_barrier[j] *= 1 - pointer_at(given[8], uint8)[instance * m + j]
-            row_result = advance(pointer_at(given[9], float64), instance * n)
-            col_result = advance(pointer_at(given[10], float64), instance * m)
-            copy_padded(y, row_result, n, 0.0)
-            copy_padded(z, col_result, m, 0.0)
-            task = advance(pointer_at(given[11], float64), instance * 5)
-            row_heat, col_heat, goal, proximal, budget = task[0], task[1], task[2], task[3], task[4]
-            exact, noise = row_heat == 0 or col_heat == 0, 1e-15 * (row_heat + col_heat) + 1e-30
-            _combine(matrix, y, -1.0, top, rows, broad, partial, v)
-            add_up(table, board, v, broad, rank, members)
-            _combine(transposed, z, 1.0, left, cols, tall, partial, payoffs)
-            add_up(table, board, payoffs, tall, rank, members)
-            row_centre[tall] = col_centre[broad] = -1.0
-            weight, steps, progress_at, new_round, stalled = 0.5, 0, 0, True, False
-            best_gap = least_gap = round_gap = math.inf
-
-            while True:
-                if steps % _ROUND == 0 or steps >= budget:
-                    gap = _regret(y, payoffs, row_barrier, row_scratch, row_heat, tall)
-                    gap += _regret(z, v, col_barrier, col_scratch, col_heat, broad)
-                    if gap < best_gap or steps == 0:
-                        best_gap = gap
-                        copy(best_row, y, tall)
-                        copy(best_col, z, broad)
-                    if gap < 0.9 * least_gap:
-                        least_gap, progress_at = gap, steps
-                    stalled = least_gap < GAME_STALL_ERROR * unit and steps - progress_at > STALL_STEPS
-                    if best_gap <= goal or stalled or steps >= budget:
-                        break
-                    if exact and not new_round:
-                        residual = moved = 0.0
-                        if row_heat > 0:
-                            residual += _regret(y, payoffs, row_barrier, row_scratch, row_heat, tall)
-                        else:
-                            residual += proximal / 2 * _paired(x, y, x, y, tall)
-                            moved += proximal / 2 * _paired(y, row_centre, y, row_centre, tall)
-                        if col_heat > 0:
-                            residual += _regret(z, v, col_barrier, col_scratch, col_heat, broad)
-                        else:
-                            _reply(answer, v, col_barrier, col_centre, 0.0, proximal, broad)
-                            residual += proximal / 2 * _paired(z, answer, z, answer, broad)
-                            moved += proximal / 2 * _paired(z, col_centre, z, col_centre, broad)
-                        if residual <= RECENTRE**2 * moved + noise:
-                            factor = (
-                                0.5
-                                if gap > round_gap / 2
-                                else 1.5
-                                if gap < round_gap / 5 and round_gap < math.inf
-                                else 1.0
-                            )
-                            adapted = max(proximal * factor, min(gap, PROXIMAL_WEIGHT), 1e-12)
-                            weight, proximal, round_gap, new_round = (
-                                min(weight * adapted / proximal, 0.5),
-                                adapted,
-                                gap,
-                                True,
-                            )
-                if new_round:
-                    copy(row_centre, y, tall)
-                    copy(col_centre, z, broad)
-                    row_value = _reply(x, payoffs, row_barrier, row_centre, row_heat, proximal, tall)
-                    _combine(matrix, x, -1.0, top, rows, broad, partial, u)
-                    add_up(table, board, u, broad, rank, members)
-                    new_round = False
-
-                _blend(lookahead, v, u, weight, broad)
-                col_value = _reply(answer, lookahead, col_barrier, col_centre, col_heat, proximal, broad)
-                _combine(transposed, answer, 1.0, left, cols, tall, partial, payoffs_new)
-                add_up(table, board, payoffs_new, tall, rank, members)
-                _blend(payoffs_new, payoffs, payoffs_new, weight, tall)
-                new_row_value = _reply(x_new, payoffs_new, row_barrier, row_centre, row_heat, proximal, tall)
-                _combine(matrix, x_new, -1.0, top, rows, broad, partial, u_new)
-                add_up(table, board, u_new, broad, rank, members)
-                _blend(v_new, v, u_new, weight, broad)
-                new_col_value = _reply(col_scratch, v_new, col_barrier, col_centre, col_heat, proximal, broad)
-                # The Bregman divergences of entropy come from the replies' values, until those cancel.
-                bending = _paired(col_scratch, answer, v_new, lookahead, broad) / 2
-                if col_heat > 0 and bending > 1e-9 * (1 + col_heat):
-                    bending = new_col_value - col_value - _paired(answer, zero_col, v_new, lookahead, broad)
-                room = proximal / 2 * _paired(x_new, x, x_new, x, tall)
-                if row_heat > 0:
-                    room = _paired(x_new, x, payoffs_new, payoffs, tall) / 2
-                    if room > 1e-9 * (1 + row_heat):
-                        room = (
-                            row_value - new_row_value + _paired(x_new, zero_row, payoffs_new, payoffs, tall)
-                        )
-                if bending <= (1 - weight) * room + 1e-30 or weight <= 1e-9:
-                    _blend(y, y, x_new, weight, tall)
-                    _blend(z, z, answer, weight, broad)
-                    x, x_new, payoffs, payoffs_new = x_new, x, payoffs_new, payoffs
-                    u, u_new, v, v_new = u_new, u, v_new, v
-                    weight, row_value = min(weight * WEIGHT_GROWTH, LARGEST_WEIGHT), new_row_value
-                else:
-                    weight = max(weight / 2, 1e-9)
-                steps += 1
-
-            if rank == 0:
-                for i in range(n):
-                    row_result[i] = best_row[i]
-                for j in range(m):
-                    col_result[j] = best_col[j]
-                outcome = advance(pointer_at(given[12], float64), instance * 4)
-                outcome[0], outcome[1], outcome[2], outcome[3] = best_gap, proximal, stalled, steps
+        while instance < batch.size:
+            task = read_record(pointer_at(batch.tasks, float64), instance, GameTask)
+            work, now, trial = _lay_out(wide, narrow, n, m, task, team)
+            payoff = advance(pointer_at(batch.matrices, matrix_type), instance * batch.matrix_stride)
+            _load_payoffs(work.rows, work.cols, payoff, n, m)
+            _load_player(work.rows.vectors, given.row_mask, given.row, instance, n)
+            _load_player(work.cols.vectors, given.col_mask, given.col, instance, m)
+            report = _solve(work, now, trial, task, unit)
+            if team.rank == 0:
+                copy_exactly(row_at(given.row, instance, n), work.rows.vectors.best, n)
+                copy_exactly(row_at(given.col, instance, m), work.cols.vectors.best, m)
+                write_record(pointer_at(batch.reports, float64), instance, report)
             instance = next_instance(table, instance)
 
     return compile_kernel(body)

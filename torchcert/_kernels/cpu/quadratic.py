@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray, float64, int64, njit
 
-from .simd import Pointer, advance, pointer_at
-from .team import ARGUMENTS, compile_kernel, join, next_instance
+from .records import read_record
+from .simd import Address, Pointer, advance, pointer_at
+from .team import ARGUMENTS, compile_kernel, next_instance, thread_number
 
 POINT, SLOPE, ALPHA, DAMPING, LO, HI, WEIGHT, CENTRE = range(8)
 """The rows of an instance's vectors. The first two are updated in place."""
@@ -26,6 +27,21 @@ _ROUNDING = 4e-15
 
 step = njit(_nrt=False, **_OPTIONS)
 """Steps allocate nothing, and counting references to every row that they view would triple their time."""
+
+
+class Programs(NamedTuple):
+    """The kernel's arguments."""
+
+    size: int
+    n: int
+    hessian_count: int
+    balanced: int
+    """Whether the sum is fixed."""
+    hessians: Address
+    vectors: Address
+    solved: Address
+    work: Address
+    members: Address
 
 
 class Program(NamedTuple):
@@ -215,23 +231,21 @@ def _least_curvature(hessian: np.ndarray) -> float:
 @functools.cache
 def active_set_kernel() -> Any:
     def body(table: Pointer) -> None:
-        size, n, matrices, balanced, hessians_at, vectors_at, solved_at, work_at, members_at = carray(
-            advance(table, ARGUMENTS), 9
-        )
-        thread = join(table)[0]
-        hessians = carray(pointer_at(hessians_at, float64), (matrices, n, n))
-        vectors = carray(pointer_at(vectors_at, float64), (size, 8, n))
-        work = carray(pointer_at(work_at, float64), (thread + 1, n + WORK_VECTORS, n))[thread]
-        members = carray(pointer_at(members_at, int64), (thread + 1, 2, n))[thread]
+        given, thread = read_record(advance(table, ARGUMENTS), 0, Programs), thread_number(table)
+        size, n, balanced = given.size, given.n, given.balanced
+        hessians = carray(pointer_at(given.hessians, float64), (given.hessian_count, n, n))
+        vectors = carray(pointer_at(given.vectors, float64), (size, CENTRE + 1, n))
+        work = carray(pointer_at(given.work, float64), (thread + 1, n + WORK_VECTORS, n))[thread]
+        members = carray(pointer_at(given.members, int64), (thread + 1, 2, n))[thread]
         face = Face(members[0], work[WORK_VECTORS:], members[1], work[3], work[4], work[5])
         instance = next_instance(table, -1)
         while instance < size:
-            own, hessian = vectors[instance], hessians[instance % matrices]
+            own, hessian = vectors[instance], hessians[instance % given.hessian_count]
             coupling = _least_curvature(hessian) if balanced else 0.0
             program = Program(
                 hessian, own[ALPHA, 0], own[DAMPING], coupling, own[LO], own[HI], own[WEIGHT], own[CENTRE]
             )
-            pointer_at(solved_at, int64)[instance] = _minimise(
+            pointer_at(given.solved, int64)[instance] = _minimise(
                 program, face, balanced, own[POINT], own[SLOPE], work
             )
             instance = next_instance(table, instance)

@@ -17,9 +17,13 @@ from numba.extending import intrinsic, models, overload, register_model
 LANES = 16
 Pointer = Any
 Lanes = Any
+Address = Any
+"""A tensor outside a kernel, and the address of its data inside."""
 
-inline = njit(nogil=True, error_model="numpy", forceinline=True)
-routine = njit(nogil=True, error_model="numpy")
+# Python never calls these, and wrappers for it would double the time that they take to compile.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inline = njit(forceinline=True, **_OPTIONS)
+routine = njit(**_OPTIONS)
 
 
 class Vector(types.Type):
@@ -204,6 +208,12 @@ def advance(_: Any, pointer: Any, count: Any) -> tuple:
 
 
 @inline
+def row_at(address: Address, row: int, length: int) -> Pointer:
+    """Of a float64 matrix."""
+    return advance(pointer_at(address, types.float64), row * length)
+
+
+@inline
 def padded(count: int) -> int:
     return (count + LANES - 1) // LANES * LANES
 
@@ -221,10 +231,15 @@ def copy(target: Pointer, source: Pointer, width: int) -> None:
 
 
 @routine
-def copy_padded(target: Pointer, source: Pointer, count: int, filler: float) -> None:
-    store(target, padded(count) - LANES, filler)
+def copy_exactly(target: Pointer, source: Pointer, count: int) -> None:
     for j in range(count):
         target[j] = source[j]
+
+
+@inline
+def copy_padded(target: Pointer, source: Pointer, count: int, filler: float) -> None:
+    store(target, padded(count) - LANES, filler)
+    copy_exactly(target, source, count)
 
 
 @inline

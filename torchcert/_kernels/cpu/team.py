@@ -12,7 +12,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from llvmlite import ir
@@ -21,7 +21,8 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from ..._solve import tuning
-from .simd import LANES, Pointer, advance, inline, load, primitive, store
+from .. import tasks
+from .simd import LANES, Address, Pointer, advance, inline, load, pointer_at, primitive, store
 
 # The table's header. The kernel's own arguments follow it.
 _NEXT_RANK, _NEXT_INSTANCE, _TOGETHER, _TEAM_SIZE, _BARRIER, ARGUMENTS = range(6)
@@ -51,10 +52,8 @@ def _openmp() -> Any:
 @functools.cache
 def _source_digest() -> str:
     """Of all the source that goes into a kernel."""
-    paths = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(
-        b"".join(path.read_bytes() for path in [*paths, Path(tuning.__file__)])
-    ).hexdigest()[:16]
+    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(tasks.__file__), Path(tuning.__file__)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:16]
 
 
 def compile_kernel(body: Callable[[Pointer], None]) -> Any:
@@ -111,13 +110,28 @@ def _call_address(_: Any, address: Any) -> tuple:
     return primitive(types.int32, (address,), lambda _, b, x: b.call(b.inttoptr(x, function), []))
 
 
+class Team(NamedTuple):
+    """The threads that share an instance, as one of them sees it."""
+
+    thread: int
+    rank: int
+    members: int
+    board: Pointer
+    barrier: Address
+
+
 @inline
-def join(table: Pointer) -> tuple[int, int, int]:
-    """This thread's number, its rank among those who share an instance, and how many do."""
-    thread = _take_ticket(advance(table, _NEXT_RANK))
+def thread_number(table: Pointer) -> int:
+    """Each thread asks once."""
+    return _take_ticket(advance(table, _NEXT_RANK))
+
+
+@inline
+def join(table: Pointer, board: Address) -> Team:
+    thread, rank, members = thread_number(table), 0, 1
     if table[_TOGETHER]:
-        return thread, thread, types.int64(_call_address(table[_TEAM_SIZE]))
-    return thread, 0, 1
+        rank, members = thread, types.int64(_call_address(table[_TEAM_SIZE]))
+    return Team(thread, rank, members, pointer_at(board, types.float64), table[_BARRIER])
 
 
 @inline
@@ -126,16 +140,16 @@ def next_instance(table: Pointer, previous: int) -> int:
 
 
 @inline
-def add_up(table: Pointer, board: Pointer, vector: Pointer, width: int, rank: int, members: int) -> None:
+def add_up(team: Team, vector: Pointer, width: int) -> None:
     """Replace `vector` with its sum over the team, added in one order so that all take the same branches."""
-    if members == 1:
+    if team.members == 1:
         return
     for j in range(0, width, LANES):
-        store(board, rank * width + j, load(vector, j))
-    _call_address(table[_BARRIER])
+        store(team.board, team.rank * width + j, load(vector, j))
+    _call_address(team.barrier)
     for j in range(0, width, LANES):
-        lanes = load(board, j)
-        for member in range(1, members):
-            lanes = lanes + load(board, member * width + j)
+        lanes = load(team.board, j)
+        for member in range(1, team.members):
+            lanes = lanes + load(team.board, member * width + j)
         store(vector, j, lanes)
-    _call_address(table[_BARRIER])
+    _call_address(team.barrier)

@@ -1,4 +1,4 @@
-"""The Triton back end. Its functions take what those of the Numba back end take."""
+"""The Triton back end. `Kernels` says what each function does."""
 
 from contextlib import nullcontext
 from typing import Any
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._solve.batch import expand
 from ..._solve.polytope import Polytope
-from .game import solve_game
-from .scaling import solve_scaling
+from ..tasks import GameReport, GameTask, ScalingReport, ScalingTask
+from . import game, scaling
 from .sweeps import sweep_cloud, sweep_dense
 
 _REGISTER_BYTES = 2**16
@@ -19,17 +19,21 @@ _PROGRAMS = 512
 TILE = {"N": 16, "M": 128}
 
 
-def scale(
-    cost: Tensor, a: Tensor, b: Tensor, reference: Tensor, g: Tensor, tasks: Tensor, dtype: torch.dtype
-) -> tuple[Tensor, ...] | None:
-    return _solve_all(solve_scaling, cost, (a, b, reference), (g,), tasks, dtype)
+def solve_scaling(
+    cost: Tensor, a: Tensor, b: Tensor, reference: Tensor, g: Tensor, task: ScalingTask, dtype: torch.dtype
+) -> tuple[Tensor, ScalingReport] | None:
+    g = _fresh(g)
+    report = _solve_all(scaling.solve_scaling, cost, (a, b, reference, g), task, ScalingReport, dtype)
+    return None if report is None else (g, report)
 
 
-def play(
-    matrix: Tensor, row_mask: Tensor, col_mask: Tensor, row: Tensor, col: Tensor, tasks: Tensor
-) -> tuple[Tensor, ...] | None:
-    masks = row_mask.to(torch.uint8), col_mask.to(torch.uint8)
-    return _solve_all(solve_game, matrix, masks, (row, col), tasks, matrix.dtype)
+def solve_game(
+    matrix: Tensor, row_mask: Tensor, col_mask: Tensor, row: Tensor, col: Tensor, task: GameTask
+) -> tuple[Tensor, Tensor, GameReport] | None:
+    row, col = _fresh(row), _fresh(col)
+    vectors = row_mask.to(torch.uint8), col_mask.to(torch.uint8), row, col
+    report = _solve_all(game.solve_game, matrix, vectors, task, GameReport, matrix.dtype)
+    return None if report is None else (row, col, report)
 
 
 def active_set(
@@ -39,38 +43,51 @@ def active_set(
 
 
 def dense_sweep(kernel: Tensor, scaling: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
-    """`z = kernel @ scaling` and `(mass / z) @ kernel`."""
     return _sweep(sweep_dense, (kernel, scaling, mass), kernel.shape[2])
 
 
 def cloud_sweep(
-    x: Tensor, y: Tensor, euclidean: bool, logits: Tensor, reg: Tensor, mass: Tensor, dtype: torch.dtype
+    x: Tensor, y: Tensor, root: bool, logits: Tensor, reg: Tensor, mass: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     given = expand(x, len(mass)), expand(y, len(mass)), logits, reg, mass
     return _sweep(
-        sweep_cloud, given, y.shape[1], dims=x.shape[2], EUCLIDEAN=euclidean, WIDE=dtype == torch.float64
+        sweep_cloud, given, y.shape[1], dims=x.shape[2], EUCLIDEAN=root, WIDE=dtype == torch.float64
     )
 
 
 def _solve_all(
     kernel: Any,
     matrix: Tensor,
-    given: tuple[Tensor, ...],
-    updated: tuple[Tensor, ...],
-    tasks: Tensor,
+    vectors: tuple[Tensor, ...],
+    task: ScalingTask | GameTask,
+    report: Any,
     dtype: torch.dtype,
-) -> tuple[Tensor, ...] | None:
-    n, m = matrix.shape[1:]
+) -> Any:
+    """Returns a record of class `report`, or `None` if the matrix does not fit in registers."""
+    size, (n, m) = len(task.budget), matrix.shape[1:]
     rows, columns = (max(triton.next_power_of_2(count), 2) for count in (n, m))
     if rows * columns * dtype.itemsize > _REGISTER_BYTES:
         return None
-    results = [t.clone(memory_format=torch.contiguous_format) for t in updated]
-    outcomes, warps = tasks.new_empty(len(tasks), 4), min(16, max(1, rows * columns // 1024))
-    tensors = (t.contiguous() for t in (matrix, *given, *results, tasks, outcomes))
+    reported = report(*task.budget.new_empty(len(report._fields), size))
+    fields = {f"task_{name}": field.contiguous() for name, field in task._asdict().items()}
+    fields |= {f"report_{name}": field for name, field in reported._asdict().items()}
     with _on(matrix.device):
-        stride = n * m * (len(matrix) > 1)
-        kernel[(len(tasks),)](*tensors, n, m, stride, rows, columns, dtype == torch.float64, num_warps=warps)
-    return *results, outcomes
+        kernel[(size,)](
+            *(tensor.contiguous() for tensor in (matrix, *vectors)),
+            **fields,
+            n=n,
+            m=m,
+            stride=n * m * (len(matrix) > 1),
+            N=rows,
+            M=columns,
+            WIDE=dtype == torch.float64,
+            num_warps=min(16, max(1, rows * columns // 1024)),
+        )
+    return reported
+
+
+def _fresh(tensor: Tensor) -> Tensor:
+    return tensor.clone(memory_format=torch.contiguous_format)
 
 
 def _sweep(kernel: Any, given: tuple[Tensor, ...], m: int, **options: Any) -> tuple[Tensor, Tensor]:

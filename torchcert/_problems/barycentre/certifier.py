@@ -7,14 +7,17 @@ from torch import Tensor
 
 from ..._costs.base import FLOOR, Cost
 from ..._costs.stacked import StackedCost, StackedGibbs, repeated
-from ..._solve.batch import Tensors
+from ..._solve.certificate import Certificate
 from ..._solve.numerics import dot, entropy, roundoff, safe_log
 from ..scaling.marginals import Exact
-from ..transport.certifier import certify_potential
 from ..transport.instances import Instances
+from ..transport.kernel import Kernel
+from ..transport.variants import Balanced, Entropic
+from ..transport.variants.pairs import AllPairs
+from .records import Solution
 
 
-@dataclass
+@dataclass(frozen=True)
 class Measures:
     cost: Cost
     histograms: Tensor
@@ -33,35 +36,17 @@ class Measures:
         return dot(self.histograms, f) - reg * entropy(self.histograms), sums, gibbs
 
 
-def certify_barycentre(measures: Measures, g: Tensor) -> Tensors:
+def certify_barycentre(measures: Measures, g: Tensor) -> Certificate[Solution]:
     """Bounds from one potential per measure, `(batch, measures, m)`."""
     (size, count, m), weights, reg = g.shape, measures.weights, measures.reg[:, None]
     values, sums, gibbs = measures.respond(g)
     value = dot(weights, values) + (weights[:, :, None] * g).sum(1).amin(-1)
     barycentre = (weights[:, :, None] * sums).sum(1).clamp(min=1e-200)
     barycentre = barycentre / barycentre.sum(-1, keepdim=True)
-
-    def each(tensor: Tensor) -> Tensor:
-        return tensor.repeat_interleave(count, 0)
-
-    target, log_target, level = each(barycentre), each(barycentre.log()), each(measures.reg)
-    plans = Instances(
-        cost=repeated(measures.cost, size, count),
-        rows=Exact(measures.histograms.flatten(0, 1)),
-        columns=Exact(target),
-        log_b=log_target,
-        reg=level,
-        unregularised=False,
-        moved=torch.ones_like(level),
-        low=each(measures.low),
-        high=each(measures.high),
-        walls=None,
-        given_b=target,
-    )
-    transport = certify_potential(plans, g.flatten(0, 1) - level[:, None] * log_target, level, torch.float64)
+    transport, transport_allowance = _bound_transport(measures, barycentre, g)
     # KL(P | a q^T) is the plain negative entropy of P plus the entropies of a and q.
     marginal_entropy = entropy(measures.histograms) + entropy(barycentre)[:, None]
-    upper = dot(weights, transport["upper"].view(size, count) - reg * marginal_entropy)
+    upper = dot(weights, transport - reg * marginal_entropy)
 
     with torch.no_grad():
         terms = measures.histograms.shape[-1] + m + count
@@ -75,11 +60,19 @@ def certify_barycentre(measures: Measures, g: Tensor) -> Tensors:
             exponents.expand(size * count, 1).reshape(size, count) - roundoff(0) * FLOOR[torch.float64]
         )
         allowance = dot(weights, errors + reg * exponents)
-    return {
-        "value": value,
-        "lower": value - allowance,
-        "upper": upper + allowance,
-        "allowance": 2 * allowance + dot(weights, transport["allowance"].view(size, count)),
-        "barycentre": barycentre,
-        "g": g,
-    }
+    whole_allowance = 2 * allowance + dot(weights, transport_allowance)
+    return Certificate(Solution(barycentre, g), value, value - allowance, upper + allowance, whole_allowance)
+
+
+def _bound_transport(measures: Measures, barycentre: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+    """An upper bound on entropic transport from each measure to `barycentre`, and its gap's allowance."""
+    size, count, _ = g.shape
+    given = barycentre, barycentre.log(), measures.reg, measures.low, measures.high
+    target, log_target, reg, low, high = (tensor.repeat_interleave(count, 0) for tensor in given)
+    balanced = Balanced(Exact(measures.histograms.flatten(0, 1)), Exact(target), torch.ones_like(reg))
+    cost = repeated(measures.cost, size, count)
+    problem = Instances(cost, balanced, Entropic(), AllPairs(), log_target, reg, low, high)
+    kernel = Kernel.at(problem, g.flatten(0, 1) - reg[:, None] * log_target, reg)
+    upper = balanced.entropic_upper(problem, balanced.fit(problem, kernel))
+    allowance = problem.objective.dual(problem, kernel).allowance + upper.allowance
+    return upper.bound.view(size, count), allowance.view(size, count)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._solve.autograd import recording
 from ..._solve.numerics import length, ratio
-from ..._solve.operation import recording
 from .derivatives import gradient_of, products
 from .objective import Cut, Objective
 from .probes import coordinate_scales

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._solve.batch import Tensors
+from ..._solve.records import Tensors
 from ...domains import Domain
 from .derivatives import has_custom_backward
 from .modes import Factorising, Masking, Screening, Widening, widen
+from .records import param_name, state_name
 from .regions import Region
 
 
@@ -51,24 +52,16 @@ class Variant(NamedTuple):
     findings: Findings
 
 
-def param_name(position: int) -> str:
-    return f"p:{position}"
-
-
-def state_name(name: str) -> str:
-    return f"s:{name}"
-
-
 class Function:
     """`f` at flattened float64 points."""
 
-    def __init__(self, variant: Variant, inputs: Tensors) -> None:
+    def __init__(self, variant: Variant, held: Tensors) -> None:
         self.f, self.shape, self.findings = variant.f, variant.domain.shape, variant.findings
         self.params = tuple(
-            widen(inputs[param_name(k)][0]) if param_name(k) in inputs else other
+            widen(held[param_name(k)][0]) if param_name(k) in held else other
             for k, other in enumerate(variant.params)
         )
-        self.state = {name: _own(inputs[state_name(name)][0]) for name in variant.state}
+        self.state = {name: _own(held[state_name(name)][0]) for name in variant.state}
 
     def __call__(self, x: Tensor, *, screened: bool = False) -> Tensor:
         try:

@@ -6,13 +6,17 @@ gradients reach everything that `f` reads, even tensors that it only closes over
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors, where
+from ..._solve.autograd import recording
+from ..._solve.batch import where
+from ..._solve.certificate import Outcome
 from ..._solve.numerics import dot
-from ..._solve.operation import Layout, Operation, recording
+from ..._solve.operation import Field, Layout, Operation
+from ..._solve.records import Tensors, named, read
 from ..._solve.report import complain
 from ..._solve.settings import Settings
 from ...status import Status
@@ -24,6 +28,7 @@ from .intake import read_objective
 from .model import Model
 from .objective import Cut, Objective
 from .operation import NOT_SMOOTH
+from .records import Cotangents, Inputs, Solution
 from .regularisers import Entropy
 
 _EXACT = 1e-6
@@ -40,12 +45,35 @@ class Snapshot:
     graph: Graph
 
 
-class AttachGradient(Operation):
-    """Passes `x` and `value` on, as functions of `alpha`, `objective` (`f`) and `gradient` (its slope)."""
+class Solved(NamedTuple):
+    """Only `objective` (`f` at the solution), `gradient` (its slope) and `alpha` carry a graph."""
+
+    inputs: Inputs
+    solution: Solution
+    value: Tensor
+    status: Tensor
+    objective: Tensor
+    gradient: Tensor
+
+
+class Attached(NamedTuple):
+    x: Tensor
+    value: Tensor
+    snapshot: Tensor
+
+
+class Gradients(NamedTuple):
+    objective: Tensor
+    gradient: Tensor | None
+    alpha: Tensor | None
+
+
+class AttachGradient(Operation[Solved, Attached]):
+    """Passes `x` and `value` on, as functions of what carries a graph."""
 
     variant_type = Variant
     traceable = batched = False
-    differentiable = ("x", "value")
+    differentiable = Cotangents._fields
 
     def __init__(self, settings: Settings, variant: Variant, recorded: Snapshot | None) -> None:
         """Under `torch.func` nothing can be `recorded` beforehand, so `run` does it."""
@@ -53,46 +81,57 @@ class AttachGradient(Operation):
         self.recorded, self.snapshots = recorded, [recorded] if recorded else []
         """One snapshot for each slice under `vmap`; the output `snapshot` says which."""
 
-    def layout(self, inputs: Tensors) -> Layout:
-        value = (), inputs["value"].dtype
-        return {"x": (inputs["x"].shape[1:], torch.float64), "value": value, "snapshot": ((), torch.int64)}
+    def layout(self, inputs: Solved) -> Layout:
+        x = Field(torch.float64, inputs.solution.x.shape[1:])
+        return {"x": x, "value": Field(inputs.value.dtype), "snapshot": Field(torch.int64)}
 
-    def run(self, inputs: Tensors) -> Tensors:
+    def read_inputs(self, tensors: Tensors) -> Solved:
+        return read(Solved, tensors, inputs=Inputs.among(tensors), solution=read(Solution, tensors))
+
+    def read_outputs(self, tensors: Tensors) -> Attached:
+        return read(Attached, tensors)
+
+    def run(self, inputs: Solved) -> Attached:
         if self.recorded is None:
-            objective = read_objective(inputs, self.variant)[0]
-            self.snapshots.append(Snapshot(objective, Graph(objective, inputs["inside"])))
-        number = torch.full_like(inputs["status"], len(self.snapshots) - 1, device="cpu")
-        return {"x": inputs["x"].clone(), "value": inputs["value"].clone(), "snapshot": number}
+            objective = read_objective(inputs.inputs, self.variant)[0]
+            self.snapshots.append(Snapshot(objective, Graph(objective, inputs.solution.inside)))
+        number = torch.full_like(inputs.status, len(self.snapshots) - 1, device="cpu")
+        return Attached(inputs.solution.x.clone(), inputs.value.clone(), number)
 
     def pullback(
-        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
+        self, inputs: Solved, outputs: Attached, cotangents: Tensors, wanted: Sequence[str]
     ) -> Tensors:
-        snapshot, solved = self.snapshots[int(outputs["snapshot"][0])], inputs["status"] < Status.INFEASIBLE
-        region = snapshot.objective.region
-        x = where(solved, inputs["x"], region.interior.expand_as(inputs["x"]))
-        weight = (
-            torch.where(solved, cotangents["value"], 0.0) if "value" in cotangents else x.new_zeros(len(x))
+        snapshot, solved = self.snapshots[int(outputs.snapshot[0])], inputs.status < Status.INFEASIBLE
+        (on_x, on_value), region, solution = (
+            read(Cotangents, cotangents),
+            snapshot.objective.region,
+            inputs.solution,
         )
-        gradients = {"objective": weight}
-        if "x" in cotangents:
-            if self.variant.findings.differenced:
-                raise NotImplementedError(
-                    "The gradient of x needs second derivatives of f, which one of its operations lacks. "
-                    "Write it with other operations, or differentiate only the value."
-                )
-            cotangent = where(solved, cotangents["x"], torch.zeros_like(x))
-            self._complain(inputs["kinked"] & cotangent.any(-1), NOT_SMOOTH)
-            adjoint, failed = _adjoint(snapshot, x, inputs["slope"], cotangent, solved)
-            self._complain(failed & ~inputs["kinked"], _NOT_UNIQUE)
-            gradients["gradient"] = -adjoint
+        x = where(solved, solution.x, region.interior.expand_as(solution.x))
+        weight = x.new_zeros(len(x)) if on_value is None else torch.where(solved, on_value, 0.0)
+        on_gradient = None if on_x is None else -self._adjoint(snapshot, solution._replace(x=x), on_x, solved)
+        on_alpha = None
         if "alpha" in wanted:
             with recording():
                 leaf = x.clone().requires_grad_()
                 regulariser = region.regulariser(leaf)
                 slope = gradient_of(regulariser, leaf, create_graph=False)
-            through_x = dot(gradients["gradient"], slope) if "x" in cotangents else 0.0
-            gradients["alpha"] = weight * regulariser.detach() + through_x
-        return gradients
+            on_alpha = weight * regulariser.detach() + (
+                0.0 if on_gradient is None else dot(on_gradient, slope)
+            )
+        return named(Gradients(weight, on_gradient, on_alpha))
+
+    def _adjoint(self, snapshot: Snapshot, solution: Solution, on_x: Tensor, solved: Tensor) -> Tensor:
+        if self.variant.findings.differenced:
+            raise NotImplementedError(
+                "The gradient of x needs second derivatives of f, which one of its operations lacks. "
+                "Write it with other operations, or differentiate only the value."
+            )
+        cotangent = where(solved, on_x, torch.zeros_like(solution.x))
+        self._complain(solution.kinked & cotangent.any(-1), NOT_SMOOTH)
+        adjoint, failed = _solve_adjoint(snapshot, solution.x, solution.slope, cotangent, solved)
+        self._complain(failed & ~solution.kinked, _NOT_UNIQUE)
+        return adjoint
 
     def _complain(self, failed: Tensor, cause: str) -> None:
         if count := int(failed.sum()):
@@ -103,28 +142,35 @@ class AttachGradient(Operation):
             )
 
 
-def attach_gradient(settings: Settings, variant: Variant, inputs: Tensors, outputs: Tensors) -> Tensors:
-    """The solve's `x` and `value` with their derivative; nothing if there is nothing to differentiate in."""
-    size, alpha, recorded = variant.domain.size, inputs["alpha"], None
-    inside = outputs["inside"].nan_to_num(1 / size)
+def attach_gradient(
+    settings: Settings, variant: Variant, inputs: Inputs, outcome: Outcome[Solution]
+) -> Outcome[Solution]:
+    """Give the solve's `x` and `value` their derivative, if there is anything to differentiate in."""
+    size, recorded = variant.domain.size, None
+    inside = outcome.solution.inside.nan_to_num(1 / size)
     if torch._C._are_functorch_transforms_active():
-        value, pull = torch.func.vjp(Function(variant, inputs), inside.reshape(*variant.batch, size))[:2]
+        value, pull = torch.func.vjp(Function(variant, inputs.held), inside.reshape(*variant.batch, size))[:2]
         (gradient,) = pull(torch.ones_like(value))
     else:
-        objective = read_objective(inputs | {"alpha": alpha.detach()}, variant)[0]
+        objective = read_objective(inputs._replace(alpha=inputs.alpha.detach()), variant)[0]
         recorded = Snapshot(objective, graph := Graph(objective, inside))
-        if not alpha.requires_grad and not reads_other_leaves(graph.value, graph.leaf):
-            return {}
+        if not inputs.alpha.requires_grad and not reads_other_leaves(graph.value, graph.leaf):
+            return outcome
         value, gradient = graph.value, graph.gradient
     if variant.findings.differenced:  # or even the value's gradient would ask for the missing derivative
         gradient = gradient.detach()
-    solution = {name: outputs[name] for name in ("x", "value", "slope", "kinked", "status")}
-    constants = {name: tensor.detach() for name, tensor in inputs.items()} | solution | {"inside": inside}
-    attached = {"objective": value.reshape(-1), "gradient": gradient.reshape(-1, size), "alpha": alpha}
-    return AttachGradient(settings, variant, recorded)(constants | attached)
+    constants, solution = (
+        inputs.detached()._replace(alpha=inputs.alpha),
+        outcome.solution._replace(inside=inside),
+    )
+    solved = Solved(
+        constants, solution, outcome.value, outcome.status, value.reshape(-1), gradient.reshape(-1, size)
+    )
+    attached = AttachGradient(settings, variant, recorded)(solved)
+    return outcome._replace(solution=solution._replace(x=attached.x), value=attached.value)
 
 
-def _adjoint(
+def _solve_adjoint(
     snapshot: Snapshot, x: Tensor, certified: Tensor, cotangent: Tensor, solved: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Solve `y + J (H - metric) y = J cotangent`, from `x = respond(x)`; also says where that failed."""

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors, expand, where
+from ..._solve.autograd import recording
+from ..._solve.batch import expand, where
 from ..._solve.numerics import INF, dot
-from ..._solve.operation import recording
 from .curvature import lacks_second_derivative
 from .derivatives import gradient_of
 from .function import Function, Variant
 from .objective import Cut, Objective
 from .probes import Witnesses
+from .records import Inputs
 from .regions import bind
 from .regions.base import scattered
 from .regularisers import Entropy, Regulariser, Unregularised
@@ -37,11 +38,11 @@ class Instances:
     """NaN for the default."""
 
 
-def read_objective(inputs: Tensors, variant: Variant) -> tuple[Objective, Tensor]:
+def read_objective(inputs: Inputs, variant: Variant) -> tuple[Objective, Tensor]:
     """The objective on the whole batch, and which instances have a domain and an `alpha` that are allowed."""
-    alpha = inputs["alpha"]
+    alpha = inputs.alpha
     with recording():  # so that copies of inference tensors can be saved for the gradient of f
-        function, rows = Function(variant, inputs), Rows.every(variant.batch, alpha.device)
+        function, rows = Function(variant, inputs.held), Rows.every(variant.batch, alpha.device)
         if variant.findings.region is None:
             variant.findings.region = bind(variant.domain, rows)
     region, empty = variant.findings.region
@@ -51,7 +52,7 @@ def read_objective(inputs: Tensors, variant: Variant) -> tuple[Objective, Tensor
     return Objective(function, region, kind(usable[:, None]), rows), valid
 
 
-def prepare(inputs: Tensors, variant: Variant, *, at_centre: bool) -> tuple[Instances, Tensor]:
+def prepare(inputs: Inputs, variant: Variant, *, at_centre: bool) -> tuple[Instances, Tensor]:
     """The instances and which are valid. Unless `at_centre`, the start is wherever `f` looks tamest."""
     objective, valid = read_objective(inputs, variant)
     size = len(valid)
@@ -74,9 +75,9 @@ def prepare(inputs: Tensors, variant: Variant, *, at_centre: bool) -> tuple[Inst
             start = _seek_finite(objective, start, variant.domain.radius)
         cuts = [interior, centre, _edge(objective, start, variant.domain.radius)]
         witnesses = Witnesses.of(cuts, objective.precision)
-    if "init" in inputs:
-        start = _from_guess(objective, inputs["init"], start)
-    return Instances(objective, start, witnesses, inputs["tol"]), valid & start.finite()
+    if inputs.init is not None:
+        start = _from_guess(objective, inputs.init, start)
+    return Instances(objective, start, witnesses, inputs.tol), valid & start.finite()
 
 
 def _from_guess(objective: Objective, guess: Tensor, fallback: Cut) -> Cut:

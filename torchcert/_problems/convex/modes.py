@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from ..._solve.operation import savable
+from ..._solve.autograd import savable
 
 STAND_IN = 1e100
 """What a product takes an infinite factor for. Its square is still finite."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._solve.batch import where
 from ..._solve.numerics import INF, UNIT, dot, ratio
 from ..._solve.polytope import Polytope
-from ...methods import State
+from ..._solve.tuning import PROGRESS
 from .attempt import Attempt
 from .certifier import Plane, plane_minimum
 from .hessians import hessian_at
@@ -87,8 +87,10 @@ class NewtonSearch:
     least_error: Tensor
     since_progress: Tensor
     backtracks: Tensor
-    state: State
-    """Never set: these steps are none of the paper's methods."""
+    taken: int
+    backend: str
+    explicit: bool
+    """Whether any `tol` is the caller's own."""
     interval = 1
 
     def __init__(self, objective: Objective, attempt: Attempt, cut: Cut, tol: Tensor, backend: str) -> None:
@@ -101,7 +103,7 @@ class NewtonSearch:
     def check(self) -> tuple[Attempt, Tensor]:
         objective, cut = self.objective, self.cut
         self.planned = step = newton_step(objective, cut, self.backend)
-        self.since_progress = (self.since_progress + 1) * (step.error > 0.9 * self.least_error)
+        self.since_progress = (self.since_progress + 1) * (step.error > PROGRESS * self.least_error)
         self.least_error = torch.minimum(self.least_error, step.error)
         settled = (step.error <= SETTLED) | ((step.error <= NOISY) & (self.since_progress >= _PATIENCE))
         self.backtracks = self.backtracks + _MOST_BACKTRACKS / 4 * step.error.isinf()

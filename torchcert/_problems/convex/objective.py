@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._solve.autograd import recording
 from ..._solve.batch import where
 from ..._solve.numerics import INF, dot
-from ..._solve.operation import recording
 from .derivatives import gradient_of
 from .function import Function
 from .modes import STAND_IN

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors, where
-from ..._solve.driver import Problem, Search
+from ..._solve.batch import choose, take
+from ..._solve.certificate import Certificate, Outcome
+from ..._solve.driver import Miss, Problem, Retry
 from ..._solve.numerics import INF
-from ..._solve.settings import Settings
+from ..._solve.search import Search
 from ..._solve.tuning import STALL_ERROR
 from ...methods import METHODS
 from ...status import Status
@@ -18,8 +19,9 @@ from .certifier import Bounds, Plane, certify_cut
 from .function import Variant
 from .hessians import is_cheap
 from .intake import Instances
-from .objective import Cut
+from .objective import Cut, Objective
 from .probes import Neighbourhood
+from .records import Solution
 from .search import AdaptiveSearch, PrintedSearch
 from .smoothness import has_kink
 
@@ -33,17 +35,21 @@ _MOST_STALE = 4
 """The attempts without progress after which a solve gives up, at a kink or with its gap at rounding."""
 
 
-@dataclass(init=False)
-class Convex(Problem[Attempt]):
-    first_stint = 200
+@dataclass(frozen=True)
+class Convex(Problem[Attempt, Solution]):
+    instances: Instances
+    variant: Variant
 
-    def __init__(self, instances: Instances, variant: Variant, settings: Settings) -> None:
-        self.instances, self.objective, self.tol = instances, instances.objective, instances.tol
-        self.settings, self.smoothness, self.certifying = settings, variant.smoothness, variant.certify
-        self.unregularised, self.largest_regulariser = (
-            variant.unregularised,
-            variant.domain.largest_regulariser,
-        )
+    @property
+    def objective(self) -> Objective:
+        return self.instances.objective
+
+    def take_instances(self, index: Tensor) -> "Convex":
+        """The variant holds the caller's own objects, which have no rows."""
+        return Convex(self.settings, *take((self.tol, self.instances), index), self.variant)
+
+    def first_budget(self) -> int:
+        return 200
 
     def first_attempt(self) -> Attempt:
         start = self.instances.start
@@ -74,14 +80,14 @@ class Convex(Problem[Attempt]):
         goal = torch.minimum(self._tolerance(around, allowance) - 3 * allowance, attempt.least_gap / 100)
         goal, attempt = torch.maximum(goal, 2 * allowance), attempt._replace(error=torch.full_like(goal, INF))
         if self.settings.adaptive:
-            return AdaptiveSearch(objective, attempt, goal, method, around, self.smoothness)
-        assert self.smoothness is not None
+            return AdaptiveSearch(objective, attempt, goal, method, around, self.variant.smoothness)
+        assert self.variant.smoothness is not None
         alpha = objective.regulariser.alpha
-        if self.unregularised:  # the paper's alpha = eps / 2M
-            alpha = goal[:, None] / (2 * self.largest_regulariser())
-        return PrintedSearch(objective, attempt, goal, method, self.smoothness, alpha)
+        if self.variant.unregularised:  # the paper's alpha = eps / 2M
+            alpha = goal[:, None] / (2 * self.variant.domain.largest_regulariser())
+        return PrintedSearch(objective, attempt, goal, method, self.variant.smoothness, alpha)
 
-    def certify(self, attempt: Attempt) -> Tensors:
+    def certify(self, attempt: Attempt) -> Certificate[Solution]:
         around = Neighbourhood.of(self.objective, attempt.cut(self.objective))
         cut, bounds = Cut(*(field.detach() for field in around.cut)), self._bounds(attempt, around)
         with torch.no_grad():
@@ -90,45 +96,42 @@ class Convex(Problem[Attempt]):
             # The default asks for x as well: it is at most the gap at which x would be near enough.
             shortfall = self._shortfall(attempt, cut, passed)
             tol = torch.where(passed, torch.minimum(tol, gap / shortfall), tol)
-        return {
-            "x": bounds.x,
-            "inside": self.objective.lifted(cut.point),
-            "slope": bounds.slope,
-            "value": bounds.value,
-            "lower": bounds.lower,
-            "upper": bounds.upper,
-            "allowance": bounds.allowance,
-            "tol": tol.nan_to_num(0.0, INF),
-            "kinked": torch.zeros_like(bounds.refused),
-            "verdict": Status.INVALID_INPUT * bounds.refused,
-        }
+        solution = Solution(
+            bounds.x, self.objective.lifted(cut.point), bounds.slope, torch.zeros_like(passed)
+        )
+        limits = bounds.value, bounds.lower, bounds.upper, bounds.allowance
+        return Certificate(solution, *limits, Status.INVALID_INPUT * bounds.refused, tol.nan_to_num(0.0, INF))
 
-    def retry(self, attempt: Attempt, certificate: Tensors) -> tuple[Attempt, Tensor]:
-        gap = certificate["gap"]
+    def certify_candidate(self) -> Certificate[Solution]:
+        return self.certify(self.first_attempt())
+
+    def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
+        gap = miss.gap
         stale = (attempt.stale + 1) * (gap > attempt.least_gap / 2)
         attempt = attempt._replace(least_gap=torch.minimum(gap, attempt.least_gap), stale=stale)
         if not self.settings.adaptive:
-            return attempt, stale > 0
+            return Retry(self, attempt, stale > 0)
         kinked = attempt.second_order  # a kink shows in that Newton's steps have failed
         if bool(kinked.all()):
             kinked = has_kink(self.objective, attempt.cut(self.objective))
         settled = (attempt.error <= newton.NOISY) & ~kinked
-        hopeless = (kinked & self.tol.isnan()) | (gap <= STALL_ERROR * certificate["allowance"])
-        defeated = (settled & (stale > 0)) | (hopeless & (stale >= _MOST_STALE))
-        return attempt._replace(second_order=~attempt.second_order | settled.all()), defeated
+        hopeless = (kinked & self.tol.isnan()) | (gap <= STALL_ERROR * miss.allowance)
+        exhausted = (settled & (stale > 0)) | (hopeless & (stale >= _MOST_STALE))
+        return Retry(self, attempt._replace(second_order=~attempt.second_order | settled.all()), exhausted)
 
-    def conclude(self, outputs: Tensors) -> Tensors:
+    def conclude(self, outcome: Outcome[Solution]) -> Outcome[Solution]:
         """Find out which of the failures lie at a kink."""
-        failed = (~outputs["converged"] & (outputs["status"] < Status.INFEASIBLE)).nonzero()[:, 0]
-        if len(failed):
-            objective = self.select(failed).objective
-            outputs["kinked"][failed] = has_kink(objective, objective.cut(outputs["x"][failed]))
-        return outputs
+        failed = (~outcome.converged & (outcome.status < Status.INFEASIBLE)).nonzero()[:, 0]
+        if len(failed) == 0:
+            return outcome
+        solution, objective = outcome.solution, self.select(failed).objective
+        kinked = solution.kinked.index_put((failed,), has_kink(objective, objective.cut(solution.x[failed])))
+        return outcome._replace(solution=solution._replace(kinked=kinked))
 
     def _newton_goes_first(self) -> bool:
         """A caller who chooses a method, or allows few steps, gets that method first."""
         settings, start = self.settings, self.instances.start
-        if self.certifying or not settings.adaptive or settings.method != "taa":
+        if self.variant.certify or not settings.adaptive or settings.method != "taa":
             return False
         return settings.max_iter >= newton.MOST_STEPS and is_cheap(self.objective, start)
 
@@ -144,7 +147,7 @@ class Convex(Problem[Attempt]):
             return bounds
         plane = Plane.tangent(newton.leaning_cut(objective, around.cut, polytope, self.settings.backend))
         leaning = certify_cut(objective, around, witnesses, (plane, torch.zeros_like(attempt.depth)))
-        return Bounds(*(where(leaning.lower > bounds.lower, new, old) for new, old in zip(leaning, bounds)))
+        return choose(leaning.lower > bounds.lower, leaning, bounds)
 
     def _tolerance(self, around: Neighbourhood, allowance: Tensor) -> Tensor:
         return torch.where(
@@ -153,7 +156,7 @@ class Convex(Problem[Attempt]):
 
     def _shortfall(self, attempt: Attempt, cut: Cut, needed: Tensor) -> Tensor:
         """The error of `x` over what the default allows. After the method, a Newton step measures it."""
-        finishing = self.settings.adaptive and not self.certifying
+        finishing = self.settings.adaptive and not self.variant.certify
         if not bool(needed.any()) or (finishing and bool(attempt.second_order.all())):
             return attempt.error / newton.NOISY
         error = newton.newton_step(self.objective, cut, self.settings.backend).error

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.operation import savable
+from ..._solve.autograd import savable
 
 
 @dataclass

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.batch import where
+from ..._solve.autograd import recording
+from ..._solve.batch import choose, where
 from ..._solve.numerics import INF, dot, ratio
-from ..._solve.operation import recording
-from ..._solve.tuning import STALL_ERROR, STALL_STEPS
+from ..._solve.stalls import Progress
+from ..._solve.tuning import STALL_ERROR
 from ..._solve.weights import accept_or_shrink
 from ...methods import GEM, EuclideanGEM, Method, State
 from .attempt import Attempt
@@ -23,6 +24,10 @@ from .probes import Neighbourhood, violation_between
 from .regularisers import Entropy
 
 _RESTART_RATIO = 0.25
+"""The search restarts each time that its residual falls to this share."""
+
+_PLAINLY_CONCAVE = 1e-6
+"""A relative violation of convexity at which further steps are pointless."""
 
 
 @dataclass(init=False)
@@ -32,6 +37,7 @@ class PrintedSearch:
     objective: Objective
     attempt: Attempt
     goal: Tensor
+    method: Method
     alpha: Tensor
     weight: Tensor
     state: State
@@ -39,6 +45,7 @@ class PrintedSearch:
     """The cuts in `state.dual`."""
     last: Cut
     """The newest of them."""
+    smoothness: float | None
     interval = 1
 
     def __init__(
@@ -52,7 +59,8 @@ class PrintedSearch:
     ) -> None:
         self.objective, self.attempt, self.goal, self.method = objective, attempt, goal, method
         self.smoothness, self.alpha, self.depth = smoothness, alpha, torch.zeros_like(goal)
-        self.weight, self.state = method.weight(smoothness / alpha), self._start(objective.cut(attempt.x))
+        self.weight, self.last = method.weight(smoothness / alpha), objective.cut(attempt.x)
+        self.state = self._start(self.last)
 
     def aggregate(self, dual: Tensor, point: Tensor, weight: Tensor) -> Tensor:
         self.last = self._cut(point)
@@ -106,8 +114,7 @@ class AdaptiveSearch(PrintedSearch):
     least_pull: Tensor
     first_residual: Tensor
     """At the last restart."""
-    least_gap: Tensor
-    since_progress: Tensor
+    progress: Progress
     interval = 5
 
     def __init__(
@@ -120,11 +127,8 @@ class AdaptiveSearch(PrintedSearch):
         smoothness: float | None,
     ) -> None:
         self.objective, self.attempt, self.goal, self.method = objective, attempt, goal, method
-        self.euclidean, self.alpha = (
-            not isinstance(objective.regulariser, Entropy),
-            objective.regulariser.alpha,
-        )
-        cut = around.cut
+        self.smoothness, self.alpha = smoothness, objective.regulariser.alpha
+        cut = self.last = around.cut
         scales = cut.point.abs() + objective.region.interior.abs() * (cut.point.abs() > 1e-10)
         flat = 1e-3 * ratio(dot(cut.slope.abs(), scales), dot(scales, scales))
         self.pull = (torch.maximum(around.curvature, flat) + 1e-200)[:, None]
@@ -132,9 +136,12 @@ class AdaptiveSearch(PrintedSearch):
             self.pull = torch.full_like(self.pull, smoothness)
         self.centre, self.least_pull, self.trial_pull = self._mirror(cut.x), 1e-16 * self.pull, self.pull
         self.weight = method.weight(self.pull / (self.alpha + self.pull))
-        self.depth, self.since_progress = torch.zeros_like(goal), torch.zeros_like(goal)
-        self.first_residual, self.least_gap = torch.full_like(goal, INF), torch.full_like(goal, INF)
-        self.state = self._start(cut)
+        self.depth, self.first_residual = torch.zeros_like(goal), torch.full_like(goal, INF)
+        self.progress, self.state = Progress.none(goal), self._start(cut)
+
+    @property
+    def euclidean(self) -> bool:
+        return not isinstance(self.objective.regulariser, Entropy)
 
     def respond(self, dual: Tensor) -> Tensor:
         return self._proximal_point(Plane.unpack(dual).slope, self.centre, self.trial_pull)
@@ -168,15 +175,15 @@ class AdaptiveSearch(PrintedSearch):
             )
             cut = average.replaced(fits, cut)
         gap, own_gap = self._propose(cut)
-        improved = gap < 0.9 * self.least_gap
-        self.least_gap = torch.where(improved, gap, self.least_gap)
-        self.since_progress = (self.since_progress + self.interval) * ~improved
-        stalled = (gap < STALL_ERROR * objective.precision * cut.size()) & (self.since_progress > STALL_STEPS)
+        self.progress = self.progress.after(gap, self.interval)
+        stalled = (gap < STALL_ERROR * objective.precision * cut.size()) & self.progress.has_stopped()
         if self.euclidean:
             self._restart(cut, moved * curvature[:, 0], curvature * (1 + 3 * ~fits[:, None]))
         else:  # the gap is quadratic in the residual
             self._restart(cut, own_gap.clamp(min=0.0).sqrt(), curvature)
-        return self.attempt, (gap <= self.goal) | stalled | (self.attempt.violation > 1e-6 * cut.size())
+        return self.attempt, (gap <= self.goal) | stalled | (
+            self.attempt.violation > _PLAINLY_CONCAVE * cut.size()
+        )
 
     def _restart(self, cut: Cut, residual: Tensor, curvature: Tensor) -> None:
         again = (residual <= _RESTART_RATIO * self.first_residual) & (self.depth > 0) & cut.finite()
@@ -188,7 +195,7 @@ class AdaptiveSearch(PrintedSearch):
         self.pull = self.trial_pull = where(again, pull, self.pull)
         self.weight = where(again, self.method.weight(pull / (self.alpha + pull)), self.weight)
         self.depth = self.depth * ~again
-        self.state = State(*(where(again, new, old) for new, old in zip(self._start(cut), self.state)))
+        self.state = choose(again, self._start(cut), self.state)
 
     def _start(self, cut: Cut) -> State:
         return super()._start(cut)._replace(average=cut.x)  # keep what a warm start knows

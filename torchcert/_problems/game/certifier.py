@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..._costs.dense import DenseCost
-from ..._solve.batch import Tensors
+from ..._solve.certificate import Certificate
 from ..._solve.numerics import INF, dot, entropy, roundoff, safe_log
+from .records import Solution
 
 
-@dataclass
+@dataclass(frozen=True)
 class Player:
     legal: Tensor
     temperature: Tensor
@@ -27,6 +28,10 @@ class Player:
         top = top.detach()
         return top + self.temperature[:, 0] * ((payoffs - top[:, None]) / self.temperature).logsumexp(-1)
 
+    def scaled(self, scale: Tensor) -> "Player":
+        """The same player, with payoffs in units of `scale`."""
+        return Player(self.legal, self.temperature / scale[:, None], self.entropic)
+
     def uniform(self) -> Tensor:
         return self.legal / self.legal.sum(-1, keepdim=True, dtype=torch.float64)
 
@@ -37,7 +42,9 @@ class Player:
         return weights / weights.sum(-1, keepdim=True)
 
 
-def certify_strategies(payoff: Tensor, players: tuple[Player, Player], row: Tensor, col: Tensor) -> Tensors:
+def certify_strategies(
+    payoff: Tensor, players: tuple[Player, Player], row: Tensor, col: Tensor
+) -> Certificate[Solution]:
     """Bounds from two distributions. `payoff` is finite, even on illegal actions."""
     maximiser, minimiser = players
     signed, absolute = (DenseCost(matrix, row.new_zeros(1)) for matrix in (payoff, payoff.detach().abs()))
@@ -57,12 +64,10 @@ def certify_strategies(payoff: Tensor, players: tuple[Player, Player], row: Tens
     allowance = allowance + roundoff(0) * (upper.abs() + lower.abs()).detach()
     best_row = row_payoffs.masked_fill(~maximiser.legal, -INF).amax(-1)
     best_col = col_losses.masked_fill(~minimiser.legal, INF).amin(-1)
-    return {
-        "row": row,
-        "col": col,
-        "value": dot(row, row_payoffs) + row_bonus - col_bonus,
-        "lower": lower - allowance,
-        "upper": upper + allowance,
-        "exploitability": (best_row - best_col).clamp(min=0.0),
-        "allowance": 2 * allowance + 2 * dot(row, row_error).detach(),
-    }
+    return Certificate(
+        Solution(row, col, exploitability=(best_row - best_col).clamp(min=0.0)),
+        value=dot(row, row_payoffs) + row_bonus - col_bonus,
+        lower=lower - allowance,
+        upper=upper + allowance,
+        allowance=2 * allowance + 2 * dot(row, row_error).detach(),
+    )

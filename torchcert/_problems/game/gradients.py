@@ -3,46 +3,55 @@
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors
 from ..._solve.linear import conjugate_gradients, differentiable_solve, report_backward
 from ..._solve.numerics import INF, dot, entropy, left_product, right_product, safe_log
 from ..._solve.settings import Settings
 from .certifier import Player
 from .conditions import coefficients, jacobian
-from .problem import read_players, unit_range
+from .intake import Payoffs
+from .records import Cotangents, Gradients, Solution
 
 _FACTORISED_ACTIONS = 48
+"""Beyond this, conjugate gradients are quicker."""
+
+_SINGULAR = 1e6
+"""An adjoint this many times its cotangent comes from a degenerate game."""
 
 
 def pull_back(
-    inputs: Tensors, outputs: Tensors, cotangents: Tensors, route: int, settings: Settings
-) -> Tensors:
-    """Gradients for instances on one route; `inputs` are as `prepare` returns them."""
-    row, col = outputs["row"].double(), outputs["col"].double()
-    payoff, players = inputs["payoff"], read_players(inputs, route)
-    on_value = cotangents.get("value", row.new_zeros(len(row))).double()
-    on_row, on_col = cotangents.get("row", 0 * row).double(), cotangents.get("col", 0 * col).double()
+    payoffs: Payoffs,
+    players: tuple[Player, Player],
+    solution: Solution,
+    cotangents: Cotangents,
+    settings: Settings,
+) -> Gradients:
+    """Gradients for instances on one route."""
+    row, col, payoff = solution.row.double(), solution.col.double(), payoffs.matrix
+    on_value, on_row, on_col = (
+        torch.zeros_like(like) if seed is None else seed.double()
+        for seed, like in ((cotangents.value, row[:, 0]), (cotangents.row, row), (cotangents.col, col))
+    )
     # The gradient in the payoffs is `towards_row col^T + row towards_col^T`.
     towards_row, towards_col = on_value[:, None] * row, torch.zeros_like(col)
-    heats = on_value * entropy(row), -on_value * entropy(col)
-    if "exploitability" in cotangents:
-        matrix, weight = payoff.double(), cotangents["exploitability"].double()[:, None]
+    row_temperature, col_temperature = on_value * entropy(row), -on_value * entropy(col)
+    if cotangents.exploitability is not None:
+        matrix, weight = payoff.double(), cotangents.exploitability.double()[:, None]
         best_row = _best_action(players[0], right_product(matrix, col))
         best_col = _best_action(players[1], -left_product(row, matrix))
         on_row = on_row - weight * right_product(matrix, best_col)
         on_col = on_col + weight * left_product(best_row, matrix)
         towards_row, towards_col = towards_row + weight * best_row, towards_col - weight * best_col
-    if cotangents.keys() != {"value"}:
+    if any(seed is not None for seed in cotangents._replace(value=None)):
         if all(player.entropic for player in players):
-            centred = payoff.double() - inputs["centre"][:, None, None]
+            centred = payoff.double() - payoffs.centre[:, None, None]
             alpha, beta = _smooth_adjoint(centred, players, (row, col), (on_row, on_col), settings)
         else:
-            alpha, beta = _support_adjoint(inputs, route, (row, col), (on_row, on_col))
+            alpha, beta = _support_adjoint(payoffs, players, (row, col), (on_row, on_col))
         towards_row, towards_col = towards_row + alpha, towards_col - beta
-        heats = heats[0] - dot(alpha, safe_log(row)), heats[1] - dot(beta, safe_log(col))
+        row_temperature = row_temperature - dot(alpha, safe_log(row))
+        col_temperature = col_temperature - dot(beta, safe_log(col))
     left, right = torch.stack([towards_row, row], 2), torch.stack([col, towards_col], 1)
-    gradient = left.to(payoff.dtype) @ right.to(payoff.dtype)
-    return {"payoff": gradient, "row_temperature": heats[0], "col_temperature": heats[1]}
+    return Gradients(left.to(payoff.dtype) @ right.to(payoff.dtype), row_temperature, col_temperature)
 
 
 def _best_action(player: Player, payoffs: Tensor) -> Tensor:
@@ -97,17 +106,20 @@ def _smooth_adjoint(
 
 
 def _support_adjoint(
-    inputs: Tensors, route: int, strategies: tuple[Tensor, Tensor], cotangents: tuple[Tensor, Tensor]
+    payoffs: Payoffs,
+    players: tuple[Player, Player],
+    strategies: tuple[Tensor, Tensor],
+    cotangents: tuple[Tensor, Tensor],
 ) -> tuple[Tensor, Tensor]:
-    (row, col), scale = strategies, inputs["scale"]
-    matrix, players = unit_range(inputs, torch.float64), read_players(inputs, route, scale)
+    (row, col), scale = strategies, payoffs.scale
+    matrix, scaled = payoffs.unit_range(torch.float64), (player.scaled(scale) for player in players)
     gains = right_product(matrix, col), -left_product(row, matrix)
-    rows, cols = (coefficients(*side) for side in zip(players, strategies, gains))
+    rows, cols = (coefficients(*side) for side in zip(scaled, strategies, gains))
     system = jacobian(matrix, rows, cols).mT
     rhs = torch.cat([*cotangents, row.new_zeros(len(row), 2)], 1)
     adjoint = torch.linalg.solve_ex(system, rhs).result
     # A degenerate game has no derivative; the least-norm solution is a finite one of its candidates.
-    singular = ~(adjoint.abs().amax(-1) <= 1e6 * rhs.abs().amax(-1)) & rhs.isfinite().all(-1)
+    singular = ~(adjoint.abs().amax(-1) <= _SINGULAR * rhs.abs().amax(-1)) & rhs.isfinite().all(-1)
     if bool(singular.any()):
         inverse = torch.linalg.pinv(system[singular], rtol=1e-8)
         adjoint[singular] = right_product(inverse, rhs[singular])

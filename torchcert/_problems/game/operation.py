@@ -1,65 +1,64 @@
 """A game as one differentiable operation."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors, take
-from ..._solve.certified import Certified
-from ..._solve.driver import Problem
+from ..._solve.batch import spanning
+from ..._solve.certificate import Outcome
+from ..._solve.certified import DOUBLE, Certified
 from ..._solve.numerics import INF
-from ..._solve.operation import Layout
+from ..._solve.operation import Field, Layout
+from ..._solve.records import Tensors, named
 from .gradients import pull_back
-from .problem import Game, Route, prepare
+from .intake import Payoffs, Prepared, legal_payoffs, prepare, read_players, routes
+from .problem import Game
+from .records import Cotangents, Inputs, Solution, Variant
 
 
-class Variant(NamedTuple):
-    certify: bool
-
-
-class SolveGame(Certified):
-    variant_type = Variant
-    solution = ("value", "row", "col", "exploitability")
+class SolveGame(Certified[Inputs, Prepared, Solution]):
+    variant_type, inputs_type, solution_type, cotangents_type = Variant, Inputs, Solution, Cotangents
     valid_input = (
         "payoffs of legal actions must be finite (mark the others in row_mask and col_mask), each player "
         "needs a legal action, and temperature must be finite and at least 0"
     )
 
-    def is_twice_differentiable(self, inputs: Tensors) -> bool:
-        positive = (inputs["row_temperature"] != 0).all() & (inputs["col_temperature"] != 0).all()
+    def is_twice_differentiable(self, inputs: Inputs) -> bool:
+        positive = (inputs.row_temperature != 0).all() & (inputs.col_temperature != 0).all()
         return not self.variant.certify and bool(positive)
 
-    def fields(self, inputs: Tensors) -> Layout:
-        (n, m), dtype = inputs["payoff"].shape[1:], self.settings.dtype
-        return {"row": ((n,), dtype), "col": ((m,), dtype), "exploitability": ((), dtype)}
+    def solution_layout(self, inputs: Inputs) -> Layout:
+        (n, m), dtype = inputs.payoff.shape[1:], self.settings.dtype
+        strategies = {"row": Field(dtype, (n,)), "col": Field(dtype, (m,))}
+        return strategies | {"exploitability": Field(dtype), "centre": DOUBLE, "scale": DOUBLE}
 
-    def route(self, inputs: Tensors) -> tuple[Tensor, Tensors]:
-        return prepare(inputs, self.settings)
+    def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
+        return prepare(inputs)
 
-    def problem(self, inputs: Tensors, route: int) -> Problem:
-        return Game(inputs, route, self.settings)
+    def problem(self, prepared: Prepared, route: int) -> Game:
+        return Game.of(prepared, route, self.settings)
 
-    def bound(self, problem: Problem, inputs: Tensors) -> Tensors:
-        assert isinstance(problem, Game)
-        return problem.bound(inputs["init_row"], inputs["init_col"])
-
-    def distance(self, inputs: Tensors, outputs: Tensors) -> Tensor:
+    def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         """From `t_row KL(row | row*) + t_col KL(col | col*) <= gap`, by Pinsker and Cauchy-Schwarz."""
-        softness = 1 / inputs["row_temperature"] + 1 / inputs["col_temperature"]
-        return torch.where(softness < INF, (2 * outputs["gap"] * softness).sqrt(), INF).detach()
+        softness = 1 / prepared.inputs.row_temperature + 1 / prepared.inputs.col_temperature
+        return torch.where(softness < INF, (2 * outcome.gap * softness).sqrt(), INF).detach()
+
+    def backward_routes(self, inputs: Inputs) -> Tensor:
+        return routes(inputs)
 
     def implicit(
-        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
+        self,
+        inputs: Inputs,
+        outcome: Outcome[Solution],
+        cotangents: Cotangents,
+        route: int,
+        wanted: Sequence[str],
     ) -> Tensors:
-        routes, prepared = self.route({**inputs, "tol": outputs["tol"]})
-        taken = routes.unique().tolist()
-        if len(taken) == 1:
-            return pull_back(prepared, outputs, cotangents, Route(taken[0]), self.settings)
-        groups = [(route, (routes == route).nonzero()[:, 0]) for route in taken]
-        parts = [
-            pull_back(*take((prepared, outputs, cotangents), i), route, self.settings) for route, i in groups
-        ]
-        order = torch.cat([index for _, index in groups]).argsort()
-        return {name: torch.cat([part[name] for part in parts])[order] for name in parts[0]}
+        solution, inputs = outcome.solution, spanning(inputs, len(outcome.value), payoff=inputs.payoff)
+        if solution.centre is None or solution.scale is None:
+            payoffs = prepare(inputs)[1].payoffs
+        else:
+            matrix = legal_payoffs(inputs)  # if it is shared, it stays so
+            payoffs = Payoffs(matrix, solution.centre[: len(matrix)], solution.scale[: len(matrix)])
+        return named(pull_back(payoffs, read_players(inputs, route), solution, cotangents, self.settings))

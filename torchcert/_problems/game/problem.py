@@ -1,165 +1,133 @@
 """A game as the driver sees it."""
 
-from dataclasses import dataclass
-from enum import IntFlag
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ... import _kernels
-from ..._solve.batch import Tensors, expand, take
-from ..._solve.certified import INVALID, chosen_tolerance
-from ..._solve.driver import Problem, Search
-from ..._solve.numerics import INF, matrix_dtype, roundoff, unit
-from ..._solve.operation import batch_size
-from ..._solve.scale import ordinary_range
+from ..._kernels.tasks import GameTask
+from ..._solve.batch import expand, take
+from ..._solve.certificate import Certificate
+from ..._solve.driver import Miss, Problem, Retry
+from ..._solve.numerics import matrix_dtype, unit
+from ..._solve.search import MethodSearch
 from ..._solve.settings import Settings
 from ..._solve.tuning import PROXIMAL_WEIGHT
 from .certifier import Player, certify_strategies
+from .intake import Payoffs, Prepared, read_players
 from .newton import polish
-from .search import GameSearch, Play
+from .records import Solution
+from .search import Attempt, GameSearch
 
 _POLISHED_ACTIONS = 2500
+"""A larger game's linear solves cost more than the steps that they save."""
+
+_POLISHED_ENTRIES = 2**22
+"""The most entries of linear systems that are held at once."""
+
+_FLOAT32_GAP, _FLOAT32_SMOOTH_GAP = 1e-6, 1e-11
+"""The least gaps that a float32 matrix of unit range reaches: as a rule, and with two temperatures."""
 
 
-class Route(IntFlag):
-    ROW_ENTROPIC = 1
-    COL_ENTROPIC = 2
+@dataclass(frozen=True)
+class Game(Problem[Attempt, Solution]):
+    payoffs: Payoffs
+    players: tuple[Player, Player]
+    init: tuple[Tensor | None, Tensor | None]
+    resolution: Tensor
+    """The least gap that means anything for strategies in the working dtype."""
+    polished: bool = False
+    """Whether Newton's method has had its turn."""
 
-
-def prepare(inputs: Tensors, settings: Settings) -> tuple[Tensor, Tensors]:
-    """Sort instances by which players have a temperature, clear illegal payoffs, and choose tolerances."""
-    size = batch_size(inputs)
-    given = {name: t if name == "payoff" else expand(t, size) for name, t in inputs.items()}
-    payoff, (n, m) = given["payoff"], given["payoff"].shape[1:]
-    valid = torch.ones(size, dtype=torch.bool, device=payoff.device)
-    masked = "row_mask" in given or "col_mask" in given
-    for name, count in (("row_mask", n), ("col_mask", m)):
-        given.setdefault(name, valid[:, None].expand(size, count))
-    if masked:
-        valid = given["row_mask"].any(-1) & given["col_mask"].any(-1)
-        if not (len(payoff) < size and bool(payoff.detach().abs().amax() < 1e4)):  # else no need to copy it
-            legal = given["row_mask"][:, :, None] & given["col_mask"][:, None]
-            nearest = torch.where(legal, payoff.detach(), INF).flatten(1)
-            nearest = nearest.gather(1, nearest.abs().argmin(1, keepdim=True))
-            payoff = given["payoff"] = torch.where(legal, payoff, nearest[:, :, None])
-    low, high = payoff.detach().amin((1, 2)).double(), payoff.detach().amax((1, 2)).double()
-    temperatures = torch.stack([given["row_temperature"], given["col_temperature"]]).detach()
-    valid = valid & (high < 1e150) & (low > -1e150) & ((temperatures >= 0) & (temperatures < INF)).all(0)
-    low, high = ordinary_range(payoff.detach(), low, high)
-    extent, largest = high - low, torch.maximum(high, -low)
-    entropic, coolest, warmest = temperatures > 0, temperatures.amin(0), temperatures.amax(0)
-    # With two temperatures the gap is quadratic in the strategies' error; otherwise it is linear.
-    one_sided = torch.where(warmest > 0, torch.minimum(extent, warmest + 0.1 * extent), extent)
-    automatic = torch.where(coolest > 0, torch.maximum(1e-6 * coolest, 1e-9 * extent), 1e-5 * one_sided)
-    floor = 64 * roundoff(n + m) * (largest + 20 * warmest) + 1e-290
-    scale = torch.where(extent > 0, extent, 1.0)
-    given.update(
-        tol=chosen_tolerance(given["tol"], torch.maximum(automatic, floor)),
-        scale=scale,
-        extent=extent,
-        centre=(low + high) / 2,
-    )
-    route = Route.ROW_ENTROPIC.value * entropic[0] + Route.COL_ENTROPIC.value * entropic[1]
-    return route.masked_fill(~valid, INVALID), given
-
-
-def read_players(inputs: Tensors, route: int, scale: Tensor | float = 1.0) -> tuple[Player, Player]:
-    return (
-        Player(
-            inputs["row_mask"], (inputs["row_temperature"] / scale)[:, None], bool(route & Route.ROW_ENTROPIC)
-        ),
-        Player(
-            inputs["col_mask"], (inputs["col_temperature"] / scale)[:, None], bool(route & Route.COL_ENTROPIC)
-        ),
-    )
-
-
-def unit_range(inputs: Tensors, dtype: torch.dtype) -> Tensor:
-    """The payoffs centred and scaled, which changes no equilibrium."""
-    payoff = inputs["payoff"].detach()
-    payoff = payoff.to(torch.promote_types(payoff.dtype, dtype))
-    centre, scale = (inputs[name].to(payoff.dtype)[:, None, None] for name in ("centre", "scale"))
-    return (payoff - centre).div_(scale).clamp_(-1e30, 1e30).to(dtype)
-
-
-@dataclass(init=False)
-class Game(Problem[Play]):
-    def __init__(self, inputs: Tensors, route: int, settings: Settings) -> None:
-        self.inputs, self.settings, self.tol = inputs, settings, inputs["tol"]
-        self.players, self.scaled = read_players(inputs, route), read_players(inputs, route, inputs["scale"])
-        self.smooth = route == Route.ROW_ENTROPIC | Route.COL_ENTROPIC
+    @classmethod
+    def of(cls, prepared: Prepared, route: int, settings: Settings) -> "Game":
+        inputs, players = prepared.inputs, read_players(prepared.inputs, route)
         # Rounding a strategy moves the gap in first order, or with two temperatures in second.
-        self.resolution = unit(settings.dtype) ** (2 if self.smooth else 1) * inputs["extent"] / 2
-        self.polished = False
-        # A kernel's steps are so much cheaper that Newton's method pays only later.
-        fused = settings.fused and _kernels.load(settings.backend, self.tol.device) is not None
-        self.first_stint = (2000 if fused else 300) + 2 * min(sum(inputs["payoff"].shape[1:]), 1000)
-
-    def first_attempt(self) -> Play:
-        row, col = (
-            player.strategy(self.inputs[name]) if name in self.inputs else player.uniform()
-            for player, name in zip(self.players, ("init_row", "init_col"))
-        )
-        goal = (0.9 * self.tol - 2 * self.resolution).clamp(min=self.resolution) / self.inputs["scale"]
-        no = torch.zeros_like(goal, dtype=torch.bool)
-        return Play(
-            row, col, goal, goal, torch.full_like(goal, PROXIMAL_WEIGHT), no, self._beyond_float32(goal)
+        resolution = unit(settings.dtype) ** (2 if _is_smooth(players) else 1) * prepared.extent / 2
+        return cls(
+            settings, inputs.tol, prepared.payoffs, players, (inputs.init_row, inputs.init_col), resolution
         )
 
-    def search(self, attempt: Play) -> Search[Play]:
-        return GameSearch(self._matrix(attempt), self.scaled, attempt, self.settings)
+    def first_budget(self) -> int:
+        """A kernel's steps are so much cheaper that Newton's method pays only later."""
+        fused = self.settings.fused and _kernels.load(self.settings.backend, self.tol.device) is not None
+        return (2000 if fused else 300) + 2 * min(sum(self.payoffs.matrix.shape[1:]), 1000)
 
-    def fused(self, attempt: Play, budget: Tensor) -> tuple[Play, Tensor] | None:
+    def first_attempt(self) -> Attempt:
+        row, col = (p.uniform() if x is None else p.strategy(x) for p, x in zip(self.players, self.init))
+        goal = (0.9 * self.tol - 2 * self.resolution).clamp(min=self.resolution) / self.payoffs.scale
+        double = goal < (_FLOAT32_SMOOTH_GAP if _is_smooth(self.players) else _FLOAT32_GAP)
+        proximal = torch.full_like(goal, PROXIMAL_WEIGHT)
+        return Attempt(row, col, goal, goal, proximal, torch.zeros_like(double), double)
+
+    def method_search(self, attempt: Attempt) -> MethodSearch[Attempt]:
+        return GameSearch(self._matrix(attempt), self._scaled_players(), attempt, self.settings)
+
+    def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
         kernels = _kernels.load(self.settings.backend, budget.device)
         if kernels is None:
             return None
-        temperatures = [player.temperature[:, 0] for player in self.scaled]
-        scalars = torch.stack([*temperatures, attempt.goal, attempt.proximal, budget.double()], 1)
-        masks = [player.legal for player in self.players]
-        answer = kernels.play(self._matrix(attempt), *masks, attempt.row, attempt.col, scalars)
+        rows, cols = self._scaled_players()
+        temperatures = rows.temperature[:, 0], cols.temperature[:, 0]
+        task = GameTask(*temperatures, attempt.goal, attempt.proximal, budget.double())
+        answer = kernels.solve_game(
+            self._matrix(attempt), rows.legal, cols.legal, attempt.row, attempt.col, task
+        )
         if answer is None:
             return None
-        estimate, proximal, stalled, steps = answer[2].unbind(1)
-        play = Play(answer[0], answer[1], attempt.goal, estimate, proximal, stalled > 0, attempt.fine)
-        return play, steps.long()
+        row, col, (estimate, proximal, stalled, steps) = answer
+        return Attempt(row, col, attempt.goal, estimate, proximal, stalled > 0, attempt.double), steps.long()
 
-    def certify(self, attempt: Play) -> Tensors:
+    def certify(self, attempt: Attempt) -> Certificate[Solution]:
         # The bounds are those of the strategies as they are returned.
-        return self.bound(attempt.row.to(self.settings.dtype), attempt.col.to(self.settings.dtype))
+        return self._bound(attempt.row.to(self.settings.dtype), attempt.col.to(self.settings.dtype))
 
-    def bound(self, row: Tensor, col: Tensor) -> Tensors:
-        maximiser, minimiser = self.players
-        return certify_strategies(
-            self.inputs["payoff"], self.players, maximiser.strategy(row), minimiser.strategy(col)
-        )
+    def certify_candidate(self) -> Certificate[Solution]:
+        row, col = self.init
+        assert row is not None and col is not None
+        return self._bound(row, col)
 
-    def retry(self, attempt: Play, certificate: Tensors) -> tuple[Play, Tensor]:
-        gap, scale = certificate["gap"], self.inputs["scale"]
-        target = torch.maximum(self.tol, 2 * self.resolution + 2 * certificate["allowance"])
+    def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
+        target = torch.maximum(self.tol, 2 * self.resolution + 2 * miss.allowance)
         arrived = attempt.estimate <= attempt.goal
         goal = torch.where(arrived, attempt.estimate.clamp(max=attempt.goal) / 4, attempt.goal)
-        goal = torch.maximum(goal, (target - 2 * self.resolution - certificate["allowance"]) / scale / 256)
+        goal = torch.maximum(goal, (target - 2 * self.resolution - miss.allowance) / self.payoffs.scale / 256)
         stuck = attempt.stalled | (arrived & (goal >= attempt.goal))
-        defeated = (gap <= target) | (stuck & (attempt.fine | self.settings.double) & self.polished)
-        self.polished = True
-        row, col = attempt.row, attempt.col
-        if self.settings.adaptive and row.shape[1] + col.shape[1] <= _POLISHED_ACTIONS:
-            row, col = self._polished(row, col, goal)
-        fine = attempt.fine | attempt.stalled | arrived
-        return Play(row, col, goal, goal, attempt.proximal, torch.zeros_like(fine), fine), defeated
+        exhausted = (miss.gap <= target) | (stuck & (attempt.double | self.settings.double) & self.polished)
+        row, col = self._polished(attempt.row, attempt.col, goal)
+        double = attempt.double | attempt.stalled | arrived
+        harder = Attempt(row, col, goal, goal, attempt.proximal, torch.zeros_like(double), double)
+        return Retry(replace(self, polished=True), harder, exhausted)
+
+    def _bound(self, row: Tensor, col: Tensor) -> Certificate[Solution]:
+        (matrix, centre, scale), (maximiser, minimiser) = self.payoffs, self.players
+        certificate = certify_strategies(
+            matrix, self.players, maximiser.strategy(row), minimiser.strategy(col)
+        )
+        solution = certificate.solution._replace(
+            centre=expand(centre, len(row)), scale=expand(scale, len(row))
+        )
+        return certificate._replace(solution=solution)
 
     def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
-        step = max(1, 2**22 // (row.shape[1] + col.shape[1]) ** 2)  # bounds the memory of the systems
-        whole = (unit_range(self.inputs, torch.float64), self.scaled, row, col, goal)
-        pieces = [polish(*take(whole, slice(first, first + step))) for first in range(0, len(row), step)]
-        return torch.cat([piece[0] for piece in pieces]), torch.cat([piece[1] for piece in pieces])
+        actions = row.shape[1] + col.shape[1]
+        if not self.settings.adaptive or actions > _POLISHED_ACTIONS:
+            return row, col
+        step = max(1, _POLISHED_ENTRIES // actions**2)
+        whole = (self.payoffs.unit_range(torch.float64), self._scaled_players(), row, col, goal)
+        rows, cols = zip(*(polish(*take(whole, slice(k, k + step))) for k in range(0, len(row), step)))
+        return torch.cat(rows), torch.cat(cols)
 
-    def _beyond_float32(self, goal: Tensor) -> Tensor:
-        return goal < (1e-11 if self.smooth else 1e-6)
+    def _scaled_players(self) -> tuple[Player, Player]:
+        return self.players[0].scaled(self.payoffs.scale), self.players[1].scaled(self.payoffs.scale)
 
-    def _matrix(self, attempt: Play) -> Tensor:
-        fine = self.settings.double or not self.settings.adaptive or bool(attempt.fine.any())
-        return unit_range(
-            self.inputs, torch.float64 if fine else matrix_dtype(torch.float32, self.tol.device)
+    def _matrix(self, attempt: Attempt) -> Tensor:
+        double = self.settings.double or not self.settings.adaptive or bool(attempt.double.any())
+        return self.payoffs.unit_range(
+            torch.float64 if double else matrix_dtype(torch.float32, self.tol.device)
         )
+
+
+def _is_smooth(players: tuple[Player, Player]) -> bool:
+    return players[0].entropic and players[1].entropic

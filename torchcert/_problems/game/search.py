@@ -3,25 +3,31 @@
 `x` is the row strategy, kept beside its image `A^T x`, and the dual is the column player's average
 reply. A player without a temperature gets a Euclidean term centred on the current strategy, and rounds
 of the method then make up a proximal-point iteration.
+
+The kernels `_kernels/*/game.py` take the same steps, under the same names.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._solve.batch import where
+from ..._solve import tuning
+from ..._solve.batch import choose, where
 from ..._solve.numerics import INF, dot, entropy, left_product, right_product, safe_log, unit
 from ..._solve.projections import project_simplex
 from ..._solve.settings import Settings
-from ..._solve.tuning import GAME_STALL_ERROR, PROXIMAL_WEIGHT, RECENTRE, STALL_STEPS
+from ..._solve.stalls import Progress
 from ..._solve.weights import accept_or_shrink
-from ...methods import METHODS, State
+from ...methods import METHODS, Method, State
 from .certifier import Player
 
+Pair = tuple[Tensor, Tensor]
+"""For the row player and the column player."""
 
-class Play(NamedTuple):
+
+class Attempt(NamedTuple):
     """Candidate strategies, and the work asked on them. Gaps are in units of the payoff range."""
 
     row: Tensor
@@ -30,7 +36,8 @@ class Play(NamedTuple):
     estimate: Tensor
     proximal: Tensor
     stalled: Tensor
-    fine: Tensor
+    double: Tensor
+    """Whether the matrix is to be float64 whatever the working dtype."""
 
 
 @dataclass
@@ -40,14 +47,15 @@ class Side:
     player: Player
     centre: Tensor
     proximal: Tensor
+    log_legal: Tensor = field(init=False)
 
     def __post_init__(self) -> None:
-        self.barrier = self.player.legal.double().log()
+        self.log_legal = self.player.legal.double().log()
 
     def reply(self, payoffs: Tensor) -> Tensor:
         if self.player.entropic:
-            return torch.addcdiv(self.barrier, payoffs, self.player.temperature).softmax(-1)
-        return project_simplex(torch.addcdiv(self.centre + self.barrier, payoffs, self.proximal))
+            return torch.addcdiv(self.log_legal, payoffs, self.player.temperature).softmax(-1)
+        return project_simplex(torch.addcdiv(self.centre + self.log_legal, payoffs, self.proximal))
 
     def divergence(self, new: Tensor, old: Tensor) -> Tensor:
         if self.player.entropic:
@@ -57,23 +65,47 @@ class Side:
 
 @dataclass(init=False)
 class GameSearch:
+    matrix: Tensor
+    players: tuple[Player, Player]
+    attempt: Attempt
+    method: Method
+    adaptive: bool
+    has_rounds: bool
+    interval: int
+    sides: tuple[Side, ...]
+    proximal: Tensor
+    weight: Tensor
+    state: State
+    asked: Tensor | None
+    answer: Tensor
+    """The last point that the column player replied to, and the reply."""
+    round_gap: Tensor
+    """At the start of this round."""
+    progress: Progress
+    best: Attempt
+
     def __init__(
-        self, matrix: Tensor, players: tuple[Player, Player], play: Play, settings: Settings
+        self, matrix: Tensor, players: tuple[Player, Player], attempt: Attempt, settings: Settings
     ) -> None:
-        self.matrix, self.players, self.play, self.count = matrix, players, play, matrix.shape[1]
+        self.matrix, self.players, self.attempt = matrix, players, attempt
         self.method, self.adaptive = METHODS[settings.method], settings.adaptive
-        self.exact = not all(player.entropic for player in players) and self.adaptive
-        self.interval = 1 if not self.adaptive else 5 if self.exact else 8
-        self.proximal = play.proximal[:, None]
-        solved = players if self.adaptive else _smoothed(players, play.goal)
-        self.sides = tuple(Side(p, c, self.proximal) for p, c in zip(solved, (play.row, play.col)))
-        self.state = self._start(play.row, play.col)
-        self.weight = torch.full_like(self.proximal, 0.5)
+        self.has_rounds = not all(player.entropic for player in players) and self.adaptive
+        self.interval = 1 if not self.adaptive else 5 if self.has_rounds else 8
+        self.proximal, self.asked, self.answer = attempt.proximal[:, None], None, attempt.col
+        solved = players if self.adaptive else _smoothed(players, attempt.goal)
+        self.sides = tuple(Side(p, c, self.proximal) for p, c in zip(solved, (attempt.row, attempt.col)))
+        self.state = self._start(attempt.row, attempt.col)
+        self.weight = torch.full_like(self.proximal, tuning.FIRST_WEIGHT)
         if not self.adaptive:  # smoothness in the L1 norm
             largest = matrix.abs().amax((1, 2)).double()[:, None]
             self.weight = self.method.weight(largest**2 / (solved[0].temperature * solved[1].temperature))
-        self.round_gap, self.least_gap = (torch.full_like(play.goal, INF) for _ in range(2))
-        self.since_progress, self.best = torch.zeros_like(play.goal), play._replace(estimate=self.least_gap)
+        self.round_gap, self.progress = torch.full_like(attempt.goal, INF), Progress.none(attempt.goal)
+        self.best = attempt._replace(estimate=self.round_gap)
+
+    @property
+    def count(self) -> int:
+        """Of the row player's actions."""
+        return self.matrix.shape[1]
 
     def aggregate(self, dual: Tensor, point: Tensor, weight: Tensor) -> Tensor:
         self.asked, self.answer = point, self.sides[1].reply(-point[:, self.count :])
@@ -83,11 +115,33 @@ class GameSearch:
         return self._with_image(self.sides[0].reply(right_product(self.matrix, dual)))
 
     def step(self) -> None:
-        old, (rows, cols), n = self.state, self.sides, self.count
-        new = self.method.step(self, old, self.weight)
+        old, new = self.state, self.method.step(self, self.state, self.weight)
         if not self.adaptive:
             self.state = new
             return
+        accepted = self._is_covered(old, new)[:, None] | (self.weight <= tuning.LEAST_WEIGHT)
+        self.state, self.weight = accept_or_shrink(accepted, old, new, self.weight, tuning.LEAST_WEIGHT)
+
+    def check(self) -> tuple[Attempt, Tensor]:
+        n, col = self.count, self.state.dual
+        row, losses = self.state.average[:, :n], self.state.average[:, n:]
+        strategies, gains = (row, col), (right_product(self.matrix, col), -losses)
+        gap = self._measure(strategies, gains)
+        self.progress = self.progress.after(gap, self.interval)
+        near_rounding = self.progress.least < tuning.GAME_STALL_ERROR * unit(self.matrix.dtype)
+        stalled = near_rounding & self.progress.has_stopped() & self.adaptive
+        better = ~(gap > self.best.estimate) | (not self.adaptive)
+        self.best = choose(better, self.attempt._replace(row=row, col=col, estimate=gap), self.best)
+        if self.has_rounds:
+            ended = self._round_has_ended(strategies, gains)
+            self._adapt_proximal(ended, gap)
+            self._start_round(ended, strategies, gains)
+        best = self.best._replace(proximal=self.proximal[:, 0], stalled=stalled)
+        return best, (best.estimate <= best.goal) | stalled
+
+    def _is_covered(self, old: State, new: State) -> Tensor:
+        """Whether the convergence proof covers a step."""
+        (rows, cols), n = self.sides, self.count
         reached, base, factor = self.method.smoothness_test(old, new, self.weight)
         before = self.answer if base is self.asked else cols.reply(-base[:, n:])
         after = cols.reply(-reached[:, n:])
@@ -96,48 +150,42 @@ class GameSearch:
         else:  # the mean of the two Bregman divergences, which has no cancellation
             bending = dot(before - after, reached[:, n:] - base[:, n:]) / 2
         room = factor[:, 0] * rows.divergence(new.response[:, :n], old.response[:, :n])
-        accepted = (bending <= room + self._noise())[:, None] | (self.weight <= 1e-9)
-        self.state, self.weight = accept_or_shrink(accepted, old, new, self.weight, 1e-9)
+        return bending <= room + self._noise()
 
-    def check(self) -> tuple[Play, Tensor]:
-        n, col = self.count, self.state.dual
-        row, losses = self.state.average[:, :n], self.state.average[:, n:]
-        payoffs = right_product(self.matrix, col)
-        gap = self.players[0].best_value(payoffs) + self.players[1].best_value(-losses)
-        for player, strategy in zip(self.players, (row, col)):
+    def _measure(self, strategies: Pair, gains: Pair) -> Tensor:
+        """The gap, without an allowance."""
+        gap = self.players[0].best_value(gains[0]) + self.players[1].best_value(gains[1])
+        for player, strategy in zip(self.players, strategies):
             gap = gap - player.temperature[:, 0] * entropy(strategy) if player.entropic else gap
-        progress = gap < 0.9 * self.least_gap
-        self.least_gap = torch.where(progress, gap, self.least_gap)
-        self.since_progress = (self.since_progress + self.interval) * ~progress
-        floor = GAME_STALL_ERROR * unit(self.matrix.dtype)
-        stalled = (self.least_gap < floor) & (self.since_progress > STALL_STEPS) & self.adaptive
-        current = self.play._replace(row=row, col=col, estimate=gap)
-        better = ~(gap > self.best.estimate) | (not self.adaptive)
-        self.best = Play(*(where(better, a, b) if a is not b else a for a, b in zip(current, self.best)))
-        if self.exact:
-            self._recentre(row, col, payoffs, losses, gap)
-        best = self.best._replace(proximal=self.proximal[:, 0], stalled=stalled)
-        return best, (best.estimate <= best.goal) | stalled
+        return gap
 
-    def _recentre(self, row: Tensor, col: Tensor, payoffs: Tensor, losses: Tensor, gap: Tensor) -> None:
-        residual = moved = torch.zeros_like(gap)
-        for side, strategy, gains in zip(self.sides, (row, col), (payoffs, -losses)):
-            residual = residual + side.divergence(strategy, side.reply(gains))
+    def _round_has_ended(self, strategies: Pair, gains: Pair) -> Tensor:
+        residual = moved = torch.zeros_like(self.round_gap)
+        for side, strategy, own in zip(self.sides, strategies, gains):
+            residual = residual + side.divergence(strategy, side.reply(own))
             moved = moved if side.player.entropic else moved + side.divergence(strategy, side.centre)
-        ended = residual <= RECENTRE**2 * moved + self._noise()
-        factor = torch.where(gap > self.round_gap / 2, 0.5, 1 + (gap < self.round_gap / 5).double() / 2)
-        factor = torch.where(ended & (self.round_gap < INF), factor, 1.0)[:, None]
-        least = torch.minimum(gap, torch.full_like(gap, PROXIMAL_WEIGHT))[:, None].clamp(min=1e-12)
-        proximal = torch.maximum(self.proximal * factor, least)
-        proximal = where(ended, proximal, self.proximal)
-        self.weight = (
-            (self.weight * proximal / self.proximal).clamp(max=0.5).where(ended[:, None], self.weight)
+        return residual <= tuning.RECENTRE**2 * moved + self._noise()
+
+    def _adapt_proximal(self, ended: Tensor, gap: Tensor) -> None:
+        slow, fast = gap > self.round_gap / tuning.SLOW_ROUND, gap < self.round_gap / tuning.FAST_ROUND
+        factor = torch.where(
+            ended & (self.round_gap < INF), torch.where(slow, 0.5, 1 + fast.double() / 2), 1.0
         )
-        self.proximal, self.round_gap = proximal, torch.where(ended, gap, self.round_gap)
-        centres = (where(ended, strategy, side.centre) for side, strategy in zip(self.sides, (row, col)))
-        self.sides = tuple(Side(side.player, centre, proximal) for side, centre in zip(self.sides, centres))
-        fresh = self._begin(col, self._with_image(self.sides[0].reply(payoffs)), self.state.average)
-        self.state = State(*(where(ended, a, b) for a, b in zip(fresh, self.state)))
+        least = gap.clamp(tuning.LEAST_PROXIMAL_WEIGHT, tuning.PROXIMAL_WEIGHT)
+        proximal = where(ended, torch.maximum(self.proximal * factor[:, None], least[:, None]), self.proximal)
+        weight = (self.weight * proximal / self.proximal).clamp(max=tuning.FIRST_WEIGHT)
+        self.weight, self.proximal = where(ended, weight, self.weight), proximal
+        self.round_gap = torch.where(ended, gap, self.round_gap)
+
+    def _start_round(self, ended: Tensor, strategies: Pair, gains: Pair) -> None:
+        self.sides = tuple(
+            Side(side.player, where(ended, strategy, side.centre), self.proximal)
+            for side, strategy in zip(self.sides, strategies)
+        )
+        fresh = self._begin(
+            strategies[1], self._with_image(self.sides[0].reply(gains[0])), self.state.average
+        )
+        self.state = choose(ended, fresh, self.state)
 
     def _start(self, row: Tensor, col: Tensor) -> State:
         point = self._with_image(row)

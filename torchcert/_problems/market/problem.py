@@ -5,68 +5,28 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._costs.base import WALL
+from ..._costs.base import COST_CAP
 from ..._costs.dense import DenseCost
-from ..._solve.batch import Tensors, expand, where
-from ..._solve.certified import INVALID, chosen_tolerance
+from ..._solve.batch import where
+from ..._solve.certificate import Certificate
 from ..._solve.numerics import INF, left_product, log_weights, ratio, roundoff, safe_log, unit
-from ..._solve.operation import batch_size
 from ..._solve.settings import Settings
 from ..scaling import newton
-from ..scaling.marginals import Exact, Relaxed
-from ..scaling.problem import Aim, Scaling
+from ..scaling.marginals import Exact, Penalised
+from ..scaling.problem import Attempt, Scaling
 from ..scaling.solver import ScalingProblem
-from .certifier import Economy, certify_market
+from .certifier import LARGEST_LOG_PRICE, Economy, certify_market
+from .intake import Prepared
+from .records import Solution
 
-_COARSEST = 0.1
+_FIRST_TEMPERATURE = 0.1
 
-
-def prepare(inputs: Tensors, exact: bool) -> tuple[Tensor, Tensors]:
-    size = batch_size(inputs)
-    given = {name: t if name == "valuations" else expand(t, size) for name, t in inputs.items()}
-    values, budgets, supplies = given["valuations"].double(), given["budgets"], given["supplies"]
-    if bool((budgets == 0).any() | (supplies == 0).any()):  # padding may hold anything
-        values = torch.where(supplies[:, None] == 0, 0.0, torch.where(budgets[:, :, None] == 0, 0.0, values))
-    wanted = values > 0
-    valid = (
-        (wanted.any(-1) | (budgets == 0)).all(-1) & (values.amin((1, 2)) >= 0) & (values.amax((1, 2)) < INF)
-    )
-    smoothing = given["smoothing"]
-    for amounts in (budgets, supplies, smoothing[:, None]):
-        valid = valid & ((amounts >= 0) & (amounts < INF)).all(-1)
-    valid = valid & (exact | (smoothing > 0))
-    priced = wanted.any(1)
-    if "lowest" in given:
-        lowest, highest = given["lowest"], given["highest"]
-        valid = valid & ((lowest >= 0) & (lowest <= highest) & (lowest < INF) & (highest > 0)).all(-1)
-        priced = priced | (lowest > 0)
-    if "penalty" in given:
-        positive = torch.cat([given["penalty"][:, None], given["reference"]], 1)
-        valid, priced = valid & ((positive > 0) & (positive < INF)).all(-1), torch.ones_like(priced)
-    money = budgets.sum(-1)
-    automatic = money * (1e-5 if exact else 1e-6 * smoothing.clamp(1e-3, 1.0))
-    stakes = money * (100 + smoothing) + (
-        100 * given["penalty"] * supplies.shape[1] if "penalty" in given else 0
-    )
-    floor = 64 * roundoff(sum(values.shape[1:])) * stakes + 1e-280
-    given["tol"] = chosen_tolerance(given["tol"], torch.maximum(automatic, floor))
-    given["cost"] = torch.where(wanted, -safe_log(values), WALL)
-    given["supplies"] = supplies * priced
-    return INVALID * ~valid, given
+_CANDIDATE_SMOOTHING = 1e-3
+"""At which buyers reply to the candidate prices of an exact market."""
 
 
-def read_economy(inputs: Tensors, exact: bool) -> Economy:
-    box = penalty = anchor = None
-    if "lowest" in inputs:
-        box = log_weights(inputs["lowest"]), safe_log(inputs["highest"].clamp(max=1e300))
-    if "penalty" in inputs:
-        penalty, anchor = inputs["penalty"][:, None], inputs["reference"].log()
-    amounts = inputs["budgets"], inputs["supplies"], inputs["smoothing"][:, None]
-    return Economy(inputs["cost"], *amounts, exact, box, penalty, anchor)
-
-
-@dataclass
-class Regulated(Relaxed):
+@dataclass(frozen=True)
+class Regulated(Penalised):
     """The goods' side of a market with a price box or a reference-price penalty."""
 
     economy: Economy
@@ -86,72 +46,93 @@ class Regulated(Relaxed):
     def curvature(self, potential: Tensor) -> Tensor:
         return self.target(potential) + self._pull(potential)[0]
 
-    def estimate(self, potential: Tensor, sums: Tensor, residual: Tensor, price: Tensor) -> Tensor:
+    def estimate(self, potential: Tensor, sums: Tensor, residual: Tensor, gap_per_error: Tensor) -> Tensor:
         return ratio(residual.square(), self.target(potential) + residual).sum(-1)
 
     def _pull(self, potential: Tensor) -> tuple[Tensor, Tensor]:
-        economy = self.economy
-        if economy.penalty is None or economy.anchor is None:
+        if (penalty := self.economy.penalty) is None:
             return 0 * potential, 0 * potential
-        strength = economy.penalty * (self.weights > 0)
-        return strength, strength * (-potential - economy.anchor)
+        strength = penalty.weight * (self.weights > 0)
+        return strength, strength * (-potential - penalty.anchor)
 
 
-@dataclass(init=False)
-class Market(ScalingProblem):
-    def __init__(self, inputs: Tensors, exact: bool, settings: Settings) -> None:
-        self.settings, self.tol, self.unregularised = settings, inputs["tol"], exact
-        self.economy = economy = read_economy(inputs, exact)
-        self.init, one = inputs.get("init"), torch.ones_like(economy.smoothing)
-        free = economy.box is None and economy.penalty is None
-        goods = Relaxed(economy.supplies, one) if free else Regulated(economy.supplies, one, economy)
+@dataclass(frozen=True)
+class Market(ScalingProblem[Solution]):
+    economy: Economy
+    init: Tensor | None
+    candidate_allocation: Tensor | None
+
+    @classmethod
+    def of(cls, prepared: Prepared, settings: Settings) -> "Market":
+        economy, tol, init, allocation = prepared
+        supplies, one = economy.supplies, torch.ones_like(economy.smoothing)
+        goods = Regulated(supplies, one, economy) if economy.is_regulated() else Penalised(supplies, one)
         money = economy.budgets.sum(-1, keepdim=True)
-        cost, reference = (
-            DenseCost(economy.cost, one.new_zeros(1)),
-            log_weights((economy.supplies > 0).double()),
-        )
-        self.scaling = Scaling(
-            cost, reference, Exact(economy.budgets), goods, money + 1e-300, one[:, 0], settings
-        )
-        self.resolution = (not settings.double) * unit(torch.float32) ** (1 if exact else 2) * money[:, 0] / 8
+        cost, reference = DenseCost(economy.cost, one.new_zeros(1)), log_weights((supplies > 0).double())
+        scaling = Scaling(cost, reference, Exact(economy.budgets), goods, money + 1e-300, one[:, 0], settings)
+        rounding = (not settings.double) * unit(torch.float32) ** (1 if economy.exact else 2)
+        return cls(settings, tol, scaling, rounding * money[:, 0] / 8, economy, init, allocation)
 
-    def first_attempt(self) -> Aim:
-        economy, money = self.economy, self.scaling.mass[:, 0]
-        reg, goal = economy.smoothing[:, 0], 0.8 * torch.maximum(self.tol, self.resolution)
-        if self.unregularised and self.settings.adaptive:
-            reg = (2 * goal / money).clamp(1e-5, _COARSEST)
-            goal = torch.maximum(goal, reg * money / 8) / 4
-        elif self.unregularised:  # the paper's alpha = eps / 2M
-            reg, goal = (
-                goal / (2 * money * safe_log(money.new_full((), economy.supplies.shape[1] + 1))),
-                goal / 2,
-            )
-        init = None if self.init is None else -self.log_prices(self.init)
-        aim = self.scaling.first_aim(reg, goal, torch.full_like(reg, _COARSEST), init)
+    @property
+    def unregularised(self) -> bool:
+        return self.economy.exact
+
+    def first_attempt(self) -> Attempt:
+        economy, (reg, goal) = self.economy, self._first_stage()
+        init = None if self.init is None else -self._log_prices(self.init)
+        attempt = self.scaling.first_attempt(reg, goal, torch.full_like(reg, _FIRST_TEMPERATURE), init)
         if init is not None:
-            return aim
+            return attempt
         shares = economy.shares(-safe_log(economy.supplies), torch.ones_like(economy.smoothing))
-        return aim._replace(
-            g=-self.log_prices(ratio(left_product(economy.budgets, shares), economy.supplies))
+        return attempt._replace(
+            g=-self._log_prices(ratio(left_product(economy.budgets, shares), economy.supplies))
         )
 
-    def log_prices(self, prices: Tensor) -> Tensor:
+    def certify(self, attempt: Attempt) -> Certificate[Solution]:
+        economy, temperature = self.economy, attempt.temperature if self.unregularised else attempt.reg
+        smoothed = economy.clamp(-attempt.g.nan_to_num(0.0).clamp(-LARGEST_LOG_PRICE, LARGEST_LOG_PRICE))
+        log_prices = smoothed
+        if self.unregularised and newton.is_small(self.scaling):
+            rival = economy.clamp(-newton.extrapolate(self.scaling, -smoothed, temperature))
+            log_prices = where(
+                economy.objective(rival, None) < economy.objective(smoothed, None), rival, smoothed
+            )
+        certificate = self._bound(log_prices, economy.shares(smoothed, temperature[:, None]))
+        solution = certificate.solution._replace(log_prices=smoothed, temperature=temperature)
+        return certificate._replace(solution=solution)
+
+    def certify_candidate(self) -> Certificate[Solution]:
+        assert self.init is not None
+        economy, log_prices = self.economy, self._log_prices(self.init)
+        shares = economy.shares(log_prices, economy.smoothing + _CANDIDATE_SMOOTHING * economy.exact)
+        if self.candidate_allocation is None:
+            return self._bound(log_prices, shares)
+        # Bids in proportion to the utility received bound the value at least as well as the allocation.
+        amounts = self.candidate_allocation.double().nan_to_num(0.0, 0.0, 0.0).clamp(min=0.0)
+        worth = (
+            (-economy.cost).exp() if economy.exact else log_prices.exp()[:, None] * (economy.cost < COST_CAP)
+        )
+        bids = amounts * worth * (economy.supplies > 0)[:, None]
+        spent = bids.sum(-1, keepdim=True)
+        return self._bound(log_prices, torch.where((spent > 0) & (spent < INF), ratio(bids, spent), shares))
+
+    def _first_stage(self) -> tuple[Tensor, Tensor]:
+        """The smoothing and the goal of the first attempt."""
+        money, goal = self.scaling.mass[:, 0], 0.8 * torch.maximum(self.tol, self.resolution)
+        if not self.unregularised:
+            return self.economy.smoothing[:, 0], goal
+        if self.settings.adaptive:
+            smoothing = (2 * goal / money).clamp(1e-5, _FIRST_TEMPERATURE)
+            return smoothing, torch.maximum(goal, smoothing * money / 8) / 4
+        largest_entropy = safe_log(money.new_full((), self.economy.supplies.shape[1] + 1))
+        return goal / (2 * money * largest_entropy), goal / 2  # the paper's alpha = eps / 2M
+
+    def _log_prices(self, prices: Tensor) -> Tensor:
         return self.economy.clamp(prices.double().nan_to_num(1.0).clamp(1e-150, 1e150).log())
 
-    def certify(self, attempt: Aim) -> Tensors:
-        economy = self.economy
-        level = attempt.level if self.unregularised else attempt.reg
-        smoothed = log_prices = economy.clamp(-attempt.g.nan_to_num(0.0).clamp(-700, 700))
-        if self.unregularised and newton.is_small(self.scaling):
-            rival = economy.clamp(-newton.extrapolate(self.scaling, -smoothed, level))
-            better = economy.objective(rival, None) < economy.objective(smoothed, None)
-            log_prices = where(better, rival, smoothed)
-        certificate = self.bound(log_prices, economy.shares(smoothed, level[:, None]))
-        return {**certificate, "log_prices": smoothed, "level": level}
-
-    def bound(self, log_prices: Tensor, shares: Tensor) -> Tensors:
+    def _bound(self, log_prices: Tensor, shares: Tensor) -> Certificate[Solution]:
         certificate = certify_market(self.economy, log_prices, shares)
         # Neither rounding to the working dtype nor adding up in it may take a good past its supply.
         margin = 8 * unit(self.settings.dtype) + roundoff(shares.shape[1]) / 2
-        certificate["allocation"] = (certificate["allocation"] * (1 - margin)).to(self.settings.dtype)
-        return {**certificate, "log_prices": log_prices, "level": self.economy.smoothing[:, 0]}
+        allocation = (certificate.solution.allocation * (1 - margin)).to(self.settings.dtype)
+        return certificate._replace(solution=certificate.solution._replace(allocation=allocation))

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import INF, log_weights, relative_entropy, safe_log
-from ..._solve.projections import capped_level
+from ..._solve.numerics import CANCELLING, INF, log_weights, relative_entropy, safe_log
+from ..._solve.projections import capped_threshold
 
 
-@dataclass
+@dataclass(frozen=True)
 class Exact:
     """Sums equal to `weights`. The other kinds override what differs."""
 
@@ -27,6 +27,10 @@ class Exact:
     def respond(self, soft_minimum: Tensor, reg: Tensor) -> tuple[Tensor, Tensor]:
         """As rows: the best potential, and the row sums that it gives."""
         return soft_minimum, self.weights
+
+    def respond_beside(self, potential: Tensor, soft_minimum: Tensor, reg: Tensor) -> Tensor:
+        """As rows: the best potential of one without weight, beside the others' `potential`."""
+        return self.respond(soft_minimum, reg)[0]
 
     def respond_exactly(self, minimum: Tensor) -> Tensor:
         """As rows: the best potential without regularisation."""
@@ -43,13 +47,29 @@ class Exact:
         """Minus the derivative of the dual gradient in its own potential."""
         return torch.zeros_like(potential)
 
-    def estimate(self, potential: Tensor, sums: Tensor, residual: Tensor, price: Tensor) -> Tensor:
-        """As columns: roughly the gap that the certifier would find, if a unit of error costs `price`."""
-        return residual.sum(-1) * price
+    def estimate(self, potential: Tensor, sums: Tensor, residual: Tensor, gap_per_error: Tensor) -> Tensor:
+        """As columns: roughly the gap that the certifier would find."""
+        return residual.sum(-1) * gap_per_error
+
+    def smoothness(self) -> Tensor | float:
+        """As columns: the paper's `L`."""
+        return INF
+
+    def softness(self, reg: Tensor) -> Tensor:
+        """As rows: how fast the logarithm of a sum falls as its soft minimum rises."""
+        return torch.zeros_like(reg)
+
+    def diagonal(self, sums: Tensor, reg: Tensor) -> Tensor:
+        """This side's diagonal in the linearised marginal conditions."""
+        return sums
+
+    def pooled(self, potential: Tensor) -> Tensor | None:
+        """As rows: those that share one potential."""
+        return None
 
 
-@dataclass
-class Relaxed(Exact):
+@dataclass(frozen=True)
+class Penalised(Exact):
     """Sums penalised by `rho KL(sums | weights)`."""
 
     rho: Tensor
@@ -71,12 +91,21 @@ class Relaxed(Exact):
     def curvature(self, potential: Tensor) -> Tensor:
         return self.target(potential) / self.rho
 
-    def estimate(self, potential: Tensor, sums: Tensor, residual: Tensor, price: Tensor) -> Tensor:
+    def estimate(self, potential: Tensor, sums: Tensor, residual: Tensor, gap_per_error: Tensor) -> Tensor:
         target = self.target(potential)
         # Near the solution the divergence is lost to cancellation, and its chi-squared bound takes over.
         quadratic = ((sums - target).square() / (sums + target + 1e-300)).sum(-1)
-        close = quadratic < 1e-10 * sums.sum(-1)
+        close = quadratic < CANCELLING * sums.sum(-1)
         return self.rho[:, 0] * torch.where(close, quadratic, relative_entropy(sums, target))
+
+    def smoothness(self) -> Tensor:
+        return self.rho
+
+    def softness(self, reg: Tensor) -> Tensor:
+        return 1 / (self.rho + reg)
+
+    def diagonal(self, sums: Tensor, reg: Tensor) -> Tensor:
+        return sums * (1 + reg / self.rho)
 
     def penalty(self, sums: Tensor) -> tuple[Tensor, Tensor]:
         """The penalty, and the magnitude of the terms that make it up."""
@@ -85,23 +114,29 @@ class Relaxed(Exact):
         return self.rho[:, 0] * relative_entropy(sums, self.weights), self.rho[:, 0] * magnitude
 
 
-@dataclass
+@dataclass(frozen=True)
 class CappedRows(Exact):
     """Row sums at most `weights`, adding up to `total`. The largest potential is the total's multiplier."""
 
     total: Tensor
 
-    def level(self, potential: Tensor) -> Tensor:
+    def multiplier(self, potential: Tensor) -> Tensor:
         return potential.masked_fill(self.weights == 0, -INF).amax(-1, keepdim=True)
 
+    def pooled(self, potential: Tensor) -> Tensor:
+        return (potential >= self.multiplier(potential)) & (self.weights > 0)
+
     def dual_terms(self, potential: Tensor) -> Tensor:
-        level = self.level(potential)
-        return torch.cat([self.weights * (potential - level), level * self.total], -1)
+        multiplier = self.multiplier(potential)
+        return torch.cat([self.weights * (potential - multiplier), multiplier * self.total], -1)
 
     def respond(self, soft_minimum: Tensor, reg: Tensor) -> tuple[Tensor, Tensor]:
-        level = reg * capped_level(soft_minimum / reg, self.weights, self.total)
-        potential = torch.minimum(soft_minimum, level)
+        multiplier = reg * capped_threshold(soft_minimum / reg, self.weights, self.total)
+        potential = torch.minimum(soft_minimum, multiplier)
         return potential, self.weights * ((potential - soft_minimum) / reg).exp()
+
+    def respond_beside(self, potential: Tensor, soft_minimum: Tensor, reg: Tensor) -> Tensor:
+        return torch.minimum(soft_minimum, self.multiplier(potential))
 
     def respond_exactly(self, minimum: Tensor) -> Tensor:
         ordered, order = minimum.sort(-1)
@@ -109,7 +144,7 @@ class CappedRows(Exact):
         return torch.minimum(minimum, ordered.gather(-1, needed.clamp(max=order.shape[-1] - 1)))
 
 
-@dataclass
+@dataclass(frozen=True)
 class CappedColumns(Exact):
     """Column sums at most `weights`, so potentials at most 0."""
 

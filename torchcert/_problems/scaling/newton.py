@@ -6,15 +6,18 @@ import torch
 from torch import Tensor
 
 from ..._costs.dense import DenseCost, DenseGibbs
-from ..._solve.batch import where
+from ..._solve.batch import choose, where
 from ..._solve.numerics import UNIT, dot, safe_log
-from .marginals import CappedRows, Relaxed
-from .problem import NEGLIGIBLE, Scaling
+from ..._solve.tuning import DOUBLE, VALUE_NOISE
+from .marginals import Penalised
+from .problem import Scaling
 from .system import FACTORISED_COLUMNS, System
 
 _STEPS = 40
 _FIRST_REACH = 4.0
 """In units of `reg`. It grows with each success, since a weakly coupled potential may have far to go."""
+_LEAST_REACH = 1e-3
+"""Steps that keep failing down to this length do so through rounding."""
 
 
 class _Point(NamedTuple):
@@ -31,35 +34,35 @@ def is_small(scaling: Scaling) -> bool:
     return isinstance(cost, DenseCost) and cost.matrix.shape[-1] <= FACTORISED_COLUMNS
 
 
-def polish(scaling: Scaling, g: Tensor, level: Tensor, goal: Tensor) -> Tensor:
-    """Damped Newton ascent on the dual at `level`, until the estimated gap meets `goal`."""
-    reg = level[:, None]
+def polish(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
+    """Damped Newton ascent on the dual at `temperature`, until the estimated gap meets `goal`."""
+    reg = temperature[:, None]
     point, reach = _evaluate(scaling, g, reg), torch.full_like(reg, _FIRST_REACH)
     for _ in range(_STEPS):
-        if not bool(((point.estimate > goal) & (reach[:, 0] > 1e-3)).any()):
+        if not bool(((point.estimate > goal) & (reach[:, 0] > _LEAST_REACH)).any()):
             break
         wanted, held = scaling.columns.balance(point.g, point.plan.sum(1))
         damping = (point.error[:, None] / (8 * reach)).clamp(min=1e-13)
         move = _solve(scaling, point, reg, wanted - held, damping).clamp(-reach, reach)
         trial = _evaluate(scaling, scaling.columns.project(point.g + reg * move), reg)
-        noise = 64 * UNIT * (dot(point.plan.sum(2), point.f.abs()) + point.value.abs())
-        level_ground = (trial.value >= point.value - noise) & (trial.error < point.error)
-        better = ((trial.value > point.value + noise) | level_ground) & (point.estimate > goal)
-        point = _Point(*(where(better, new, old) for new, old in zip(trial, point)))
+        noise = VALUE_NOISE * UNIT * (dot(point.plan.sum(2), point.f.abs()) + point.value.abs())
+        flat = (trial.value >= point.value - noise) & (trial.error < point.error)
+        better = ((trial.value > point.value + noise) | flat) & (point.estimate > goal)
+        point = choose(better, trial, point)
         reach = where(
             better, torch.minimum(3 * reach, 8 * move.abs().amax(-1, keepdim=True) + _FIRST_REACH), reach / 4
         )
     return point.g
 
 
-def extrapolate(scaling: Scaling, g: Tensor, level: Tensor) -> Tensor:
+def extrapolate(scaling: Scaling, g: Tensor, temperature: Tensor) -> Tensor:
     """Follow the potentials' tangent down to `reg = 0`. Once the support has settled, that is exact."""
-    reg = level[:, None]
+    reg = temperature[:, None]
     point = _evaluate(scaling, g, reg)
     row_sums = point.plan.sum(2, keepdim=True)
     exponent = (safe_log(point.plan) - scaling.reference[:, None].clamp(min=-800)) * point.plan
     centred = exponent - point.plan * exponent.sum(2, keepdim=True) / row_sums.clamp(min=1e-300)
-    damping = 1e-13 if isinstance(scaling.columns, Relaxed) else 1e-9
+    damping = 1e-13 if isinstance(scaling.columns, Penalised) else 1e-9
     return scaling.columns.project(g - reg * _solve(scaling, point, reg, centred.sum(1), damping))
 
 
@@ -69,8 +72,8 @@ def _evaluate(scaling: Scaling, g: Tensor, reg: Tensor) -> _Point:
     f, row_sums = scaling.rows.respond(-reg * gibbs.log_norm, reg)
     plan = gibbs.plan(row_sums)
     sums = plan.sum(1)
-    residual = scaling.residual(g, sums, reg, NEGLIGIBLE[torch.float64] * scaling.mass)
-    estimate = scaling.columns.estimate(g, sums, residual, scaling.price(reg[:, 0]))
+    residual = scaling.residual(g, sums, reg, DOUBLE.negligible * scaling.mass)
+    estimate = scaling.columns.estimate(g, sums, residual, scaling.gap_per_error(reg[:, 0]))
     error = residual.sum(-1) / (sums.sum(-1) + 1e-300)
     return _Point(g, f, plan, scaling.dual_value(g, f, row_sums, reg), error, estimate)
 
@@ -82,11 +85,11 @@ def _solve(scaling: Scaling, point: _Point, reg: Tensor, rhs: Tensor, damping: T
     pushed = point.g + reg * (wanted - held).sign()
     system = System(
         point.plan,
-        row_sums * (1 + reg / rows.rho) if isinstance(rows, Relaxed) else row_sums,
+        rows.diagonal(row_sums, reg),
         sums + reg * columns.curvature(point.g) + 1e-3 * damping * rhs.abs(),
         damping,
         scaling.settings._replace(on_fail="ignore"),
-        pooled=point.f >= rows.level(point.f) if isinstance(rows, CappedRows) else None,
+        pooled=rows.pooled(point.f),
         free=(columns.project(pushed) != point.g) | (pushed == point.g),
     )
     return system.solve(torch.zeros_like(row_sums), rhs)[1].nan_to_num(0.0, 0.0, 0.0)

@@ -10,32 +10,47 @@ from ... import _kernels
 from ..._costs.base import Cost, Gibbs
 from ..._costs.dense import DenseCost
 from ..._costs.stacked import StackedCost
+from ..._kernels.tasks import ScalingTask
 from ..._solve.numerics import matrix_dtype
 from ..._solve.settings import Settings
-from .marginals import Exact, Relaxed
+from .marginals import Exact, Penalised
 
-NEGLIGIBLE = {torch.float32: 1e-13, torch.float64: 1e-30}
-"""Columns with less than this share of the mass are left alone: the clamped kernel cannot resolve them."""
+FIRST_TEMPERATURE = 0.01
+"""Annealing starts at this share of the cost's range."""
+
+FLOAT32_LOG_MASS = 14.0
+"""Beyond this logarithm of the total mass, a float32 plan nears overflow or underflow."""
+
+_FLOAT32_ERROR = 2e-7
+"""The least marginal error that a float32 kernel reaches."""
 
 
-class Aim(NamedTuple):
+class Attempt(NamedTuple):
     """A candidate and the work asked on it. All but `g` have one entry per instance."""
 
     g: Tensor
     reg: Tensor
-    level: Tensor
+    temperature: Tensor
     """The regularisation that `g` belongs to; annealing lowers it to `reg`."""
-    fallback: Tensor
-    """The level of a cold start if `g` turns out to be useless, or 0 to keep `g` regardless."""
+    cold_temperature: Tensor
+    """That of a cold start if `g` turns out to be useless, or 0 to keep `g` regardless."""
     goal: Tensor
     estimate: Tensor
     """The search's own estimate of the gap; it stops when this reaches `goal`."""
     stalled: Tensor
-    fine: Tensor
+    double: Tensor
     """Whether the kernel matrix is to be float64 whatever the working dtype."""
 
+    def arrived(self) -> Tensor:
+        """Whether the search ended by itself, rather than for lack of steps."""
+        return (self.temperature <= self.reg) & ((self.estimate <= self.goal) | self.stalled)
 
-@dataclass
+    def committed(self) -> "Attempt":
+        """The same, once its start has been judged."""
+        return self._replace(cold_temperature=torch.zeros_like(self.cold_temperature))
+
+
+@dataclass(frozen=True)
 class Scaling:
     cost: Cost | StackedCost
     reference: Tensor
@@ -64,53 +79,53 @@ class Scaling:
         move = (self.columns.project(g + reg * (wanted / held).log()) - g) / reg
         return (held * move.expm1()).abs()
 
-    def price(self, reg: Tensor) -> Tensor:
+    def gap_per_error(self, reg: Tensor) -> Tensor:
         """Roughly what a unit of marginal error adds to the gap: half of it is moved a typical distance."""
         scatter = self.reference.shape[1] ** -0.5  # few columns can all be dear ones
         return (0.19 + scatter) * self.extent + 2 * reg
 
-    def kernel_dtype(self, aim: Aim) -> torch.dtype:
-        if self.settings.double or not self.settings.adaptive or bool(aim.fine.any()):
+    def kernel_dtype(self, attempt: Attempt) -> torch.dtype:
+        if self.settings.double or not self.settings.adaptive or bool(attempt.double.any()):
             return torch.float64
-        return matrix_dtype(torch.float32, aim.g.device)
+        return matrix_dtype(torch.float32, attempt.g.device)
 
     def beyond_float32(self, goal: Tensor) -> Tensor:
         mass = self.mass[:, 0]
-        first_order = not isinstance(self.columns, Relaxed)  # a penalty's gap is quadratic in the error
-        return (mass.log().abs() > 14) | (goal < first_order * 2e-7 * mass * self.extent)
+        first_order = not isinstance(self.columns, Penalised)  # a penalty's gap is quadratic in the error
+        least_gap = first_order * _FLOAT32_ERROR * mass * self.extent
+        return (mass.log().abs() > FLOAT32_LOG_MASS) | (goal < least_gap)
 
-    def first_aim(self, reg: Tensor, goal: Tensor, coarsest: Tensor, init: Tensor | None) -> Aim:
-        coarsest = torch.maximum(coarsest, reg) if self.settings.adaptive else reg
+    def first_attempt(self, reg: Tensor, goal: Tensor, hottest: Tensor, init: Tensor | None) -> Attempt:
+        hottest = torch.maximum(hottest, reg) if self.settings.adaptive else reg
         if init is None:
-            g, level, fallback = torch.zeros_like(self.reference), coarsest, torch.zeros_like(reg)
+            g, temperature, cold = torch.zeros_like(self.reference), hottest, torch.zeros_like(reg)
         else:
-            g, level, fallback = sanitise(init).expand_as(self.reference), reg, coarsest
-        fine = self.beyond_float32(goal)
-        return Aim(self.columns.project(g), reg, level, fallback, goal, goal, torch.zeros_like(fine), fine)
+            g, temperature, cold = sanitise(init).expand_as(self.reference), reg, hottest
+        g, double = self.columns.project(g), self.beyond_float32(goal)
+        return Attempt(g, reg, temperature, cold, goal, goal, torch.zeros_like(double), double)
 
-    def fused(self, aim: Aim, budget: Tensor) -> tuple[Aim, Tensor] | None:
-        kernels = _kernels.load(self.settings.backend, aim.g.device)
-        covered = type(self.rows) is Exact and type(self.columns) in (Exact, Relaxed)
+    def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
+        kernels, rows, columns = _kernels.load(self.settings.backend, budget.device), self.rows, self.columns
+        covered = type(rows) is Exact and type(columns) in (Exact, Penalised)
         if kernels is None or not covered or not isinstance(self.cost, DenseCost):
             return None
-        rho = self.columns.rho[:, 0] if isinstance(self.columns, Relaxed) else torch.zeros_like(aim.reg)
-        scalars = [
-            aim.reg,
-            aim.level,
-            aim.fallback,
-            aim.goal,
-            self.price(aim.reg),
-            rho,
-            budget.double(),
-            self.extent,
-        ]
-        vectors = self.rows.weights, self.columns.weights, self.reference, aim.g
-        answer = kernels.scale(self.cost.matrix, *vectors, torch.stack(scalars, 1), self.kernel_dtype(aim))
+        task = ScalingTask(
+            attempt.reg,
+            attempt.temperature,
+            attempt.cold_temperature,
+            attempt.goal,
+            gap_per_error=self.gap_per_error(attempt.reg),
+            rho=columns.rho[:, 0] if isinstance(columns, Penalised) else torch.zeros_like(attempt.reg),
+            extent=self.extent,
+            budget=budget.double(),
+        )
+        vectors = rows.weights, columns.weights, self.reference, attempt.g
+        answer = kernels.solve_scaling(self.cost.matrix, *vectors, task, self.kernel_dtype(attempt))
         if answer is None:
             return None
-        level, estimate, stalled, steps = answer[1].unbind(1)
-        aim = aim._replace(fallback=torch.zeros_like(level))
-        return aim._replace(g=answer[0], level=level, estimate=estimate, stalled=stalled > 0), steps.long()
+        g, (temperature, estimate, stalled, steps) = answer
+        reached = attempt._replace(g=g, temperature=temperature, estimate=estimate, stalled=stalled > 0)
+        return reached.committed(), steps.long()
 
 
 def sanitise(potential: Tensor, limit: float = 1e60) -> Tensor:

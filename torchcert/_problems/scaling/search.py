@@ -1,73 +1,110 @@
 """The paper's methods on a scaling problem.
 
-`x` is the plan, seen through its column sums; `alpha` is `reg`; `f` is a KL penalty on the column sums.
-A hard constraint re-centres that penalty on the current potential at each step (a method of
+`x` is the plan, seen through its column sums; `alpha` is the temperature; `f` is a KL penalty on the column
+sums. A hard constraint re-centres that penalty on the current potential at each step (a method of
 multipliers), with the strength that the weight admits.
+
+The kernels `_kernels/*/scaling.py` take the same steps, under the same names.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import _kernels
-from ..._costs.base import Gibbs
+from ..._costs.base import PRECISIONS, Gibbs
 from ..._costs.cloud import CloudCost
+from ..._solve import tuning
 from ..._solve.batch import where
 from ..._solve.numerics import INF, UNIT, dot, log_weights, unit
-from ..._solve.tuning import ANNEALING, COLD_ERROR, DRIFT, LEVEL_ERROR, STALL_ERROR, STALL_STEPS, STEP_CAP
-from ...methods import METHODS
-from .marginals import Exact, Relaxed
-from .problem import NEGLIGIBLE, Aim, Scaling
+from ..._solve.stalls import Progress
+from ...methods import METHODS, Method, State
+from .marginals import Exact, Penalised
+from .problem import Attempt, Scaling
+
+_COSTLY_COLUMNS = 512
+"""A step on a larger point cloud costs far more than a check."""
+
+_LARGE_SHIFT = 0.1
+"""A shift that changes the logarithm of the total mass by more than this makes the momentum stale."""
+
+
+class _Fit(NamedTuple):
+    """How well the plan meets the column marginals."""
+
+    error: Tensor
+    estimate: Tensor
+    resolution: Tensor
+    """The least error that rounding allows."""
 
 
 @dataclass(init=False)
 class ScalingSearch:
+    scaling: Scaling
+    attempt: Attempt
+    method: Method
+    kernels: _kernels.Kernels | None
+    dtype: torch.dtype
+    interval: int
+    negligible: Tensor
+    state: State
+    temperature: Tensor
+    least_weight: Tensor
+    age: Tensor
+    """The steps since the last restart."""
+    accelerating: Tensor
     gibbs: Gibbs
     anchor: Tensor
     """The potential at which `gibbs` was built, plus `lift`."""
     lift: Tensor
     """How far all potentials have been shifted together since then."""
+    g: Tensor
+    norms: Tensor
+    sums: Tensor
+    """The last potential that was answered, with the row norms and the column sums there."""
+    best_g: Tensor
+    best_value: Tensor
+    progress: Progress
 
-    def __init__(self, scaling: Scaling, aim: Aim) -> None:
-        self.scaling, self.aim = scaling, aim
-        self.method, self.adaptive = METHODS[scaling.settings.method], scaling.settings.adaptive
-        self.kernels = _kernels.load(scaling.settings.backend, aim.g.device)
-        self.dtype = scaling.kernel_dtype(aim)
-        costly_steps = isinstance(scaling.cost, CloudCost) and aim.g.shape[1] > 512
-        self.interval = 1 if not self.adaptive else 2 if costly_steps else 8
-        self.negligible = NEGLIGIBLE[self.dtype] * scaling.mass
-        self.age = torch.zeros_like(scaling.mass)
-        self.accelerating = torch.ones_like(self.age)
-        self.best_g, self.best_value = aim.g, torch.full_like(aim.reg, -INF)
-        self.least_error, self.since_progress = -self.best_value, torch.zeros_like(aim.reg)
-        self._set_level(aim.level)
-        self._anchor(aim.g)
-        sums = self.respond(aim.g)
-        self.state = self.method.start(aim.g, sums, sums)
+    def __init__(self, scaling: Scaling, attempt: Attempt) -> None:
+        settings, g = scaling.settings, attempt.g
+        self.scaling, self.attempt, self.method = scaling, attempt, METHODS[settings.method]
+        self.kernels, self.dtype = _kernels.load(settings.backend, g.device), scaling.kernel_dtype(attempt)
+        costly_steps = isinstance(scaling.cost, CloudCost) and g.shape[1] > _COSTLY_COLUMNS
+        self.interval = 1 if not settings.adaptive else 2 if costly_steps else tuning.PLAIN_STEPS
+        self.negligible = PRECISIONS[self.dtype].negligible * scaling.mass
+        self.age, self.accelerating = torch.zeros_like(scaling.mass), torch.ones_like(scaling.mass)
+        self.best_g, self.best_value = g, torch.full_like(attempt.reg, -INF)
+        self.progress = Progress.none(attempt.reg)
+        self._set_temperature(attempt.temperature)
+        self._build_kernel(g)
+        sums = self.respond(g)
+        self.state = self.method.start(g, sums, sums)
 
     def aggregate(self, dual: Tensor, point: Tensor, weight: Tensor) -> Tensor:
         wanted, held = self.scaling.columns.balance(dual, point)
         move = ((wanted + self.negligible) / (held + self.negligible)).log_()
         move = move.mul_(weight * self.method.condition(weight))
-        if self.adaptive:
-            move = move.clamp_(-STEP_CAP, STEP_CAP)
-        return self.scaling.columns.project(torch.addcmul(dual, move, self.reg))
+        if self.scaling.settings.adaptive:
+            move = move.clamp_(-tuning.STEP_CAP, tuning.STEP_CAP)
+        return self.scaling.columns.project(torch.addcmul(dual, move, self.temperature))
 
     def respond(self, dual: Tensor) -> Tensor:
-        scaling, rows = ((dual - self.anchor) / self.reg).exp_(), self.scaling.rows
+        scaling, rows = ((dual - self.anchor) / self.temperature).exp_(), self.scaling.rows
         if type(rows) is Exact:
             self.norms, self.sums = self.gibbs.sweep(scaling, rows.weights, self.kernels)
         else:
             self.norms = self.gibbs.right(scaling)
-            mass = rows.respond(self._soft_minimum(), self.reg)[1]
+            mass = rows.respond(self._soft_minimum(), self.temperature)[1]
             total = mass.sum(-1, keepdim=True) + 1e-300  # a float32 kernel cannot hold every total
             self.sums = total * scaling * self.gibbs.left(mass / total / self.norms)
         self.g = dual
         return self.sums
 
     def step(self) -> None:
-        if not self.adaptive:
+        if not self.scaling.settings.adaptive:
             self.state = self.method.step(self, self.state, self.least_weight)
             return
         previous = self.state.dual
@@ -79,88 +116,97 @@ class ScalingSearch:
             self.age = torch.addcmul(uphill, uphill, self.age)
         self.state = state
 
-    def check(self) -> tuple[Aim, Tensor]:
-        scaling, aim = self.scaling, self.aim
-        if self.adaptive and type(scaling.columns) is Relaxed:
+    def check(self) -> tuple[Attempt, Tensor]:
+        scaling, attempt, temperature = self.scaling, self.attempt, self.temperature[:, 0]
+        if scaling.settings.adaptive and type(scaling.columns) is Penalised:
             self._match_totals(scaling.columns)
-        g, level = self.g, self.reg[:, 0]
-        residual = scaling.residual(g, self.sums, self.reg, self.negligible)
-        total = self.sums.sum(-1) + self.negligible[:, 0]
-        error = residual.sum(-1) / total
-        estimate = scaling.columns.estimate(g, self.sums, residual, scaling.price(aim.reg))
-        stalled = self._stalled(error, dot(self.sums, g.abs()) / (total * level))
-        final = level <= aim.reg
-        done = (estimate <= aim.goal) | stalled
-        candidate = aim._replace(g=g, level=level, estimate=estimate, stalled=stalled & final)
-        useless = (aim.fallback > 0) & ~(error <= COLD_ERROR)
-        if self.adaptive:
-            accurate = error <= (LEVEL_ERROR * level / (scaling.extent + level)).clamp(max=0.05)
-            self._steer(useless, ~final & (accurate | done))
+        fit = self._measure()
+        self.progress = self.progress.after(fit.error, self.interval)
+        near_rounding = fit.error < tuning.STALL_ERROR * fit.resolution
+        stalled = ~(fit.error > fit.resolution) | (near_rounding & self.progress.has_stopped())
+        useless = (attempt.cold_temperature > 0) & ~(fit.error <= tuning.COLD_ERROR)
+        final, done = temperature <= attempt.reg, (fit.estimate <= attempt.goal) | stalled
+        candidate = attempt._replace(
+            g=self.g, temperature=temperature, estimate=fit.estimate, stalled=stalled & final
+        )
+        if scaling.settings.adaptive:
+            stage_error = tuning.STAGE_ERROR * temperature / (scaling.extent + temperature)
+            cooling = ~final & (done | (fit.error <= stage_error.clamp(max=tuning.LARGEST_STAGE_ERROR)))
+            self._anneal(useless, cooling, self._audit(cooling))
         else:
-            self._anchor(self.state.dual)
-            self.aim = aim._replace(fallback=torch.zeros_like(aim.fallback))
+            self._rebuild_kernel(self.state.dual)
+        self.attempt = attempt.committed()
         return candidate, final & done & ~useless
 
-    def _steer(self, useless: Tensor, refine: Tensor) -> None:
-        """Anneal, and go back to the best potential for a round of plain steps if the dual value fell."""
-        scaling, aim = self.scaling, self.aim
-        f, row_sums = scaling.rows.respond(self._soft_minimum(), self.reg)
-        value = scaling.dual_value(self.g, f, row_sums, self.reg)
-        noise = 64 * (unit(self.dtype) * self.reg[:, 0] * row_sums.sum(-1) + UNIT * dot(row_sums, f.abs()))
-        fell = ~(value >= self.best_value - noise) & (self.accelerating[:, 0] > 0) & ~refine
-        fell = fell & self.method.accelerated
-        self.best_g = where(fell, self.best_g, self.g)
-        self.best_value = torch.where(fell, self.best_value, value)
-        self.accelerating = (~fell).double()[:, None]
-        moved = useless | refine
-        restart = moved | fell
-        drifted = ((self.state.dual - self.anchor).abs().amax(-1) > DRIFT * self.reg[:, 0]) | restart
-        self.aim = aim._replace(fallback=torch.zeros_like(aim.fallback))
-        if not bool(drifted.any()):
-            return
-        level = torch.where(refine, torch.maximum(self.reg[:, 0] / ANNEALING, aim.reg), self.reg[:, 0])
-        self._set_level(torch.where(useless, aim.fallback, level))
-        g = where(restart, self.best_g, self.state.dual)
-        g = where(useless, scaling.columns.project(torch.zeros_like(g)), g)
-        self._anchor(where(drifted, g, self.anchor))
-        state = self.state._replace(dual=g, response=where(restart, self.respond(g), self.state.response))
-        self.state = self.method.restart(state, restart[:, None])
-        self.age = self.age * ~restart[:, None]
-        self.best_value = self.best_value.masked_fill(moved, -INF)
-        self.least_error = self.least_error.masked_fill(moved, INF)
-
-    def _match_totals(self, columns: Relaxed) -> None:
+    def _match_totals(self, columns: Penalised) -> None:
         """Shift all of `g` at once: steps alone take about `rho / reg` passes to match the total masses."""
         rows = self.scaling.rows
         wanted = (log_weights(columns.weights) - self.g / columns.rho).logsumexp(-1, keepdim=True)
-        softness = 1 / (rows.rho + self.reg) if isinstance(rows, Relaxed) else torch.zeros_like(self.reg)
+        softness = rows.softness(self.temperature)
         held = (log_weights(rows.weights) - softness * self._soft_minimum()).logsumexp(-1, keepdim=True)
         shift = (wanted - held) / (1 / columns.rho + softness)
         self.anchor, self.lift, self.g = self.anchor + shift, self.lift + shift, self.g + shift
         self.state = self.state._replace(dual=self.state.dual + shift)
-        if isinstance(rows, Relaxed):
-            sums = self.respond(self.g)
-            far = (shift * softness).abs() > 0.1
-            self.state = self.method.restart(self.state._replace(response=sums), far)
+        if isinstance(rows, Penalised):
+            state = self.state._replace(response=self.respond(self.g))
+            self.state = self.method.restart(state, (shift * softness).abs() > _LARGE_SHIFT)
 
-    def _stalled(self, error: Tensor, exponent: Tensor) -> Tensor:
-        floor = unit(self.dtype) + UNIT * exponent
-        progress = error < 0.9 * self.least_error
-        self.least_error = torch.where(progress, error, self.least_error)
-        self.since_progress = (self.since_progress + self.interval) * ~progress
-        return ~(error > floor) | ((error < STALL_ERROR * floor) & (self.since_progress > STALL_STEPS))
-
-    def _soft_minimum(self) -> Tensor:
-        return -self.reg * (self.gibbs.log_norm + self.norms.log()) - self.lift
-
-    def _set_level(self, level: Tensor) -> None:
-        self.reg, columns = level[:, None], self.scaling.columns
-        self.least_weight = self.method.weight(
-            (columns.rho if isinstance(columns, Relaxed) else INF) / self.reg
+    def _measure(self) -> _Fit:
+        scaling, g, sums = self.scaling, self.g, self.sums
+        residual = scaling.residual(g, sums, self.temperature, self.negligible)
+        total = sums.sum(-1) + self.negligible[:, 0]
+        exponent = dot(sums, g.abs()) / (total * self.temperature[:, 0])
+        return _Fit(
+            error=residual.sum(-1) / total,
+            estimate=scaling.columns.estimate(g, sums, residual, scaling.gap_per_error(self.attempt.reg)),
+            resolution=unit(self.dtype) + UNIT * exponent,
         )
 
-    def _anchor(self, g: Tensor) -> None:
-        """Rebuild the kernel at `g`; between rebuilds, steps only rescale its columns."""
-        vars(self).pop("gibbs", None)  # never two kernels at once
-        self.anchor, self.lift = g, torch.zeros_like(self.reg)
-        self.gibbs = self.scaling.gibbs(g, self.reg, self.dtype)
+    def _audit(self, cooling: Tensor) -> Tensor:
+        """Keep the best potential. Where the dual value fell, plain steps from there are to follow."""
+        f, row_sums = self.scaling.rows.respond(self._soft_minimum(), self.temperature)
+        value = self.scaling.dual_value(self.g, f, row_sums, self.temperature)
+        rounding = unit(self.dtype) * self.temperature[:, 0] * row_sums.sum(-1) + UNIT * dot(
+            row_sums, f.abs()
+        )
+        fell = ~(value >= self.best_value - tuning.VALUE_NOISE * rounding)
+        fell = fell & (self.accelerating[:, 0] > 0) & ~cooling & self.method.accelerated
+        self.best_g = where(fell, self.best_g, self.g)
+        self.best_value = torch.where(fell, self.best_value, value)
+        self.accelerating = (~fell).double()[:, None]
+        return fell
+
+    def _anneal(self, useless: Tensor, cooling: Tensor, fell: Tensor) -> None:
+        """Start new stages, go back where the value fell, and rebuild the kernel if `g` has drifted."""
+        attempt, temperature = self.attempt, self.temperature[:, 0]
+        new_stage = useless | cooling
+        restart = new_stage | fell
+        drifted = ((self.state.dual - self.anchor).abs().amax(-1) > tuning.DRIFT * temperature) | restart
+        if not bool(drifted.any()):
+            return
+        cooler = torch.where(cooling, torch.maximum(temperature / tuning.ANNEALING, attempt.reg), temperature)
+        self._set_temperature(torch.where(useless, attempt.cold_temperature, cooler))
+        g = where(restart, self.best_g, self.state.dual)
+        g = where(useless, self.scaling.columns.project(torch.zeros_like(g)), g)
+        self._rebuild_kernel(where(drifted, g, self.anchor))
+        state = self.state._replace(dual=g, response=where(restart, self.respond(g), self.state.response))
+        self.state = self.method.restart(state, restart[:, None])
+        self.age = self.age * ~restart[:, None]
+        self.best_value = self.best_value.masked_fill(new_stage, -INF)
+        self.progress = self.progress.forgetting(new_stage)
+
+    def _soft_minimum(self) -> Tensor:
+        return -self.temperature * (self.gibbs.log_norm + self.norms.log()) - self.lift
+
+    def _set_temperature(self, temperature: Tensor) -> None:
+        self.temperature = temperature[:, None]
+        self.least_weight = self.method.weight(self.scaling.columns.smoothness() / self.temperature)
+
+    def _rebuild_kernel(self, g: Tensor) -> None:
+        del self.gibbs  # never two kernels at once
+        self._build_kernel(g)
+
+    def _build_kernel(self, g: Tensor) -> None:
+        """Until the next, steps only rescale its columns."""
+        self.anchor, self.lift = g, torch.zeros_like(self.temperature)
+        self.gibbs = self.scaling.gibbs(g, self.temperature, self.dtype)

@@ -1,56 +1,68 @@
 """How the driver works on any problem that is solved by scaling."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors, take
-from ..._solve.driver import Problem, Search
+from ..._solve.batch import take
+from ..._solve.certificate import Solution
+from ..._solve.driver import Miss, Problem, Retry
+from ..._solve.search import MethodSearch
 from ..._solve.tuning import ANNEALING
 from . import newton
-from .problem import Aim, Scaling
+from .problem import Attempt, Scaling
 from .search import ScalingSearch
 
+_SMOOTHING_DOMINATES = 8
+"""A gap this many times the search's estimate comes from the smoothing, and not from the marginals."""
 
-class ScalingProblem(Problem[Aim]):
-    """Its certificates carry an `allowance`: the part of the gap that is there for rounding."""
+_LEAST_SMOOTHING = 1e-13
+"""Below this share of the cost's range, the exponents have no digits left."""
 
+
+@dataclass(frozen=True)
+class ScalingProblem(Problem[Attempt, Solution]):
     scaling: Scaling
-    unregularised: bool
-    """Whether the regularisation is the solver's own, to be lowered until the gap closes."""
     resolution: Tensor
     """The least gap that means anything for a solution in the working dtype."""
 
-    def search(self, attempt: Aim) -> Search[Aim]:
+    @property
+    def unregularised(self) -> bool:
+        """Whether the regularisation is the solver's own, to be lowered until the gap closes."""
+        return False
+
+    def method_search(self, attempt: Attempt) -> MethodSearch[Attempt]:
         return ScalingSearch(self.scaling, attempt)
 
-    def fused(self, attempt: Aim, budget: Tensor) -> tuple[Aim, Tensor] | None:
+    def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
         return self.scaling.fused(attempt, budget)
 
-    def is_premature(self, attempt: Aim) -> bool:
-        return not newton.is_small(self.scaling) and not bool(_arrived(attempt).any())
+    def is_premature(self, attempt: Attempt) -> bool:
+        return not newton.is_small(self.scaling) and not bool(attempt.arrived().any())
 
-    def retry(self, attempt: Aim, certificate: Tensors) -> tuple[Aim, Tensor]:
-        gap = certificate["gap"]
-        allowance = certificate["allowance"].nan_to_num(0.0, 0.0) * (gap < torch.inf)
+    def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
+        """Tighten the goal of a search that arrived, and give Newton steps to one that did not."""
+        gap, arrived = miss.gap, attempt.arrived()
+        allowance = miss.allowance.nan_to_num(0.0, 0.0) * (gap < torch.inf)
         target = torch.maximum(self.tol, torch.maximum(self.resolution, 2 * allowance))
-        shortfall = (0.5 * target / gap).nan_to_num(0.0)
-        arrived = _arrived(attempt)
-        exhausted = attempt.stalled & (attempt.fine | self.settings.double)
-        reg, level = attempt.reg, attempt.level
-        goal = torch.where(arrived, attempt.estimate * shortfall.clamp(1e-3, 0.5), attempt.goal)
+        wanted_fall = (0.5 * target / gap).nan_to_num(0.0)
+        goal = torch.where(arrived, attempt.estimate * wanted_fall.clamp(1e-3, 0.5), attempt.goal)
+        reg, temperature = attempt.reg, attempt.temperature
+        exhausted = attempt.stalled & (attempt.double | self.settings.double)
         if self.unregularised and self.settings.adaptive:
-            smoothing_dominates = arrived & (attempt.estimate < gap / 8)
-            reg = torch.where(smoothing_dominates, reg * shortfall.clamp(1 / 64, 0.5), reg)
-            level = torch.where(smoothing_dominates, torch.maximum(level / ANNEALING, reg), level)
-            goal = torch.where(smoothing_dominates, torch.maximum(target, gap / 1024) / 4, goal)
-            exhausted = (exhausted & ~smoothing_dominates) | (reg < 1e-13 * self.scaling.extent)
-        defeated = exhausted | (gap <= target)
-        fine = attempt.fine | attempt.stalled | self.scaling.beyond_float32(goal)
-        g, slow = attempt.g, (~arrived).nonzero()[:, 0]
-        if len(slow) and self.settings.adaptive and newton.is_small(self.scaling):
-            g = g.index_put((slow,), newton.polish(*take((self.scaling, g, level, goal / 2), slow)))
-        return Aim(g, reg, level, torch.zeros_like(reg), goal, goal, torch.zeros_like(fine), fine), defeated
+            cooling = arrived & (attempt.estimate < gap / _SMOOTHING_DOMINATES)
+            reg = torch.where(cooling, reg * wanted_fall.clamp(1 / 64, 0.5), reg)
+            temperature = torch.where(cooling, torch.maximum(temperature / ANNEALING, reg), temperature)
+            goal = torch.where(cooling, torch.maximum(target, gap / 1024) / 4, goal)
+            exhausted = (exhausted & ~cooling) | (reg < _LEAST_SMOOTHING * self.scaling.extent)
+        double = attempt.double | attempt.stalled | self.scaling.beyond_float32(goal)
+        g = self._polished(attempt.g, temperature, goal, ~arrived)
+        harder = Attempt(g, reg, temperature, 0 * reg, goal, goal, torch.zeros_like(double), double)
+        return Retry(self, harder, exhausted | (gap <= target))
 
-
-def _arrived(aim: Aim) -> Tensor:
-    return (aim.level <= aim.reg) & ((aim.estimate <= aim.goal) | aim.stalled)
+    def _polished(self, g: Tensor, temperature: Tensor, goal: Tensor, slow: Tensor) -> Tensor:
+        rows = slow.nonzero()[:, 0]
+        if len(rows) == 0 or not self.settings.adaptive or not newton.is_small(self.scaling):
+            return g
+        return g.index_put((rows,), newton.polish(*take((self.scaling, g, temperature, goal / 2), rows)))

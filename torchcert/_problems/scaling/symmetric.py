@@ -6,23 +6,33 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
+from ..._costs.base import Gibbs
 from ..._solve.numerics import unit
-from ...methods import MDA
-from .problem import Aim, Scaling
+from ...methods import MDA, State
+from .problem import Attempt, Scaling
 
 _MOST_STEPS = 48
+"""Each about halves the error, so by then it is at rounding."""
 
 
 @dataclass(init=False)
 class SymmetricSearch:
+    scaling: Scaling
+    attempt: Attempt
+    reg: Tensor
+    kernels: _kernels.Kernels | None
+    dtype: torch.dtype
+    gibbs: Gibbs
+    state: State
+    steps: int
     interval = 2
 
-    def __init__(self, scaling: Scaling, aim: Aim) -> None:
-        self.scaling, self.aim, self.reg = scaling, aim, aim.reg[:, None]
-        self.kernels = _kernels.load(scaling.settings.backend, aim.g.device)
-        self.dtype, self.steps = scaling.kernel_dtype(aim), 0
-        self.gibbs = scaling.gibbs(torch.zeros_like(aim.g), self.reg, self.dtype)
-        f = self.respond(torch.zeros_like(aim.g))
+    def __init__(self, scaling: Scaling, attempt: Attempt) -> None:
+        self.scaling, self.attempt, self.reg = scaling, attempt, attempt.reg[:, None]
+        self.kernels = _kernels.load(scaling.settings.backend, attempt.g.device)
+        self.dtype, self.steps = scaling.kernel_dtype(attempt), 0
+        self.gibbs = scaling.gibbs(torch.zeros_like(attempt.g), self.reg, self.dtype)
+        f = self.respond(torch.zeros_like(attempt.g))
         self.state = MDA().start(torch.zeros_like(f), f, f)
 
     def aggregate(self, dual: Tensor, point: Tensor, weight: Tensor) -> Tensor:
@@ -37,12 +47,12 @@ class SymmetricSearch:
         self.state = MDA().step(self, self.state, torch.full_like(self.reg, 0.5))
         self.steps += 1
 
-    def check(self) -> tuple[Aim, Tensor]:
+    def check(self) -> tuple[Attempt, Tensor]:
         g, f, scaling = self.state.dual, self.state.response, self.scaling
         wanted = scaling.rows.respond(f, 0 * self.reg)[1]
         sums = wanted * ((g - f) / self.reg).exp()
         residual = 2 * (sums - wanted).abs()
-        estimate = scaling.columns.estimate(f, sums, residual, scaling.price(self.aim.reg))
+        estimate = scaling.columns.estimate(f, sums, residual, scaling.gap_per_error(self.attempt.reg))
         spent = (residual.sum(-1) < 8 * unit(self.dtype) * wanted.sum(-1)) | (self.steps >= _MOST_STEPS)
-        aim = self.aim._replace(g=g, level=self.aim.reg, estimate=estimate)
-        return aim, spent | (estimate <= aim.goal)
+        attempt = self.attempt._replace(g=g, temperature=self.attempt.reg, estimate=estimate)
+        return attempt, spent | (estimate <= attempt.goal)

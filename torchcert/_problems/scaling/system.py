@@ -17,7 +17,7 @@ from ..._solve.settings import Settings
 FACTORISED_COLUMNS = 256
 
 
-@dataclass
+@dataclass(frozen=True)
 class System:
     plan: Tensor | tuple[Tensor, Gibbs]
     """The matrix, or its row sums with its row-stochastic kernel."""

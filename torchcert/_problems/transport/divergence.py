@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
-from ..._solve.batch import Tensors
-from ..._solve.operation import Layout, Operation
+from ..._solve.operation import Field, Layout, Operation
+from ..._solve.records import Tensors, read
 from ..._solve.report import report
 from ...status import Status
 from .operation import SolveTransport
@@ -15,20 +16,34 @@ class Variant(NamedTuple):
     certify: bool
 
 
-class JudgeDivergence(Operation):
-    """Takes the combined `gap` and `tol`, and the `worst` status among the terms."""
+class Combined(NamedTuple):
+    gap: Tensor
+    tol: Tensor
+    worst: Tensor
+    """The highest status among the terms."""
 
-    variant_type = Variant
 
-    def layout(self, inputs: Tensors) -> Layout:
-        return {"converged": ((), torch.bool), "status": ((), torch.int64)}
+class Judgement(NamedTuple):
+    converged: Tensor
+    status: Tensor
 
-    def run(self, inputs: Tensors) -> Tensors:
-        converged = (inputs["gap"] <= inputs["tol"]) & (inputs["worst"] < Status.INFEASIBLE)
-        cause = inputs["worst"].masked_fill(inputs["worst"] == Status.CONVERGED, Status.PRECISION_LIMIT)
-        outputs = {"converged": converged, "status": cause.masked_fill(converged, Status.CONVERGED)}
+
+class JudgeDivergence(Operation[Combined, Judgement]):
+    variant_type, inputs_type = Variant, Combined
+
+    def layout(self, inputs: Combined) -> Layout:
+        return {"converged": Field(torch.bool), "status": Field(torch.int64)}
+
+    def read_outputs(self, tensors: Tensors) -> Judgement:
+        return read(Judgement, tensors)
+
+    def run(self, inputs: Combined) -> Judgement:
+        gap, tol, worst = inputs
+        converged = (gap <= tol) & (worst < Status.INFEASIBLE)
+        cause = worst.masked_fill(worst == Status.CONVERGED, Status.PRECISION_LIMIT)
+        status = cause.masked_fill(converged, Status.CONVERGED)
         excused = (cause != Status.INVALID_INPUT) & self.variant.certify
         report(
-            {**inputs, **outputs, "converged": converged | excused}, self.settings, SolveTransport.valid_input
+            status.masked_fill(excused, Status.CONVERGED), gap, tol, self.settings, SolveTransport.valid_input
         )
-        return outputs
+        return Judgement(converged, status)

@@ -1,59 +1,56 @@
-"""A batch of transport problems, as the certifier sees them."""
+"""A batch of transport problems, as the certifier sees them, and the parts of its certificates."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._costs.base import Cost
-from ..._costs.metrics import Metric
-from ..scaling.marginals import Exact, Relaxed
+from .records import Factors
+
+if TYPE_CHECKING:
+    from .variants.base import Constraints, Objective, Pairs
 
 HEAVIEST_ROW = 1e30
 """Keeps the plan of a wild potential finite when nothing else limits its mass."""
 
 
-class Variant(NamedTuple):
-    certify: bool
-    metric: Metric | None
-    """Of a streamed point cloud."""
-    grid: tuple[int, ...] | None
-    unregularised: bool
-    mass_slack: float
-    """The relative difference in mass that is put down to rounding."""
-    symmetric: bool = False
-    """Both sides are the same measure."""
-    flipped: bool = False
-    """The layer has swapped the sides, so a given potential belongs to the rows."""
-
-
-@dataclass
+@dataclass(frozen=True)
 class Instances:
     cost: Cost
-    rows: Exact
-    columns: Exact
+    constraints: "Constraints"
+    objective: "Objective"
+    pairs: "Pairs"
     log_b: Tensor
     reg: Tensor
-    """Per instance; 0 when `unregularised`."""
-    unregularised: bool
-    moved: Tensor
-    """The plan's total, where the constraints fix it; otherwise its scale."""
+    """Per instance; 0 for exact transport."""
     low: Tensor
     high: Tensor
-    """The range of the ordinary costs, which is all of them unless there are `walls`."""
-    walls: Tensor | None
-    """The cost as given, if it forbids pairs or masks them with huge numbers."""
-    given_b: Tensor
-    """`b` before it was rescaled to the mass of `a`."""
+    """The range of the ordinary costs, which is all of them unless some pairs are masked."""
 
-    @property
-    def relaxed(self) -> bool:
-        return isinstance(self.columns, Relaxed)
+    def largest_cost(self) -> Tensor:
+        return torch.maximum(self.high, -self.low)
 
-    @property
-    def terms(self) -> int:
-        """The most terms in any sum."""
-        return self.rows.weights.shape[-1] + self.columns.weights.shape[-1]
 
-    def mass_product(self) -> Tensor:
-        return self.rows.weights.sum(-1) * self.columns.weights.sum(-1)
+class Dual(NamedTuple):
+    """The lower bound, and the potentials that give it."""
+
+    f: Tensor
+    g: Tensor
+    value: Tensor
+    lower: Tensor
+    allowance: Tensor
+
+
+class Primal(NamedTuple):
+    """The upper bound, and the feasible plan that gives it."""
+
+    upper: Tensor
+    allowance: Tensor
+    mass: Tensor
+    transport_cost: Tensor
+    plan: Tensor | None = None
+    factors: Factors | None = None
+    verdict: Tensor | None = None
+    """The status where there is no feasible plan, and 0 elsewhere."""

@@ -5,68 +5,78 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._solve.batch import Tensors
-from ..._solve.certified import Certified
-from ..._solve.driver import Problem
-from ..._solve.numerics import INF
-from ..._solve.operation import Layout
-from .candidates import bound_candidate
-from .gradients import pull_back
-from .instances import Variant
-from .intake import Route, prepare
-from .problem import Transport, without_mass
+from ..._solve.certificate import Certificate, Outcome
+from ..._solve.certified import DOUBLE, Certified
+from ..._solve.operation import Field, Layout
+from ..._solve.records import Tensors, named, read
+from .certifier import certify_empty
+from .gradients.pullback import Wanted, pull_back
+from .intake import Prepared, Route, prepare
+from .masked import MaskedTransport
+from .problem import Transport
+from .records import Cotangents, Factors, Inputs, Solution, Variant
+
+_GEOMETRY = {"cost", "x", "y"}
 
 
-class SolveTransport(Certified):
-    variant_type = Variant
-    solution = ("value", "plan", "f", "g", "transport_cost")
+class SolveTransport(Certified[Inputs, Prepared, Solution]):
+    variant_type, inputs_type, cotangents_type = Variant, Inputs, Cotangents
+    variant: Variant
     valid_input = (
         "weights must be finite, non-negative and of equal mass (else see unbalanced= and mass=), reg "
         "positive, and costs between weighted points neither NaN nor -inf; rescale masses, and an unbalanced "
         "problem's rho and reg, to between 1e-135 and 1e135"
     )
 
-    def is_twice_differentiable(self, inputs: Tensors) -> bool:
-        variant = self.variant
-        return not (variant.certify or variant.unregularised or variant.metric or variant.grid)
+    def is_twice_differentiable(self, inputs: Inputs) -> bool:
+        return inputs.cost is not None and not (self.variant.certify or self.variant.unregularised)
 
     @property
     def traceable(self) -> bool:  # type: ignore[override]
         return not callable(self.variant.metric)
 
-    def fields(self, inputs: Tensors) -> Layout:
-        n, m, dtype = inputs["a"].shape[1], inputs["b"].shape[1], self.settings.dtype
-        wide = {"value": (), "f": (n,), "g": (m,), "level": ()}
-        if "cost" not in inputs:  # what it takes to apply the plan without storing it
-            wide.update(plan_f=(n,), plan_g=(m,), shrink=(m,), row_rest=(n,), column_rest=(m,), row_sums=(n,))
-        layout: Layout = {name: (shape, torch.float64) for name, shape in wide.items()}
-        layout["transport_cost"] = ((), dtype)
-        if "cost" in inputs:
-            layout["plan"] = ((n, m), dtype)
-        return layout
+    def solution_layout(self, inputs: Inputs) -> Layout:
+        n, m, dtype = inputs.a.shape[1], inputs.b.shape[1], self.settings.dtype
+        rows, columns = Field(torch.float64, (n,)), Field(torch.float64, (m,))
+        layout = {
+            "value": DOUBLE,
+            "f": rows,
+            "g": columns,
+            "temperature": DOUBLE,
+            "transport_cost": Field(dtype),
+        }
+        if inputs.cost is not None:
+            return layout | {"plan": Field(dtype, (n, m))}
+        layout |= dict.fromkeys(("plan_f", "row_rest", "row_sums"), rows)
+        return layout | dict.fromkeys(("plan_g", "shrink", "column_rest"), columns)
 
-    def route(self, inputs: Tensors) -> tuple[Tensor, Tensors]:
+    def read_solution(self, tensors: Tensors) -> Solution:
+        streamed = self.variant.metric is not None or self.variant.grid is not None
+        return read(Solution, tensors, factors=read(Factors, tensors) if streamed else None)
+
+    def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         return prepare(inputs, self.variant, self.settings)
 
-    def problem(self, inputs: Tensors, route: int) -> Problem | Tensors:
-        if route & Route.EMPTY:
-            return without_mass(inputs)
-        return Transport(inputs, route, self.variant, self.settings)
+    def closed_form(self, prepared: Prepared, route: int) -> Certificate[Solution] | None:
+        return certify_empty(prepared, self.settings.dtype) if route & Route.EMPTY else None
 
-    def bound(self, problem: Problem, inputs: Tensors) -> Tensors:
-        assert isinstance(problem, Transport)
-        return bound_candidate(problem, inputs.get("init"), inputs.get("candidate_plan"))
+    def problem(self, prepared: Prepared, route: int) -> Transport:
+        kind = MaskedTransport if route & Route.MASKED else Transport
+        return kind.of(prepared, route, self.variant, self.settings)
 
-    def distance(self, inputs: Tensors, outputs: Tensors) -> Tensor:
-        """Pinsker's inequality, from `reg KL(plan | optimal plan) <= gap`."""
-        if self.variant.unregularised:
-            return torch.full_like(outputs["gap"], INF)
-        divergence, mass = outputs["gap"].detach() / inputs["reg"], inputs["moved"]
-        if "rho_rows" in inputs:  # the totals differ too, and then d^2 <= (2 mass + 4 d / 3) KL
-            return 4 / 3 * divergence + (2 * outputs.get("plan_mass", mass) * divergence).sqrt()
-        return (2 * mass * divergence).sqrt()
+    def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
+        gap, mass = outcome.gap.detach(), outcome.solution.plan_mass
+        assert mass is not None
+        return prepared.objective.distance(prepared.constraints, prepared.inputs.reg, gap, mass)
 
     def implicit(
-        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
+        self,
+        inputs: Inputs,
+        outcome: Outcome[Solution],
+        cotangents: Cotangents,
+        route: int,
+        wanted: Sequence[str],
     ) -> Tensors:
-        return pull_back(inputs, outputs, cotangents, wanted, self.variant, self.settings)
+        names = set(wanted)
+        needs = Wanted(cost=bool(names & _GEOMETRY), marginals=bool(names - _GEOMETRY), reg="reg" in names)
+        return named(pull_back(inputs, outcome, cotangents, needs, self.variant, self.settings))

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...._solve.autograd import recording, savable
 from ...._solve.numerics import INF, length
-from ...._solve.operation import recording, savable
 from ....domains import Domain
 from ..derivatives import products
 from ..rows import Rows
@@ -37,6 +37,7 @@ class GeneralRegion(Region):
     rows: Rows
     interior: Tensor
     inset: Tensor
+    entropic: bool
 
     def __init__(self, domain: Domain, rows: Rows) -> None:
         self.domain, self.rows, self.entropic = domain, rows, domain.entropic

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...._solve.numerics import INF, UNIT, dot, entropic_divergence, ratio, roundoff, safe_log
 from ...._solve.polytope import Polytope
-from ...._solve.projections import capped_level
+from ...._solve.projections import capped_threshold
 from .base import Region, Response, precision, scattered
 
 _INSET = 128 * UNIT
@@ -179,12 +179,12 @@ class EntropicSimplexRegion(PolyhedralRegion):
         if not self.capped:
             least = slope.amin(-1, keepdim=True)
             exponents = (least - slope) / alpha
-            level = total.log() - exponents.logsumexp(-1, keepdim=True)
-            return level + exponents.clamp(min=-1e4), -least - alpha * level
+            threshold = total.log() - exponents.logsumexp(-1, keepdim=True)
+            return threshold + exponents.clamp(min=-1e4), -least - alpha * threshold
         marginal = slope.sort(-1).values.gather(-1, total.ceil().long().expand(len(slope), 1) - 1)
-        thresholds = ((slope - marginal) / alpha).clamp(-1e4, 1e4)  # beyond that the response is 0 or 1
-        level = capped_level(thresholds, torch.ones_like(thresholds), total)
-        return level - thresholds, -marginal - alpha * level
+        caps = ((slope - marginal) / alpha).clamp(-1e4, 1e4)  # beyond that the response is 0 or 1
+        threshold = capped_threshold(caps, torch.ones_like(caps), total)
+        return threshold - caps, -marginal - alpha * threshold
 
     def _total(self) -> Tensor:
         assert self.polytope.total is not None

@@ -23,6 +23,7 @@ class ProductRegion(Region):
     regions: tuple[Region, ...]
     interior: Tensor
     inset: Tensor
+    entropic: bool
 
     def __init__(self, regions: tuple[Region, ...]) -> None:
         self.regions, self.entropic = regions, any(region.entropic for region in regions)

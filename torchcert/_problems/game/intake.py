@@ -1,0 +1,102 @@
+"""Sort games by which players have a temperature, clear illegal payoffs, and choose tolerances."""
+
+from enum import IntFlag
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._solve.batch import spanning
+from ..._solve.certificate import chosen_tolerance
+from ..._solve.certified import INVALID
+from ..._solve.numerics import INF, roundoff
+from ..._solve.scale import SMALLEST_MASK, ordinary_range
+from .certifier import Player
+from .records import Inputs
+
+_LARGEST_PAYOFF = 1e150
+"""Its square is finite."""
+
+
+class Route(IntFlag):
+    ROW_ENTROPIC = 1
+    COL_ENTROPIC = 2
+
+
+class Payoffs(NamedTuple):
+    matrix: Tensor
+    """Finite, even on illegal actions."""
+    centre: Tensor
+    scale: Tensor
+    """The middle and the width of the ordinary payoffs' range; the width is 1 if they are all equal."""
+
+    def unit_range(self, dtype: torch.dtype) -> Tensor:
+        """Centred and scaled, which changes no equilibrium."""
+        matrix = self.matrix.detach().to(torch.promote_types(self.matrix.dtype, dtype))
+        centre, scale = (t.to(matrix.dtype)[:, None, None] for t in (self.centre, self.scale))
+        return (matrix - centre).div_(scale).clamp_(-1e30, 1e30).to(dtype)
+
+
+class Prepared(NamedTuple):
+    inputs: Inputs
+    """As given, with `tol` chosen."""
+    payoffs: Payoffs
+    extent: Tensor
+
+
+def prepare(inputs: Inputs) -> tuple[Tensor, Prepared]:
+    inputs = spanning(inputs, payoff=inputs.payoff)
+    matrix, (row_mask, col_mask) = legal_payoffs(inputs), _masks(inputs)
+    low, high = matrix.detach().amin((1, 2)).double(), matrix.detach().amax((1, 2)).double()
+    temperatures = torch.stack([inputs.row_temperature, inputs.col_temperature]).detach()
+    valid = row_mask.any(-1) & col_mask.any(-1) & ((temperatures >= 0) & (temperatures < INF)).all(0)
+    valid = valid & (high < _LARGEST_PAYOFF) & (low > -_LARGEST_PAYOFF)
+    low, high = ordinary_range(matrix.detach(), low, high)
+    extent = high - low
+    tol = chosen_tolerance(inputs.tol, _default_tolerance(temperatures, low, high, sum(matrix.shape[1:])))
+    payoffs = Payoffs(matrix, (low + high) / 2, torch.where(extent > 0, extent, 1.0))
+    return routes(inputs).masked_fill(~valid, INVALID), Prepared(inputs._replace(tol=tol), payoffs, extent)
+
+
+def routes(inputs: Inputs) -> Tensor:
+    row, col = inputs.row_temperature > 0, inputs.col_temperature > 0
+    return Route.ROW_ENTROPIC.value * row + Route.COL_ENTROPIC.value * col
+
+
+def read_players(inputs: Inputs, route: int) -> tuple[Player, Player]:
+    row_mask, col_mask = _masks(inputs)
+    return (
+        Player(row_mask, inputs.row_temperature[:, None], bool(route & Route.ROW_ENTROPIC)),
+        Player(col_mask, inputs.col_temperature[:, None], bool(route & Route.COL_ENTROPIC)),
+    )
+
+
+def legal_payoffs(inputs: Inputs) -> Tensor:
+    """The payoffs, with the legal one nearest zero in place of the illegal ones."""
+    payoff = inputs.payoff
+    if inputs.row_mask is None and inputs.col_mask is None:
+        return payoff
+    # Clearing shared payoffs would copy them for each instance, so harmless ones stay.
+    if len(payoff) < len(inputs.tol) and bool(payoff.detach().abs().amax() < SMALLEST_MASK):
+        return payoff
+    row_mask, col_mask = _masks(inputs)
+    legal = row_mask[:, :, None] & col_mask[:, None]
+    entries = torch.where(legal, payoff.detach(), INF).flatten(1)
+    return torch.where(legal, payoff, entries.gather(1, entries.abs().argmin(1, keepdim=True))[:, :, None])
+
+
+def _masks(inputs: Inputs) -> tuple[Tensor, Tensor]:
+    (n, m), legal = inputs.payoff.shape[1:], torch.ones_like(inputs.tol, dtype=torch.bool)[:, None]
+    return (
+        legal.expand(-1, n) if inputs.row_mask is None else inputs.row_mask,
+        legal.expand(-1, m) if inputs.col_mask is None else inputs.col_mask,
+    )
+
+
+def _default_tolerance(temperatures: Tensor, low: Tensor, high: Tensor, actions: int) -> Tensor:
+    """With two temperatures the gap is quadratic in the strategies' error; otherwise it is linear."""
+    extent, coolest, warmest = high - low, temperatures.amin(0), temperatures.amax(0)
+    one_sided = torch.where(warmest > 0, torch.minimum(extent, warmest + 0.1 * extent), extent)
+    automatic = torch.where(coolest > 0, torch.maximum(1e-6 * coolest, 1e-9 * extent), 1e-5 * one_sided)
+    floor = 64 * roundoff(actions) * (torch.maximum(high, -low) + 20 * warmest) + 1e-290
+    return torch.maximum(automatic, floor)

@@ -1,0 +1,44 @@
+"""What goes into a game's solve, and what comes out."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._solve.records import Matrix, Scalar, Vector
+
+
+class Variant(NamedTuple):
+    certify: bool
+
+
+class Inputs(NamedTuple):
+    payoff: Matrix
+    row_temperature: Scalar
+    col_temperature: Scalar
+    tol: Scalar
+    row_mask: Vector | None = None
+    col_mask: Vector | None = None
+    init_row: Vector | None = None
+    init_col: Vector | None = None
+
+
+class Solution(NamedTuple):
+    row: Tensor
+    col: Tensor
+    exploitability: Tensor
+    centre: Tensor | None = None
+    scale: Tensor | None = None
+    """Of the payoffs, for the backward pass. A program of format 1 does not ask for them."""
+
+
+class Cotangents(NamedTuple):
+    value: Tensor | None = None
+    row: Tensor | None = None
+    col: Tensor | None = None
+    exploitability: Tensor | None = None
+
+
+class Gradients(NamedTuple):
+    payoff: Tensor
+    row_temperature: Tensor
+    col_temperature: Tensor

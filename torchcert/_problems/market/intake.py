@@ -1,0 +1,60 @@
+"""Check markets, clear their padding, and choose their tolerances."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._costs.base import COST_CAP
+from ..._solve.batch import spanning
+from ..._solve.certificate import chosen_tolerance
+from ..._solve.certified import INVALID
+from ..._solve.numerics import INF, log_weights, roundoff, safe_log
+from .certifier import Economy, Penalty, PriceBox
+from .records import Inputs
+
+
+class Prepared(NamedTuple):
+    economy: Economy
+    tol: Tensor
+    init: Tensor | None
+    candidate_allocation: Tensor | None
+
+
+def prepare(inputs: Inputs, exact: bool) -> tuple[Tensor, Prepared]:
+    inputs = spanning(inputs, valuations=inputs.valuations)
+    values = _live_valuations(inputs)
+    wanted = values > 0
+    valid = (wanted.any(-1) | (inputs.budgets == 0)).all(-1) & (exact | (inputs.smoothing > 0))
+    valid = valid & (values.amin((1, 2)) >= 0) & (values.amax((1, 2)) < INF)
+    for amounts in (inputs.budgets, inputs.supplies, inputs.smoothing[:, None]):
+        valid = valid & ((amounts >= 0) & (amounts < INF)).all(-1)
+    priced, box, penalty = wanted.any(1), None, None
+    if (lowest := inputs.lowest) is not None and (highest := inputs.highest) is not None:
+        valid = valid & ((lowest >= 0) & (lowest <= highest) & (lowest < INF) & (highest > 0)).all(-1)
+        priced, box = priced | (lowest > 0), PriceBox(log_weights(lowest), safe_log(highest.clamp(max=1e300)))
+    if inputs.penalty is not None and inputs.reference is not None:
+        positive = torch.cat([inputs.penalty[:, None], inputs.reference], 1)
+        valid = valid & ((positive > 0) & (positive < INF)).all(-1)
+        priced, penalty = torch.ones_like(priced), Penalty(inputs.penalty[:, None], inputs.reference.log())
+    cost, smoothing = torch.where(wanted, -safe_log(values), COST_CAP), inputs.smoothing[:, None]
+    economy = Economy(cost, inputs.budgets, inputs.supplies * priced, smoothing, exact, box, penalty)
+    tol = chosen_tolerance(inputs.tol, _default_tolerance(inputs, exact))
+    return INVALID * ~valid, Prepared(economy, tol, inputs.init, inputs.candidate_allocation)
+
+
+def _live_valuations(inputs: Inputs) -> Tensor:
+    """Padding may hold anything."""
+    values, no_budget, no_supply = inputs.valuations.double(), inputs.budgets == 0, inputs.supplies == 0
+    if not bool(no_budget.any() | no_supply.any()):
+        return values
+    return torch.where(no_supply[:, None], 0.0, torch.where(no_budget[:, :, None], 0.0, values))
+
+
+def _default_tolerance(inputs: Inputs, exact: bool) -> Tensor:
+    money, (buyers, goods) = inputs.budgets.sum(-1), inputs.valuations.shape[1:]
+    automatic = money * (1e-5 if exact else 1e-6 * inputs.smoothing.clamp(1e-3, 1.0))
+    stakes = money * (100 + inputs.smoothing) + (
+        0 if inputs.penalty is None else 100 * inputs.penalty * goods
+    )
+    return torch.maximum(automatic, 64 * roundoff(buyers + goods) * stakes + 1e-280)

@@ -1,0 +1,41 @@
+"""What goes into a market's solve, and what comes out."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._solve.records import Matrix, Scalar, Vector
+
+
+class Variant(NamedTuple):
+    certify: bool
+    exact: bool
+
+
+class Inputs(NamedTuple):
+    valuations: Matrix
+    budgets: Vector
+    supplies: Vector
+    smoothing: Scalar
+    tol: Scalar
+    penalty: Scalar | None = None
+    reference: Vector | None = None
+    lowest: Vector | None = None
+    highest: Vector | None = None
+    init: Vector | None = None
+    """Prices."""
+    candidate_allocation: Matrix | None = None
+
+
+class Solution(NamedTuple):
+    prices: Tensor
+    allocation: Tensor
+    log_prices: Tensor
+    temperature: Tensor
+    """With `log_prices`, the smoothed market where the solve ended. It is the one that is differentiated."""
+
+
+class Cotangents(NamedTuple):
+    value: Tensor | None = None
+    prices: Tensor | None = None
+    allocation: Tensor | None = None

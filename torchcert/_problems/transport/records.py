@@ -1,0 +1,77 @@
+"""What goes into a transport solve, and what comes out."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._costs.metrics import Metric
+from ..._solve.batch import spanning
+from ..._solve.records import Matrix, Scalar, Vector
+
+
+class Variant(NamedTuple):
+    certify: bool
+    metric: Metric | None
+    """Of a streamed point cloud."""
+    grid: tuple[int, ...] | None
+    unregularised: bool
+    mass_slack: float
+    """The relative difference in mass that is put down to rounding."""
+    symmetric: bool = False
+    """Both sides are the same measure."""
+    flipped: bool = False
+    """The layer has swapped the sides, so a given potential belongs to the rows."""
+
+
+class Inputs(NamedTuple):
+    """The cost is a matrix, or the points `x` and `y`, or the variant's grid."""
+
+    a: Vector
+    b: Vector
+    reg: Scalar
+    tol: Scalar
+    error: Scalar
+    """A bound on how far a computed cost can be from the exact one."""
+    cost: Matrix | None = None
+    x: Matrix | None = None
+    y: Matrix | None = None
+    rho_rows: Scalar | None = None
+    rho_columns: Scalar | None = None
+    mass: Scalar | None = None
+    init: Vector | None = None
+    candidate_plan: Matrix | None = None
+
+    def spanning(self, size: int | None = None) -> "Inputs":
+        return spanning(self, size, cost=self.cost, x=self.x, y=self.y)
+
+
+class Factors(NamedTuple):
+    """A plan that is not stored: that of two potentials, times `diag(shrink)`, plus a rank-one remainder."""
+
+    plan_f: Tensor
+    plan_g: Tensor
+    shrink: Tensor
+    row_rest: Tensor
+    column_rest: Tensor
+    row_sums: Tensor | None = None
+    """Before `shrink`. A program of format 1 does not ask for them."""
+
+
+class Solution(NamedTuple):
+    f: Tensor
+    g: Tensor
+    temperature: Tensor
+    """The regularisation of the plan, which is the solver's own at `reg = 0`."""
+    transport_cost: Tensor
+    plan: Tensor | None = None
+    factors: Factors | None = None
+    plan_mass: Tensor | None = None
+    """It serves `distance`, and does not leave the operation."""
+
+
+class Cotangents(NamedTuple):
+    value: Tensor | None = None
+    plan: Tensor | None = None
+    f: Tensor | None = None
+    g: Tensor | None = None
+    transport_cost: Tensor | None = None

@@ -1,0 +1,171 @@
+"""What the kinds of transport differ in."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...scaling.marginals import Exact
+from ...scaling.problem import Scaling
+from ..instances import Dual, Instances, Primal
+from ..kernel import Kernel, ScaledPlan
+
+_FURTHEST_POTENTIAL = 1e3
+"""In units of the problem's scale. No optimum is so far out, and the plan there would lose its digits."""
+
+
+class Remainder(NamedTuple):
+    """`mass p q^T`, which completes a `ScaledPlan`; `p` and `q` are distributions."""
+
+    mass: Tensor
+    p: Tensor
+    q: Tensor
+
+
+class Upper(NamedTuple):
+    """An upper bound from the sums of a `ScaledPlan`, with its allowance included."""
+
+    bound: Tensor
+    allowance: Tensor
+    transport_cost: Tensor | None
+    remainder: Remainder | None = None
+
+
+class Repair(NamedTuple):
+    """A plan that is feasible to rounding, and what it can cost to make that exact."""
+
+    plan: Tensor
+    allowance: Tensor | float = 0.0
+    verdict: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Constraints(ABC):
+    """What is asked of a plan's marginals."""
+
+    rows: Exact
+    columns: Exact
+    moved: Tensor
+    """The plan's total, where the constraints fix it; otherwise its scale."""
+
+    allows_float32: ClassVar[bool] = False
+    """Whether the certifier's passes may run in float32."""
+
+    @property
+    def terms(self) -> int:
+        """The most terms in any sum."""
+        return self.rows.weights.shape[-1] + self.columns.weights.shape[-1]
+
+    def mass_product(self) -> Tensor:
+        return self.rows.weights.sum(-1) * self.columns.weights.sum(-1)
+
+    # Intake
+
+    def is_in_range(self, reg: Tensor) -> Tensor | bool:
+        """Whether its own parameters are allowed."""
+        return True
+
+    def fits(self, mass_a: Tensor, mass_b: Tensor, slack: float) -> Tensor:
+        """Whether weights of these masses can meet it, up to a relative `slack`."""
+        return torch.ones_like(mass_a, dtype=torch.bool)
+
+    def misfit(self, sums: str) -> str:
+        """The error if no instance fits, given a clause about the first one's masses."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def entropic_tolerance(self, reg: Tensor, extent: Tensor) -> Tensor:
+        """The default, per unit of mass."""
+
+    def penalty_magnitude(self) -> Tensor | float:
+        return 0.0
+
+    def penalty_without_plan(self) -> Tensor | float:
+        return 0.0
+
+    # The upper bound
+
+    @abstractmethod
+    def fit(self, problem: Instances, kernel: Kernel) -> ScaledPlan: ...
+
+    @abstractmethod
+    def entropic_upper(self, problem: Instances, plan: ScaledPlan) -> Upper: ...
+
+    @abstractmethod
+    def unregularised_upper(self, problem: Instances, plan: ScaledPlan) -> Upper: ...
+
+    @abstractmethod
+    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, kernel: Kernel) -> Repair:
+        """A feasible plan near any non-negative one on the `allowed` pairs."""
+
+    def penalties(self, row_sums: Tensor, column_sums: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each penalty on these sums, with the magnitude of its terms."""
+        return []
+
+    def distance(self, divergence: Tensor, plan_mass: Tensor) -> Tensor:
+        """Pinsker's inequality: the plan's L1 error, given a bound on `KL(plan | optimal plan)`."""
+        return (2 * self.moved * divergence).sqrt()
+
+    # Potentials
+
+    def tamed(self, g: Tensor, scale: Tensor) -> Tensor:
+        """A caller's potential, brought within reach of costs and a `reg` of this scale."""
+        limit = _FURTHEST_POTENTIAL * scale.detach()
+        return g.clamp(-limit, limit)
+
+    def centred(self, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+        """The potentials as the caller gets them, where they are not unique."""
+        return f, g
+
+
+class Objective(ABC):
+    """Whether the plan's entropy is a part of the problem, or only the solver's means."""
+
+    @abstractmethod
+    def allows(self, reg: Tensor) -> Tensor | bool: ...
+
+    @abstractmethod
+    def extent(self, low: Tensor, high: Tensor) -> Tensor:
+        """The scale of costs between `low` and `high`."""
+
+    @abstractmethod
+    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor) -> Tensor:
+        """The default, per unit of mass."""
+
+    @abstractmethod
+    def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+        """The regularisation and the goal of the first attempt."""
+
+    @abstractmethod
+    def temperature(self, reg: Tensor, reached: Tensor) -> Tensor:
+        """Where to form the plan, if the solver has `reached` some regularisation on its way to `reg`."""
+
+    @abstractmethod
+    def dual(self, problem: Instances, kernel: Kernel) -> Dual: ...
+
+    def sharpened(self, problem: Instances, scaling: Scaling, kernel: Kernel, dual: Dual) -> Dual:
+        """A lower bound at least as good, if the solver can propose one."""
+        return dual
+
+    @abstractmethod
+    def upper(self, problem: Instances, plan: ScaledPlan) -> Upper: ...
+
+    @abstractmethod
+    def distance(self, constraints: Constraints, reg: Tensor, gap: Tensor, plan_mass: Tensor) -> Tensor: ...
+
+
+class Pairs(ABC):
+    """Whether a plan may use every pair."""
+
+    @abstractmethod
+    def primal(self, problem: Instances, plan: ScaledPlan) -> Primal: ...
+
+    @abstractmethod
+    def matrix(self, problem: Instances) -> Tensor:
+        """The stored cost, with any infinities."""
+
+    @abstractmethod
+    def complete(self, problem: Instances, plan: Tensor, kernel: Kernel, total: Tensor | None) -> Repair:
+        """Add what is missing to a plan within its marginals: up to `total`, or until they are full."""

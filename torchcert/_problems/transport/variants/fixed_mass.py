@@ -1,0 +1,92 @@
+"""The upper bound where the plan's total `M` is fixed, after Altschuler, Weed and Rigollet (2017)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...._solve.numerics import TINY, dot, matrix_total, safe_log, unit
+from ..instances import Instances
+from ..kernel import Kernel, ScaledPlan
+from .base import Constraints, Remainder, Repair, Upper
+
+
+@dataclass(frozen=True)
+class FixedMass(Constraints):
+    def entropic_tolerance(self, reg: Tensor, extent: Tensor) -> Tensor:
+        return torch.maximum(1e-3 * reg, 1e-5 * extent)
+
+    def fit(self, problem: Instances, kernel: Kernel) -> ScaledPlan:
+        """Scale the overfull columns down."""
+        row_sums, b = self._fitted_rows(kernel.row_sums), self.columns.weights
+        sums = kernel.gibbs.column_sums(row_sums)
+        underflow = TINY + 4 * self.terms * torch.finfo(problem.cost.arithmetic).tiny
+        shrink = b / torch.maximum(sums + underflow, b)
+        return ScaledPlan(kernel, row_sums, shrink, sums * shrink)
+
+    def entropic_upper(self, problem: Instances, plan: ScaledPlan) -> Upper:
+        """`<X1, f> + <X^T 1, g + reg log s> + d p^T C q + reg d (KL(p|a) + KL(q|b) + log M + 1)
+        + reg (|a| |b| - M)`, for the plan `X + d p q^T` and `s = shrink`."""
+        reg, mass, (lost, kept_cost) = problem.reg, self.moved, plan.sums(costed=not plan.is_stored)
+        remainder = missing, p, q = self._remainder(plan, lost)
+        rest_cost = missing * dot(p, problem.cost.apply(q))
+        potentials, magnitude = plan.potential_terms(lost)
+        spread = dot(p, safe_log(p) - safe_log(self.rows.weights)) + dot(q, safe_log(q) - problem.log_b)
+        mixing = missing * (spread + mass.log() + 1) + dot(plan.kept_columns, safe_log(plan.shrink))
+        upper = potentials + rest_cost + reg * (self.mass_product() - mass) + reg * mixing
+        upper = upper + missing * problem.cost.error
+        magnitude = magnitude + reg * (self.mass_product() + mass)
+        allowance = self._allowance(problem, plan.kernel, lost, missing, magnitude)
+        return Upper(
+            upper + allowance, allowance, None if kept_cost is None else kept_cost + rest_cost, remainder
+        )
+
+    def unregularised_upper(self, problem: Instances, plan: ScaledPlan) -> Upper:
+        """`<C, X> + d p^T C q`"""
+        lost, kept_cost = plan.sums(costed=True)
+        remainder = missing, p, q = self._remainder(plan, lost)
+        assert kept_cost is not None
+        transport_cost = kept_cost + missing * dot(p, problem.cost.apply(q))
+        allowance = self._allowance(problem, plan.kernel, lost, missing, self.moved * problem.largest_cost())
+        upper = transport_cost + self.moved * problem.cost.error
+        return Upper(upper + allowance, allowance, transport_cost, remainder)
+
+    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, kernel: Kernel) -> Repair:
+        a, b = self.rows.weights, self.columns.weights
+        plan = plan * (a / torch.maximum(plan.sum(2) + TINY, a))[:, :, None]
+        plan = plan * (b / torch.maximum(plan.sum(1) + TINY, b))[:, None]
+        plan = plan * (self.moved / torch.maximum(matrix_total(plan), self.moved))[:, None, None]
+        return problem.pairs.complete(problem, plan, kernel, self._limited_total())
+
+    def _fitted_rows(self, row_sums: Tensor) -> Tensor:
+        return row_sums
+
+    def _limited_total(self) -> Tensor | None:
+        """`None` if the plan is to fill its marginals."""
+        return None
+
+    def _remainder(self, plan: ScaledPlan, lost: Tensor) -> Remainder:
+        """What is missing, spread over the room that is left."""
+        rows = (self.rows.weights - plan.row_sums) + lost
+        columns = (self.columns.weights - plan.kept_columns).clamp(min=0.0)
+        row_room, column_room = rows.sum(-1), columns.sum(-1)
+        missing = (self.moved - plan.row_sums.sum(-1)).clamp(min=0.0) + lost.sum(-1)
+        missing = torch.minimum(missing, torch.minimum(row_room, column_room))
+        return Remainder(missing, rows / (row_room[:, None] + TINY), columns / (column_room[:, None] + TINY))
+
+    @torch.no_grad()
+    def _allowance(
+        self, problem: Instances, kernel: Kernel, lost: Tensor, missing: Tensor, magnitude: Tensor
+    ) -> Tensor:
+        plain = (self.terms + 8) * unit(problem.cost.arithmetic)  # the error of the sums over a small mass
+        share = plain * missing / self.moved
+        allowance = kernel.sum_allowance(magnitude) + share * magnitude + plain * dot(lost, kernel.f.abs())
+        return allowance + repair_allowance(problem, kernel.sum_error + share)
+
+
+def repair_allowance(problem: Instances, error: Tensor | float) -> Tensor:
+    """What it can cost to make a plan exactly feasible when its sums are off by a relative `error`."""
+    mass, log_error = problem.constraints.moved, error.log() if isinstance(error, Tensor) else math.log(error)
+    entropy = problem.reg * (-2 * log_error + mass.log().abs() + 2)
+    return 4 * error * mass * (problem.largest_cost() + problem.cost.error + entropy)

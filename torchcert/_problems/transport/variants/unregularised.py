@@ -1,0 +1,61 @@
+"""Exact transport, a linear programme. The solver smooths it, and the bounds are on the programme itself."""
+
+import torch
+from torch import Tensor
+
+from ...._solve.batch import choose
+from ...._solve.numerics import INF, MASKED_LOG, roundoff
+from ...scaling import newton
+from ...scaling.problem import Scaling, sanitise
+from ..instances import Dual, Instances
+from ..kernel import Kernel, ScaledPlan
+from .base import Constraints, Objective, Upper
+from .duality import weak_duality
+
+_GAP_SHARE = 1e-4
+"""The default tolerance, as a share of the cost's range. No first attempt smooths less than it needs."""
+
+
+class Unregularised(Objective):
+    def dual(self, problem: Instances, kernel: Kernel) -> Dual:
+        return _linear_dual(problem, kernel.g)
+
+    def sharpened(self, problem: Instances, scaling: Scaling, kernel: Kernel, dual: Dual) -> Dual:
+        if not newton.is_small(scaling):
+            return dual
+        rival = _linear_dual(problem, sanitise(newton.extrapolate(scaling, kernel.g, kernel.temperature)))
+        return choose(rival.lower > dual.lower, rival._replace(allowance=dual.allowance), dual)
+
+    def upper(self, problem: Instances, plan: ScaledPlan) -> Upper:
+        return problem.constraints.unregularised_upper(problem, plan)
+
+    def distance(self, constraints: Constraints, reg: Tensor, gap: Tensor, plan_mass: Tensor) -> Tensor:
+        return torch.full_like(gap, INF)
+
+    def allows(self, reg: Tensor) -> bool:
+        return True
+
+    def extent(self, low: Tensor, high: Tensor) -> Tensor:
+        """It sets the first smoothing, so it is positive even for a constant cost."""
+        extent, largest = high - low, torch.maximum(high, -low)
+        return torch.where(extent + largest > 0, torch.maximum(extent, 1e-6 * largest), 1.0)
+
+    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor) -> Tensor:
+        return _GAP_SHARE * extent
+
+    def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+        moved = problem.constraints.moved
+        smoothing = torch.maximum(goal / moved, _GAP_SHARE * extent) / 2
+        return smoothing, torch.maximum(goal / 3, smoothing * moved / 8)
+
+    def temperature(self, reg: Tensor, reached: Tensor) -> Tensor:
+        """A solve that is cut short has a better plan at the temperature that it had reached."""
+        return reached
+
+
+def _linear_dual(problem: Instances, g: Tensor) -> Dual:
+    """`<a, f> + <b, g>` for `f_i = min_j C_ij - g_j`."""
+    rows, columns, step = problem.constraints.rows, problem.constraints.columns, roundoff(8)
+    f = rows.respond_exactly(problem.cost.row_minima(g.masked_fill(columns.weights == 0, MASKED_LOG)))
+    f_error = step * f.detach().abs() + problem.cost.error[:, None]
+    return weak_duality(problem, f, g, f_error, step * g.detach().abs(), torch.zeros_like(problem.reg))

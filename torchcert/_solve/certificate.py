@@ -1,0 +1,78 @@
+"""What a certifier proves about a batch, and the outcome that follows from it."""
+
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..status import Status
+from .numerics import INF
+
+Solution = TypeVar("Solution")
+"""A problem's own record: the plan, the strategies, the prices."""
+
+
+class Certificate(NamedTuple, Generic[Solution]):
+    solution: Solution
+    value: Tensor
+    lower: Tensor
+    upper: Tensor
+    allowance: Tensor
+    """The part of the gap that is there for rounding."""
+    verdict: Tensor | None = None
+    """A status that is proven whatever the gap, or 0."""
+    tol: Tensor | None = None
+    """Replaces the problem's, for a default that depends on the solution."""
+
+
+class Trace(NamedTuple):
+    """The bounds at each check, along the last dimension."""
+
+    history_iterations: Tensor
+    history_lower: Tensor
+    history_upper: Tensor
+
+
+class Outcome(NamedTuple, Generic[Solution]):
+    """The fields of a `Result`, with one row per instance."""
+
+    solution: Solution
+    value: Tensor
+    lower: Tensor
+    upper: Tensor
+    gap: Tensor
+    tol: Tensor
+    converged: Tensor
+    status: Tensor
+    iterations: Tensor
+    distance: Tensor
+    trace: Trace | None = None
+
+
+def close(certificate: Certificate[Solution], tol: Tensor, iterations: Tensor) -> Outcome[Solution]:
+    """Judge a certificate against `tol`. A bound that is NaN or has overflowed says nothing."""
+    lower = certificate.lower.nan_to_num(-INF, -INF, -INF)
+    upper = certificate.upper.nan_to_num(INF, INF, INF)
+    gap = (upper - lower).nan_to_num(INF, INF, -INF)
+    tol = tol if certificate.tol is None else certificate.tol
+    status = (~(gap <= tol)).long()  # CONVERGED is 0 and MAX_ITER is 1
+    if (verdict := certificate.verdict) is not None:
+        status = torch.where(verdict > 0, verdict, status)
+        lower = lower.masked_fill(verdict == Status.INFEASIBLE, INF)
+    return Outcome(
+        certificate.solution,
+        certificate.value,
+        lower,
+        upper,
+        gap,
+        tol,
+        converged=status == Status.CONVERGED,
+        status=status,
+        iterations=iterations,
+        distance=torch.full_like(gap, INF),
+    )
+
+
+def chosen_tolerance(given: Tensor, automatic: Tensor) -> Tensor:
+    """The caller's tolerance, where NaN stands for `tol=None`."""
+    return torch.where(given.isnan(), automatic.detach(), given)
