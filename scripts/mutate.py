@@ -9,37 +9,45 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-TRANSPORT, PLANS = "_problems/transport/certifier.py", "_problems/transport/plans.py"
+TRANSPORT = "_problems/transport/"
+FIXED_MASS, RELAXED, DUALITY = (
+    f"{TRANSPORT}variants/{name}.py" for name in ("fixed_mass", "relaxed", "duality")
+)
+EXPLICIT = TRANSPORT + "explicit.py"
 GAME, MARKET, BARYCENTRE, CONVEX = (
     f"_problems/{name}/certifier.py" for name in ("game", "market", "barycentre", "convex")
 )
 POLYTOPE, REGIONS = "_solve/polytope.py", "_problems/convex/regions/"
 
 MUTANTS = {  # name: the file, the tests to run, and the replacements to make
-    "transport: no remainder cost": (
-        TRANSPORT,
+    "transport: no remainder cost": (FIXED_MASS, "transport", ("potentials + rest_cost +", "potentials +")),
+    "transport: exact, no remainder cost": (
+        FIXED_MASS,
         "transport",
-        ("+ rest_cost\n        upper", "\n        upper"),
+        ("kept_cost + missing * dot(p, problem.cost.apply(q))", "kept_cost"),
     ),
+    "transport: relaxed, no penalty": (RELAXED, "transport", ("upper + penalty,", "upper,")),
     "transport: flipped mass term": (
-        TRANSPORT,
+        DUALITY,
         "transport",
         ("safe.sum(-1) + constant", "safe.sum(-1) - constant"),
     ),
     "transport: no lower allowance": (
-        TRANSPORT,
+        DUALITY,
         "transport",
         ("lower = safe.sum(-1) + constant -", "lower = value - 0 *"),
     ),
     "transport: no upper allowance": (
-        TRANSPORT,
+        FIXED_MASS,
         "transport",
-        ("upper + allowance, ", "upper, "),
-        ("f + f_error", "f"),
-        ("g + g_error", "g"),
+        ("return allowance + repair_allowance(problem, kernel.sum_error + share)", "return 0 * allowance"),
+        (
+            "plan.potential_terms(lost)",
+            "plan._replace(kernel=plan.kernel._replace(f_error=0, g_error=0)).potential_terms(lost)",
+        ),
     ),
-    "plans: no allowance": (PLANS, "transport", ("objective + allowance,", "objective + repair,")),
-    "plans: no penalty": (PLANS, "transport", ("objective + penalty,", "objective,")),
+    "plans: no allowance": (EXPLICIT, "transport", ("objective + allowance,", "objective + repair,")),
+    "plans: no penalty": (EXPLICIT, "transport", ("objective + penalty,", "objective,")),
     "clouds: costs taken as exact": (
         "_costs/metrics.py",
         "points",
@@ -48,7 +56,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "divergence: intervals crossed": (
         "layers/divergence.py",
         "divergence",
-        ('cross["upper"], "lower"', 'cross["upper"], "upper"'),
+        ("cross.upper, first.lower, second.lower", "cross.upper, first.upper, second.upper"),
     ),
     "game: no entropy": (
         GAME,

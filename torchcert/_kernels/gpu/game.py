@@ -103,7 +103,7 @@ def _solve(
             Player(row_legal, row_temperature, row_centre),
             Player(col_legal, col_temperature, col_centre),
         )
-        gap = _regret(rows, row, row_gains) + _regret(cols, col, col_gains)
+        gap = _measure(rows, cols, row, col, row_gains, col_gains)
         best_row, best_col = tl.where(gap < best_gap, row, best_row), tl.where(gap < best_gap, col, best_col)
         best_gap = tl.minimum(gap, best_gap)
         stalled, least_gap, progress_at = _is_stalled(gap, least_gap, progress_at, steps, UNIT)
@@ -128,6 +128,13 @@ def _solve(
             weight = tl.where(accepted, tl.minimum(weight * c.WEIGHT_GROWTH, c.LARGEST_WEIGHT), weight / 2)
             steps += 1
     return best_row, best_col, best_gap, proximal, stalled, steps
+
+
+@triton.jit
+def _measure(
+    rows: Player, cols: Player, row: tl.tensor, col: tl.tensor, row_gains: tl.tensor, col_gains: tl.tensor
+) -> tl.tensor:
+    return _regret(rows, row, row_gains) + _regret(cols, col, col_gains)
 
 
 @triton.jit

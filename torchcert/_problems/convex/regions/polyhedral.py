@@ -120,10 +120,14 @@ class PolyhedralRegion(Region):
         weight = 0.0 if polytope.l1 is None else polytope.l1.weight
         raising = torch.where(polytope.hi - x >= rounding, weight + slope, INF).amin(-1)
         lowering = torch.where(x - polytope.lo >= rounding, weight - slope, INF).amin(-1)
-        price = torch.maximum(raising.nan_to_num(posinf=0.0), lowering.nan_to_num(posinf=0.0)).clamp(min=0.0)
+        unit_cost = torch.maximum(raising.nan_to_num(posinf=0.0), lowering.nan_to_num(posinf=0.0)).clamp(
+            min=0.0
+        )
         whole = (x.frac() == 0).all(-1) & (x.sum(-1) == polytope.total[:, 0]) & (rounding[:, 0] < 1)
         return (
-            (rounding[:, 0] * price).masked_fill(whole, 0.0).masked_fill(polytope.excess(x)[:, 0] != 0, INF)
+            (rounding[:, 0] * unit_cost)
+            .masked_fill(whole, 0.0)
+            .masked_fill(polytope.excess(x)[:, 0] != 0, INF)
         )
 
     def fixed(self) -> Tensor | None:
