@@ -152,7 +152,7 @@ def killer(name: str) -> str | None:
             shutil.copytree(ROOT / part, Path(copy, part))
         shutil.copy(ROOT / "pyproject.toml", copy)
         Path(copy, "torchcert", MUTANTS[name][0]).write_text(mutated(name))
-        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-k", MUTANTS[name][1], *TESTS]
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-m", "", "-k", MUTANTS[name][1], *TESTS]
         lines = subprocess.run(
             command, cwd=copy, capture_output=True, text=True, check=False
         ).stdout.splitlines()

@@ -143,6 +143,7 @@ def test_an_instance_too_large_to_store_is_refused(cost):
         OT(cost)
 
 
+@pytest.mark.slow
 def test_extras_are_optional_and_named():
     output = python("""
         import sys, torch

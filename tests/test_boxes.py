@@ -47,6 +47,7 @@ BOXES = {
 @pytest.mark.parametrize("name", BOXES)
 @pytest.mark.parametrize("kind", ["own", "derived"])
 @pytest.mark.parametrize("options", [{}, {"backend": "torch"}, {"method": "gem"}])
+@pytest.mark.slow
 def test_against_cvxpy(name, kind, options):
     box = {"weight": 0.0, "centre": 0.0, "total": None} | BOXES[name]
     lo, hi, weight, centre = (

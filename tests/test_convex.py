@@ -222,6 +222,7 @@ KINKED = {
 
 @pytest.mark.parametrize("name", KINKED)
 @pytest.mark.parametrize("options", [{}, {"max_iter": 80}, {"tol": 1e-9, "max_iter": 300}])
+@pytest.mark.slow
 def test_the_warning_says_when_f_is_not_smooth(name, options):
     A, b = torch.randn(12, 4, dtype=torch.float64), torch.randn(12, dtype=torch.float64)
     layer = tc.ConvexLayer(lambda x, b: KINKED[name](x @ A.T - b), tc.Box(-3, 3, 4), **options)

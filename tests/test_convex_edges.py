@@ -78,6 +78,7 @@ WRONG_SLOPES = {  # f, its domain, the optimum, and a point where autograd's slo
 
 
 @pytest.mark.parametrize("name", WRONG_SLOPES)
+@pytest.mark.slow
 def test_no_bound_rests_on_a_slope_at_the_boundary(name):
     f, domain, optimum, trap = WRONG_SLOPES[name]
     layer = tc.ConvexLayer(f, domain)
@@ -326,6 +327,7 @@ def test_other_infinities_are_invalid(bad):
 
 
 @pytest.mark.parametrize(("size", "n"), [(2, 200), (2, 3000)])
+@pytest.mark.slow
 def test_ill_conditioned_smoothing_in_many_dimensions(size, n):
     """Stored and matrix-free Hessians. No limit is reached, so the solution is linear in the signal."""
     signal = torch.randn(size, n, dtype=torch.float64).cumsum(-1).requires_grad_()

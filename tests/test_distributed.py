@@ -14,6 +14,7 @@ from .two_processes import run
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+@pytest.mark.slow
 def test_ddp_training_and_sharded_solves(tmp_path, device):
     if device != "cpu":
         pytest.skip("gloo runs on the CPU")

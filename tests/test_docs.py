@@ -46,6 +46,7 @@ EXAMPLES = {  # what a short run's `main` must return
 
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning")
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_examples(path, tmp_path, monkeypatch, device):
     if device != "cpu":
         pytest.skip("the examples choose their own device")

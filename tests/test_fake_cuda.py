@@ -39,7 +39,7 @@ def on_fake_cuda(node, mode):
         return type(node)(*children) if hasattr(node, "_fields") else tuple(children)
     if dataclasses.is_dataclass(node) or hasattr(node, "take_instances"):
         twin = object.__new__(type(node))
-        vars(twin).update(on_fake_cuda(vars(node), mode))
+        vars(twin).update({name: on_fake_cuda(child, mode) for name, child in vars(node).items()})
         return twin
     return node
 

@@ -55,6 +55,7 @@ def assert_independent(run):
 
 @pytest.mark.parametrize("name", ZOO)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_every_layer_and_its_gradient(name, dtype, backend):
     specimen, data = ZOO[name], torch.rand(2, 3, 4, dtype=dtype) + torch.eye(3, 4) + 0.2
 
@@ -70,6 +71,7 @@ def test_every_layer_and_its_gradient(name, dtype, backend):
 @pytest.mark.parametrize(
     ("family", "seed"), [(f, s) for f in FAMILIES for s in range(8 if f == "transport" else 3)]
 )
+@pytest.mark.slow
 def test_masks_padding_and_every_variant(family, seed, device):
     draw = Draw(seed + 40, 6, [torch.float32, torch.float64][seed % 2], extreme=False, device=device)
     case = FAMILIES[family](draw)
@@ -80,6 +82,7 @@ def test_masks_padding_and_every_variant(family, seed, device):
 
 @pytest.mark.parametrize("name", DOMAINS)
 @pytest.mark.parametrize("method", ["taa", "gem"])
+@pytest.mark.slow
 def test_every_domain(name, method):
     domain, (A, c) = DOMAINS[name][0], (torch.randn(2, 6, 4), torch.randn(2, 6, requires_grad=True))
 

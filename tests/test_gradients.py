@@ -144,7 +144,7 @@ def test_a_batch_that_mixes_temperatures():
     gradcheck(lambda A: tc.ZeroSumGame(heats, **TIGHT)(A + torch.eye(3)).row, payoff)
 
 
-@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("exact", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("boxed", "penalised"), [(False, False), (True, False), (False, True)])
 def test_market(exact, boxed, penalised):
     def outputs(values, budgets, supplies, smoothing, lowest):

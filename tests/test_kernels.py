@@ -64,6 +64,7 @@ def test_concurrent_calls(two_threads):
 
 @pytest.mark.needs("numba")
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_forked_data_loaders(two_threads):
     layer, costs = tc.EntropicOT(0.05, backend="numba"), torch.rand(4, 20, 30, 30)
     expected = layer(costs).value
@@ -78,7 +79,11 @@ def test_forked_data_loaders(two_threads):
 
 
 @pytest.mark.parametrize(
-    "kernels", [pytest.param(name, marks=pytest.mark.needs(name)) for name in ("numba", "triton")]
+    "kernels",
+    [
+        pytest.param("numba", marks=pytest.mark.needs("numba")),
+        pytest.param("triton", marks=[pytest.mark.needs("triton"), pytest.mark.slow]),
+    ],
 )
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean"])
 def test_streaming(kernels, metric, device):
@@ -94,16 +99,19 @@ def test_streaming(kernels, metric, device):
 @pytest.mark.needs("triton")
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_triton_whole_solves(name, dtype):
     agree(name, "triton", rand(2, 3, 5).to(dtype))
 
 
 @pytest.mark.needs("triton")
+@pytest.mark.slow
 def test_triton_sweep():
     agree("transport", "triton", torch.rand(35, 300))
 
 
 @pytest.mark.needs("triton")
+@pytest.mark.slow
 def test_triton_kernels_compile_for_ampere_and_hopper():
     code = """
         import triton
@@ -130,6 +138,7 @@ def test_triton_kernels_compile_for_ampere_and_hopper():
 @pytest.mark.parametrize(
     "kernels", ["torch", *(pytest.param(n, marks=pytest.mark.needs(n)) for n in ("numba", "triton"))]
 )
+@pytest.mark.slow
 def test_ctrl_c_interrupts_a_long_solve(kernels, device):
     if kernels == "numba" and device != "cpu":
         pytest.skip("the Numba kernels run on the CPU")
@@ -150,6 +159,7 @@ def test_ctrl_c_interrupts_a_long_solve(kernels, device):
 
 
 @pytest.mark.needs("numba")
+@pytest.mark.slow
 def test_a_cached_kernel_is_not_reused_after_its_constants_change(tmp_path):
     shutil.copytree(ROOT / "torchcert", tmp_path / "torchcert", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "probe.py").write_text(

@@ -11,7 +11,7 @@ import torchcert as tc
 
 from .helpers import python
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
 HEADER = """
         import torch, torchcert as tc
         torch.manual_seed(0)

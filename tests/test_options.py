@@ -153,6 +153,7 @@ def test_an_option_can_be_parametrised():
     close(layer(cost).plan, tc.EntropicOT(0.25)(cost).plan)
 
 
+@pytest.mark.slow
 def test_an_option_can_be_assigned_in_compiled_code():
     layer, cost = tc.EntropicOT(1.0), rand(3, 3)
 

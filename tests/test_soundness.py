@@ -10,7 +10,14 @@ DTYPES = [torch.float32, torch.float64]
 SEEDS = {"transport": 12, "game": 6, "market": 4, "cloud": 3, "practice": 10}
 
 
-@pytest.mark.parametrize(("family", "seed"), [(f, s) for f in FAMILIES for s in range(SEEDS.get(f, 2))])
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        pytest.param(f, s, marks=[pytest.mark.slow] * (s > 1))
+        for f in FAMILIES
+        for s in range(SEEDS.get(f, 2))
+    ],
+)
 def test_random_instances(family, seed, device):
     draw = Draw(seed, 24, DTYPES[seed // 2 % 2], extreme=seed % 2 == 1, device=device)
     trial = Trial(
@@ -27,6 +34,7 @@ def test_random_instances(family, seed, device):
 
 @pytest.mark.parametrize("family", ["transport", "game", "market"])
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow
 def test_every_max_iter(family, dtype, backend, device):
     draw = Draw(100, 8, dtype, extreme=False, device=device)
     trial = Trial(FAMILIES[family](draw), draw)
@@ -53,6 +61,7 @@ def test_against_a_fifty_digit_referee(family, device):
 @pytest.mark.parametrize(
     ("family", "seed"), [(f, s) for f in ("transport", "game", "market", "cloud") for s in range(2)]
 )
+@pytest.mark.slow
 def test_triton(family, seed, device):
     draw = Draw(seed + 20, 3, DTYPES[seed], extreme=seed == 1, device=device)
     trial = Trial(FAMILIES[family](draw), draw, witness_steps=300)

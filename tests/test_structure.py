@@ -1,7 +1,13 @@
 """The shape of the package."""
 
 import ast
+import dataclasses
 import runpy
+
+import pytest
+import torch
+
+from torchcert._solve.batch import take
 
 from .helpers import ROOT
 
@@ -34,3 +40,15 @@ def test_imports_point_one_way():
 def test_every_mutant_still_applies():
     script = runpy.run_path(str(ROOT / "scripts" / "mutate.py"))
     assert all(ast.parse(script["mutated"](name)) for name in script["MUTANTS"])
+
+
+def test_selecting_instances_refuses_an_undeclared_attribute():
+    @dataclasses.dataclass
+    class Search:
+        declared: torch.Tensor
+
+    search = Search(torch.arange(3))
+    assert take(search, torch.tensor([2])).declared.tolist() == [2]
+    search.hidden = torch.arange(3)
+    with pytest.raises(TypeError, match="hidden"):
+        take(search, torch.tensor([2]))

@@ -38,6 +38,7 @@ def value_and_gradient(function, data):
 
 
 @every_layer
+@pytest.mark.slow
 def test_compile(name):
     torch.compiler.reset()
     loss, data = Loss(name), sample(2)
@@ -45,6 +46,7 @@ def test_compile(name):
     close(value_and_gradient(compiled, data), value_and_gradient(loss, data), 1e-10)
 
 
+@pytest.mark.slow
 def test_compile_with_inductor_and_changing_batches():
     torch.compiler.reset()
     loss = Loss("transport")
@@ -53,6 +55,7 @@ def test_compile_with_inductor_and_changing_batches():
         close(value_and_gradient(compiled, data), value_and_gradient(loss, data), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_compiled_layer_still_warns_and_returns_a_result():
     torch.compiler.reset()
     layer = torch.compile(tc.EntropicOT(1e-3, max_iter=1), fullgraph=True, backend="aot_eager")
@@ -61,6 +64,7 @@ def test_a_compiled_layer_still_warns_and_returns_a_result():
 
 
 @pytest.mark.parametrize("name", [name for name in ZOO if name != "convex"])
+@pytest.mark.slow
 def test_export(name):
     loss, saved, data = Loss(name), io.BytesIO(), sample(2)
     torch.export.save(torch.export.export(loss, (sample(2),)), saved)
@@ -68,6 +72,7 @@ def test_export(name):
     close(value_and_gradient(torch.export.load(saved).module(), data), value_and_gradient(loss, data), 1e-10)
 
 
+@pytest.mark.slow
 def test_export_a_bare_layer():
     layer, cost = tc.EntropicOT(0.1), sample()
     close(torch.export.export(layer, (sample(),)).module()(cost).plan, layer(cost).plan)
@@ -194,6 +199,7 @@ def test_tensor_options_are_state(kind):
     )
 
 
+@pytest.mark.slow
 def test_import_is_light():
     loaded = python("import sys, torchcert; print(*sys.modules)").split()
     assert not {"lightning", "numba", "triton", "matplotlib", "scipy"} & set(loaded)

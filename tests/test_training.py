@@ -34,6 +34,7 @@ def test_the_monitor_weighs_instances_not_batches():
     )
 
 
+@pytest.mark.slow
 def test_the_monitor_sees_compiled_layers():
     torch.compiler.reset()
     layer = tc.EntropicOT(0.1)
