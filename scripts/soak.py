@@ -1,5 +1,7 @@
 """Solve many random instances of every layer, and check each bound against an independent referee.
 
+With --structured, check the solutions and gradients of structured instances at default settings too.
+
 Needs the `test` extra. With TRITON_INTERPRET=1, or on a GPU, a few small batches use the Triton kernels.
 """
 
@@ -20,6 +22,7 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.soundness.cases import FAMILIES, Draw
+from tests.soundness.structured import STRUCTURED, examine
 from tests.soundness.trial import Trial
 
 _ROTATION = [
@@ -34,6 +37,7 @@ _ROTATION = [
     "practice",
 ]
 _BATCH, _SMALL_BATCH = 700, 4
+_STRUCTURED_BATCH = 100
 _HANG_SECONDS = 600
 
 
@@ -80,15 +84,46 @@ def run(job: tuple[int, str]) -> tuple[str, collections.Counter, str]:
     return family, counts, f"note: seed {seed}, {trial.case.title}: {missed} did not converge" * bool(missed)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, default=100_000)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
-    options = parser.parse_args()
-    jobs, planned, start = [], 0, time.perf_counter()
+def run_structured(job: tuple[str, int]) -> tuple[str, collections.Counter, tuple[float, float], str]:
+    family, seed = job
+    torch.set_num_threads(1)
+    dtype, backend = [torch.float32, torch.float64][seed % 2], "torch" if seed % 3 == 2 else "auto"
+    found = examine(family, seed, _STRUCTURED_BATCH, dtype, backend)
+    counts = collections.Counter(
+        instances=_STRUCTURED_BATCH,
+        refereed=int(found.refereed.sum()),
+        converged=int(found.converged.sum()),
+        warned=_STRUCTURED_BATCH * found.warned,
+        failures=int((found.false_bound | found.broken()).sum()),
+    )
+    judged = found.refereed & found.converged
+    worst = float((found.solution_error * judged).max()), float((found.gradient_error * judged).max())
+    flags = {"false bound": found.false_bound, "wrong": found.broken(), "not converged": ~found.converged}
+    notes = [f"{name} at {flag.nonzero()[:5, 0].tolist()}" for name, flag in flags.items() if flag.any()]
+    return family, counts, worst, f"{family}, seed {seed}: {'; '.join(notes)}" * bool(notes)
+
+
+def soak_structured(options: argparse.Namespace, pool: ProcessPoolExecutor) -> int:
+    families = [family for family in STRUCTURED if family in options.families]
+    rounds = -(-options.instances // (_STRUCTURED_BATCH * len(families)))
+    jobs = [(family, options.first_seed + k) for k in range(rounds) for family in families]
+    totals, errors = collections.defaultdict(collections.Counter), collections.defaultdict(list)
+    for family, counts, worst, message in pool.map(run_structured, jobs):
+        totals[family] += counts
+        errors[family].append(worst)
+        if message:
+            print(message, file=sys.stderr, flush=True)
+    print("| family | instances | refereed | converged | backward warned | worst solution | worst gradient |")
+    print("| --- " * 7 + "|")
+    for family, c in totals.items():
+        shares = " | ".join(f"{c[name] / c['instances']:.2%}" for name in ("refereed", "converged", "warned"))
+        solution, gradient = np.nanmax(errors[family], 0)
+        print(f"| {family} | {c['instances']:,} | {shares} | {solution:.1e} | {gradient:.1e} |")
+    return sum(c["failures"] for c in totals.values())
+
+
+def soak_bounds(options: argparse.Namespace, pool: ProcessPoolExecutor) -> int:
+    jobs, planned = [], 0
     for seed in itertools.count(options.first_seed):
         if planned >= options.instances:
             break
@@ -96,23 +131,37 @@ def main() -> None:
             jobs.append((seed, options.device))
             planned += plan(seed)[2]
     totals, failures = collections.defaultdict(collections.Counter), 0
-    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        for family, counts, message in pool.map(run, jobs):
-            totals[family] += counts
-            failures += message.startswith("seed")
-            if message:
-                print(message, file=sys.stderr, flush=True)
+    for family, counts, message in pool.map(run, jobs):
+        totals[family] += counts
+        failures += message.startswith("seed")
+        if message:
+            print(message, file=sys.stderr, flush=True)
     totals["all"] = sum(totals.values(), collections.Counter())
-    print(
-        "| family | instances | referee within 1e-6 | ordinary | converged by default |\n"
-        + "| --- " * 5
-        + "|"
-    )
+    print("| family | instances | referee within 1e-6 | ordinary | converged by default |")
+    print("| --- " * 5 + "|")
     for family, c in totals.items():
         shares = c["sharp"] / max(c["instances"], 1), c["converged"] / max(c["ordinary"], 1)
         print(f"| {family} | {c['instances']:,} | {shares[0]:.1%} | {c['ordinary']:,} | {shares[1]:.3%} |")
     print(f"\n{totals['all']['mpmath']} refereed in mpmath, {totals['all']['triton']} run with Triton.")
-    print(f"{failures} failed batches, {time.perf_counter() - start:.0f} s.")
+    return failures
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--instances", type=int, default=100_000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--structured", action="store_true", help="on the CPU")
+    parser.add_argument("--families", nargs="+", choices=[*FAMILIES, *STRUCTURED])
+    options, start = parser.parse_args(), time.perf_counter()
+    known = STRUCTURED if options.structured else FAMILIES
+    options.families = options.families or list(known)
+    if not set(options.families) <= set(known):
+        parser.error(f"--families must be among {', '.join(known)}")
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        failures = (soak_structured if options.structured else soak_bounds)(options, pool)
+    print(f"{failures} failures, {time.perf_counter() - start:.0f} s.")
     sys.exit(failures > 0)
 
 

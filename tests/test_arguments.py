@@ -124,7 +124,7 @@ def test_mistakes_are_named(mistake, message):
         lambda o: tc.ZeroSumGame(**o)([COST, [[0, 0, 0], [0, 0, math.inf]]]),
         lambda o: tc.ZeroSumGame(**o)(COST, [[True, True], [False, False]]),
         lambda o: tc.FisherMarket(**o)([COST, [[0, 0, 0], [1, 1, 1]]]),
-        lambda o: tc.WassersteinBarycentre(0.1, **o)(COST, [[[0.5, 0.5]], [[1.0, 1.0]]]),
+        lambda o: tc.WassersteinBarycentre(0.1, **o)(COST, [[[0.5, 0.5]], [[0.0, 0.0]]]),
     ],
 )
 def test_bad_values_mark_their_own_instance(call):

@@ -87,10 +87,10 @@ def test_batches_broadcast():
 def test_the_default_tolerance_follows_scale_and_ignores_shifts():
     data = rand(5, 6)
     for layer in (tc.EntropicOT, tc.ZeroSumGame):
-        for strength in (0.0, 0.1):
-            tol = layer(strength)(data).tol
-            close(layer(1e6 * strength)(1e6 * data).tol / tol, 1e6, 1)
-            close(layer(strength)(data + 100).tol / tol, 1)
+        tol = layer(0.1)(data).tol
+        close(layer(1e5)(1e6 * data).tol / tol, 1e6, 1)
+        close(layer(0.1)(data + 100).tol / tol, 1)
+        assert layer(0)(1e6 * data).tol < 1e-5 and layer(0)(data + 100).tol < 1e-9  # at rounding
 
 
 @pytest.mark.parametrize("name", ZOO)

@@ -24,7 +24,7 @@ def test_layers_and_rules(path, device):
     for layer, state, inputs, value in stored["layers"]:
         layer.load_state_dict(state)
         result = layer(*inputs)
-        close(result.value, value, 2 * result.tol.item())
+        close(result.value, value, max(2 * result.tol.item(), 1e-5))  # format 1 did not finish exactly
     stopping, schedule = tc.StoppingRule(patience=2), tc.ToleranceRule(1.0, 1e-3)
     stopping.load_state_dict(stored["stopping"])
     schedule.load_state_dict(stored["schedule"])

@@ -2,9 +2,11 @@
 
 import ast
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
+import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
@@ -16,8 +18,11 @@ _T = TypeVar("_T", bound=type)
 
 
 def _register(cls: _T) -> _T:
-    """Make a dataclass a pytree of its fields; those that are `None` or named in `_static` are no leaves."""
+    """Make a dataclass a pytree of its fields; those that are `None` or named in `_static` are no leaves.
 
+    It can then also be loaded under `weights_only=True`.
+    """
+    torch.serialization.add_safe_globals([cls])
     static_names = getattr(cls, "_static", ())
 
     def split(node: Any) -> tuple[list[tuple[Any, Any]], tuple]:
@@ -70,6 +75,9 @@ class Result:
     - `distance`: a bound on the distance to the exact solution, in the norm that the layer documents;
       `inf` without strong convexity.
     - `history`: a `History` if the layer has `history=True`, else `None`.
+
+    `result[index]` selects from the batch. A saved result loads under `weights_only=True`, once
+    `torchcert` is imported.
     """
 
     value: Tensor
@@ -82,6 +90,37 @@ class Result:
     iterations: Tensor
     distance: Tensor
     history: History | None = None
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Like `Tensor.to`. A dtype applies to `value` and the solution, but never rounds the bounds."""
+        like = self.value.new_empty(0).to(*args, **kwargs)
+        if not like.is_floating_point():
+            raise TypeError(f"A result's dtype must be a floating-point one, not {like.dtype}.")
+        options = {name: kwargs[name] for name in ("non_blocking", "copy") if name in kwargs}
+        moved = pytree.tree_map_only(Tensor, lambda field: field.to(like.device, **options), self)
+        if like.dtype == self.value.dtype:
+            return moved
+        certificate = {field.name for field in dataclasses.fields(Result)} - {"value"}
+        own = {k: v for k, v in vars(moved).items() if k not in certificate and isinstance(v, Tensor)}
+        return dataclasses.replace(moved, **{name: field.to(like.dtype) for name, field in own.items()})
+
+    def cpu(self) -> Self:
+        """The result on the CPU."""
+        return self.to("cpu")
+
+    def detach(self) -> Self:
+        """The result without its graph."""
+        return pytree.tree_map_only(Tensor, Tensor.detach, self)
+
+    def __getitem__(self, index: Any) -> Self:
+        index, rank = index if isinstance(index, tuple) else (index,), self.status.dim()
+        self.status[index]  # raises for an index that reaches past the batch
+        return pytree.tree_map_only(Tensor, lambda t: t[(*index, *[slice(None)] * (t.dim() - rank))], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        if self.status.dim() == 0:
+            raise TypeError("A result without a batch cannot be iterated or unpacked; read its fields.")
+        return (self[k] for k in range(len(self.status)))
 
     def __repr__(self) -> str:
         common = {field.name for field in dataclasses.fields(Result)}

@@ -6,11 +6,12 @@ Number = TypeVar("Number")
 
 
 class ScalingTask(NamedTuple, Generic[Number]):
-    """The first four are those of a scaling `Attempt`."""
+    """The first five are those of a scaling `Attempt`."""
 
     reg: Number
     temperature: Number
     cold_temperature: Number
+    stage_error: Number
     goal: Number
     gap_per_error: Number
     rho: Number

@@ -23,6 +23,8 @@ class Certificate(NamedTuple, Generic[Solution]):
     """A status that is proven whatever the gap, or 0."""
     tol: Tensor | None = None
     """Replaces the problem's, for a default that depends on the solution."""
+    error: Tensor | None = None
+    """The solution's estimated error over what the default allows. Above 1, no gap is small enough."""
 
 
 class Trace(NamedTuple):
@@ -55,6 +57,8 @@ def close(certificate: Certificate[Solution], tol: Tensor, iterations: Tensor) -
     upper = certificate.upper.nan_to_num(INF, INF, INF)
     gap = (upper - lower).nan_to_num(INF, INF, -INF)
     tol = tol if certificate.tol is None else certificate.tol
+    if certificate.error is not None:
+        tol = torch.where((certificate.error > 1) & (gap <= tol), gap.detach() / certificate.error, tol)
     status = (~(gap <= tol)).long()  # CONVERGED is 0 and MAX_ITER is 1
     if (verdict := certificate.verdict) is not None:
         status = torch.where(verdict > 0, verdict, status)

@@ -7,18 +7,32 @@ import torch
 from torch import Tensor
 
 
+def is_array(value: Any) -> bool:
+    """Whether `value` has a dtype of its own: a tensor, an array, a sparse matrix or a data frame."""
+    if isinstance(value, Tensor | np.ndarray):
+        return True
+    return not isinstance(value, np.generic) and (hasattr(value, "__array__") or hasattr(value, "toarray"))
+
+
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """Tensors pass through. Arrays keep their dtype, and Python numbers keep their float64 value."""
+    """Tensors pass through. Arrays keep their dtype, and Python numbers keep their float64 value.
+
+    A sparse matrix becomes dense, with zeros for the entries that it leaves out.
+    """
     if not isinstance(value, Tensor):
         try:
-            value = torch.from_numpy(np.array(value, order="C")).to(device)
+            value = torch.from_numpy(
+                np.array(value.toarray() if hasattr(value, "toarray") else value, order="C")
+            ).to(device)
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"{name} must be a tensor, an array or a rectangular list of numbers, not "
                 f"{type(value).__name__}; convert it with torch.as_tensor or torch.stack."
             ) from error
-    if value.is_complex() or value.layout != torch.strided:
-        raise TypeError(f"{name} must be a real, dense tensor; convert it with .real or .to_dense().")
+    if value.is_complex() or value.is_nested:
+        raise TypeError(f"{name} must be a real, rectangular tensor; take .real, or pad it.")
+    if value.layout != torch.strided:
+        value = value.to_dense()
     if value.device.type == "mps":
         raise ValueError(f"{name} is on mps, which lacks the float64 that certificates need; use .cpu().")
     return value

@@ -24,6 +24,10 @@ class Miss(NamedTuple):
 
     gap: Tensor
     allowance: Tensor
+    tol: Tensor
+    inaccurate: Tensor
+    """Whether the solution is too far off, whatever its gap."""
+    spent: Tensor
 
 
 class Retry(NamedTuple, Generic[Attempt]):
@@ -58,12 +62,16 @@ class Problem(ABC, Generic[Attempt, Solution]):
         """What `run_search` returns, from a kernel; `None` where no kernel applies."""
         return None
 
-    def is_premature(self, attempt: Attempt) -> bool:
-        """Whether a certificate would tell nothing yet, so that the search should simply go on."""
-        return False
+    def resume(self, attempt: Attempt, spent: Tensor) -> Attempt | None:
+        """The attempt with which the search should simply go on, if a certificate would tell nothing yet."""
+        return None
 
     @abstractmethod
     def certify(self, attempt: Attempt) -> Certificate[Solution]: ...
+
+    def settle(self, attempt: Attempt) -> Certificate[Solution]:
+        """The certificate at the end of an attempt, after any exact finishing."""
+        return self.certify(attempt)
 
     @abstractmethod
     def certify_candidate(self) -> Certificate[Solution]:
@@ -114,7 +122,9 @@ def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -
     while True:
         attempt, steps = _propose(problem, attempt, pending, budget, log)
         pending = pending._replace(spent=pending.spent + steps)
-        if problem.is_premature(attempt) and bool(((pending.spent < max_iter) & (steps > 0)).all()):
+        resumed = problem.resume(attempt, pending.spent)
+        if resumed is not None and bool(((pending.spent < max_iter) & (steps > 0)).all()):
+            attempt = resumed
             continue
         latest, miss = _judge(problem, attempt, pending.spent)
         missed = latest.status == Status.MAX_ITER
@@ -140,7 +150,8 @@ def _propose(
 
     def record(candidate: Attempt, rows: Tensor, taken: int) -> None:
         assert log is not None
-        outcome, _ = _judge(problem.select(rows), candidate, pending.spent[rows] + taken)
+        running = problem.select(rows)
+        outcome = close(running.certify(candidate), running.tol, pending.spent[rows] + taken)
         log.append(Check(pending.positions[rows], outcome.iterations, outcome.lower, outcome.upper))
 
     budget = (problem.settings.max_iter - pending.spent).clamp(max=most)
@@ -149,9 +160,10 @@ def _propose(
 
 
 def _judge(problem: Problem[Attempt, Solution], attempt: Attempt, spent: Tensor) -> tuple[Outcome, Miss]:
-    certificate = problem.certify(attempt)
+    certificate = problem.settle(attempt)
     outcome = close(certificate, problem.tol, spent)
-    return outcome, Miss(outcome.gap, certificate.allowance)
+    inaccurate = torch.zeros_like(outcome.converged) if certificate.error is None else certificate.error > 1
+    return outcome, Miss(outcome.gap, certificate.allowance, outcome.tol, inaccurate, spent)
 
 
 def _retry(

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import torch
 
+_FEWEST_FINISHED_STEPS = 100
+
 
 class Settings(NamedTuple):
     layer: str
@@ -26,3 +28,8 @@ class Settings(NamedTuple):
     def fused(self) -> bool:
         """Whether a kernel that runs the whole loop may stand in for the torch loop."""
         return self.backend != "torch" and self.method == "taa" and self.adaptive and not self.history
+
+    @property
+    def may_finish(self) -> bool:
+        """Whether an exact problem gets exact finishing. A caller who allows few steps wants little work."""
+        return self.adaptive and self.max_iter >= _FEWEST_FINISHED_STEPS

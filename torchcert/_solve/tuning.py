@@ -40,8 +40,7 @@ ANNEALING = 4.0
 """The ratio between the temperatures of successive stages."""
 
 STAGE_ERROR = 3.0
-LARGEST_STAGE_ERROR = 0.05
-"""A stage ends at an error of the first times its temperature over the cost's range, or of the second."""
+"""A stage ends at an error of this times its temperature over the cost's range, or of the attempt's limit."""
 
 COLD_ERROR = 1.0
 """A warm start with a larger marginal error is thrown away."""

@@ -3,11 +3,10 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._solve.conversion import as_tensor, exact_double
+from .._solve.conversion import as_tensor, exact_double, is_array
 from .._solve.records import Record, map_tensors
 
 
@@ -42,7 +41,7 @@ class Arguments:
                     f"{name} is on {tensor.device} but {self.first} is on {self.device}; move it with .to()."
                 )
             tensor = tensor.to(self.device)
-        if data and tensor.is_floating_point() and isinstance(value, Tensor | np.ndarray):
+        if data and tensor.is_floating_point() and is_array(value):
             self.precisions.append(tensor.dtype)
         return tensor
 

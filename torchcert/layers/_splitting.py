@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._solve.conversion import as_tensor
+from .._solve.conversion import as_tensor, is_array
 from ..costs import Grid, PointCloud
 from ..result import Result
 
@@ -18,8 +18,10 @@ class Batch:
     """An input is cut if it has the batch's first dimension; the rest go whole to every piece."""
 
     def __init__(self, layer: Callable, inputs: Sequence[Any], init: Any, shared: Collection[int]) -> None:
-        self.inputs, self.init = [as_tensor("inputs", x) if isinstance(x, list) else x for x in inputs], init
+        self.inputs, self.init = [_sliceable(value) for value in inputs], init
         ranks = getattr(layer, "_input_ranks", None)
+        if inputs and isinstance(inputs[0], Grid):
+            ranks = getattr(layer, "_grid_input_ranks", ranks)
         self.leads = [
             () if k in shared else self._leads(x, ranks and ranks[k]) for k, x in enumerate(self.inputs)
         ]
@@ -70,3 +72,10 @@ class Batch:
         if isinstance(grid, Grid) and shape[-len(grid.shape) :] == grid.shape:
             rank += len(grid.shape) - 1
         return (shape[: len(shape) - rank],)
+
+
+def _sliceable(value: Any) -> Any:
+    """An array stays as it is, since it may be mapped from a file."""
+    if isinstance(value, np.ndarray) or not (isinstance(value, list) or is_array(value)):
+        return value
+    return as_tensor("inputs", value)

@@ -92,7 +92,7 @@ class WassersteinBarycentre(CertifiedLayer):
             g = given.g if isinstance(given, BarycentreResult) else given
             g = arguments.read(role, g, (count, geometry.columns), data=False)
             inputs = inputs._replace(init=g if certify else g.detach())
-        variant = Variant(certify, geometry.grid, arguments.mass_slack)
+        variant = Variant(certify, geometry.grid)
         outcome = self._solve(SolveBarycentre(self._settings(arguments, certify), variant), arguments, inputs)
         barycentre, g = outcome.solution
         barycentre = barycentre.unflatten(-1, cost.shape) if image else barycentre

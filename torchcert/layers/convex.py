@@ -15,6 +15,7 @@ from .._problems.convex.gradients import attach_gradient
 from .._problems.convex.operation import SolveConvex
 from .._problems.convex.records import Inputs, param_name, state_name
 from .._solve.batch import expand
+from .._solve.conversion import is_array
 from ..domains import Domain
 from ..domains.base import _current
 from ..methods import State
@@ -124,7 +125,7 @@ class ConvexLayer(CertifiedLayer):
         arguments, domain, held, init = Arguments(), _current(self.domain), {}, None
         _check_bounded(domain, self.alpha)
         for position, param in enumerate(params):
-            if isinstance(param, Tensor | np.ndarray | list):
+            if _is_data(param):
                 held[param_name(position)] = arguments.hold(f"params[{position}]", param)
         shapes = [tuple(tensor.shape) for tensor in held.values()]
         others = tuple(None if param_name(k) in held else param for k, param in enumerate(params))
@@ -152,6 +153,13 @@ class ConvexLayer(CertifiedLayer):
             expand(alpha, size), expand(tol, size), shared, None if init is None else expand(init, size)
         )
         return SolveConvex(settings, variant._replace(batch=arguments.batch)), arguments, inputs
+
+
+def _is_data(param: Any) -> bool:
+    """A table of anything but numbers reaches `f` as it is."""
+    if isinstance(param, Tensor | np.ndarray | list):
+        return True
+    return is_array(param) and (hasattr(param, "toarray") or np.asarray(param).dtype.kind in "biuf")
 
 
 def _check_bounded(domain: Domain, alpha: float | Tensor) -> None:

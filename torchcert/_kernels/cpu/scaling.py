@@ -130,7 +130,7 @@ def _solve(work: _Work) -> ScalingReport:
         if useless:
             fill(work.vectors.g, 0.0, work.band.width)
             _start_stage(state, cold_temperature)
-        elif not final and (done or fit.error <= _stage_error(state.temperature, task.extent)):
+        elif not final and (done or fit.error <= _stage_error(state.temperature, task)):
             _start_stage(state, max(state.temperature / tuning.ANNEALING, task.reg))
         elif not (auditing and _audit(work, state, fit, log_norms)):
             _step(work, state, fit)
@@ -144,8 +144,8 @@ def _start_stage(state: _State, temperature: float) -> None:
 
 
 @inline
-def _stage_error(temperature: float, extent: float) -> float:
-    return min(tuning.LARGEST_STAGE_ERROR, tuning.STAGE_ERROR * temperature / (extent + temperature))
+def _stage_error(temperature: float, task: ScalingTask[float]) -> float:
+    return min(task.stage_error, tuning.STAGE_ERROR * temperature / (task.extent + temperature))
 
 
 @inline

@@ -19,6 +19,7 @@ def solve_scaling(
     task_reg: tl.tensor,
     task_temperature: tl.tensor,
     task_cold_temperature: tl.tensor,
+    task_stage_error: tl.tensor,
     task_goal: tl.tensor,
     task_gap_per_error: tl.tensor,
     task_rho: tl.tensor,
@@ -52,6 +53,7 @@ def solve_scaling(
         reg=tl.load(task_reg + instance),
         temperature=tl.load(task_temperature + instance),
         cold_temperature=tl.load(task_cold_temperature + instance),
+        stage_error=tl.load(task_stage_error + instance),
         goal=tl.load(task_goal + instance),
         gap_per_error=tl.load(task_gap_per_error + instance),
         rho=tl.load(task_rho + instance),
@@ -77,6 +79,7 @@ def _solve(
     reg: tl.tensor,
     temperature: tl.tensor,
     cold_temperature: tl.tensor,
+    stage_error: tl.tensor,
     goal: tl.tensor,
     gap_per_error: tl.tensor,
     rho: tl.tensor,
@@ -105,7 +108,7 @@ def _solve(
         useless = (cold_temperature > 0) & ~(error <= c.COLD_ERROR)
         done = ((estimate <= goal) | stalled) & ~useless
         running = ~(done & (temperature <= reg)) & (steps < budget)
-        cooling = (temperature > reg) & (done | (error <= _stage_error(temperature, extent)))
+        cooling = (temperature > reg) & (done | (error <= _stage_error(temperature, extent, stage_error)))
         auditing = steps == c.AUDIT_INTERVAL * tl.floor(steps / c.AUDIT_INTERVAL)
         value, rounding = _audit(g, a, b, target, top + tl.log(norms), rho, temperature, mass, resolution)
         fell = auditing & (value < best_value - c.VALUE_NOISE * rounding) & (steps > plain_until)
@@ -127,8 +130,8 @@ def _solve(
 
 
 @triton.jit
-def _stage_error(temperature: tl.tensor, extent: tl.tensor) -> tl.tensor:
-    return tl.minimum(c.STAGE_ERROR * temperature / (extent + temperature), c.LARGEST_STAGE_ERROR)
+def _stage_error(temperature: tl.tensor, extent: tl.tensor, limit: tl.tensor) -> tl.tensor:
+    return tl.minimum(c.STAGE_ERROR * temperature / (extent + temperature), limit)
 
 
 @triton.jit

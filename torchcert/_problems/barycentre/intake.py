@@ -11,7 +11,7 @@ from ..._costs.grid import GridCost
 from ..._solve.batch import expand, spanning
 from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
-from ..._solve.numerics import INF, ratio, roundoff
+from ..._solve.numerics import INF, ratio, roundoff, within_range
 from ..._solve.scale import ordinary_range
 from .certifier import Measures
 from .records import Inputs, Variant
@@ -32,7 +32,7 @@ def prepare(inputs: Inputs, variant: Variant) -> tuple[Tensor, Prepared]:
     inputs = spanning(inputs, cost=inputs.cost)
     histograms, weights, reg = inputs.histograms, inputs.weights, inputs.reg
     masses, total = histograms.sum(-1, keepdim=True), weights.sum(-1)
-    usable = (histograms.amin(-1) >= 0) & ((masses[:, :, 0] - 1).abs() <= variant.mass_slack)
+    usable = (histograms.amin(-1) >= 0) & (masses[:, :, 0] > 0) & within_range(masses[:, :, 0])
     valid = (usable | (weights == 0)).all(-1) & (weights.amin(-1) >= 0)
     valid = valid & (total > 0) & (total + reg < INF) & (reg > 0)
     padding = torch.full_like(histograms, 1 / histograms.shape[-1])

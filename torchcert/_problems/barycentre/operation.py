@@ -19,8 +19,8 @@ from .records import Cotangents, Inputs, Solution, Variant
 class SolveBarycentre(Certified[Inputs, Prepared, Solution]):
     variant_type, inputs_type, solution_type, cotangents_type = Variant, Inputs, Solution, Cotangents
     valid_input = (
-        "each of the histograms must be non-negative and sum to 1, weights must be non-negative and not "
-        "all 0, reg positive, and the cost finite"
+        "each of the histograms must be finite, non-negative and not all 0, and so must the weights; reg "
+        "must be positive, and the cost finite"
     )
 
     def solution_layout(self, inputs: Inputs) -> Layout:

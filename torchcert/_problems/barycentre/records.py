@@ -10,7 +10,8 @@ from ..._solve.records import Matrix, Scalar, Vector
 class Variant(NamedTuple):
     certify: bool
     grid: tuple[int, ...] | None
-    mass_slack: float
+    mass_slack: float = 0.0
+    """Unused. Programs of format 1 hold it."""
 
 
 class Inputs(NamedTuple):

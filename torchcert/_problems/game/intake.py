@@ -21,6 +21,7 @@ _LARGEST_PAYOFF = 1e150
 class Route(IntFlag):
     ROW_ENTROPIC = 1
     COL_ENTROPIC = 2
+    DEFAULT_TOL = 4
 
 
 class Payoffs(NamedTuple):
@@ -55,7 +56,8 @@ def prepare(inputs: Inputs) -> tuple[Tensor, Prepared]:
     extent = high - low
     tol = chosen_tolerance(inputs.tol, _default_tolerance(temperatures, low, high, sum(matrix.shape[1:])))
     payoffs = Payoffs(matrix, (low + high) / 2, torch.where(extent > 0, extent, 1.0))
-    return routes(inputs).masked_fill(~valid, INVALID), Prepared(inputs._replace(tol=tol), payoffs, extent)
+    route = routes(inputs) + Route.DEFAULT_TOL.value * inputs.tol.isnan()
+    return route.masked_fill(~valid, INVALID), Prepared(inputs._replace(tol=tol), payoffs, extent)
 
 
 def routes(inputs: Inputs) -> Tensor:
@@ -93,10 +95,13 @@ def _masks(inputs: Inputs) -> tuple[Tensor, Tensor]:
     )
 
 
+def accurate_gap(temperatures: Tensor, extent: Tensor) -> Tensor:
+    """The gap at which strategies are right to a fraction of 1%, or 0 without a temperature."""
+    coolest, warmest = temperatures.amin(0), temperatures.amax(0)
+    one_sided = 5e-6 * torch.where(extent > 0, torch.minimum(warmest, extent), warmest)
+    return torch.where(coolest > 0, 1e-6 * coolest, one_sided)
+
+
 def _default_tolerance(temperatures: Tensor, low: Tensor, high: Tensor, actions: int) -> Tensor:
-    """With two temperatures the gap is quadratic in the strategies' error; otherwise it is linear."""
-    extent, coolest, warmest = high - low, temperatures.amin(0), temperatures.amax(0)
-    one_sided = torch.where(warmest > 0, torch.minimum(extent, warmest + 0.1 * extent), extent)
-    automatic = torch.where(coolest > 0, torch.maximum(1e-6 * coolest, 1e-9 * extent), 1e-5 * one_sided)
-    floor = 64 * roundoff(actions) * (torch.maximum(high, -low) + 20 * warmest) + 1e-290
-    return torch.maximum(automatic, floor)
+    floor = 64 * roundoff(actions) * (torch.maximum(high, -low) + 20 * temperatures.amax(0)) + 1e-290
+    return torch.maximum(accurate_gap(temperatures, high - low), floor)

@@ -12,8 +12,9 @@ from ..._solve.numerics import INF
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named
 from .gradients import pull_back
-from .intake import Payoffs, Prepared, legal_payoffs, prepare, read_players, routes
-from .problem import Game
+from .intake import Payoffs, Prepared, Route, legal_payoffs, prepare, read_players, routes
+from .nash import NashGame
+from .problem import Game, QuantalGame
 from .records import Cotangents, Inputs, Solution, Variant
 
 
@@ -37,7 +38,10 @@ class SolveGame(Certified[Inputs, Prepared, Solution]):
         return prepare(inputs)
 
     def problem(self, prepared: Prepared, route: int) -> Game:
-        return Game.of(prepared, route, self.settings)
+        kind = (
+            Game if not route & Route.DEFAULT_TOL else NashGame if route == Route.DEFAULT_TOL else QuantalGame
+        )
+        return kind.of(prepared, route, self.settings)
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         """From `t_row KL(row | row*) + t_col KL(col | col*) <= gap`, by Pinsker and Cauchy-Schwarz."""

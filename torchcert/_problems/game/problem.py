@@ -1,6 +1,7 @@
 """A game as the driver sees it."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from ..._solve.search import MethodSearch
 from ..._solve.settings import Settings
 from ..._solve.tuning import PROXIMAL_WEIGHT
 from .certifier import Player, certify_strategies
-from .intake import Payoffs, Prepared, read_players
+from .intake import Payoffs, Prepared, accurate_gap, read_players
 from .newton import polish
 from .records import Solution
 from .search import Attempt, GameSearch
@@ -29,6 +30,9 @@ _POLISHED_ENTRIES = 2**22
 _FLOAT32_GAP, _FLOAT32_SMOOTH_GAP = 1e-6, 1e-11
 """The least gaps that a float32 matrix of unit range reaches: as a rule, and with two temperatures."""
 
+_TOLERATED = 4
+"""Times the accurate gap, where rounding keeps a search from reaching that."""
+
 
 @dataclass(frozen=True)
 class Game(Problem[Attempt, Solution]):
@@ -41,7 +45,7 @@ class Game(Problem[Attempt, Solution]):
     """Whether Newton's method has had its turn."""
 
     @classmethod
-    def of(cls, prepared: Prepared, route: int, settings: Settings) -> "Game":
+    def of(cls, prepared: Prepared, route: int, settings: Settings) -> Self:
         inputs, players = prepared.inputs, read_players(prepared.inputs, route)
         # Rounding a strategy moves the gap in first order, or with two temperatures in second.
         resolution = unit(settings.dtype) ** (2 if _is_smooth(players) else 1) * prepared.extent / 2
@@ -56,7 +60,7 @@ class Game(Problem[Attempt, Solution]):
 
     def first_attempt(self) -> Attempt:
         row, col = (p.uniform() if x is None else p.strategy(x) for p, x in zip(self.players, self.init))
-        goal = (0.9 * self.tol - 2 * self.resolution).clamp(min=self.resolution) / self.payoffs.scale
+        goal = self._first_goal() / self.payoffs.scale
         double = goal < (_FLOAT32_SMOOTH_GAP if _is_smooth(self.players) else _FLOAT32_GAP)
         proximal = torch.full_like(goal, PROXIMAL_WEIGHT)
         return Attempt(row, col, goal, goal, proximal, torch.zeros_like(double), double)
@@ -89,16 +93,21 @@ class Game(Problem[Attempt, Solution]):
         return self._bound(row, col)
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
-        target = torch.maximum(self.tol, 2 * self.resolution + 2 * miss.allowance)
+        target = torch.maximum(miss.tol, 2 * self.resolution + 2 * miss.allowance)
         arrived = attempt.estimate <= attempt.goal
         goal = torch.where(arrived, attempt.estimate.clamp(max=attempt.goal) / 4, attempt.goal)
-        goal = torch.maximum(goal, (target - 2 * self.resolution - miss.allowance) / self.payoffs.scale / 256)
+        least_goal = (target - 2 * self.resolution - miss.allowance) / self.payoffs.scale / 256
+        goal = torch.maximum(goal, least_goal * ~miss.inaccurate)
         stuck = attempt.stalled | (arrived & (goal >= attempt.goal))
-        exhausted = (miss.gap <= target) | (stuck & (attempt.double | self.settings.double) & self.polished)
+        exhausted = stuck & (attempt.double | self.settings.double) & self.polished
+        exhausted = exhausted | ((miss.gap <= target) & ~miss.inaccurate)
         row, col = self._polished(attempt.row, attempt.col, goal)
         double = attempt.double | attempt.stalled | arrived
         harder = Attempt(row, col, goal, goal, attempt.proximal, torch.zeros_like(double), double)
         return Retry(replace(self, polished=True), harder, exhausted)
+
+    def _first_goal(self) -> Tensor:
+        return (0.9 * self.tol - 2 * self.resolution).clamp(min=self.resolution)
 
     def _bound(self, row: Tensor, col: Tensor) -> Certificate[Solution]:
         (matrix, centre, scale), (maximiser, minimiser) = self.payoffs, self.players
@@ -127,6 +136,35 @@ class Game(Problem[Attempt, Solution]):
         return self.payoffs.unit_range(
             torch.float64 if double else matrix_dtype(torch.float32, self.tol.device)
         )
+
+
+@dataclass(frozen=True)
+class QuantalGame(Game):
+    """A game with a temperature at the default tolerance, which asks for accurate strategies.
+
+    Rounding may keep their gap far above what that takes, so the search's own estimate judges them.
+    """
+
+    def certify(self, attempt: Attempt) -> Certificate[Solution]:
+        error = attempt.estimate * self.payoffs.scale / (_TOLERATED * self._accurate_gap())
+        return self._above_rounding(super().certify(attempt))._replace(error=error)
+
+    def certify_candidate(self) -> Certificate[Solution]:
+        return self._above_rounding(super().certify_candidate())
+
+    def _first_goal(self) -> Tensor:
+        return 0.8 * self._accurate_gap()
+
+    def _accurate_gap(self) -> Tensor:
+        return accurate_gap(self._temperatures(), self.payoffs.scale)
+
+    def _above_rounding(self, certificate: Certificate[Solution]) -> Certificate[Solution]:
+        shift = unit(self.settings.dtype) * self.payoffs.scale  # of a payoff, when the strategies are rounded
+        rounding = torch.minimum(shift, shift.square() / self._temperatures().amin(0))
+        return certificate._replace(tol=torch.maximum(self.tol, 4 * (rounding + certificate.allowance)))
+
+    def _temperatures(self) -> Tensor:
+        return torch.stack([player.temperature[:, 0] for player in self.players])
 
 
 def _is_smooth(players: tuple[Player, Player]) -> bool:

@@ -13,6 +13,9 @@ from ..._solve.numerics import INF, log_weights, roundoff, safe_log
 from .certifier import Economy, Penalty, PriceBox
 from .records import Inputs
 
+DEFAULT_TOL = 1
+"""The route of the instances that have it."""
+
 
 class Prepared(NamedTuple):
     economy: Economy
@@ -29,7 +32,7 @@ def prepare(inputs: Inputs, exact: bool) -> tuple[Tensor, Prepared]:
     valid = valid & (values.amin((1, 2)) >= 0) & (values.amax((1, 2)) < INF)
     for amounts in (inputs.budgets, inputs.supplies, inputs.smoothing[:, None]):
         valid = valid & ((amounts >= 0) & (amounts < INF)).all(-1)
-    priced, box, penalty = wanted.any(1), None, None
+    priced, box, penalty = (wanted & (inputs.budgets > 0)[:, :, None]).any(1), None, None
     if (lowest := inputs.lowest) is not None and (highest := inputs.highest) is not None:
         valid = valid & ((lowest >= 0) & (lowest <= highest) & (lowest < INF) & (highest > 0)).all(-1)
         priced, box = priced | (lowest > 0), PriceBox(log_weights(lowest), safe_log(highest.clamp(max=1e300)))
@@ -40,20 +43,23 @@ def prepare(inputs: Inputs, exact: bool) -> tuple[Tensor, Prepared]:
     cost, smoothing = torch.where(wanted, -safe_log(values), COST_CAP), inputs.smoothing[:, None]
     economy = Economy(cost, inputs.budgets, inputs.supplies * priced, smoothing, exact, box, penalty)
     tol = chosen_tolerance(inputs.tol, _default_tolerance(inputs, exact))
-    return INVALID * ~valid, Prepared(economy, tol, inputs.init, inputs.candidate_allocation)
+    return torch.where(valid, DEFAULT_TOL * inputs.tol.isnan(), INVALID), Prepared(
+        economy, tol, inputs.init, inputs.candidate_allocation
+    )
 
 
 def _live_valuations(inputs: Inputs) -> Tensor:
-    """Padding may hold anything."""
+    """Padding may hold anything. A buyer without a budget keeps usable valuations, for the slope in it."""
     values, no_budget, no_supply = inputs.valuations.double(), inputs.budgets == 0, inputs.supplies == 0
     if not bool(no_budget.any() | no_supply.any()):
         return values
-    return torch.where(no_supply[:, None], 0.0, torch.where(no_budget[:, :, None], 0.0, values))
+    garbage = no_budget[:, :, None] & ~((values >= 0) & (values < INF))
+    return torch.where(no_supply[:, None] | garbage, 0.0, values)
 
 
 def _default_tolerance(inputs: Inputs, exact: bool) -> Tensor:
     money, (buyers, goods) = inputs.budgets.sum(-1), inputs.valuations.shape[1:]
-    automatic = money * (1e-5 if exact else 1e-6 * inputs.smoothing.clamp(1e-3, 1.0))
+    automatic = (not exact) * money * (1e-6 * inputs.smoothing.clamp(1e-3, 1.0))
     stakes = money * (100 + inputs.smoothing) + (
         0 if inputs.penalty is None else 100 * inputs.penalty * goods
     )

@@ -10,8 +10,9 @@ from ..._solve.certificate import Outcome
 from ..._solve.certified import DOUBLE, Certified
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors
+from .defaults import ExactMarket, SmoothedMarket
 from .gradients import pull_back
-from .intake import Prepared, prepare
+from .intake import DEFAULT_TOL, Prepared, prepare
 from .problem import Market
 from .records import Cotangents, Inputs, Solution, Variant
 
@@ -27,13 +28,18 @@ class SolveMarket(Certified[Inputs, Prepared, Solution]):
     def solution_layout(self, inputs: Inputs) -> Layout:
         (n, m), dtype = inputs.valuations.shape[1:], self.settings.dtype
         smoothed = {"log_prices": Field(torch.float64, (m,)), "temperature": DOUBLE}
-        return {"prices": Field(dtype, (m,)), "allocation": Field(dtype, (n, m))} | smoothed
+        edges = dict.fromkeys(("buyers", "goods"), Field(torch.int64, (n + m,))) | {
+            "bids": Field(torch.float64, (n + m,))
+        }
+        solution = {"prices": Field(dtype, (m,)), "allocation": Field(dtype, (n, m))} | smoothed
+        return solution | edges if self.variant.exact else solution
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         return prepare(inputs, self.variant.exact)
 
     def problem(self, prepared: Prepared, route: int) -> Market:
-        return Market.of(prepared, self.settings)
+        kind = Market if route != DEFAULT_TOL else ExactMarket if self.variant.exact else SmoothedMarket
+        return kind.of(prepared, self.settings)
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         """Strong convexity in the log prices, which only the penalty gives."""

@@ -1,6 +1,7 @@
 """A market as a scaling problem: bids are the plan, `-log v` the cost, and `-g` the log prices."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -63,13 +64,16 @@ class Market(ScalingProblem[Solution]):
     candidate_allocation: Tensor | None
 
     @classmethod
-    def of(cls, prepared: Prepared, settings: Settings) -> "Market":
+    def of(cls, prepared: Prepared, settings: Settings) -> Self:
         economy, tol, init, allocation = prepared
         supplies, one = economy.supplies, torch.ones_like(economy.smoothing)
         goods = Regulated(supplies, one, economy) if economy.is_regulated() else Penalised(supplies, one)
         money = economy.budgets.sum(-1, keepdim=True)
+        stakes = money if economy.penalty is None else money + economy.penalty.weight
         cost, reference = DenseCost(economy.cost, one.new_zeros(1)), log_weights((supplies > 0).double())
-        scaling = Scaling(cost, reference, Exact(economy.budgets), goods, money + 1e-300, one[:, 0], settings)
+        scaling = Scaling(
+            cost, reference, Exact(economy.budgets), goods, stakes + 1e-200, one[:, 0], settings
+        )
         rounding = (not settings.double) * unit(torch.float32) ** (1 if economy.exact else 2)
         return cls(settings, tol, scaling, rounding * money[:, 0] / 8, economy, init, allocation)
 
@@ -84,9 +88,10 @@ class Market(ScalingProblem[Solution]):
         if init is not None:
             return attempt
         shares = economy.shares(-safe_log(economy.supplies), torch.ones_like(economy.smoothing))
-        return attempt._replace(
-            g=-self._log_prices(ratio(left_product(economy.budgets, shares), economy.supplies))
-        )
+        prices = ratio(left_product(economy.budgets, shares), economy.supplies)
+        if economy.penalty is not None:  # it alone prices a good that gets no bids
+            prices = torch.where(prices > 0, prices, economy.penalty.anchor.exp())
+        return attempt._replace(g=-self._log_prices(prices))
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         economy, temperature = self.economy, attempt.temperature if self.unregularised else attempt.reg
@@ -118,7 +123,7 @@ class Market(ScalingProblem[Solution]):
 
     def _first_stage(self) -> tuple[Tensor, Tensor]:
         """The smoothing and the goal of the first attempt."""
-        money, goal = self.scaling.mass[:, 0], 0.8 * torch.maximum(self.tol, self.resolution)
+        money, goal = self.scaling.mass[:, 0], 0.8 * self._first_gap()
         if not self.unregularised:
             return self.economy.smoothing[:, 0], goal
         if self.settings.adaptive:
@@ -126,6 +131,9 @@ class Market(ScalingProblem[Solution]):
             return smoothing, torch.maximum(goal, smoothing * money / 8) / 4
         largest_entropy = safe_log(money.new_full((), self.economy.supplies.shape[1] + 1))
         return goal / (2 * money * largest_entropy), goal / 2  # the paper's alpha = eps / 2M
+
+    def _first_gap(self) -> Tensor:
+        return torch.maximum(self.tol, self.resolution)
 
     def _log_prices(self, prices: Tensor) -> Tensor:
         return self.economy.clamp(prices.double().nan_to_num(1.0).clamp(1e-150, 1e150).log())
@@ -135,4 +143,8 @@ class Market(ScalingProblem[Solution]):
         # Neither rounding to the working dtype nor adding up in it may take a good past its supply.
         margin = 8 * unit(self.settings.dtype) + roundoff(shares.shape[1]) / 2
         allocation = (certificate.solution.allocation * (1 - margin)).to(self.settings.dtype)
-        return certificate._replace(solution=certificate.solution._replace(allocation=allocation))
+        bids = shares.new_zeros(len(shares), sum(shares.shape[1:]))
+        solution = certificate.solution._replace(
+            allocation=allocation, buyers=bids.long(), goods=bids.long(), bids=bids
+        )
+        return certificate._replace(solution=solution)

@@ -33,6 +33,10 @@ class Solution(NamedTuple):
     log_prices: Tensor
     temperature: Tensor
     """With `log_prices`, the smoothed market where the solve ended. It is the one that is differentiated."""
+    buyers: Tensor | None = None
+    goods: Tensor | None = None
+    bids: Tensor | None = None
+    """The edges of an exact solution, or bids of 0. A program of format 1 does not ask for them."""
 
 
 class Cotangents(NamedTuple):

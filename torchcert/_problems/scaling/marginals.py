@@ -32,6 +32,10 @@ class Exact:
         """As rows: the best potential of one without weight, beside the others' `potential`."""
         return self.respond(soft_minimum, reg)[0]
 
+    def density(self, potential: Tensor, soft_minimum: Tensor, reg: Tensor) -> Tensor | float:
+        """A point's sum over its weight, even where that is 0."""
+        return 1.0
+
     def respond_exactly(self, minimum: Tensor) -> Tensor:
         """As rows: the best potential without regularisation."""
         return minimum
@@ -98,6 +102,9 @@ class Penalised(Exact):
         close = quadratic < CANCELLING * sums.sum(-1)
         return self.rho[:, 0] * torch.where(close, quadratic, relative_entropy(sums, target))
 
+    def density(self, potential: Tensor, soft_minimum: Tensor, reg: Tensor) -> Tensor:
+        return (-potential / self.rho).clamp(max=80.0).exp()
+
     def smoothness(self) -> Tensor:
         return self.rho
 
@@ -115,7 +122,15 @@ class Penalised(Exact):
 
 
 @dataclass(frozen=True)
-class CappedRows(Exact):
+class Capped(Exact):
+    """Sums at most `weights`."""
+
+    def density(self, potential: Tensor, soft_minimum: Tensor, reg: Tensor) -> Tensor:
+        return ((potential - soft_minimum) / reg).clamp(max=0.0).exp()
+
+
+@dataclass(frozen=True)
+class CappedRows(Capped):
     """Row sums at most `weights`, adding up to `total`. The largest potential is the total's multiplier."""
 
     total: Tensor
@@ -145,7 +160,7 @@ class CappedRows(Exact):
 
 
 @dataclass(frozen=True)
-class CappedColumns(Exact):
+class CappedColumns(Capped):
     """Column sums at most `weights`, so potentials at most 0."""
 
     bounded = True

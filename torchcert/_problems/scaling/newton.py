@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from ..._costs.dense import DenseCost, DenseGibbs
-from ..._solve.batch import choose, where
+from ..._solve.batch import choose, take, where
 from ..._solve.numerics import UNIT, dot, safe_log
 from ..._solve.tuning import DOUBLE, VALUE_NOISE
 from .marginals import Penalised
 from .problem import Scaling
-from .system import FACTORISED_COLUMNS, System
+from .system import FACTORISED_SIDE, LARGEST_FACTORISED_SIDE, System
+
+_ENTRIES = 2**22
+"""Of the plans that are worked on at once."""
 
 _STEPS = 40
 _FIRST_REACH = 4.0
@@ -31,11 +34,29 @@ class _Point(NamedTuple):
 
 def is_small(scaling: Scaling) -> bool:
     cost = scaling.cost
-    return isinstance(cost, DenseCost) and cost.matrix.shape[-1] <= FACTORISED_COLUMNS
+    return isinstance(cost, DenseCost) and min(cost.matrix.shape[1:]) <= FACTORISED_SIDE
+
+
+def pays(scaling: Scaling, spent: Tensor) -> bool:
+    """Whether a search that has not arrived after so many steps should get Newton steps."""
+    if not isinstance(scaling.cost, DenseCost):
+        return False
+    side = min(scaling.cost.matrix.shape[1:])
+    return side <= FACTORISED_SIDE or (side <= LARGEST_FACTORISED_SIDE and int(spent.max()) >= 2 * side)
 
 
 def polish(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
     """Damped Newton ascent on the dual at `temperature`, until the estimated gap meets `goal`."""
+    assert isinstance(scaling.cost, DenseCost)
+    piece = max(1, _ENTRIES // scaling.cost.matrix[0].numel())
+    parts = (
+        take((scaling, g, temperature, goal), slice(first, first + piece))
+        for first in range(0, len(g), piece)
+    )
+    return torch.cat([_ascend(*part) for part in parts])
+
+
+def _ascend(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
     reg = temperature[:, None]
     point, reach = _evaluate(scaling, g, reg), torch.full_like(reg, _FIRST_REACH)
     for _ in range(_STEPS):
@@ -91,5 +112,6 @@ def _solve(scaling: Scaling, point: _Point, reg: Tensor, rhs: Tensor, damping: T
         scaling.settings._replace(on_fail="ignore"),
         pooled=rows.pooled(point.f),
         free=(columns.project(pushed) != point.g) | (pushed == point.g),
+        most_factorised=LARGEST_FACTORISED_SIDE,
     )
     return system.solve(torch.zeros_like(row_sums), rhs)[1].nan_to_num(0.0, 0.0, 0.0)

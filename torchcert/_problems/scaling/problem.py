@@ -21,6 +21,12 @@ FIRST_TEMPERATURE = 0.01
 FLOAT32_LOG_MASS = 14.0
 """Beyond this logarithm of the total mass, a float32 plan nears overflow or underflow."""
 
+_USUAL_STAGE_ERROR, _CAREFUL_STAGE_ERROR = 0.05, 1e-5
+"""A stage that ends before a small imbalance has moved the potentials leaves them too far to go later."""
+
+_PLATEAU = 0.1
+"""An estimate that changes by less than this share between two pauses shows that this has happened."""
+
 _FLOAT32_ERROR = 2e-7
 """The least marginal error that a float32 kernel reaches."""
 
@@ -34,12 +40,16 @@ class Attempt(NamedTuple):
     """The regularisation that `g` belongs to; annealing lowers it to `reg`."""
     cold_temperature: Tensor
     """That of a cold start if `g` turns out to be useless, or 0 to keep `g` regardless."""
+    stage_error: Tensor
+    """The largest marginal error at which annealing moves on."""
     goal: Tensor
     estimate: Tensor
     """The search's own estimate of the gap; it stops when this reaches `goal`."""
     stalled: Tensor
     double: Tensor
     """Whether the kernel matrix is to be float64 whatever the working dtype."""
+    earlier_estimate: Tensor
+    """At the search's last pause."""
 
     def arrived(self) -> Tensor:
         """Whether the search ended by itself, rather than for lack of steps."""
@@ -102,7 +112,24 @@ class Scaling:
         else:
             g, temperature, cold = sanitise(init).expand_as(self.reference), reg, hottest
         g, double = self.columns.project(g), self.beyond_float32(goal)
-        return Attempt(g, reg, temperature, cold, goal, goal, torch.zeros_like(double), double)
+        stage_error, stalled = torch.full_like(reg, _USUAL_STAGE_ERROR), torch.zeros_like(double)
+        return Attempt(
+            g, reg, temperature, cold, stage_error, goal, goal, stalled, double, torch.zeros_like(reg)
+        )
+
+    def continued(self, attempt: Attempt) -> Attempt:
+        """After a pause. A search on a plateau anneals again, with care, from the cost's whole range."""
+        flat = (attempt.estimate - attempt.earlier_estimate).abs() < _PLATEAU * attempt.estimate
+        stuck = (
+            flat & ~attempt.arrived() & (attempt.stage_error > _CAREFUL_STAGE_ERROR) & self.settings.adaptive
+        )
+        return attempt._replace(
+            temperature=torch.where(
+                stuck, torch.maximum(self.extent, attempt.temperature), attempt.temperature
+            ),
+            stage_error=attempt.stage_error.masked_fill(stuck, _CAREFUL_STAGE_ERROR),
+            earlier_estimate=attempt.estimate,
+        )
 
     def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
         kernels, rows, columns = _kernels.load(self.settings.backend, budget.device), self.rows, self.columns
@@ -113,6 +140,7 @@ class Scaling:
             attempt.reg,
             attempt.temperature,
             attempt.cold_temperature,
+            attempt.stage_error,
             attempt.goal,
             gap_per_error=self.gap_per_error(attempt.reg),
             rho=columns.rho[:, 0] if isinstance(columns, Penalised) else torch.zeros_like(attempt.reg),

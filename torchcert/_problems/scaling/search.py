@@ -131,7 +131,7 @@ class ScalingSearch:
         )
         if scaling.settings.adaptive:
             stage_error = tuning.STAGE_ERROR * temperature / (scaling.extent + temperature)
-            cooling = ~final & (done | (fit.error <= stage_error.clamp(max=tuning.LARGEST_STAGE_ERROR)))
+            cooling = ~final & (done | (fit.error <= torch.minimum(stage_error, attempt.stage_error)))
             self._anneal(useless, cooling, self._audit(cooling))
         else:
             self._rebuild_kernel(self.state.dual)
@@ -149,12 +149,13 @@ class ScalingSearch:
         self.state = self.state._replace(dual=self.state.dual + shift)
         if isinstance(rows, Penalised):
             state = self.state._replace(response=self.respond(self.g))
+            self.negligible = PRECISIONS[self.dtype].negligible * self.sums.sum(-1, keepdim=True) + 1e-300
             self.state = self.method.restart(state, (shift * softness).abs() > _LARGE_SHIFT)
 
     def _measure(self) -> _Fit:
         scaling, g, sums = self.scaling, self.g, self.sums
         residual = scaling.residual(g, sums, self.temperature, self.negligible)
-        total = sums.sum(-1) + self.negligible[:, 0]
+        total = scaling.columns.balance(g, sums)[1].sum(-1) + self.negligible[:, 0]
         exponent = dot(sums, g.abs()) / (total * self.temperature[:, 0])
         return _Fit(
             error=residual.sum(-1) / total,

@@ -38,14 +38,16 @@ class ScalingProblem(Problem[Attempt, Solution]):
     def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
         return self.scaling.fused(attempt, budget)
 
-    def is_premature(self, attempt: Attempt) -> bool:
-        return not newton.is_small(self.scaling) and not bool(attempt.arrived().any())
+    def resume(self, attempt: Attempt, spent: Tensor) -> Attempt | None:
+        if newton.pays(self.scaling, spent) or bool(attempt.arrived().any()):
+            return None
+        return self.scaling.continued(attempt)
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
         """Tighten the goal of a search that arrived, and give Newton steps to one that did not."""
         gap, arrived = miss.gap, attempt.arrived()
         allowance = miss.allowance.nan_to_num(0.0, 0.0) * (gap < torch.inf)
-        target = torch.maximum(self.tol, torch.maximum(self.resolution, 2 * allowance))
+        target = torch.maximum(miss.tol, torch.maximum(self.resolution, 2 * allowance) * ~miss.inaccurate)
         wanted_fall = (0.5 * target / gap).nan_to_num(0.0)
         goal = torch.where(arrived, attempt.estimate * wanted_fall.clamp(1e-3, 0.5), attempt.goal)
         reg, temperature = attempt.reg, attempt.temperature
@@ -57,12 +59,15 @@ class ScalingProblem(Problem[Attempt, Solution]):
             goal = torch.where(cooling, torch.maximum(target, gap / 1024) / 4, goal)
             exhausted = (exhausted & ~cooling) | (reg < _LEAST_SMOOTHING * self.scaling.extent)
         double = attempt.double | attempt.stalled | self.scaling.beyond_float32(goal)
-        g = self._polished(attempt.g, temperature, goal, ~arrived)
-        harder = Attempt(g, reg, temperature, 0 * reg, goal, goal, torch.zeros_like(double), double)
+        harder = self.scaling.continued(attempt._replace(temperature=temperature)).committed()
+        g = self._polished(
+            attempt.g, temperature, goal, ~arrived & (harder.temperature == temperature), miss.spent
+        )
+        harder = harder._replace(g=g, reg=reg, goal=goal, stalled=torch.zeros_like(double), double=double)
         return Retry(self, harder, exhausted | (gap <= target))
 
-    def _polished(self, g: Tensor, temperature: Tensor, goal: Tensor, slow: Tensor) -> Tensor:
+    def _polished(self, g: Tensor, temperature: Tensor, goal: Tensor, slow: Tensor, spent: Tensor) -> Tensor:
         rows = slow.nonzero()[:, 0]
-        if len(rows) == 0 or not self.settings.adaptive or not newton.is_small(self.scaling):
+        if len(rows) == 0 or not self.settings.adaptive or not newton.pays(self.scaling, spent):
             return g
         return g.index_put((rows,), newton.polish(*take((self.scaling, g, temperature, goal / 2), rows)))

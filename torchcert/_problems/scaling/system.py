@@ -1,7 +1,7 @@
 """The linearised marginal conditions of a plan `P`: `[[R, P], [P^T, K]] [u; v] = [p; q]`.
 
 `u` and `v` are changes of the log scalings. The rows are eliminated, which leaves a weighted graph
-Laplacian on the columns: factorised when small, and solved matrix-free otherwise.
+Laplacian on the columns: factorised when either side is small, and solved matrix-free otherwise.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,9 @@ from ..._solve.linear import Map, conjugate_gradients, differentiable_solve, rep
 from ..._solve.numerics import dot, left_product, ratio, right_product, unit
 from ..._solve.settings import Settings
 
-FACTORISED_COLUMNS = 256
+FACTORISED_SIDE = 256
+LARGEST_FACTORISED_SIDE = 2048
+"""Of a plan's shorter side: where a factorisation is cheap, and where it is worth it on a hard system."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class System:
     """Rows that share one unknown."""
     free: Tensor | None = None
     """Columns whose unknown is not held at 0."""
-    most_factorised: int = FACTORISED_COLUMNS
+    most_factorised: int = FACTORISED_SIDE
 
     def right(self, vector: Tensor) -> Tensor:
         if isinstance(self.plan, Tensor):
@@ -52,7 +54,7 @@ class System:
         return self._solve_rows(p - self.right(v)), v
 
     def _solver(self, inverse: Tensor, size: Tensor) -> Map:
-        if not isinstance(self.plan, Tensor) or self.plan.shape[-1] > self.most_factorised:
+        if not isinstance(self.plan, Tensor) or min(self.plan.shape[1:]) > self.most_factorised:
             noise = size * (8 * unit(self.settings.dtype)) ** 2  # the right side is a difference
             return lambda rhs: conjugate_gradients(
                 lambda p, _: self._schur(p), rhs, lambda r: r * inverse, self.settings, noise=noise
@@ -62,19 +64,28 @@ class System:
         scaled = (self.plan * ratio(torch.ones_like(separate), separate.sqrt())[:, :, None]).mul_(
             root[:, None]
         )
-        matrix = (scaled.mT @ scaled).neg_()
         if self.pooled is not None:
             pool = root * ratio(self.left(self.pooled.double()), self._pool(self.row_diagonal).sqrt())
-            matrix -= pool[:, :, None] * pool[:, None]
-        matrix.diagonal(dim1=1, dim2=2).add_(1 + self.damping)
+            scaled = torch.cat([scaled, pool[:, None]], 1)
+        # The system is `(1 + damping) I - scaled^T scaled`. With few rows, Woodbury's identity inverts it.
+        wide, diagonal = scaled.shape[2] > max(FACTORISED_SIDE, scaled.shape[1]), 1 + self.damping
+        matrix = (scaled @ scaled.mT if wide else scaled.mT @ scaled).neg_()
+        matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
         factor, info = torch.linalg.cholesky_ex(matrix)
         report_backward(info > 0, self.settings)
 
-        def solve(rhs: Tensor) -> Tensor:
-            half = torch.linalg.solve_triangular(factor, (root * rhs)[:, :, None], upper=False)
-            return root * torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0]
+        def invert(rhs: Tensor) -> Tensor:
+            half = torch.linalg.solve_triangular(factor, rhs[:, :, None], upper=False)
+            return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0]
 
-        return solve
+        def by_rows(rhs: Tensor) -> Tensor:
+            return (
+                root
+                * (root * rhs + left_product(invert(right_product(scaled, root * rhs)), scaled))
+                / diagonal
+            )
+
+        return by_rows if wide else lambda rhs: root * invert(root * rhs)
 
     def _schur(self, v: Tensor) -> Tensor:
         return self.column_diagonal * (1 + self.damping) * v - self.left(self._solve_rows(self.right(v)))

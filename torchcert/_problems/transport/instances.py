@@ -54,3 +54,5 @@ class Primal(NamedTuple):
     factors: Factors | None = None
     verdict: Tensor | None = None
     """The status where there is no feasible plan, and 0 elsewhere."""
+    evaluated: Tensor | None = None
+    """The float64 plan whose objective was added up entry by entry, if one was."""

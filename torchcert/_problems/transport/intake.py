@@ -32,6 +32,7 @@ class Route(IntFlag):
     NEGLIGIBLE_WEIGHTS = 4
     FLOAT32 = 8
     """The tolerance leaves room for a float32 certificate."""
+    DEFAULT_TOL = 16
 
 
 class Prepared(NamedTuple):
@@ -75,6 +76,7 @@ def prepare(inputs: Inputs, variant: Variant, settings: Settings) -> tuple[Tenso
     prepared = prepared._replace(inputs=inputs._replace(tol=tol))
 
     route = Route.MASKED.value * cost.masked + Route.NEGLIGIBLE_WEIGHTS.value * negligible
+    route = route + Route.DEFAULT_TOL.value * inputs.tol.isnan()
     if _may_use_float32(prepared, variant, settings):
         route = route + Route.FLOAT32.value * _has_room_for_float32(prepared)
     route = route.masked_fill((constraints.moved == 0) | (mass_b == 0), Route.EMPTY.value)
@@ -95,7 +97,9 @@ def _default_tolerance(prepared: Prepared, mass_b: Tensor) -> Tensor:
     floor = 64 * (roundoff(constraints.terms) * magnitude + moved * inputs.error)
     if inputs.cost is None:  # its exponents are rounded anew at every pass
         floor = floor * (1 + ratio(largest, inputs.reg) / constraints.terms)
-    automatic = prepared.objective.tolerance(constraints, inputs.reg, prepared.extent)
+    automatic = prepared.objective.tolerance(
+        constraints, inputs.reg, prepared.extent, inputs.cost is not None
+    )
     return torch.maximum(automatic * moved, floor + 1e-280)
 
 

@@ -18,6 +18,12 @@ _LARGEST_SUM_ERROR = 1e-3
 """The analysis is of first order in the sums' relative error, so a larger one gives no bound."""
 
 
+class Potentials(NamedTuple):
+    f: Tensor
+    g: Tensor
+    temperature: Tensor
+
+
 class Kernel(NamedTuple):
     """The kernel at `g`. As computed, it is exact for a cost within `f_error_i + g_error_j` of ours."""
 
@@ -44,6 +50,10 @@ class Kernel(NamedTuple):
             f_error = step * reach + (reg * spread + (temperature * sum_error + cost.error)[:, None])
             g_error = step * torch.addcmul(g.abs(), reg, problem.log_b.clamp(min=-_UNDERFLOW).abs())
         return cls(gibbs, temperature, f, g, row_sums, f_error, g_error, sum_error)
+
+    @property
+    def potentials(self) -> Potentials:
+        return Potentials(self.f, self.g, self.temperature)
 
     @torch.no_grad()
     def sum_allowance(self, magnitude: Tensor) -> Tensor:

@@ -8,24 +8,33 @@ from torch import Tensor
 
 from ..._costs.base import COST_CAP
 from ..._costs.dense import DenseCost
-from ..._solve.batch import expand
+from ..._kernels.flows import Flows
+from ..._solve.batch import expand, where
 from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Retry
 from ..._solve.numerics import INF
 from ..._solve.settings import Settings
 from ..scaling.marginals import Penalised
 from ..scaling.problem import FIRST_TEMPERATURE, Attempt
-from .instances import Instances
+from .blocks import Blocks
+from .explicit import bound_plan
+from .instances import Dual, Instances, Primal
 from .intake import Prepared
+from .kernel import Potentials
 from .problem import Transport
 from .records import Solution, Variant
+from .tolls import Toll, split, with_toll
+from .variants.fixed_mass import FixedMass
 from .variants.pairs import MaskedPairs
 
 _SHUT_OUT = 200
 """The potential of a column that no row can reach, in units of `rho`: it then asks for no mass."""
 
-_PAID_MASK = 1e3
+_PAID_MASK = 10
 """A gap this many times the problem's scale shows that the plan has had to use a huge cost."""
+
+_SAME_PLAN = 1e-9
+"""Routing that moves no more than this share of the mass has only mended rounding."""
 
 _TALLEST_ANNEALED = 1e60
 """Annealing from a greater cost would leave no digits for the ordinary ones."""
@@ -35,10 +44,19 @@ _TALLEST_ANNEALED = 1e60
 class MaskedTransport(Transport):
     unreachable: Tensor | None = None
     """The penalised columns that no row can reach. The search leaves them out."""
+    toll: Toll | None = None
 
     @classmethod
     def of(cls, prepared: Prepared, route: int, variant: Variant, settings: Settings) -> Self:
-        problem = super().of(prepared, route, variant, settings)
+        survey, reg, toll = prepared.survey, prepared.inputs.reg, None
+        assert isinstance(survey.cost, DenseCost)
+        cost = survey.cost.matrix.double()
+        constraints = prepared.constraints.within_blocks(cost, variant.mass_slack)
+        if isinstance(constraints, FixedMass):
+            cost, toll = split(cost, survey.high, prepared.extent, reg)
+        survey = survey._replace(cost=DenseCost(cost, survey.cost.error))
+        prepared = prepared._replace(constraints=constraints, survey=survey)
+        problem = replace(super().of(prepared, route, variant, settings), toll=toll)
         instances, rows, columns = problem.instances, prepared.constraints.rows, prepared.constraints.columns
         if not isinstance(columns, Penalised):
             return problem
@@ -56,13 +74,13 @@ class MaskedTransport(Transport):
     def _instances(cls, prepared: Prepared) -> Instances:
         cost = prepared.survey.cost
         assert isinstance(cost, DenseCost)
-        pairs = MaskedPairs(cost.matrix.double(), prepared.inputs.b)
+        constraints, a, b = prepared.constraints, prepared.inputs.a, prepared.inputs.b
+        pairs = MaskedPairs(cost.matrix, b, constraints.split() or Blocks.whole(a, b))
         capped = DenseCost(pairs.cost.clamp(max=COST_CAP), cost.error)
         return replace(super()._instances(prepared), cost=capped, pairs=pairs)
 
-    def is_premature(self, attempt: Attempt) -> bool:
+    def resume(self, attempt: Attempt, spent: Tensor) -> None:
         """Only the certifier can show that an instance is infeasible."""
-        return False
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         if self.unreachable is not None:
@@ -82,6 +100,32 @@ class MaskedTransport(Transport):
         temperature = torch.where(paid, FIRST_TEMPERATURE * tallest, harder.temperature)
         harder = harder._replace(temperature=temperature, double=harder.double | paid)
         return Retry(replace(problem, scaling=scaling), harder, exhausted & ~paid)
+
+    def _vertex_primal(self, flows: Flows, guide: Potentials) -> Primal:
+        """Routing moves rounding errors onto other pairs, so it serves the bound alone."""
+        plan = flows.matrix(guide.f.shape[1], torch.float64)
+        routed = bound_plan(self.instances, plan, guide)
+        assert routed.plan is not None
+        kept = (routed.plan - plan).abs().sum((1, 2)) <= _SAME_PLAN * routed.mass
+        return routed._replace(plan=where(kept, plan, routed.plan))
+
+    def _certificate(
+        self, dual: Dual, primal: Primal, temperature: Tensor, error: Tensor | None
+    ) -> Certificate[Solution]:
+        proxy, toll = super()._certificate(dual, primal, temperature, error), self.toll
+        if toll is None:
+            return proxy
+        assert primal.evaluated is not None
+        certificate = with_toll(self.instances, toll, proxy, primal.evaluated)
+        if proxy.tol is None or certificate is proxy:
+            return certificate
+        # The default is met if the proxy's is. Mass that this misplaces costs more by the ratio of the masks.
+        own = (proxy.upper - proxy.lower).detach() / proxy.tol
+        tol = (
+            torch.where(certificate.upper > proxy.upper + proxy.tol, 4 * toll.amount / toll.height, 1.0)
+            * proxy.tol
+        )
+        return certificate._replace(tol=tol, error=own if error is None else torch.fmax(own, error))
 
     def _tamed(self, g: Tensor, reg: Tensor) -> Tensor:
         """Masks can push the optimum's potentials arbitrarily far."""

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._solve.autograd import recording
 from ..._solve.certificate import Certificate, Outcome
 from ..._solve.certified import DOUBLE, Certified
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named, read
 from .certifier import certify_empty
 from .gradients.pullback import Wanted, pull_back
+from .gradients.weightless import is_seeded, pull_through_answers
 from .intake import Prepared, Route, prepare
 from .masked import MaskedTransport
 from .problem import Transport
@@ -69,6 +71,10 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         assert mass is not None
         return prepared.objective.distance(prepared.constraints, prepared.inputs.reg, gap, mass)
 
+    def backward_routes(self, inputs: Inputs) -> Tensor:
+        """1 at the default tolerance."""
+        return inputs.tol.isnan().long()
+
     def implicit(
         self,
         inputs: Inputs,
@@ -77,6 +83,20 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         route: int,
         wanted: Sequence[str],
     ) -> Tensors:
+        direct: Tensors = {}
         names = set(wanted)
-        needs = Wanted(cost=bool(names & _GEOMETRY), marginals=bool(names - _GEOMETRY), reg="reg" in names)
-        return named(pull_back(inputs, outcome, cotangents, needs, self.variant, self.settings))
+        needs = Wanted(
+            bool(names & _GEOMETRY), bool(names - _GEOMETRY), bool(names & {"a", "b"}), "reg" in names
+        )
+        if is_seeded(inputs, cotangents):
+            with recording():
+                tracked, leaves = self.track(inputs._replace(tol=outcome.tol), wanted)
+            cotangents, direct = pull_through_answers(
+                tracked, leaves, outcome.solution, cotangents, self.variant
+            )
+        gradients = named(
+            pull_back(inputs, outcome, cotangents, needs, self.variant, self.settings, is_default=bool(route))
+        )
+        return direct | {
+            name: own + direct[name] if name in direct else own for name, own in gradients.items()
+        }

@@ -1,40 +1,67 @@
-"""Potentials that the search does not give: the answer to a row potential, and those of weightless points."""
+"""One side's best answer to the other's potential, which is all that a point without weight has."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._costs.base import COST_CAP, Cost
+from ..._costs.base import COST_CAP, Cost, Gibbs
 from ..._costs.dense import DenseCost
 from ..._solve.numerics import log_weights
 from ..scaling.problem import sanitise
-from .instances import Instances
+from .variants.base import Constraints
 
 _GARBAGE = 1e29
 """A potential this large at a point without weight comes from the padding, not from a cost."""
 
 
-def answer_rows(problem: Instances, cost: Cost, f: Tensor, temperature: Tensor, dtype: torch.dtype) -> Tensor:
-    """The best `g` for `f`."""
-    rows, columns, reg = problem.constraints.rows, problem.constraints.columns, temperature[:, None]
-    gibbs = cost.transposed().gibbs(log_weights(rows.weights) + f / reg, reg, dtype)
-    return sanitise(columns.project(columns.respond(-reg * gibbs.log_norm, reg)[0]))
+class Answer(NamedTuple):
+    gibbs: Gibbs
+    """How each point would spread its mass."""
+    soft_minimum: Tensor
+
+    def is_garbage(self) -> Tensor:
+        return ~(self.soft_minimum.abs() < _GARBAGE)
+
+
+def answer(
+    cost: Cost, weights: Tensor, potential: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64
+) -> Answer:
+    """That of the rows of `cost`, to the `weights` and the `potential` of its columns."""
+    gibbs = cost.gibbs(log_weights(weights) + potential / reg, reg, dtype)
+    return Answer(gibbs, -reg * gibbs.log_norm)
+
+
+def with_padding(cost: Cost) -> Cost:
+    """A cost as it was given, but finite."""
+    if not isinstance(cost, DenseCost):
+        return cost
+    cap = min(COST_CAP, torch.finfo(cost.matrix.dtype).max)
+    return DenseCost(cost.matrix.nan_to_num(cap, cap, cap).clamp(max=cap), cost.error)
+
+
+def best_rows(
+    constraints: Constraints, cost: Cost, f: Tensor, g: Tensor, reg: Tensor, dtype: torch.dtype
+) -> Tensor:
+    soft_minimum = answer(cost, constraints.columns.weights, g, reg, dtype).soft_minimum
+    return sanitise(constraints.rows.respond_beside(f, soft_minimum, reg), _GARBAGE)
+
+
+def best_columns(constraints: Constraints, cost: Cost, f: Tensor, reg: Tensor, dtype: torch.dtype) -> Tensor:
+    soft_minimum = answer(cost.transposed(), constraints.rows.weights, f, reg, dtype).soft_minimum
+    return sanitise(constraints.columns.project(constraints.columns.respond(soft_minimum, reg)[0]), _GARBAGE)
 
 
 def fill_in(
-    problem: Instances,
-    given_cost: Tensor | None,
-    potentials: tuple[Tensor, Tensor],
-    temperature: Tensor,
+    constraints: Constraints,
+    cost: Cost,
+    f: Tensor,
+    g: Tensor,
+    reg: Tensor,
     negligible: Tensor,
     dtype: torch.dtype,
 ) -> tuple[Tensor, Tensor]:
     """Give empty rows and `negligible` columns their best potential, which is the value's slope in them."""
-    (f, g), cost, rows, reg = potentials, problem.cost, problem.constraints.rows, temperature[:, None]
-    if given_cost is not None:  # the problem's own has been cleared there
-        cap = min(COST_CAP, torch.finfo(given_cost.dtype).max)
-        cost = DenseCost(given_cost.nan_to_num(cap, cap, cap), cost.error)
-        soft_minimum = -reg * cost.gibbs(problem.log_b + g / reg, reg, dtype).log_norm
-        f = torch.where(rows.weights > 0, f, sanitise(rows.respond_beside(f, soft_minimum, reg), _GARBAGE))
-    return f, torch.where(
-        negligible, sanitise(answer_rows(problem, cost, f, temperature, dtype), _GARBAGE), g
-    )
+    if isinstance(cost, DenseCost):  # the solver's own was cleared there
+        f = torch.where(constraints.rows.weights > 0, f, best_rows(constraints, cost, f, g, reg, dtype))
+    return f, torch.where(negligible, best_columns(constraints, cost, f, reg, dtype), g)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._costs.dense import DenseCost
+from ..._kernels.flows import Flows
 from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Retry
 from ..._solve.numerics import log_weights, unit
@@ -20,10 +21,13 @@ from .certifier import assemble
 from .explicit import bound_plan
 from .instances import Dual, Instances, Primal
 from .intake import NEGLIGIBLE_WEIGHT, Prepared, Route
-from .kernel import Kernel
-from .potentials import answer_rows, fill_in
+from .kernel import Kernel, Potentials
+from .potentials import answer, fill_in, with_padding
 from .records import Inputs, Solution, Variant
+from .survey import build_cost
 from .variants.pairs import AllPairs
+from .variants.unregularised import linear_dual
+from .vertex import bound_vertex
 
 _CANDIDATE_SMOOTHING = 1e-3
 """The share of the cost's range at which a candidate potential for exact transport forms its plan."""
@@ -35,6 +39,8 @@ class Transport(ScalingProblem[Solution]):
     inputs: Inputs
     variant: Variant
     goal: Tensor
+    is_default: bool
+    """Whether `tol` is the default, which asks for an accurate solution as well."""
     has_negligible_weights: bool
     symmetric: bool
     """Whether the next search is the symmetric one."""
@@ -49,15 +55,21 @@ class Transport(ScalingProblem[Solution]):
             assert isinstance(instances.cost, DenseCost)
             instances = replace(instances, cost=replace(instances.cost, arithmetic=torch.float32))
             goal = inputs.tol - prepared.float32_allowance()
+        is_default = bool(route & Route.DEFAULT_TOL)
         return cls(
             settings,
             inputs.tol,
             scaling,
-            resolution=(not settings.double) * unit(torch.float32) / 8 * moved * prepared.extent,
+            resolution=(not settings.double and not is_default)
+            * unit(torch.float32)
+            / 8
+            * moved
+            * prepared.extent,
             instances=instances,
             inputs=inputs,
             variant=variant,
             goal=goal,
+            is_default=is_default,
             has_negligible_weights=bool(route & Route.NEGLIGIBLE_WEIGHTS),
             symmetric=variant.symmetric and inputs.init is None and not variant.unregularised,
         )
@@ -77,6 +89,8 @@ class Transport(ScalingProblem[Solution]):
         reg, goal = instances.objective.first_stage(
             instances, extent, torch.maximum(self.goal, self.resolution)
         )
+        if self._judges_estimate():
+            goal = torch.minimum(goal, 0.9 * self._accurate_estimate(instances.constraints.moved))
         start = None if init is None else self._column_potential(init, reg)
         return self.scaling.first_attempt(reg, goal, FIRST_TEMPERATURE * extent, start)
 
@@ -86,8 +100,8 @@ class Transport(ScalingProblem[Solution]):
     def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
         return None if self.symmetric else super().fused(attempt, budget)
 
-    def is_premature(self, attempt: Attempt) -> bool:
-        return not self.symmetric and super().is_premature(attempt)
+    def resume(self, attempt: Attempt, spent: Tensor) -> Attempt | None:
+        return None if self.symmetric or self._finishes() else super().resume(attempt, spent)
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         problem, objective = self.instances, self.instances.objective
@@ -95,7 +109,21 @@ class Transport(ScalingProblem[Solution]):
             problem, sanitise(attempt.g), objective.temperature(attempt.reg, attempt.temperature)
         )
         dual = objective.sharpened(problem, self.scaling, kernel, objective.dual(problem, kernel))
-        return self._certificate(dual, self._primal(kernel), kernel.temperature)
+        primal = self._primal(kernel)
+        error = attempt.estimate / self._accurate_estimate(primal.mass) if self._judges_estimate() else None
+        return self._certificate(dual, primal, kernel.temperature, error)
+
+    def settle(self, attempt: Attempt) -> Certificate[Solution]:
+        if not self._finishes():
+            return self.certify(attempt)
+        problem, constraints, extent = self.instances, self.instances.constraints, self.scaling.extent
+        flows = constraints.optimal_flows(problem, sanitise(attempt.g))
+        dual, temperature = linear_dual(problem, flows.g), constraints.vertex_temperature(extent)
+        f, g = constraints.snapped(
+            dual.f, dual.g, 1e-13 * (problem.largest_cost() + dual.g.abs().amax(-1))[:, None]
+        )
+        primal = self._vertex_primal(flows, Potentials(f, g, temperature))
+        return self._certificate(dual._replace(f=f, g=g), primal, temperature, None)
 
     def certify_candidate(self) -> Certificate[Solution]:
         problem, potential = self.instances, self.inputs.init
@@ -108,8 +136,13 @@ class Transport(ScalingProblem[Solution]):
             g = self._column_potential(potential, temperature)
         kernel = Kernel.at(problem, g, temperature)
         dual = problem.objective.dual(problem, kernel)
-        primal = self._primal(kernel) if plan is None else bound_plan(problem, plan, kernel)
-        return self._certificate(dual, primal, temperature)
+        primal = self._primal(kernel) if plan is None else bound_plan(problem, plan, kernel.potentials)
+        certificate = self._certificate(dual, primal, temperature, None)
+        if not (self.is_default and self.unregularised):
+            return certificate
+        # Only finishing gives a vertex, and a caller's may have been rounded.
+        rough = problem.objective.tolerance(problem.constraints, problem.reg, self.scaling.extent, False)
+        return certificate._replace(tol=torch.maximum(self.tol, rough * problem.constraints.moved))
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
         """Later attempts take the general search, and are certified in float64."""
@@ -125,21 +158,55 @@ class Transport(ScalingProblem[Solution]):
         problem = self.instances
         return problem.pairs.primal(problem, problem.constraints.fit(problem, kernel))
 
-    def _certificate(self, dual: Dual, primal: Primal, temperature: Tensor) -> Certificate[Solution]:
+    def _vertex_primal(self, flows: Flows, guide: Potentials) -> Primal:
+        return bound_vertex(self.instances, flows, self.settings.dtype)
+
+    def _finishes(self) -> bool:
+        return (
+            self.is_default
+            and self.unregularised
+            and self.inputs.cost is not None
+            and self.settings.may_finish
+        )
+
+    def _judges_estimate(self) -> bool:
+        """Rounding can keep the gap far above what an accurate plan takes, so the estimate counts too."""
+        return self.is_default and not self.unregularised
+
+    def _accurate_estimate(self, mass: Tensor) -> Tensor:
+        return mass * self.instances.constraints.accurate_estimate(
+            self.scaling, self.inputs.reg, self.inputs.tightness
+        )
+
+    def _certificate(
+        self, dual: Dual, primal: Primal, temperature: Tensor, error: Tensor | None
+    ) -> Certificate[Solution]:
         problem, potentials, dtype = self.instances, (dual.f, dual.g), self.settings.dtype
         if self.has_negligible_weights:
             # A vertex has to stay dual feasible, so there only empty columns get another potential.
             least = (not self.unregularised) * NEGLIGIBLE_WEIGHT * problem.constraints.moved[:, None]
             negligible = problem.constraints.columns.weights <= least
-            potentials = fill_in(problem, self.inputs.cost, potentials, temperature, negligible, dtype)
+            cost = with_padding(build_cost(self.inputs, self.variant))
+            potentials = fill_in(
+                problem.constraints, cost, *potentials, temperature[:, None], negligible, dtype
+            )
         f, g = problem.constraints.centred(*potentials)
-        return assemble(dual._replace(f=f, g=g), primal, temperature, dtype)
+        certificate = assemble(dual._replace(f=f, g=g), primal, temperature, dtype)._replace(error=error)
+        if not self.is_default or problem.cost.arithmetic != torch.float64:
+            return certificate
+        # Neither a plan's mass under penalties nor the masks that it pays are known beforehand.
+        tol = self.tol * (primal.mass.detach() / problem.constraints.moved).nan_to_num(1.0, 1.0).clamp(
+            min=1.0
+        )
+        return certificate._replace(tol=torch.maximum(tol, 8 * certificate.allowance.nan_to_num(0.0, 0.0)))
 
     def _column_potential(self, given: Tensor, reg: Tensor) -> Tensor:
         """`g` from a caller's potential, which is `f` if the layer has swapped the sides."""
         problem, g = self.instances, sanitise(given)
         if self.variant.flipped:
-            g = answer_rows(problem, problem.cost, g, reg, self.settings.dtype)
+            rows, columns = problem.constraints.rows, problem.constraints.columns
+            answered = answer(problem.cost.transposed(), rows.weights, g, reg[:, None], self.settings.dtype)
+            g = sanitise(columns.respond(answered.soft_minimum, reg[:, None])[0])
         return problem.constraints.columns.project(self._tamed(g, reg))
 
     def _tamed(self, g: Tensor, reg: Tensor) -> Tensor:

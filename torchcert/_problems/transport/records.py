@@ -40,6 +40,8 @@ class Inputs(NamedTuple):
     mass: Scalar | None = None
     init: Vector | None = None
     candidate_plan: Matrix | None = None
+    tightness: Scalar | None = None
+    """Scales the marginal error that the default allows."""
 
     def spanning(self, size: int | None = None) -> "Inputs":
         return spanning(self, size, cost=self.cost, x=self.x, y=self.y)

@@ -18,6 +18,27 @@ from ..._solve.numerics import roundoff
 _BITS = 61
 
 
+def route_blocks(
+    plan: np.ndarray,
+    tiers: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    row_blocks: np.ndarray,
+    column_blocks: np.ndarray,
+    total: float | None,
+) -> tuple[np.ndarray, float]:
+    """`route` in each block of a problem; the stranded share is the worst of any block."""
+    if not row_blocks.any():
+        return route(plan, tiers, a, b, total)
+    routed, stranded = np.zeros_like(plan), 0.0
+    for block in np.unique(row_blocks[a > 0]):
+        rows, columns = np.ix_(row_blocks == block, column_blocks == block)
+        own = plan[rows, columns], tiers[:, rows, columns], a[rows[:, 0]], b[columns[0]]
+        routed[rows, columns], share = route(*own, total)
+        stranded = max(stranded, share)
+    return routed, stranded
+
+
 def route(
     plan: np.ndarray, tiers: np.ndarray, a: np.ndarray, b: np.ndarray, total: float | None
 ) -> tuple[np.ndarray, float]:

@@ -10,8 +10,10 @@ from ...._solve.numerics import dot, ratio
 from ...._solve.records import map_tensors
 from ...._solve.settings import Settings
 from ...scaling.marginals import CappedRows, Exact, Penalised
-from ...scaling.system import System
+from ...scaling.system import LARGEST_FACTORISED_SIDE, System
+from ..blocks import Blocks
 from .plans import Plan, Shift
+from .weightless import Weightless
 
 
 class Slopes(NamedTuple):
@@ -52,6 +54,8 @@ class Conditions:
     reg: Tensor
     temperature: Tensor
     """That of the plan: `reg`, unless that is 0. Both are `(batch, 1)`."""
+    weightless: tuple[Weightless | None, Weightless | None]
+    blocks: Blocks | None
 
     def no_slopes(self) -> Slopes:
         zero = torch.zeros_like(self.reg)
@@ -68,9 +72,7 @@ class Conditions:
         return Adjoint(system, u, v, on_f, on_g, on_rows, on_columns)
 
     def solution_slopes(self, adjoint: Adjoint) -> Slopes:
-        a = ratio(adjoint.on_rows - adjoint.system.right(adjoint.v), self.rows.weights)
-        b = ratio(adjoint.on_columns - adjoint.system.left(adjoint.u), self.columns.weights)
-        return self.no_slopes()._replace(a=a, b=b)
+        return self._weights_through_solution(adjoint, 0.0)
 
     def entropic_shift(self, adjoint: Adjoint) -> Shift:
         return Shift(adjoint.u / self.temperature, adjoint.v / self.temperature, 1 / self.temperature)
@@ -90,6 +92,16 @@ class Conditions:
         """The cotangents of the potentials, less the part that a convention settles."""
         return on_f, on_g
 
+    def _weights_through_solution(self, adjoint: Adjoint, pool: Tensor | float) -> Slopes:
+        """A unit of weight adds the mean of `W` where it goes, less what it displaces."""
+        system, (rows, columns) = adjoint.system, self.weightless
+        a = ratio(
+            adjoint.on_rows - system.right(adjoint.v) - self.plan.operator.row_sums * pool, self.rows.weights
+        )
+        b = ratio(adjoint.on_columns - system.left(adjoint.u), self.columns.weights)
+        a = a if rows is None else rows.slope(adjoint.v, pool, a)
+        return self.no_slopes()._replace(a=a, b=b if columns is None else columns.slope(adjoint.u, 0.0, b))
+
     def _weight_slopes(
         self, rows: Tensor, row_density: Tensor | float, columns: Tensor, column_density: Tensor | float
     ) -> Slopes:
@@ -102,8 +114,16 @@ class Conditions:
         plan, row_sums, column_sums = self.plan.operator
         rows = self.rows.diagonal(row_sums, self.temperature)
         columns = self.columns.diagonal(column_sums, self.temperature)
+        settings = settings._replace(double=settings.double or self.plan.is_precise)
         damping = 1e-13 if settings.double else 1e-7 if self.plan.is_factorised else 1e-6
-        return System(plan, rows, columns, damping, settings)
+        return System(
+            plan,
+            rows,
+            columns,
+            damping,
+            settings,
+            most_factorised=self.plan.is_factorised * LARGEST_FACTORISED_SIDE,
+        )
 
 
 @dataclass(frozen=True)
@@ -115,11 +135,15 @@ class BalancedConditions(Conditions):
         return slopes._replace(a=slopes.a - gauge * self.f, b=slopes.b + gauge * self.g)
 
     def in_given_weights(self, slopes: Slopes, given_b: Tensor) -> Slopes:
-        mass = self.rows.weights.sum(-1, keepdim=True)
-        mean = ratio(dot(slopes.b, self.columns.weights)[:, None], mass)
-        return slopes._replace(
-            a=slopes.a + mean, b=ratio(mass, given_b.sum(-1, keepdim=True)) * (slopes.b - mean)
+        a, b = self.rows.weights, self.columns.weights
+        blocks = self.blocks or Blocks.whole(a, b)
+        mass = blocks.row_totals(a)
+        mean, rescale = (
+            ratio(blocks.column_totals(slopes.b * b), mass),
+            ratio(mass, blocks.column_totals(given_b)),
         )
+        in_b = rescale.gather(1, blocks.columns) * (slopes.b - mean.gather(1, blocks.columns))
+        return slopes._replace(a=slopes.a + mean.gather(1, blocks.rows), b=in_b)
 
     def _determined(self, on_f: Tensor, on_g: Tensor) -> tuple[Tensor, Tensor]:
         gauge = self._gauge(on_f, on_g)
@@ -138,7 +162,11 @@ class PartialConditions(Conditions):
     def value_slopes(self) -> Slopes:
         _, row_sums, column_sums = self.plan.operator
         multiplier = self.rows.multiplier(self.f).nan_to_num(neginf=0.0)
-        densities = ratio(row_sums, self.rows.weights), ratio(column_sums, self.columns.weights)
+        usual = ratio(row_sums, self.rows.weights), ratio(column_sums, self.columns.weights)
+        densities = [
+            d if own is None else torch.where(own.mask, own.density, d)
+            for d, own in zip(usual, self.weightless)
+        ]
         return self._weight_slopes(self.f - multiplier, densities[0], self.g, densities[1])._replace(
             mass=multiplier
         )
@@ -146,8 +174,7 @@ class PartialConditions(Conditions):
     def solution_slopes(self, adjoint: Adjoint) -> Slopes:
         pooled = self.rows.pooled(self.f)
         pool = ratio(dot(adjoint.u, pooled), pooled.sum(-1).double())[:, None]
-        rest = adjoint._replace(on_rows=adjoint.on_rows - self.plan.operator.row_sums * pool)
-        return super().solution_slopes(rest)._replace(mass=pool)
+        return self._weights_through_solution(adjoint, pool)._replace(mass=pool)
 
     def _system(self, settings: Settings) -> System:
         return replace(super()._system(settings), pooled=self.rows.pooled(self.f), free=self.g < 0)

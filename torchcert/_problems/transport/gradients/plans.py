@@ -11,7 +11,7 @@ from ...._costs.base import Cost, Gibbs
 from ...._costs.cloud import CloudCost, CloudGibbs
 from ...._costs.dense import inner_product
 from ...._solve.numerics import dot, log_weights
-from ...scaling.system import FACTORISED_COLUMNS
+from ...scaling.system import FACTORISED_SIDE, LARGEST_FACTORISED_SIDE
 from ..records import Cotangents, Factors
 
 
@@ -42,6 +42,8 @@ class CostGradient(NamedTuple):
 class Plan(ABC):
     is_factorised = False
     """Whether its linear systems are."""
+    is_precise = False
+    """Whether it is right to float64's rounding, whatever the working dtype."""
 
     @property
     @abstractmethod
@@ -57,12 +59,13 @@ class Plan(ABC):
 
 
 class StoredPlan(Plan):
-    def __init__(self, plan: Tensor, cost: Tensor, cotangents: Cotangents) -> None:
-        self.plan, self.cost, self.slope = plan, cost, cotangents.plan
+    def __init__(self, plan: Tensor, cost: Tensor, cotangents: Cotangents, *, precise: bool) -> None:
+        self.plan, self.cost, self.slope = plan.double() if precise else plan, cost, cotangents.plan
         if cotangents.transport_cost is not None:
             own = cotangents.transport_cost[:, None, None] * self._live_cost()
             self.slope = own if self.slope is None else own + self.slope
-        self.is_factorised = plan.shape[-1] <= FACTORISED_COLUMNS
+        self.is_precise = precise
+        self.is_factorised = min(plan.shape[1:]) <= (LARGEST_FACTORISED_SIDE if precise else FACTORISED_SIDE)
 
     @cached_property
     def operator(self) -> Operator:

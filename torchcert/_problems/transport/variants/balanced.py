@@ -4,13 +4,19 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...._kernels.flows import Flows, balanced_flows
 from ...._solve.numerics import INF, dot, ratio
 from ...scaling.marginals import Exact
+from ..blocks import Blocks
+from ..instances import Instances
 from .fixed_mass import FixedMass
 
 
 @dataclass(frozen=True)
 class Balanced(FixedMass):
+    blocks: Blocks | None = None
+    """Where forbidden pairs split the problem, `b` has been rescaled in each block."""
+
     allows_float32 = True
 
     @classmethod
@@ -27,6 +33,25 @@ class Balanced(FixedMass):
             f"{sums}, but balanced transport needs equal masses. Normalise them, or pass unbalanced= "
             "(soft marginals) or mass= (partial transport)."
         )
+
+    def within_blocks(self, cost: Tensor, slack: float) -> "Balanced":
+        a, b, allowed = self.rows.weights, self.columns.weights, cost < INF
+        if bool(allowed.all()):
+            return self
+        blocks = Blocks.among(allowed, a, b)
+        # One block that does not balance makes the instance infeasible, and it stays as it was given.
+        fit = self.fits(blocks.row_totals(a), blocks.column_totals(b), slack).all(-1, keepdim=True)
+        blocks = Blocks(blocks.rows * fit, blocks.columns * fit)
+        if not bool(blocks.rows.any()):
+            return self
+        scale = ratio(blocks.row_totals(a), blocks.column_totals(b)).gather(1, blocks.columns)
+        return Balanced(self.rows, Exact(b * scale), self.moved, blocks)
+
+    def split(self) -> Blocks | None:
+        return self.blocks
+
+    def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
+        return balanced_flows(problem.pairs.matrix(problem), self.rows.weights, self.columns.weights, g)
 
     def tamed(self, g: Tensor, scale: Tensor) -> Tensor:
         top = g.masked_fill(self.columns.weights == 0, -INF).amax(-1, keepdim=True)

@@ -7,10 +7,12 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from ...._kernels.flows import Flows
 from ...scaling.marginals import Exact
 from ...scaling.problem import Scaling
+from ..blocks import Blocks
 from ..instances import Dual, Instances, Primal
-from ..kernel import Kernel, ScaledPlan
+from ..kernel import Kernel, Potentials, ScaledPlan
 
 _FURTHEST_POTENTIAL = 1e3
 """In units of the problem's scale. No optimum is so far out, and the plan there would lose its digits."""
@@ -71,13 +73,25 @@ class Constraints(ABC):
         """Whether weights of these masses can meet it, up to a relative `slack`."""
         return torch.ones_like(mass_a, dtype=torch.bool)
 
+    def within_blocks(self, cost: Tensor, slack: float) -> "Constraints":
+        """The same, where the infinities in `cost` may split the problem."""
+        return self
+
+    def split(self) -> Blocks | None:
+        """The blocks that `within_blocks` has found."""
+        return None
+
     def misfit(self, sums: str) -> str:
         """The error if no instance fits, given a clause about the first one's masses."""
         raise NotImplementedError
 
     @abstractmethod
-    def entropic_tolerance(self, reg: Tensor, extent: Tensor) -> Tensor:
+    def entropic_tolerance(self, reg: Tensor) -> Tensor:
         """The default, per unit of mass."""
+
+    @abstractmethod
+    def accurate_estimate(self, scaling: Scaling, reg: Tensor, tightness: Tensor | None) -> Tensor:
+        """The search's estimate, per unit of mass, at which the plan is right to a fraction of 1%."""
 
     def penalty_magnitude(self) -> Tensor | float:
         return 0.0
@@ -97,7 +111,7 @@ class Constraints(ABC):
     def unregularised_upper(self, problem: Instances, plan: ScaledPlan) -> Upper: ...
 
     @abstractmethod
-    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, kernel: Kernel) -> Repair:
+    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, guide: Potentials) -> Repair:
         """A feasible plan near any non-negative one on the `allowed` pairs."""
 
     def penalties(self, row_sums: Tensor, column_sums: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -107,6 +121,24 @@ class Constraints(ABC):
     def distance(self, divergence: Tensor, plan_mass: Tensor) -> Tensor:
         """Pinsker's inequality: the plan's L1 error, given a bound on `KL(plan | optimal plan)`."""
         return (2 * self.moved * divergence).sqrt()
+
+    # Exact finishing
+
+    @abstractmethod
+    def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
+        """The exact solution without regularisation, from a nearly optimal potential."""
+
+    @abstractmethod
+    def infeasibility_cost(self, problem: Instances, row_sums: Tensor, column_sums: Tensor) -> Tensor | float:
+        """At most what it costs to make a plan with these sums feasible, if all pairs are allowed."""
+
+    @abstractmethod
+    def vertex_temperature(self, extent: Tensor) -> Tensor:
+        """A regularisation too small to matter, at which derivatives at a vertex can still be resolved."""
+
+    def snapped(self, f: Tensor, g: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
+        """A vertex's potentials, equal to any limit that they are within `rounding` of."""
+        return f, g
 
     # Potentials
 
@@ -131,7 +163,7 @@ class Objective(ABC):
         """The scale of costs between `low` and `high`."""
 
     @abstractmethod
-    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor) -> Tensor:
+    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor, stored: bool) -> Tensor:
         """The default, per unit of mass."""
 
     @abstractmethod
@@ -167,5 +199,5 @@ class Pairs(ABC):
         """The stored cost, with any infinities."""
 
     @abstractmethod
-    def complete(self, problem: Instances, plan: Tensor, kernel: Kernel, total: Tensor | None) -> Repair:
+    def complete(self, problem: Instances, plan: Tensor, guide: Potentials, total: Tensor | None) -> Repair:
         """Add what is missing to a plan within its marginals: up to `total`, or until they are full."""

@@ -27,8 +27,8 @@ class Entropic(Objective):
     def extent(self, low: Tensor, high: Tensor) -> Tensor:
         return high - low
 
-    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor) -> Tensor:
-        return constraints.entropic_tolerance(reg, extent)
+    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor, stored: bool) -> Tensor:
+        return constraints.entropic_tolerance(reg)
 
     def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         return problem.reg, goal

@@ -6,16 +6,25 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...._solve.numerics import TINY, dot, matrix_total, safe_log, unit
+from ...._solve.numerics import TINY, dot, matrix_total, roundoff, safe_log, unit
+from ...scaling.problem import Scaling
 from ..instances import Instances
-from ..kernel import Kernel, ScaledPlan
+from ..kernel import Kernel, Potentials, ScaledPlan
 from .base import Constraints, Remainder, Repair, Upper
+
+_MARGINAL_ERROR = 1e-3
+"""The most that the default allows. As a rule its gap asks for less."""
 
 
 @dataclass(frozen=True)
 class FixedMass(Constraints):
-    def entropic_tolerance(self, reg: Tensor, extent: Tensor) -> Tensor:
-        return torch.maximum(1e-3 * reg, 1e-5 * extent)
+    def entropic_tolerance(self, reg: Tensor) -> Tensor:
+        return 1e-3 * reg
+
+    def accurate_estimate(self, scaling: Scaling, reg: Tensor, tightness: Tensor | None) -> Tensor:
+        if tightness is not None:
+            return tightness * self.entropic_tolerance(reg)
+        return _MARGINAL_ERROR * scaling.gap_per_error(reg)
 
     def fit(self, problem: Instances, kernel: Kernel) -> ScaledPlan:
         """Scale the overfull columns down."""
@@ -52,12 +61,22 @@ class FixedMass(Constraints):
         upper = transport_cost + self.moved * problem.cost.error
         return Upper(upper + allowance, allowance, transport_cost, remainder)
 
-    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, kernel: Kernel) -> Repair:
+    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, guide: Potentials) -> Repair:
         a, b = self.rows.weights, self.columns.weights
         plan = plan * (a / torch.maximum(plan.sum(2) + TINY, a))[:, :, None]
         plan = plan * (b / torch.maximum(plan.sum(1) + TINY, b))[:, None]
         plan = plan * (self.moved / torch.maximum(matrix_total(plan), self.moved))[:, None, None]
-        return problem.pairs.complete(problem, plan, kernel, self._limited_total())
+        return problem.pairs.complete(problem, plan, guide, self._limited_total())
+
+    def infeasibility_cost(self, problem: Instances, row_sums: Tensor, column_sums: Tensor) -> Tensor:
+        excess = (row_sums - self.rows.weights).relu().sum(-1) + (
+            column_sums - self.columns.weights
+        ).relu().sum(-1)
+        misplaced = excess + (row_sums.sum(-1) - self.moved).abs()
+        return repair_allowance(problem, 2 * roundoff(self.terms) + misplaced / self.moved)
+
+    def vertex_temperature(self, extent: Tensor) -> Tensor:
+        return 1e-12 * extent
 
     def _fitted_rows(self, row_sums: Tensor) -> Tensor:
         return row_sums

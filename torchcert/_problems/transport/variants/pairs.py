@@ -10,11 +10,12 @@ from ...._costs.dense import DenseCost, inner_product
 from ...._solve.batch import expand
 from ...._solve.numerics import INF, matrix_total, ratio, roundoff
 from ....status import Status
+from ..blocks import Blocks
 from ..explicit import bound_plan
 from ..instances import Instances, Primal
-from ..kernel import Kernel, ScaledPlan
+from ..kernel import Potentials, ScaledPlan
 from ..records import Factors
-from ..routing import route
+from ..routing import route_blocks
 from .base import Pairs, Remainder, Repair
 from .fixed_mass import repair_allowance
 
@@ -38,7 +39,7 @@ class AllPairs(Pairs):
         assert isinstance(problem.cost, DenseCost)
         return problem.cost.matrix
 
-    def complete(self, problem: Instances, plan: Tensor, kernel: Kernel, total: Tensor | None) -> Repair:
+    def complete(self, problem: Instances, plan: Tensor, guide: Potentials, total: Tensor | None) -> Repair:
         constraints = problem.constraints
         rows = (constraints.rows.weights - plan.sum(2)).clamp(min=0.0)
         columns = (constraints.columns.weights - plan.sum(1)).clamp(min=0.0)
@@ -57,18 +58,28 @@ class MaskedPairs(Pairs):
     """As given, where the problem's own is capped at `COST_CAP`."""
     given_b: Tensor
     """`b` before any rescaling, which routing redoes exactly."""
+    blocks: Blocks
+    """Each is rescaled and routed on its own."""
 
     def primal(self, problem: Instances, plan: ScaledPlan) -> Primal:
-        return bound_plan(problem, plan.matrix().masked_fill(self.cost >= COST_CAP, 0.0), plan.kernel)
+        return bound_plan(
+            problem, plan.matrix().masked_fill(self.cost >= COST_CAP, 0.0), plan.kernel.potentials
+        )
 
     def matrix(self, problem: Instances) -> Tensor:
         return self.cost
 
-    def complete(self, problem: Instances, plan: Tensor, kernel: Kernel, total: Tensor | None) -> Repair:
-        given = plan, self._tiers(problem, kernel), problem.constraints.rows.weights, self.given_b
+    def complete(self, problem: Instances, plan: Tensor, guide: Potentials, total: Tensor | None) -> Repair:
+        given = (
+            plan,
+            self._tiers(problem, guide),
+            problem.constraints.rows.weights,
+            self.given_b,
+            *self.blocks,
+        )
         arrays = [tensor.detach().cpu().numpy() for tensor in given]
         totals = [None] * len(plan) if total is None else total.tolist()
-        plans, shares = zip(*(route(*instance) for instance in zip(*arrays, totals)))
+        plans, shares = zip(*(route_blocks(*instance) for instance in zip(*arrays, totals)))
         routed, stranded = (
             torch.stack([*map(torch.from_numpy, plans)]).to(plan.device),
             plan.new_tensor(shares),
@@ -78,13 +89,13 @@ class MaskedPairs(Pairs):
         return Repair(routed + (plan - plan.detach()), allowance, failure * (stranded > 0))
 
     @torch.no_grad()
-    def _tiers(self, problem: Instances, kernel: Kernel) -> Tensor:
+    def _tiers(self, problem: Instances, guide: Potentials) -> Tensor:
         """The pairs that routing may use, cheapest first. They affect the bound's size, not its truth."""
         cost, slack = (
-            expand(self.cost, len(kernel.f)),
-            4 * kernel.temperature + (problem.high - problem.low) / 16,
+            expand(self.cost, len(guide.f)),
+            4 * guide.temperature + (problem.high - problem.low) / 16,
         )
-        cheap = cost - kernel.f[:, :, None] - kernel.g[:, None] <= slack[:, None, None]
+        cheap = cost - guide.f[:, :, None] - guide.g[:, None] <= slack[:, None, None]
         ordinary = cost <= problem.high[:, None, None]
         return torch.stack([cheap & ordinary, ordinary, cost < INF], 1)
 

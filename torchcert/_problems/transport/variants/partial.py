@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...._solve.numerics import within_range
+from ...._kernels.flows import Flows, balanced_flows
+from ...._solve.numerics import INF, within_range
 from ...scaling.marginals import CappedColumns, CappedRows
+from ..instances import Instances
 from .fixed_mass import FixedMass
 
 
@@ -29,6 +31,23 @@ class Partial(FixedMass):
 
     def misfit(self, sums: str) -> str:
         return f"mass={self.asked[0].item():.6g} is out of reach: {sums}. Lower mass."
+
+    def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
+        """One more row and one more column take, at no cost, the mass that stays."""
+        a, b, total = self.rows.weights, self.columns.weights, self.rows.total
+        cost = torch.nn.functional.pad(problem.pairs.matrix(problem), (0, 1, 0, 1))
+        cost[:, -1, -1] = INF
+        stays_a, stays_b = ((side.sum(-1, keepdim=True) - total).relu() for side in (a, b))
+        multiplier = self.rows.multiplier(self.rows.respond_exactly(problem.cost.row_minima(g)))
+        padded = (torch.cat(pair, 1) for pair in ((a, stays_b), (b, stays_a), (g, -multiplier)))
+        rows, columns, flow, g = balanced_flows(cost, *padded)
+        real, g = (rows < a.shape[1]) & (columns < b.shape[1]), g[:, :-1]
+        top = g.masked_fill(b == 0, -INF).amax(-1, keepdim=True)
+        return Flows(rows * real, columns * real, flow * real, self.columns.project(g - top))
+
+    def snapped(self, f: Tensor, g: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
+        multiplier = self.rows.multiplier(f)
+        return torch.where(f >= multiplier - rounding, multiplier, f), g * (g < -rounding)
 
     def _fitted_rows(self, row_sums: Tensor) -> Tensor:
         return row_sums * (self.rows.total / row_sums.sum(-1, keepdim=True)).clamp(max=1.0)

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...._kernels.flows import Flows, elastic_flows
 from ...._solve.numerics import INF, ratio, within_range
 from ....status import Status
 from ...scaling.marginals import Exact, Penalised
+from ...scaling.problem import Scaling
 from ..instances import HEAVIEST_ROW, Instances
-from ..kernel import Kernel, ScaledPlan
+from ..kernel import Kernel, Potentials, ScaledPlan
 from .base import Constraints, Repair, Upper
 
 _EMPTY_ROW = 1e-280
@@ -60,7 +62,7 @@ class SemiRelaxed(Constraints):
         shrink = (self.columns.weights > 0).double()
         return ScaledPlan(kernel, kernel.row_sums, shrink, kernel.gibbs.column_sums(kernel.row_sums) * shrink)
 
-    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, kernel: Kernel) -> Repair:
+    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, guide: Potentials) -> Repair:
         a, b = self.rows.weights, self.columns.weights
         plan = torch.where(plan.sum(-1, keepdim=True) > _EMPTY_ROW, plan, allowed * b[:, None])
         plan = ratio(plan, plan.sum(-1, keepdim=True)) * a[:, :, None]
@@ -73,10 +75,32 @@ class SemiRelaxed(Constraints):
         rho = torch.stack([side.rho[:, 0] for side in self._penalised_sides()])
         return (rho.amin(0) > 0) & within_range(torch.cat([rho, reg[None]])).all(0)
 
-    def entropic_tolerance(self, reg: Tensor, extent: Tensor) -> Tensor:
+    def entropic_tolerance(self, reg: Tensor) -> Tensor:
         """The gap is quadratic in the plan's error here."""
         rho = self.columns.rho[:, 0]
-        return torch.maximum(1e-6 * torch.minimum(rho, (rho * reg).sqrt()), 1e-7 * extent)
+        return 1e-6 * torch.minimum(rho, (rho * reg).sqrt())
+
+    def accurate_estimate(self, scaling: Scaling, reg: Tensor, tightness: Tensor | None) -> Tensor:
+        return self.entropic_tolerance(reg) * (2.0 if tightness is None else tightness.square())
+
+    def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
+        sides, zero = (self.rows, self.columns), torch.zeros_like(self.columns.rho)
+        weights = torch.cat([side.weights for side in sides], 1)
+        softness = torch.cat([side.softness(zero).expand_as(side.weights) for side in sides], 1)
+        return self._with_exact_rows(elastic_flows(problem.pairs.matrix(problem), weights, softness, g))
+
+    def infeasibility_cost(self, problem: Instances, row_sums: Tensor, column_sums: Tensor) -> Tensor | float:
+        """The rows have been scaled to their weights, unless they are empty."""
+        return torch.zeros_like(self.moved).masked_fill(
+            ((self.rows.weights > 0) & (row_sums == 0)).any(-1), INF
+        )
+
+    def vertex_temperature(self, extent: Tensor) -> Tensor:
+        return 1e-8 * torch.stack([side.rho[:, 0] for side in self._penalised_sides()]).amin(0)
+
+    def _with_exact_rows(self, flows: Flows) -> Flows:
+        a = self.rows.weights
+        return flows._replace(flow=flows.flow * ratio(a, flows.row_sums(a.shape[1])).gather(1, flows.rows))
 
     def penalty_magnitude(self) -> Tensor:
         rho = torch.stack([side.rho[:, 0] for side in self._penalised_sides()]).amax(0)
@@ -109,8 +133,14 @@ class Relaxed(SemiRelaxed):
     def fit(self, problem: Instances, kernel: Kernel) -> ScaledPlan:
         return super().fit(problem, kernel._replace(row_sums=kernel.row_sums.clamp(max=HEAVIEST_ROW)))
 
-    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, kernel: Kernel) -> Repair:
+    def repair(self, problem: Instances, plan: Tensor, allowed: Tensor, guide: Potentials) -> Repair:
         return Repair(plan)
+
+    def infeasibility_cost(self, problem: Instances, row_sums: Tensor, column_sums: Tensor) -> float:
+        return 0.0
+
+    def _with_exact_rows(self, flows: Flows) -> Flows:
+        return flows
 
     def distance(self, divergence: Tensor, plan_mass: Tensor) -> Tensor:
         """The totals differ too, and then `d^2 <= (2 mass + 4 d / 3) KL`."""

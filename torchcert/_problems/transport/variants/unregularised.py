@@ -13,17 +13,17 @@ from .base import Constraints, Objective, Upper
 from .duality import weak_duality
 
 _GAP_SHARE = 1e-4
-"""The default tolerance, as a share of the cost's range. No first attempt smooths less than it needs."""
+"""A streamed cost's default tolerance, as a share of its range. No first attempt aims lower."""
 
 
 class Unregularised(Objective):
     def dual(self, problem: Instances, kernel: Kernel) -> Dual:
-        return _linear_dual(problem, kernel.g)
+        return linear_dual(problem, kernel.g)
 
     def sharpened(self, problem: Instances, scaling: Scaling, kernel: Kernel, dual: Dual) -> Dual:
         if not newton.is_small(scaling):
             return dual
-        rival = _linear_dual(problem, sanitise(newton.extrapolate(scaling, kernel.g, kernel.temperature)))
+        rival = linear_dual(problem, sanitise(newton.extrapolate(scaling, kernel.g, kernel.temperature)))
         return choose(rival.lower > dual.lower, rival._replace(allowance=dual.allowance), dual)
 
     def upper(self, problem: Instances, plan: ScaledPlan) -> Upper:
@@ -40,8 +40,9 @@ class Unregularised(Objective):
         extent, largest = high - low, torch.maximum(high, -low)
         return torch.where(extent + largest > 0, torch.maximum(extent, 1e-6 * largest), 1.0)
 
-    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor) -> Tensor:
-        return _GAP_SHARE * extent
+    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor, stored: bool) -> Tensor:
+        """A stored cost is solved to rounding."""
+        return (not stored) * _GAP_SHARE * extent
 
     def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         moved = problem.constraints.moved
@@ -53,7 +54,7 @@ class Unregularised(Objective):
         return reached
 
 
-def _linear_dual(problem: Instances, g: Tensor) -> Dual:
+def linear_dual(problem: Instances, g: Tensor) -> Dual:
     """`<a, f> + <b, g>` for `f_i = min_j C_ij - g_j`."""
     rows, columns, step = problem.constraints.rows, problem.constraints.columns, roundoff(8)
     f = rows.respond_exactly(problem.cost.row_minima(g.masked_fill(columns.weights == 0, MASKED_LOG)))

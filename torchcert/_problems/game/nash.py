@@ -1,0 +1,87 @@
+"""A game without temperatures at the default tolerance, which asks for the equilibrium itself."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._solve.batch import take, where
+from ..._solve.certificate import Certificate
+from ..._solve.driver import Miss, Retry
+from ..._solve.numerics import roundoff, unit
+from .problem import Game
+from .records import Solution
+from .search import Attempt
+from .support import solve_on_support
+
+_FIRST_GOAL = 1e-5
+"""Over the payoffs' range. Most supports can be told from there."""
+
+_LAST_GOAL = 1e-14
+
+_GUESSES = 3
+"""Each corrects the last by its negative probabilities and its profitable deviations."""
+
+
+@dataclass(frozen=True)
+class NashGame(Game):
+    """Its `tol` is at rounding."""
+
+    def first_attempt(self) -> Attempt:
+        attempt = super().first_attempt()
+        if not self.settings.may_finish:
+            return attempt
+        goal = torch.full_like(attempt.goal, _FIRST_GOAL)
+        return attempt._replace(goal=goal, estimate=goal, double=torch.zeros_like(attempt.double))
+
+    def certify(self, attempt: Attempt) -> Certificate[Solution]:
+        """The strategies have to be exact before they are rounded to the working dtype."""
+        exact = self._bound(attempt.row, attempt.col)
+        tol, rounded = (
+            self.tol + 4 * exact.allowance,
+            exact if self.settings.double else super().certify(attempt),
+        )
+        size = self.payoffs.scale + exact.allowance / roundoff(attempt.row.shape[1] + attempt.col.shape[1])
+        error = (exact.upper - exact.lower) / tol
+        return rounded._replace(tol=tol + 4 * unit(self.settings.dtype) * size, error=error)
+
+    def certify_candidate(self) -> Certificate[Solution]:
+        """Only finishing gives exact strategies, so a caller's are held to where it would take over."""
+        return (
+            super()
+            .certify_candidate()
+            ._replace(tol=torch.maximum(self.tol, _FIRST_GOAL * self.payoffs.scale))
+        )
+
+    def settle(self, attempt: Attempt) -> Certificate[Solution]:
+        if not self.settings.may_finish:
+            return self.certify(attempt)
+        row, col, least = attempt.row, attempt.col, self._gap(attempt.row, attempt.col)
+        problem, guess, rows = self, (row, col), torch.arange(len(row), device=row.device)
+        for _ in range(_GUESSES):
+            guess = solve_on_support(problem.payoffs.unit_range(torch.float64), problem.players, *guess)
+            gap = problem._gap(*guess)
+            better = gap <= torch.maximum(least[rows], problem.tol)
+            row, col = (
+                old.index_put((rows,), where(better, new, old[rows])) for old, new in zip((row, col), guess)
+            )
+            least = least.index_put((rows,), torch.fmin(gap, least[rows]))
+            missed = (~(gap <= problem.tol)).nonzero()[:, 0]
+            if len(missed) == 0:
+                break
+            problem, guess, rows = problem.select(missed), take(guess, missed), rows[missed]
+        return self.certify(attempt._replace(row=row, col=col))
+
+    def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
+        """Follow the central path to its end, or in a large game go on with the method."""
+        row, col = self._polished(attempt.row, attempt.col, torch.full_like(attempt.goal, _LAST_GOAL))
+        arrived = attempt.estimate <= attempt.goal
+        goal = torch.where(arrived, attempt.estimate / 30, attempt.goal).clamp(min=_LAST_GOAL)
+        exhausted = (attempt.stalled | (attempt.estimate <= _LAST_GOAL)) & attempt.double & self.polished
+        true = torch.ones_like(arrived)
+        harder = Attempt(row, col, goal, goal, attempt.proximal, ~true, true)
+        return Retry(replace(self, polished=True), harder, exhausted)
+
+    def _gap(self, row: Tensor, col: Tensor) -> Tensor:
+        certificate = self._bound(row, col)
+        return certificate.upper - certificate.lower
