@@ -16,10 +16,11 @@ def soft_sum(weights, exponents, dim):
     return (weights * (exponents - top).clamp(max=200).exp()).sum(dim).log() + top.squeeze(dim)
 
 
-def fixed_point(update, start, temperature, hottest, *params, damped=True, in_logits=False):
+def fixed_point(update, start, temperature, hottest, *params, damped=True, in_logits=False, live=True):
     """The fixed point of `update(z, temperature, *params)`, and for which instances it was found.
 
     It is `damped` where a constant is undetermined. `z` is in units of the temperature unless `in_logits`.
+    Entries that are not `live` get no derivative, which could be so large that its rounding spoils the rest.
     """
 
     def linearise(z, heat, *given):
@@ -30,21 +31,24 @@ def fixed_point(update, start, temperature, hottest, *params, damped=True, in_lo
 
     fixed, z, identity = [param.detach() for param in params], start.clone(), torch.eye(start.shape[1])
     heat, active = torch.maximum(hottest, temperature), torch.arange(len(z))
-    for _ in range(300):
+    reach, previous = torch.full_like(heat, 2.0), torch.zeros_like(z)
+    for _ in range(400):
         own, given = heat[active], [param[active] for param in fixed]
         jacobian, residual = linearise(z[active], own, *given)
         unit = torch.ones_like(own) if in_logits else own
         error = residual.abs().amax(-1) / unit
-        done = (own == temperature[active]) & (error < 1e-11 + 4e-15 * (1 + z[active].abs().amax(-1)) / own)
+        done = (own == temperature[active]) & (error < 1e-10 + 4e-15 * (1 + z[active].abs().amax(-1)) / own)
         damping = (1e-13 + damped * error.clamp(max=1) / 16)[
             :, None, None
         ]  # a step is a few temperatures at most
         step = torch.linalg.solve(damping * identity - jacobian, residual).nan_to_num(0.0, 0.0, 0.0)
         length = _length(z[active], step, in_logits) / unit
-        z[active] += step * (2 / length).clamp(max=1.0).masked_fill(done, 0.0)[:, None]
+        turned = (step * previous[active]).sum(-1) < 0
+        reach[active], previous[active] = (reach[active] * torch.where(turned, 0.5, 1.3)).clamp(0.05, 4), step
+        z[active] += step * (reach[active] / length).clamp(max=1.0).masked_fill(done, 0.0)[:, None]
         cooler = (length < 0.5) | (error < 1e-6)
         heat[active] = torch.where(cooler, torch.maximum(own / 2, temperature[active]), own)
-        active = active[~done]
+        previous[active[cooler]], active = 0.0, active[~done]
         if len(active) == 0:
             break
     inverse = torch.linalg.pinv(
@@ -52,7 +56,7 @@ def fixed_point(update, start, temperature, hottest, *params, damped=True, in_lo
     )
     moved = vmap(update)(z, temperature, *params)
     found = torch.ones(len(z), dtype=torch.bool).index_fill(0, active, False)
-    return z + (inverse @ (moved - moved.detach())[..., None])[..., 0], found
+    return z + (inverse @ ((moved - moved.detach()) * live)[..., None])[..., 0], found
 
 
 def _length(z, step, in_logits):
@@ -79,7 +83,7 @@ def transport(cost, a, b, reg, rho=(torch.inf, torch.inf)):
 
     if rho == (torch.inf, torch.inf):
         b = b * (a.sum(-1) / b.sum(-1))[:, None]
-    g, found = fixed_point(update, torch.zeros_like(b), reg, spread(cost), cost, a, b)
+    g, found = fixed_point(update, torch.zeros_like(b), reg, spread(cost), cost, a, b, live=b > 0)
     f = vmap(rows)(g, reg, cost, b)
     exponent = (f[:, :, None] + g[:, None] - cost) / reg[:, None, None]
     plan = a[:, :, None] * b[:, None] * exponent.clamp(max=200).exp()
@@ -166,7 +170,7 @@ def market(valuations, budgets, smoothing):
 
 
 def exact_market(valuations, budgets):
-    """The same without smoothing: solved on the bids that a slightly smoothed market suggests, then checked."""
+    """Without smoothing: solved on the bids that a slightly smoothed market suggests, then checked."""
     smoothing = torch.full((len(budgets),), 1e-5).double()
     rough = market(valuations.detach(), budgets, smoothing)[0].log()
     prices, values, found = zip(*map(_on_bids, valuations.log(), budgets, rough))
@@ -174,11 +178,16 @@ def exact_market(valuations, budgets):
 
 
 def _on_bids(logs, budgets, rough):
+    tries = (_on_ties(logs, budgets, rough, width) for width in (1e-4, 3e-4, 4e-5, 1e-3))
+    return next((found for found in tries if found[2]), (0 * logs[0] + 1, 0 * logs[0, 0], False))
+
+
+def _on_ties(logs, budgets, rough, width):
     (n, m), appeal = logs.shape, logs.detach() - rough
-    buyers, goods = (appeal >= appeal.amax(-1, keepdim=True) - 3e-4).nonzero().T
+    buyers, goods = (appeal >= appeal.amax(-1, keepdim=True) - width).nonzero().T
     ends = torch.cat([torch.eye(n)[buyers], torch.eye(m)[goods]], 1).double()
     potentials, bids = torch.cat([appeal.amax(-1), rough]), torch.zeros(len(ends)).double()
-    for _ in range(6):
+    for _ in range(4):
         potentials, bids = potentials.detach(), bids.detach()
         prices = potentials[n:].exp()
         residual = torch.cat(

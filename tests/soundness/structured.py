@@ -25,7 +25,7 @@ class Case(NamedTuple):
     reference: object
     """From the leaf to the solution, the optimum, and the instances for which they were found."""
     stiffness: object
-    """A gradient's natural size is that of the cotangent times the solution, over this."""
+    """A gradient's natural size is that of the cotangent, over this. A mass under 1 scales it down."""
     entrywise: bool = False
     slack: float = 1e-9
     """The reference's own error in the optimum, relative to its size plus 1."""
@@ -354,7 +354,7 @@ def examine(family, seed, size, dtype, backend="auto"):
         caught.clear()
         (slope,) = torch.autograd.grad(result.value if ours is None else ours, own, cotangent.to(dtype))
 
-    natural = (cotangent if solution is None else _norm(cotangent * solution)) / case.stiffness
+    natural = (cotangent if solution is None else _norm(cotangent) * _mass(solution)) / case.stiffness
     gradient_error = _norm(slope - gradient) / torch.maximum(_norm(gradient), FLOOR * natural)
     solution_error = torch.zeros(size) if solution is None else _norm(ours - solution) / _norm(solution)
     if case.entrywise:
@@ -367,3 +367,7 @@ def examine(family, seed, size, dtype, backend="auto"):
 
 def _norm(tensor):
     return tensor.flatten(1).norm(dim=-1)
+
+
+def _mass(solution):
+    return solution.detach().flatten(1).sum(-1).clamp(max=1.0)

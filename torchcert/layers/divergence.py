@@ -24,6 +24,9 @@ from .base import Options, Stored, _is_zero
 __all__ = ["DivergenceResult", "SinkhornDivergence"]
 
 
+_USUAL = 0.4
+"""The default's tightness for the terms, whose gradients always cancel in part."""
+
 _CLOSE = 2e-3
 """A divergence under this share of `reg` times the mass needs tighter terms than the default's."""
 
@@ -174,6 +177,8 @@ class SinkhornDivergence(TransportLayer):
             if tightness is not None:
                 skipped = torch.where(call.arguments.scalar("reg", tightness) < 1, reg, torch.nan)
                 call = call._replace(inputs=call.inputs._replace(tightness=tightness, reg=skipped))
+            elif self.tol is None:
+                call = call._replace(inputs=call.inputs._replace(tightness=call.arguments.constant(_USUAL)))
             outcomes.append(
                 self._transport(call._replace(symmetric=symmetric and term.is_self, is_term=True))
             )

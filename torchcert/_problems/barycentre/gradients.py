@@ -4,12 +4,18 @@ from torch import Tensor
 
 from ..._costs.stacked import StackedCost, StackedGibbs
 from ..._solve.autograd import backpropagate, recording
-from ..._solve.linear import conjugate_gradients
+from ..._solve.linear import conjugate_gradients, iterate
 from ..._solve.numerics import dot, log_weights, ratio
 from ..._solve.records import Tensors
 from ..._solve.settings import Settings
 from .certifier import Measures
 from .records import Cotangents, Solution
+
+_MOST_NEWTON_STEPS, _SMALL_STEP = 6, 0.03
+"""After a step this small, in units of `reg`, the error is about its square."""
+
+_ROUGH_SOLVE, _MOST_ROUGH_STEPS = 1e-3, 100
+"""Of a Newton step's squared residual."""
 
 _SETTLING_SWEEPS = 2
 """The search and the linear solve weigh a column by its mass, but the slope at an empty pixel reads the
@@ -17,22 +23,83 @@ lightest. Those follow from the heavy ones, so a plain sweep puts them right."""
 
 
 def pull_back(
-    measures: Measures, leaves: Tensors, solution: Solution, cotangents: Cotangents, settings: Settings
+    measures: Measures,
+    leaves: Tensors,
+    solution: Solution,
+    cotangents: Cotangents,
+    settings: Settings,
+    *,
+    is_default: bool,
 ) -> Tensors:
     """The gradients in the `leaves` that `measures` were made from."""
-    g, barycentre = solution.g, solution.barycentre.double()[:, None]
-    if cotangents.barycentre is not None:
-        g, backwards = _settled(measures, g)
+    g, barycentre, on_barycentre = solution.g, solution.barycentre.double()[:, None], cotangents.barycentre
+    if on_barycentre is not None:
+        g, backwards = _settled(measures, _refined(measures, g) if is_default else g)
     with recording():
         values, sums, gibbs = measures.respond(g)
         seeded = [(dot(measures.weights, values + dot(barycentre, g)), cotangents.value)]
         balance = (measures.weights[:, :, None] * g).sum(1)
-    if cotangents.barycentre is not None:
-        seeded += zip(
-            (sums, balance),
-            _adjoint(measures, (gibbs, backwards), sums, cotangents.barycentre.double(), settings),
-        )
+    if on_barycentre is not None:
+        multipliers = _Linearised(measures, gibbs, sums).adjoint(on_barycentre.double(), backwards, settings)
+        seeded += zip((sums, balance), multipliers)
     return backpropagate(seeded, leaves)
+
+
+class _Linearised:
+    """The conditions, in changes of `g / reg` whose weighted sum is 0."""
+
+    def __init__(self, measures: Measures, gibbs: StackedGibbs, sums: Tensor) -> None:
+        self.measures, self.gibbs, self.sums, self.weights = (
+            measures,
+            gibbs,
+            sums,
+            measures.weights[:, :, None],
+        )
+        self.total, self.mean = self.weights.sum(1, keepdim=True), (self.weights * sums).sum(1, keepdim=True)
+
+    def response(self, change: Tensor, _: Tensor | None = None) -> Tensor:
+        """The weighted change of the column sums."""
+        shared = self.gibbs.left(self.measures.histograms.flatten(1) * self.gibbs.right(change))
+        own = (1 + 1e-12) * self.sums * change.view_as(self.sums)
+        return (self.weights * (own - shared.view_as(own))).flatten(1)
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        blocks = residual.view_as(self.sums)
+        centred = ratio(blocks, self.weights) - blocks.sum(1, keepdim=True) / self.total
+        return (centred / (self.mean + 1e-30)).flatten(1)
+
+    def newton_step(self) -> Tensor:
+        residual = (self.weights * (self.mean / self.total - self.sums)).flatten(1)
+        step = iterate(self.response, residual, self.precondition, _ROUGH_SOLVE, 1e-28, _MOST_ROUGH_STEPS)[0]
+        return step.view_as(self.sums).nan_to_num(0.0, 0.0, 0.0)
+
+    def adjoint(
+        self, cotangent: Tensor, backwards: StackedGibbs, settings: Settings
+    ) -> tuple[Tensor, Tensor]:
+        """The multipliers of the two conditions."""
+        sums, weights, total = self.sums, self.weights, self.total
+        even = (cotangent[:, None] / total).expand_as(sums).flatten(1)
+        noise = 1e-15 * dot(self.mean[:, 0], even[:, : sums.shape[2]].square())
+        change = conjugate_gradients(
+            self.response, -self.response(even), self.precondition, settings, noise=noise
+        )
+        multipliers = (even + change).view_as(sums)
+        for _ in range(_SETTLING_SWEEPS):
+            passed = backwards.right(self.gibbs.right(multipliers.flatten(1))).view_as(sums)
+            multipliers = passed + (cotangent[:, None] - (weights * passed).sum(1, keepdim=True)) / total
+        response = self.response(multipliers.flatten(1)).view_as(sums)
+        return weights * multipliers, -response.sum(1) / (total[:, 0] * self.measures.reg[:, None])
+
+
+def _refined(measures: Measures, g: Tensor) -> Tensor:
+    """A small gap leaves open how the potentials of nearly separate regions lie to each other."""
+    for _ in range(_MOST_NEWTON_STEPS):
+        _, sums, gibbs = measures.respond(g)
+        step = _Linearised(measures, gibbs, sums).newton_step().clamp(-1.0, 1.0)
+        g = g + measures.reg[:, None, None] * step
+        if not bool((dot(sums, step.square()) > _SMALL_STEP**2).any()):
+            break
+    return g
 
 
 def _settled(measures: Measures, g: Tensor) -> tuple[Tensor, StackedGibbs]:
@@ -42,44 +109,7 @@ def _settled(measures: Measures, g: Tensor) -> tuple[Tensor, StackedGibbs]:
         weights / weights.sum(1, keepdim=True),
         StackedCost(measures.cost.transposed(), g.shape[1]),
     )
-    for _ in range(_SETTLING_SWEEPS):
-        log_norm = StackedCost(measures.cost, g.shape[1]).gibbs(g.flatten(1) / reg, reg).log_norm
-        backwards = transposed.gibbs(log_weights(measures.histograms).flatten(1) - log_norm, reg)
-        logs = backwards.log_norm.view_as(g)
-        g = reg[:, :, None] * ((shares * logs).sum(1, keepdim=True) - logs)
-    return g, backwards
-
-
-def _adjoint(
-    measures: Measures,
-    kernels: tuple[StackedGibbs, StackedGibbs],
-    sums: Tensor,
-    cotangent: Tensor,
-    settings: Settings,
-) -> tuple[Tensor, Tensor]:
-    """The multipliers of the two conditions."""
-    weights, (gibbs, backwards) = measures.weights[:, :, None], kernels
-    total, mean = weights.sum(1, keepdim=True), (weights * sums).sum(1, keepdim=True)
-
-    def response(change: Tensor) -> Tensor:
-        """`reg` times the weighted change of the column sums."""
-        shared = gibbs.left(measures.histograms.flatten(1) * gibbs.right(change))
-        return (weights * ((1 + 1e-12) * sums * change.view_as(sums) - shared.view_as(sums))).flatten(1)
-
-    def precondition(residual: Tensor) -> Tensor:
-        blocks = residual.view_as(sums)
-        return ((ratio(blocks, weights) - blocks.sum(1, keepdim=True) / total) / (mean + 1e-30)).flatten(1)
-
-    even = (cotangent[:, None] / total).expand_as(sums).flatten(1)
-    noise = 1e-15 * dot(mean[:, 0], even[:, : sums.shape[2]].square())
-    change = conjugate_gradients(
-        lambda p, _: response(p), -response(even), precondition, settings, noise=noise
-    )
-    multipliers = (even + change).view_as(sums)
-    for _ in range(_SETTLING_SWEEPS):
-        passed = backwards.right(gibbs.right(multipliers.flatten(1))).view_as(sums)
-        multipliers = passed + (cotangent[:, None] - (weights * passed).sum(1, keepdim=True)) / total
-    on_balance = -response(multipliers.flatten(1)).view_as(sums).sum(1) / (
-        total[:, 0] * measures.reg[:, None]
-    )
-    return weights * multipliers, on_balance
+    log_norm = StackedCost(measures.cost, g.shape[1]).gibbs(g.flatten(1) / reg, reg).log_norm
+    backwards = transposed.gibbs(log_weights(measures.histograms).flatten(1) - log_norm, reg)
+    logs = backwards.log_norm.view_as(g)
+    return reg[:, :, None] * ((shares * logs).sum(1, keepdim=True) - logs), backwards

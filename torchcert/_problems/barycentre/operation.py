@@ -38,6 +38,10 @@ class SolveBarycentre(Certified[Inputs, Prepared, Solution]):
         measures = prepared.measures
         return (2 * outcome.gap / (measures.reg * measures.weights.sum(-1))).sqrt().detach()
 
+    def backward_routes(self, inputs: Inputs) -> Tensor:
+        """1 at the default tolerance."""
+        return inputs.tol.isnan().long()
+
     def implicit(
         self,
         inputs: Inputs,
@@ -49,4 +53,6 @@ class SolveBarycentre(Certified[Inputs, Prepared, Solution]):
         with recording():
             tracked, leaves = self.track(inputs._replace(tol=outcome.tol), wanted)
             measures = self.prepare(tracked)[1].measures
-        return pull_back(measures, leaves, outcome.solution, cotangents, self.settings)
+        return pull_back(
+            measures, leaves, outcome.solution, cotangents, self.settings, is_default=bool(route)
+        )

@@ -73,10 +73,15 @@ class NashGame(Game):
         return self.certify(attempt._replace(row=row, col=col))
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
-        """Follow the central path to its end, or in a large game go on with the method."""
-        row, col = self._polished(attempt.row, attempt.col, torch.full_like(attempt.goal, _LAST_GOAL))
-        arrived = attempt.estimate <= attempt.goal
-        goal = torch.where(arrived, attempt.estimate / 30, attempt.goal).clamp(min=_LAST_GOAL)
+        """Go on with the method once. After that, or if it was slow, follow the central path to its end."""
+        row, col, arrived = attempt.row, attempt.col, attempt.estimate <= attempt.goal
+        slow = (~arrived | self.polished).nonzero()[:, 0]
+        if len(slow):
+            ends = self.select(slow)._polished(
+                row[slow], col[slow], torch.full_like(attempt.goal[slow], _LAST_GOAL)
+            )
+            row, col = (old.index_put((slow,), new) for old, new in zip((row, col), ends))
+        goal = torch.where(arrived, attempt.estimate / 100, attempt.goal).clamp(min=_LAST_GOAL)
         exhausted = (attempt.stalled | (attempt.estimate <= _LAST_GOAL)) & attempt.double & self.polished
         true = torch.ones_like(arrived)
         harder = Attempt(row, col, goal, goal, attempt.proximal, ~true, true)

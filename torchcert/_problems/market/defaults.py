@@ -14,7 +14,7 @@ from .certifier import LARGEST_LOG_PRICE, Penalty, PriceBox
 from .problem import Market
 from .records import Solution
 
-_EXCESS_DEMAND = 2e-3
+_EXCESS_DEMAND = 3e-4
 """The most that the default allows for any good, relative to its revenue."""
 
 _ROUGH_GAP = 1e-5
@@ -37,6 +37,10 @@ class SmoothedMarket(Market):
             (economy.clamp(log_prices + ratio(held - wanted, held + wanted) * 2) - log_prices).abs().amax(-1)
         )
         return certificate._replace(error=excess / _EXCESS_DEMAND)
+
+    def _first_gap(self) -> Tensor:
+        """As a rule this brings the excess demand within its limit, and saves a second attempt."""
+        return super()._first_gap() / 30
 
 
 @dataclass(frozen=True)

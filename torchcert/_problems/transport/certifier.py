@@ -15,7 +15,9 @@ from .records import Factors, Solution
 def assemble(dual: Dual, primal: Primal, temperature: Tensor, dtype: torch.dtype) -> Certificate[Solution]:
     plan = None if primal.plan is None else primal.plan.to(dtype)
     cost = primal.transport_cost.double()
-    solution = Solution(dual.f, dual.g, temperature, cost, plan, primal.factors, primal.mass)
+    solution = Solution(
+        dual.f, dual.g, temperature, cost, plan, primal.factors, torch.zeros_like(cost), primal.mass
+    )
     allowance = dual.allowance + primal.allowance
     certificate = Certificate(solution, dual.value, dual.lower, primal.upper, allowance, primal.verdict)
     return (

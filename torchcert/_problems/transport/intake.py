@@ -97,9 +97,7 @@ def _default_tolerance(prepared: Prepared, mass_b: Tensor) -> Tensor:
     floor = 64 * (roundoff(constraints.terms) * magnitude + moved * inputs.error)
     if inputs.cost is None:  # its exponents are rounded anew at every pass
         floor = floor * (1 + ratio(largest, inputs.reg) / constraints.terms)
-    automatic = prepared.objective.tolerance(
-        constraints, inputs.reg, prepared.extent, inputs.cost is not None
-    )
+    automatic = prepared.objective.tolerance(constraints, inputs.reg, prepared.survey)
     return torch.maximum(automatic * moved, floor + 1e-280)
 
 

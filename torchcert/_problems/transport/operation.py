@@ -11,7 +11,7 @@ from ..._solve.certified import DOUBLE, Certified
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named, read
 from .certifier import certify_empty
-from .gradients.pullback import Wanted, pull_back
+from .gradients.pullback import Backward, Wanted, pull_back
 from .gradients.weightless import is_seeded, pull_through_answers
 from .intake import Prepared, Route, prepare
 from .masked import MaskedTransport
@@ -48,7 +48,7 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
             "transport_cost": Field(dtype),
         }
         if inputs.cost is not None:
-            return layout | {"plan": Field(dtype, (n, m))}
+            return layout | {"plan": Field(dtype, (n, m)), "marginal_error": DOUBLE}
         layout |= dict.fromkeys(("plan_f", "row_rest", "row_sums"), rows)
         return layout | dict.fromkeys(("plan_g", "shrink", "column_rest"), columns)
 
@@ -95,7 +95,13 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
                 tracked, leaves, outcome.solution, cotangents, self.variant
             )
         gradients = named(
-            pull_back(inputs, outcome, cotangents, needs, self.variant, self.settings, is_default=bool(route))
+            pull_back(
+                Backward(inputs, outcome, cotangents),
+                needs,
+                self.variant,
+                self.settings,
+                is_default=bool(route),
+            )
         )
         return direct | {
             name: own + direct[name] if name in direct else own for name, own in gradients.items()

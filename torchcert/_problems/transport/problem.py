@@ -26,7 +26,7 @@ from .potentials import answer, fill_in, with_padding
 from .records import Inputs, Solution, Variant
 from .survey import build_cost
 from .variants.pairs import AllPairs
-from .variants.unregularised import linear_dual
+from .variants.unregularised import ROUGH_GAP, linear_dual
 from .vertex import bound_vertex
 
 _CANDIDATE_SMOOTHING = 1e-3
@@ -110,8 +110,12 @@ class Transport(ScalingProblem[Solution]):
         )
         dual = objective.sharpened(problem, self.scaling, kernel, objective.dual(problem, kernel))
         primal = self._primal(kernel)
-        error = attempt.estimate / self._accurate_estimate(primal.mass) if self._judges_estimate() else None
-        return self._certificate(dual, primal, kernel.temperature, error)
+        if not self._judges_estimate():
+            return self._certificate(dual, primal, kernel.temperature, None)
+        error = attempt.estimate / self._accurate_estimate(primal.mass)
+        certificate = self._certificate(dual, primal, kernel.temperature, error)
+        misfit = problem.constraints.marginal_error(self.scaling, problem.reg, attempt.estimate / primal.mass)
+        return certificate._replace(solution=certificate.solution._replace(marginal_error=misfit))
 
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
         if not self._finishes():
@@ -141,8 +145,8 @@ class Transport(ScalingProblem[Solution]):
         if not (self.is_default and self.unregularised):
             return certificate
         # Only finishing gives a vertex, and a caller's may have been rounded.
-        rough = problem.objective.tolerance(problem.constraints, problem.reg, self.scaling.extent, False)
-        return certificate._replace(tol=torch.maximum(self.tol, rough * problem.constraints.moved))
+        rough = ROUGH_GAP * self.scaling.extent * problem.constraints.moved
+        return certificate._replace(tol=torch.maximum(self.tol, rough))
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
         """Later attempts take the general search, and are certified in float64."""

@@ -67,6 +67,8 @@ class Solution(NamedTuple):
     transport_cost: Tensor
     plan: Tensor | None = None
     factors: Factors | None = None
+    marginal_error: Tensor | None = None
+    """The search's estimate at the default tolerance, else 0. A program of format 1 does not ask for it."""
     plan_mass: Tensor | None = None
     """It serves `distance`, and does not leave the operation."""
 

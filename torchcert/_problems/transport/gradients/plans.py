@@ -14,6 +14,9 @@ from ...._solve.numerics import dot, log_weights
 from ...scaling.system import FACTORISED_SIDE, LARGEST_FACTORISED_SIDE
 from ..records import Cotangents, Factors
 
+_FLOOR = 1e-3
+"""A gradient under this share of its natural size, `|W| / reg`, is only held to that."""
+
 
 class Operator(NamedTuple):
     """The plan as a `System` takes it, with its sums."""
@@ -37,6 +40,8 @@ class CostGradient(NamedTuple):
     y: Tensor | None = None
     paired: Tensor | None = None
     """The gradient's inner product with the cost, if it was asked for."""
+    survival: Tensor | None = None
+    """The norm that it is held to, over that of `P * W / reg`, most of which the shift may have cancelled."""
 
 
 class Plan(ABC):
@@ -65,6 +70,7 @@ class StoredPlan(Plan):
             own = cotangents.transport_cost[:, None, None] * self._live_cost()
             self.slope = own if self.slope is None else own + self.slope
         self.is_precise = precise
+        self.weighted_norm: Tensor | None = None
         self.is_factorised = min(plan.shape[1:]) <= (LARGEST_FACTORISED_SIDE if precise else FACTORISED_SIDE)
 
     @cached_property
@@ -76,6 +82,7 @@ class StoredPlan(Plan):
         if self.slope is None:
             return None
         weighted = self.plan * self.slope
+        self.weighted_norm = _norm(weighted)
         return weighted.sum(2).double(), weighted.sum(1).double()
 
     def cost_gradient(self, base: Tensor, shift: Shift | None, *, pair: bool) -> CostGradient:
@@ -87,7 +94,14 @@ class StoredPlan(Plan):
             if self.slope is not None and shift.per_reg is not None:
                 factor = factor.addcmul_(self.slope, shift.per_reg.to(dtype)[:, :, None], value=-1)
             gradient = factor * self.plan if torch.is_grad_enabled() else factor.mul_(self.plan)
-        return CostGradient(gradient, paired=inner_product(gradient, self._live_cost()) if pair else None)
+        found = CostGradient(gradient, paired=inner_product(gradient, self._live_cost()) if pair else None)
+        if shift is None or shift.per_reg is None or self.weighted_norm is None:
+            return found
+        assert self.slope is not None
+        floor = _FLOOR * _norm(self.slope) * self.operator.row_sums.detach().sum(-1).clamp(max=1.0)
+        return found._replace(
+            survival=torch.maximum(_norm(gradient) / shift.per_reg[:, 0], floor) / self.weighted_norm
+        )
 
     def _live_cost(self) -> Tensor:
         return torch.where(self.plan > 0, self.cost.to(self.plan.dtype), 0.0)
@@ -131,3 +145,7 @@ class ImplicitPlan(Plan):
             return gradient
         moments = u * gibbs.right(self.ones, 1) + gibbs.right(v, 1) - bend * gibbs.right(self.ones, 2)
         return gradient._replace(paired=dot(self.rows, moments))
+
+
+def _norm(matrix: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(matrix.detach(), dim=(1, 2))

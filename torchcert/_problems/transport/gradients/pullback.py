@@ -1,5 +1,6 @@
 """From the cotangents of a solve to the gradients of its inputs."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -7,18 +8,19 @@ from torch import Tensor
 
 from ...._costs.base import Cost
 from ...._costs.dense import DenseCost
+from ...._solve.batch import take
 from ...._solve.certificate import Outcome
 from ...._solve.numerics import dot
+from ...._solve.records import map_tensors
 from ...._solve.settings import Settings
 from ...scaling.system import FACTORISED_SIDE
 from ..records import Cotangents, Inputs, Solution, Variant
 from ..survey import build_cost
 from ..variants import Balanced, Partial, Relaxed, SemiRelaxed, constraints_of, objective_of
 from ..variants.base import Constraints
-from ..variants.fixed_mass import FixedMass
 from .conditions import BalancedConditions, Conditions, PartialConditions, RelaxedConditions, Slopes
 from .plans import CostGradient, ImplicitPlan, Plan, StoredPlan
-from .refinement import refined
+from .refinement import is_well_linked, refined
 from .weightless import find_weightless
 
 _CONDITIONS: dict[type, type[Conditions]] = {
@@ -27,6 +29,13 @@ _CONDITIONS: dict[type, type[Conditions]] = {
     SemiRelaxed: RelaxedConditions,
     Relaxed: RelaxedConditions,
 }
+
+_CANCELLED, _BEARABLE = 0.1, 1e-3
+"""Where less than the first share of a gradient's terms survives, a marginal error above the second share of
+what does can show in it."""
+
+_CANCELLED_ERROR, _LINK_ERROR = 1e-6, 1e-12
+"""The marginal errors to refine to: for such a gradient, and for one that reads the plan's lightest links."""
 
 
 class Wanted(NamedTuple):
@@ -47,63 +56,77 @@ class Gradients(NamedTuple):
     reg: Tensor | None
 
 
+class Backward(NamedTuple):
+    """One call of the backward pass."""
+
+    inputs: Inputs
+    outcome: Outcome[Solution]
+    cotangents: Cotangents
+
+
 def pull_back(
-    inputs: Inputs,
-    outcome: Outcome[Solution],
-    cotangents: Cotangents,
-    wanted: Wanted,
-    variant: Variant,
-    settings: Settings,
-    *,
-    is_default: bool,
+    call: Backward, wanted: Wanted, variant: Variant, settings: Settings, *, is_default: bool
 ) -> Gradients:
-    solution, inputs = outcome.solution, inputs.spanning(len(outcome.value))
-    constraints, cost = constraints_of(inputs), build_cost(inputs, variant)
-    if wanted.weights and inputs.cost is not None:
-        constraints = constraints.within_blocks(inputs.cost.detach(), variant.mass_slack)
-    precise = is_default and isinstance(cost, DenseCost)
+    """At the default tolerance, a stored solution is first made as precise as its gradient needs."""
+    inputs, cotangents = call.inputs.spanning(len(call.outcome.value)), call.cotangents
+    call = call._replace(inputs=inputs)
+    plan, differentiate = call.outcome.solution.plan, partial(_differentiate, wanted, variant, settings)
+    if not is_default or plan is None:
+        return differentiate(call, None)
     if variant.unregularised:
-        cotangents = _at_a_vertex(cotangents, constraints, wanted) if precise else cotangents
-        precise = precise and _reaches_the_solution(cotangents)
-    elif (
-        precise := precise
-        and _is_sensitive(cotangents, wanted)
-        and min(inputs.a.shape[1], inputs.b.shape[1]) <= FACTORISED_SIDE
-    ):
+        cotangents = cotangents if inputs.rho_columns is not None else _at_a_vertex(cotangents, wanted)
+        return differentiate(
+            call._replace(cotangents=cotangents), 0.0 if _reaches_the_solution(cotangents) else None
+        )
+    if min(plan.shape[1:]) > FACTORISED_SIDE:
+        return differentiate(call, None)
+    reads_links = wanted.weights or cotangents.f is not None or cotangents.g is not None
+    if reads_links and _reaches_the_solution(cotangents):
+        return differentiate(call, _LINK_ERROR)
+    gradients = differentiate(call, None)
+    if reads_links:
+        doubtful, error = ~is_well_linked(plan), _LINK_ERROR
+    elif (survival := gradients.geometry.survival) is not None:
+        misfit = call.outcome.solution.marginal_error
+        shows = True if misfit is None else misfit > _BEARABLE * survival
+        doubtful, error = (survival < _CANCELLED) & shows, _CANCELLED_ERROR
+    else:
+        return gradients
+    rows = doubtful.nonzero()[:, 0]
+    if len(rows) == 0:
+        return gradients
+    better = differentiate(take(call, rows), error)
+    return map_tensors(lambda whole, part: whole.index_put((rows,), part.to(whole.dtype)), gradients, better)
+
+
+def _conditions(
+    call: Backward, wanted: Wanted, variant: Variant, settings: Settings, error: float | None
+) -> Conditions:
+    inputs, solution, cotangents = call.inputs, call.outcome.solution, call.cotangents
+    constraints, cost, precise = constraints_of(inputs), build_cost(inputs, variant), error is not None
+    if inputs.cost is not None and (wanted.weights or precise):
+        constraints = constraints.within_blocks(inputs.cost.detach(), variant.mass_slack)
+    if error:
         assert isinstance(cost, DenseCost)
-        solution = refined(constraints, cost, solution, settings)
+        solution = refined(constraints, cost, solution, error, settings)
     temperature = objective_of(variant).temperature(inputs.reg, solution.temperature)[:, None]
+    reads_rows = wanted.weights and (_reaches_the_solution(cotangents) or inputs.mass is not None)
     weightless = (
-        find_weightless(constraints, cost, solution, cotangents, temperature)
-        if wanted.weights
-        else (None, None)
+        find_weightless(constraints, cost, solution, cotangents, temperature) if reads_rows else (None, None)
     )
-    plan = _plan(constraints, cost, solution, cotangents, precise)
-    conditions = _CONDITIONS[type(constraints)](
-        constraints.rows,
-        constraints.columns,
-        solution.f,
-        solution.g,
-        plan,
-        inputs.reg[:, None],
-        temperature,
-        weightless,
-        constraints.split(),
+    plan, sides = (
+        _plan(constraints, cost, solution, cotangents, precise),
+        (constraints.rows, constraints.columns),
     )
-    return _differentiate(
-        conditions, inputs, outcome._replace(solution=solution), cotangents, wanted, variant, settings
-    )
+    kind, reg = _CONDITIONS[type(constraints)], inputs.reg[:, None]
+    return kind(*sides, solution.f, solution.g, plan, reg, temperature, weightless, constraints.split())
 
 
 def _differentiate(
-    conditions: Conditions,
-    inputs: Inputs,
-    outcome: Outcome[Solution],
-    cotangents: Cotangents,
-    wanted: Wanted,
-    variant: Variant,
-    settings: Settings,
+    wanted: Wanted, variant: Variant, settings: Settings, call: Backward, error: float | None
 ) -> Gradients:
+    """With an `error`, work in float64, on a plan that is refined to it unless it is 0."""
+    (inputs, outcome, cotangents), conditions = call, _conditions(call, wanted, variant, settings, error)
     solution = outcome.solution
     on_value, on_cost = (_or_zero(seed, inputs.reg) for seed in (cotangents.value, cotangents.transport_cost))
     on_f = _or_zero(cotangents.f, solution.f) * (conditions.rows.weights > 0)
@@ -135,14 +158,8 @@ def _reaches_the_solution(cotangents: Cotangents) -> bool:
     return any(seed is not None for seed in cotangents._replace(value=None))
 
 
-def _is_sensitive(cotangents: Cotangents, wanted: Wanted) -> bool:
-    return wanted.weights or cotangents.f is not None or cotangents.g is not None
-
-
-def _at_a_vertex(cotangents: Cotangents, constraints: Constraints, wanted: Wanted) -> Cotangents:
+def _at_a_vertex(cotangents: Cotangents, wanted: Wanted) -> Cotangents:
     """With a fixed mass the transport cost is the value, and only the marginals move the plan."""
-    if not isinstance(constraints, FixedMass):
-        return cotangents
     value, on_cost = cotangents.value, cotangents.transport_cost
     value = on_cost if value is None else value if on_cost is None else value + on_cost
     return cotangents._replace(

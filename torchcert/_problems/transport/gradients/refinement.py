@@ -10,7 +10,8 @@ from torch import Tensor
 from ...._costs.base import COST_CAP
 from ...._costs.dense import DenseCost, DenseGibbs
 from ...._solve.batch import where
-from ...._solve.numerics import log_weights
+from ...._solve.linear import iterate
+from ...._solve.numerics import left_product, log_weights, ratio, right_product
 from ...._solve.settings import Settings
 from ...scaling import newton
 from ...scaling.problem import Scaling
@@ -18,17 +19,37 @@ from ..potentials import answer, fill_in, with_padding
 from ..records import Solution
 from ..variants.base import Constraints
 
-_MARGINAL_ERROR = 1e-12
+_PROBE_STEPS, _PROBE_SHRINK = 24, 1e-5
+"""Conjugate gradients shrink a squared residual so fast only if no cut through the plan is light."""
 
 _SAME_PLAN = 0.05
 """A refined plan further than this from the certified one shows that the potentials lack digits."""
 
 
-def refined(constraints: Constraints, cost: DenseCost, solution: Solution, settings: Settings) -> Solution:
-    """The solution to nearly float64's accuracy. To autograd it is the same as before."""
+@torch.no_grad()
+def is_well_linked(plan: Tensor) -> Tensor:
+    """Whether a small marginal error implies a small error in the potentials."""
+    row_sums, sums = plan.sum(2).double(), plan.sum(1).double()
+    scattered = (
+        1e3 * torch.arange(2.5, sums.shape[1] + 2, dtype=sums.dtype, device=sums.device).log()
+    ).frac()
+    probe = sums.sqrt() * (scattered - 0.5)
+    probe = probe - sums * ratio(probe.sum(-1), sums.sum(-1))[:, None]
+
+    def laplacian(v: Tensor, _: Tensor) -> Tensor:
+        return sums * v - left_product(ratio(right_product(plan, v), row_sums), plan)
+
+    _, first, last = iterate(laplacian, probe, lambda r: ratio(r, sums), _PROBE_SHRINK, 0.0, _PROBE_STEPS)
+    return last <= _PROBE_SHRINK * first
+
+
+def refined(
+    constraints: Constraints, cost: DenseCost, solution: Solution, error: float, settings: Settings
+) -> Solution:
+    """The solution to a marginal `error`. To autograd it is the same as before."""
     assert solution.plan is not None
     with torch.no_grad():
-        f, g, plan = _refine(constraints, cost, solution.g, solution.temperature, settings)
+        f, g, plan = _refine(constraints, cost, solution.g, solution.temperature, error, settings)
         kept = ~((plan - solution.plan).abs().sum((1, 2)) <= _SAME_PLAN * plan.sum((1, 2)))
 
     def moved(old: Tensor, new: Tensor) -> Tensor:
@@ -38,15 +59,18 @@ def refined(constraints: Constraints, cost: DenseCost, solution: Solution, setti
 
 
 def _refine(
-    constraints: Constraints, given: DenseCost, g: Tensor, temperature: Tensor, settings: Settings
+    constraints: Constraints,
+    given: DenseCost,
+    g: Tensor,
+    temperature: Tensor,
+    error: float,
+    settings: Settings,
 ) -> tuple[Tensor, Tensor, Tensor]:
     rows, columns, reg, mass = constraints.rows, constraints.columns, temperature[:, None], constraints.moved
     live = (rows.weights > 0)[:, :, None] & (columns.weights > 0)[:, None]
     cost = DenseCost(torch.where(live, given.matrix.double().clamp(max=COST_CAP), 0.0), given.error)
     scaling = Scaling(cost, log_weights(columns.weights), rows, columns, mass[:, None], temperature, settings)
-    goal = mass * constraints.accurate_estimate(
-        scaling, temperature, torch.full_like(mass, 1e3 * _MARGINAL_ERROR)
-    )
+    goal = mass * constraints.accurate_estimate(scaling, temperature, torch.full_like(mass, 1e3 * error))
     g = newton.polish(scaling, g, temperature, goal)
     f = rows.respond(answer(cost, columns.weights, g, reg).soft_minimum, reg)[0]
     # Newton's error is absolute. One more answer makes that of the light columns relative.

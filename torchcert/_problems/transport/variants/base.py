@@ -13,6 +13,7 @@ from ...scaling.problem import Scaling
 from ..blocks import Blocks
 from ..instances import Dual, Instances, Primal
 from ..kernel import Kernel, Potentials, ScaledPlan
+from ..survey import Survey
 
 _FURTHEST_POTENTIAL = 1e3
 """In units of the problem's scale. No optimum is so far out, and the plan there would lose its digits."""
@@ -86,12 +87,16 @@ class Constraints(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def entropic_tolerance(self, reg: Tensor) -> Tensor:
+    def entropic_tolerance(self, reg: Tensor, cost: Survey) -> Tensor:
         """The default, per unit of mass."""
 
     @abstractmethod
     def accurate_estimate(self, scaling: Scaling, reg: Tensor, tightness: Tensor | None) -> Tensor:
         """The search's estimate, per unit of mass, at which the plan is right to a fraction of 1%."""
+
+    @abstractmethod
+    def marginal_error(self, scaling: Scaling, reg: Tensor, estimate: Tensor) -> Tensor:
+        """The relative L1 error behind the search's estimate per unit of mass."""
 
     def penalty_magnitude(self) -> Tensor | float:
         return 0.0
@@ -163,7 +168,7 @@ class Objective(ABC):
         """The scale of costs between `low` and `high`."""
 
     @abstractmethod
-    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor, stored: bool) -> Tensor:
+    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey) -> Tensor:
         """The default, per unit of mass."""
 
     @abstractmethod

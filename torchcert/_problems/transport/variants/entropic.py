@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ..instances import Dual, Instances
 from ..kernel import Kernel, ScaledPlan
+from ..survey import Survey
 from .base import Constraints, Objective, Upper
 from .duality import weak_duality
 
@@ -27,8 +28,8 @@ class Entropic(Objective):
     def extent(self, low: Tensor, high: Tensor) -> Tensor:
         return high - low
 
-    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor, stored: bool) -> Tensor:
-        return constraints.entropic_tolerance(reg)
+    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey) -> Tensor:
+        return constraints.entropic_tolerance(reg, cost)
 
     def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         return problem.reg, goal

@@ -12,6 +12,7 @@ from ...scaling.marginals import Exact, Penalised
 from ...scaling.problem import Scaling
 from ..instances import HEAVIEST_ROW, Instances
 from ..kernel import Kernel, Potentials, ScaledPlan
+from ..survey import Survey
 from .base import Constraints, Repair, Upper
 
 _EMPTY_ROW = 1e-280
@@ -75,13 +76,19 @@ class SemiRelaxed(Constraints):
         rho = torch.stack([side.rho[:, 0] for side in self._penalised_sides()])
         return (rho.amin(0) > 0) & within_range(torch.cat([rho, reg[None]])).all(0)
 
-    def entropic_tolerance(self, reg: Tensor) -> Tensor:
+    def entropic_tolerance(self, reg: Tensor, cost: Survey) -> Tensor:
+        return self._tolerance(reg)
+
+    def _tolerance(self, reg: Tensor) -> Tensor:
         """The gap is quadratic in the plan's error here."""
         rho = self.columns.rho[:, 0]
         return 1e-6 * torch.minimum(rho, (rho * reg).sqrt())
 
     def accurate_estimate(self, scaling: Scaling, reg: Tensor, tightness: Tensor | None) -> Tensor:
-        return self.entropic_tolerance(reg) * (2.0 if tightness is None else tightness.square())
+        return self._tolerance(reg) * (2.0 if tightness is None else tightness.square())
+
+    def marginal_error(self, scaling: Scaling, reg: Tensor, estimate: Tensor) -> Tensor:
+        return (2 * estimate.abs() / self.columns.rho[:, 0]).sqrt()
 
     def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
         sides, zero = (self.rows, self.columns), torch.zeros_like(self.columns.rho)

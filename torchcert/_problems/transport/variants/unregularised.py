@@ -3,16 +3,18 @@
 import torch
 from torch import Tensor
 
+from ...._costs.dense import DenseCost
 from ...._solve.batch import choose
 from ...._solve.numerics import INF, MASKED_LOG, roundoff
 from ...scaling import newton
 from ...scaling.problem import Scaling, sanitise
 from ..instances import Dual, Instances
 from ..kernel import Kernel, ScaledPlan
+from ..survey import Survey
 from .base import Constraints, Objective, Upper
 from .duality import weak_duality
 
-_GAP_SHARE = 1e-4
+ROUGH_GAP = 1e-4
 """A streamed cost's default tolerance, as a share of its range. No first attempt aims lower."""
 
 
@@ -40,13 +42,13 @@ class Unregularised(Objective):
         extent, largest = high - low, torch.maximum(high, -low)
         return torch.where(extent + largest > 0, torch.maximum(extent, 1e-6 * largest), 1.0)
 
-    def tolerance(self, constraints: Constraints, reg: Tensor, extent: Tensor, stored: bool) -> Tensor:
+    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey) -> Tensor:
         """A stored cost is solved to rounding."""
-        return (not stored) * _GAP_SHARE * extent
+        return (not isinstance(cost.cost, DenseCost)) * ROUGH_GAP * self.extent(cost.low, cost.high)
 
     def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         moved = problem.constraints.moved
-        smoothing = torch.maximum(goal / moved, _GAP_SHARE * extent) / 2
+        smoothing = torch.maximum(goal / moved, ROUGH_GAP * extent) / 2
         return smoothing, torch.maximum(goal / 3, smoothing * moved / 8)
 
     def temperature(self, reg: Tensor, reached: Tensor) -> Tensor:
