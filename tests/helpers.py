@@ -49,3 +49,7 @@ def python(code, **options):
     )
     assert finished.returncode == 0, finished.stderr
     return finished.stdout
+
+
+def relative(actual, expected):
+    return ((actual.double() - expected.double()).norm() / expected.double().norm()).item()
