@@ -167,7 +167,7 @@ def one_sided(function, x, direction, step=1e-7):
 @pytest.mark.parametrize("cost", ["stored", "streamed", "exact"])
 def test_zero_weights_have_one_sided_slopes(options, cost, dtype):
     x, y, weights = rand(5, 2), rand(6, 2), rand(5, 6) - 0.7
-    empty = double([0, 1, 0, 0, 0] + [1, 0, 0, 0, 1, 0])
+    empty = double([0, 1, 0, 0, 0, 1, 0, 0, 0, 1, 0])
 
     def loss(masses, tol=None):
         a, b = normalised(masses[:5]), normalised(masses[5:])
@@ -231,10 +231,27 @@ def test_a_barycentre_at_empty_pixels(reg, dtype):
         ).sum()
 
     gradient = slope(loss, images.to(dtype), 1)
-    direction = torch.rand(4, 8, 8).double() * (images == 0)
-    expected = one_sided(lambda h: loss(h, 1e-12), images, direction, 1e-3)
-    close(
-        (gradient * direction).sum(),
-        expected,
-        1e-2 * (gradient * direction).norm().item() + 1e-2 * abs(expected.item()),
+    assert (
+        gradient.abs().max() < 0.1 and relative(gradient, slope(lambda h: loss(h, 1e-10), images, 1)) < 1e-2
     )
+    with torch.device("cpu"):
+        points = torch.cartesian_prod(*[torch.arange(8).double() / 7] * 2)
+        cost, flat = (points[:, None] - points).square().sum(-1), images.cpu().view(1, 4, 64)
+        expected = slope(lambda h: exact.barycentre(cost, h, double([reg]))[0], flat, weights.cpu().flatten())
+    # The reference loses its digits where the barycentre has next to no mass.
+    heavy = tc.WassersteinBarycentre(reg)(tc.Grid((8, 8)), images).barycentre > 1e-4
+    compared = ((images == 0) & heavy).cpu()
+    assert compared.sum() > 8 and relative(gradient.cpu()[compared], expected.view(4, 8, 8)[compared]) < 1e-2
+
+
+@DTYPES
+@pytest.mark.parametrize("offset", [1e3, torch.finfo(torch.float32).max])
+def test_a_learned_reg_beside_huge_costs(offset, dtype):
+    cost, weights, padded = torch.randn(12, 12), torch.randn(12, 12), torch.arange(12) >= 9
+
+    def loss(reg, fill, **options):
+        result = tc.EntropicOT(reg, **options)(cost.to(reg.dtype).masked_fill(padded[:, None] | padded, fill))
+        return (result.plan * weights).sum() + result.value
+
+    expected = slope(lambda reg: loss(reg, 100.0, tol=1e-10), double(0.2), 1)
+    assert relative(slope(lambda reg: loss(reg, offset), double(0.2).to(dtype), 1), expected) < 1e-2

@@ -114,7 +114,8 @@ def test_finishing_without_numba():
         import torch, torchcert as tc
         tc.layers.base.CertifiedLayer.__init__.__kwdefaults__.update(on_fail="raise", backend="torch")
         cost = (3 * torch.rand(3, 8, 11, dtype=torch.float64)).floor() + 1
-        for layer in tc.EntropicOT(0), tc.EntropicOT(0, unbalanced=0.3), tc.FisherMarket(price_bounds=(0.6, 0.8)):
+        market = tc.FisherMarket(price_bounds=(0.6, 0.8))
+        for layer in tc.EntropicOT(0), tc.EntropicOT(0, unbalanced=0.3), market:
             assert layer(cost).gap.max() < 1e-8
     """)
 

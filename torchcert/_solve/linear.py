@@ -1,7 +1,7 @@
 """The symmetric positive definite solves of the implicit backward."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,13 @@ Map = Callable[[Tensor], Tensor]
 _CHECK_INTERVAL = 4
 
 
+class Fallback(NamedTuple):
+    """A direct solve, which takes over from an iteration that needs more than so many steps."""
+
+    steps: int
+    solve: Map
+
+
 def conjugate_gradients(
     apply: Callable[[Tensor, Tensor], Tensor],
     rhs: Tensor,
@@ -22,10 +29,15 @@ def conjugate_gradients(
     settings: Settings,
     *,
     noise: Tensor | float = 0.0,
+    fallback: Fallback | None = None,
 ) -> Tensor:
     """`iterate` to the accuracy of a backward pass, which says so if it falls short."""
     goal, acceptable = (1e-20, 1e-10) if settings.double else (1e-8, 1e-5)
-    solution, first, last = iterate(apply, rhs, precondition, goal, noise)
+    solution, first, last = iterate(
+        apply, rhs, precondition, goal, noise, None if fallback is None else fallback.steps
+    )
+    if fallback is not None and bool((last > (first * goal).clamp(min=noise)).any()):
+        return fallback.solve(rhs)
     report_backward(~(last <= (first * acceptable).clamp(min=noise)) & rhs.isfinite().all(-1), settings)
     return solution
 

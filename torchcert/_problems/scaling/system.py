@@ -1,16 +1,17 @@
 """The linearised marginal conditions of a plan `P`: `[[R, P], [P^T, K]] [u; v] = [p; q]`.
 
 `u` and `v` are changes of the log scalings. The rows are eliminated, which leaves a weighted graph
-Laplacian on the columns: factorised when either side is small, and solved matrix-free otherwise.
+Laplacian on the columns: factorised when either side is small or iteration is slow.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..._costs.base import Gibbs
-from ..._solve.linear import Map, conjugate_gradients, differentiable_solve, report_backward
+from ..._solve.linear import Fallback, Map, conjugate_gradients, differentiable_solve, report_backward
 from ..._solve.numerics import dot, left_product, ratio, right_product, unit
 from ..._solve.settings import Settings
 
@@ -54,11 +55,27 @@ class System:
         return self._solve_rows(p - self.right(v)), v
 
     def _solver(self, inverse: Tensor, size: Tensor) -> Map:
-        if not isinstance(self.plan, Tensor) or min(self.plan.shape[1:]) > self.most_factorised:
-            noise = size * (8 * unit(self.settings.dtype)) ** 2  # the right side is a difference
-            return lambda rhs: conjugate_gradients(
-                lambda p, _: self._schur(p), rhs, lambda r: r * inverse, self.settings, noise=noise
-            )
+        side = min(self.plan.shape[1:]) if isinstance(self.plan, Tensor) else math.inf
+        if side <= self.most_factorised:
+            return self._factorised(inverse)
+        noise, fallback = size * (8 * unit(self.settings.dtype)) ** 2, None  # the right side is a difference
+        if side <= LARGEST_FACTORISED_SIDE:  # a factorisation costs about a product for every four columns
+            fallback = Fallback(int(side) // 4, lambda rhs: self._in_float64()._factorised(inverse)(rhs))
+        return lambda rhs: conjugate_gradients(
+            lambda p, _: self._schur(p),
+            rhs,
+            lambda r: r * inverse,
+            self.settings,
+            noise=noise,
+            fallback=fallback,
+        )
+
+    def _in_float64(self) -> "System":
+        assert isinstance(self.plan, Tensor)
+        return replace(self, plan=self.plan.double())
+
+    def _factorised(self, inverse: Tensor) -> Map:
+        assert isinstance(self.plan, Tensor)
         root = inverse.sqrt()
         separate = self.row_diagonal if self.pooled is None else self.row_diagonal * ~self.pooled
         scaled = (self.plan * ratio(torch.ones_like(separate), separate.sqrt())[:, :, None]).mul_(

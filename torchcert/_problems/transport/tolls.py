@@ -66,11 +66,8 @@ def with_toll(
         amount[:, None] * count.masked_fill(count.abs() > 1e50, 0.0)
         for count in constraints.centred(least.f, least.g)
     )
-    solution = solution._replace(
-        f=(solution.f + f).nan_to_num(),
-        g=(solution.g + g).nan_to_num(),
-        transport_cost=solution.transport_cost + amount * paid,
-    )
+    f, g = constraints.shifted(solution.f, solution.g, f, g)
+    solution = solution._replace(f=f, g=g, transport_cost=solution.transport_cost + amount * paid)
     value = certificate.value + amount * least.value.clamp(min=0.0)
     return certificate._replace(
         solution=solution, value=value, lower=lower - rounding, upper=upper + rounding

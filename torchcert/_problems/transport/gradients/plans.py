@@ -17,6 +17,9 @@ from ..records import Cotangents, Factors
 _FLOOR = 1e-3
 """A gradient under this share of its natural size, `|W| / reg`, is only held to that."""
 
+_LARGEST_FLOOR = 0.25
+"""A large plan's whole gradient lies under that floor, so it gets a lower one: this over the root of its side."""
+
 
 class Operator(NamedTuple):
     """The plan as a `System` takes it, with its sums."""
@@ -99,9 +102,9 @@ class StoredPlan(Plan):
             return found
         assert self.slope is not None
         floor = _FLOOR * _norm(self.slope) * self.operator.row_sums.detach().sum(-1).clamp(max=1.0)
-        return found._replace(
-            survival=torch.maximum(_norm(gradient) / shift.per_reg[:, 0], floor) / self.weighted_norm
-        )
+        floor = (floor / self.weighted_norm).clamp(max=_LARGEST_FLOOR / min(self.plan.shape[1:]) ** 0.5)
+        survival = _norm(gradient) / (shift.per_reg[:, 0] * self.weighted_norm)
+        return found._replace(survival=torch.maximum(survival, floor))
 
     def _live_cost(self) -> Tensor:
         return torch.where(self.plan > 0, self.cost.to(self.plan.dtype), 0.0)

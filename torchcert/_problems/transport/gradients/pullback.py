@@ -10,17 +10,17 @@ from ...._costs.base import Cost
 from ...._costs.dense import DenseCost
 from ...._solve.batch import take
 from ...._solve.certificate import Outcome
-from ...._solve.numerics import dot
+from ...._solve.numerics import dot, safe_log
 from ...._solve.records import map_tensors
 from ...._solve.settings import Settings
-from ...scaling.system import FACTORISED_SIDE
+from ...scaling.system import LARGEST_FACTORISED_SIDE
 from ..records import Cotangents, Inputs, Solution, Variant
 from ..survey import build_cost
 from ..variants import Balanced, Partial, Relaxed, SemiRelaxed, constraints_of, objective_of
 from ..variants.base import Constraints
 from .conditions import BalancedConditions, Conditions, PartialConditions, RelaxedConditions, Slopes
 from .plans import CostGradient, ImplicitPlan, Plan, StoredPlan
-from .refinement import is_well_linked, refined
+from .refinement import has_firm_potentials, refined, shows_in_gradient
 from .weightless import find_weightless
 
 _CONDITIONS: dict[type, type[Conditions]] = {
@@ -30,12 +30,10 @@ _CONDITIONS: dict[type, type[Conditions]] = {
     Relaxed: RelaxedConditions,
 }
 
-_CANCELLED, _BEARABLE = 0.1, 1e-3
-"""Where less than the first share of a gradient's terms survives, a marginal error above the second share of
-what does can show in it."""
+_CANCELLED_ERROR, _LINK_ERROR = 1e-7, 1e-12
+"""The marginal errors to refine to: for a gradient whose terms cancel, and for one that reads light links."""
 
-_CANCELLED_ERROR, _LINK_ERROR = 1e-6, 1e-12
-"""The marginal errors to refine to: for such a gradient, and for one that reads the plan's lightest links."""
+_DWARFING = {torch.float32: 3e3, torch.float64: 1e7}
 
 
 class Wanted(NamedTuple):
@@ -78,18 +76,19 @@ def pull_back(
         return differentiate(
             call._replace(cotangents=cotangents), 0.0 if _reaches_the_solution(cotangents) else None
         )
-    if min(plan.shape[1:]) > FACTORISED_SIDE:
+    if min(plan.shape[1:]) > LARGEST_FACTORISED_SIDE:
         return differentiate(call, None)
     reads_links = wanted.weights or cotangents.f is not None or cotangents.g is not None
     if reads_links and _reaches_the_solution(cotangents):
         return differentiate(call, _LINK_ERROR)
     gradients = differentiate(call, None)
     if reads_links:
-        doubtful, error = ~is_well_linked(plan), _LINK_ERROR
-    elif (survival := gradients.geometry.survival) is not None:
-        misfit = call.outcome.solution.marginal_error
-        shows = True if misfit is None else misfit > _BEARABLE * survival
-        doubtful, error = (survival < _CANCELLED) & shows, _CANCELLED_ERROR
+        doubtful, error = ~has_firm_potentials(call.outcome.solution, inputs.reg), _LINK_ERROR
+    elif gradients.geometry.survival is not None:
+        doubtful, error = (
+            shows_in_gradient(call.outcome.solution, gradients.geometry.survival),
+            _CANCELLED_ERROR,
+        )
     else:
         return gradients
     rows = doubtful.nonzero()[:, 0]
@@ -148,10 +147,32 @@ def _differentiate(
         scaled = dot(on_f, solution.f) + dot(on_g, solution.g) - geometry.paired
         scaled = scaled + on_value * outcome.value + on_cost * solution.transport_cost
         reg = (scaled - conditions.penalty_terms(slopes)) / conditions.temperature[:, 0]
+        if inputs.rho_columns is None and not _reaches_the_solution(cotangents._replace(plan=None)):
+            reg = _in_reg_without_costs(conditions, geometry, on_value, reg)
     a, b, mass, rho_rows, rho_columns = (
         conditions.in_given_weights(slopes, inputs.b) if wanted.weights else slopes
     )
     return Gradients(geometry, a, b, mass[:, 0], rho_rows[:, 0], rho_columns[:, 0], reg)
+
+
+def _in_reg_without_costs(
+    conditions: Conditions, geometry: CostGradient, on_value: Tensor, usual: Tensor
+) -> Tensor:
+    """Where the potentials dwarf `reg` they cancel in that identity, and the plan's logarithm stands for the cost."""
+    plan, gradient, (a, b) = (
+        conditions.plan,
+        geometry.cost,
+        (conditions.rows.weights, conditions.columns.weights),
+    )
+    if not isinstance(plan, StoredPlan) or gradient is None:
+        return usual
+    potentials = torch.cat([conditions.f * (a > 0), conditions.g * (b > 0)], 1).abs().amax(-1)
+    dwarfed = potentials > _DWARFING[gradient.dtype] * conditions.temperature[:, 0]
+    if not bool(dwarfed.any()):
+        return usual
+    logs = safe_log(plan.plan.double()) - safe_log(a)[:, :, None] - safe_log(b)[:, None]
+    constant = a.sum(-1) * b.sum(-1) - plan.operator.row_sums.sum(-1)
+    return torch.where(dwarfed, (gradient * logs).sum((1, 2)) + on_value * constant, usual)
 
 
 def _reaches_the_solution(cotangents: Cotangents) -> bool:

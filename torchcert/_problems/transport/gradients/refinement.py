@@ -1,7 +1,7 @@
-"""Newton steps before a derivative that depends on the plan's lightest links.
+"""Newton steps before a derivative that a default solution is too rough for.
 
 A small gap leaves open how the potentials of two nearly separate groups of points lie to each other. The plan
-hardly shows that, but the slopes in the weights do.
+hardly shows that, but the slopes in the weights do. So does a gradient whose terms nearly cancel.
 """
 
 import torch
@@ -11,13 +11,19 @@ from ...._costs.base import COST_CAP
 from ...._costs.dense import DenseCost, DenseGibbs
 from ...._solve.batch import where
 from ...._solve.linear import iterate
-from ...._solve.numerics import left_product, log_weights, ratio, right_product
+from ...._solve.numerics import dot, left_product, log_weights, ratio, right_product
 from ...._solve.settings import Settings
 from ...scaling import newton
 from ...scaling.problem import Scaling
 from ..potentials import answer, fill_in, with_padding
 from ..records import Solution
 from ..variants.base import Constraints
+
+_CANCELLED = 0.1
+"""A gradient that keeps more than this share of its terms is as right as the plan."""
+
+_BEARABLE = 2e-3
+"""An estimated relative error that is safely within the promise."""
 
 _PROBE_STEPS, _PROBE_SHRINK = 24, 1e-5
 """Conjugate gradients shrink a squared residual so fast only if no cut through the plan is light."""
@@ -26,9 +32,17 @@ _SAME_PLAN = 0.05
 """A refined plan further than this from the certified one shows that the potentials lack digits."""
 
 
+def shows_in_gradient(solution: Solution, survival: Tensor) -> Tensor:
+    """Whether the marginal error matters to a gradient of whose terms this share survives."""
+    side = min(solution.f.shape[1], solution.g.shape[1])  # the error adds up along paths through the plan
+    return (survival < _CANCELLED) & (_marginal_error(solution) * side**0.5 > _BEARABLE * survival)
+
+
 @torch.no_grad()
-def is_well_linked(plan: Tensor) -> Tensor:
-    """Whether a small marginal error implies a small error in the potentials."""
+def has_firm_potentials(solution: Solution, reg: Tensor) -> Tensor:
+    """Whether the marginal error leaves the potentials right, by a solve with an arbitrary right side."""
+    plan = solution.plan
+    assert plan is not None
     row_sums, sums = plan.sum(2).double(), plan.sum(1).double()
     scattered = (
         1e3 * torch.arange(2.5, sums.shape[1] + 2, dtype=sums.dtype, device=sums.device).log()
@@ -39,8 +53,19 @@ def is_well_linked(plan: Tensor) -> Tensor:
     def laplacian(v: Tensor, _: Tensor) -> Tensor:
         return sums * v - left_product(ratio(right_product(plan, v), row_sums), plan)
 
-    _, first, last = iterate(laplacian, probe, lambda r: ratio(r, sums), _PROBE_SHRINK, 0.0, _PROBE_STEPS)
-    return last <= _PROBE_SHRINK * first
+    v, first, last = iterate(laplacian, probe, lambda r: ratio(r, sums), _PROBE_SHRINK, 0.0, _PROBE_STEPS)
+    shift = reg * _marginal_error(solution) * ratio(dot(sums, v.square()), dot(probe, v))
+    spread = torch.minimum(_deviation(solution.f, row_sums), _deviation(solution.g, sums))
+    return (last <= _PROBE_SHRINK * first) & (shift <= _BEARABLE * spread)
+
+
+def _marginal_error(solution: Solution) -> Tensor | float:
+    return 1.0 if solution.marginal_error is None else solution.marginal_error
+
+
+def _deviation(potential: Tensor, weights: Tensor) -> Tensor:
+    shares = weights / weights.sum(-1, keepdim=True)
+    return dot(shares, (potential - dot(shares, potential)[:, None]).square()).sqrt()
 
 
 def refined(

@@ -152,6 +152,10 @@ class Constraints(ABC):
         limit = _FURTHEST_POTENTIAL * scale.detach()
         return g.clamp(-limit, limit)
 
+    def shifted(self, f: Tensor, g: Tensor, by_f: Tensor, by_g: Tensor) -> tuple[Tensor, Tensor]:
+        """The sums with shifts that may be so large as to absorb the potentials."""
+        return (f + by_f).nan_to_num(), (g + by_g).nan_to_num()
+
     def centred(self, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """The potentials as the caller gets them, where they are not unique."""
         return f, g

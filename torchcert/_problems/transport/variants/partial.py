@@ -49,6 +49,13 @@ class Partial(FixedMass):
         multiplier = self.rows.multiplier(f)
         return torch.where(f >= multiplier - rounding, multiplier, f), g * (g < -rounding)
 
+    def shifted(self, f: Tensor, g: Tensor, by_f: Tensor, by_g: Tensor) -> tuple[Tensor, Tensor]:
+        """The backward pass tells by the potentials which rows and columns are full, so that has to stay."""
+        rows, columns = super().shifted(f, g, by_f, by_g)
+        top = self.rows.multiplier(rows).detach()
+        below = torch.minimum(rows, top.nextafter(torch.full_like(top, -INF)))
+        return torch.where(f < self.rows.multiplier(f), below, top), torch.minimum(columns, g) * (g < 0)
+
     def _fitted_rows(self, row_sums: Tensor) -> Tensor:
         return row_sums * (self.rows.total / row_sums.sum(-1, keepdim=True)).clamp(max=1.0)
 
