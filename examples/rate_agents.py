@@ -1,7 +1,8 @@
 """Rate agents by Nash averaging, from a table of win rates in Colonel Blotto that is played out here.
 
 A mean win rate rewards beating many copies of a weak agent. The win rate against the equilibrium mix of
-agents does not change when copies are added.
+agents does not change when copies are added, provided that the mix is unique. Here it is not, so this
+takes the one of greatest entropy, and counts copies once: they would add entropy of their own.
 """
 
 import torch
@@ -25,22 +26,33 @@ def win_rates(styles: Tensor, games: int) -> Tensor:
     return (wins + 1 - wins.T) / 2
 
 
+def equilibrium(table: Tensor) -> tuple[Tensor, Tensor]:
+    """The maximum-entropy mix, split evenly among the copies of an agent, and its exploitability."""
+    _, kinds, copies = table.unique(dim=0, return_inverse=True, return_counts=True)
+    first = torch.stack([(kinds == kind).nonzero()[0, 0] for kind in range(len(copies))])
+    result = tc.ZeroSumGame(temperature=1e-6)(table[first][:, first])
+    return (result.col / copies)[kinds], result.exploitability
+
+
 def main(short: bool = False) -> float:
     torch.manual_seed(0)
-    table, layer = (
-        win_rates(torch.tensor(list(AGENTS.values())), 500 if short else 20_000),
-        tc.ZeroSumGame(tol=1e-9),
-    )
-    crowd = [*range(len(AGENTS)), *[1] * 10]
-    crowded = table[crowd][:, crowd]
-    result = layer(table)
-    ratings, crowded_ratings = table @ result.col, (crowded @ layer(crowded).col)[: len(AGENTS)]
-    print(f"{'':12} mean  Nash  share   with 10 copies of 'three left': mean  Nash")
+    table = win_rates(torch.tensor(list(AGENTS.values())), 500 if short else 20_000)
+    mix, exploitability = equilibrium(table)
+    ratings, changes = table @ mix, []
+    for copied in range(len(AGENTS)):
+        crowd = [*range(len(AGENTS)), *[copied] * 10]
+        crowded = table[crowd][:, crowd]
+        both = torch.stack([crowded.mean(1), crowded @ equilibrium(crowded)[0]])[:, : len(AGENTS)]
+        changes.append((both - torch.stack([table.mean(1), ratings])).abs().amax(1))
+    print(f"{'':12} mean  Nash  share")
     for k, name in enumerate(AGENTS):
-        plain = f"{table[k].mean():.2f}  {ratings[k]:.2f}  {result.col[k]:.2f}"
-        print(f"{name:12} {plain} {crowded[k].mean():39.2f}  {crowded_ratings[k]:.2f}")
-    print(f"No mix of agents beats the equilibrium by more than {result.gap:.1e}.")
-    return (ratings - crowded_ratings).abs().max().item()
+        print(f"{name:12} {table[k].mean():.2f}  {ratings[k]:.2f}  {mix[k]:.2f}")
+    mean_change, nash_change = torch.stack(changes).amax(0).tolist()
+    print(
+        f"Ten copies of one agent move a mean by up to {mean_change:.2f}, and a rating by {nash_change:.2f}."
+    )
+    print(f"No mix of agents beats the equilibrium by more than {exploitability:.1e}.")
+    return nash_change
 
 
 if __name__ == "__main__":

@@ -48,6 +48,18 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     ),
     "plans: no allowance": (EXPLICIT, "transport", ("objective + allowance,", "objective + repair,")),
     "plans: no penalty": (EXPLICIT, "transport", ("objective + penalty,", "objective,")),
+    "vertex: no allowance": (
+        TRANSPORT + "vertex.py",
+        "vertex",
+        ("objective + allowance + constraints.infeasibility_cost(problem, *sums)", "objective"),
+    ),
+    "vertex: no penalty": (TRANSPORT + "vertex.py", "transport", ("objective + penalty,", "objective,")),
+    "tolls: not paid": (TRANSPORT + "tolls.py", "toll", ("amount * paid * (1 + slack)", "amount * paid / 2")),
+    "tolls: overcharged": (
+        TRANSPORT + "tolls.py",
+        "toll",
+        ("min=0.0) * (1 - slack)", "min=0.0) * (1 + 1e-9)"),
+    ),
     "clouds: costs taken as exact": (
         "_costs/metrics.py",
         "points",

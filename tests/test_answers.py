@@ -43,6 +43,17 @@ def test_an_outlier_does_not_loosen_the_default(layer):
 
 
 @DTYPES
+@pytest.mark.parametrize("far", [30.0, 300.0])
+def test_a_distant_bin_does_not_loosen_a_barycentre(far, dtype):
+    points = torch.cat([torch.linspace(0, 1, 30), torch.tensor([far])]).double()
+    cost, histograms = (points[:, None] - points).square().float().double(), normalised(rand(3, 31) ** 6)
+    histograms[:, -1] = 0
+    layer = tc.WassersteinBarycentre(0.005)
+    result, near = layer(cost.to(dtype), histograms.to(dtype)), layer(cost[:-1, :-1], histograms[:, :-1])
+    assert result.tol <= 2 * near.tol and relative(result.barycentre[:-1], near.barycentre) < 2e-3
+
+
+@DTYPES
 @pytest.mark.parametrize("shape", [(128, 100), pytest.param((400, 300), marks=pytest.mark.slow)])
 def test_unnormalised_features(shape, dtype):
     cost, weights = torch.cdist(*(torch.randn(n, 512) for n in shape)).square(), torch.randn(shape)

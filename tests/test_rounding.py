@@ -1,5 +1,7 @@
 """The last bits: optima from mpmath, whose solvers owe nothing to ours, against solves run to their limit."""
 
+import itertools
+
 import mpmath as mp
 import pytest
 import torch
@@ -72,6 +74,28 @@ def test_transport_with_only_one_plan(reg):
     cost = torch.where(torch.eye(4, dtype=torch.bool), rand(24, 4, 4) + 1000, torch.inf)
     optima = [sum(map(mp.mpf, c.diagonal().tolist())) / 4 + reg * mp.log(4) for c in cost]
     assert_brackets(tc.EntropicOT(reg, **LIMIT)(cost), optima)
+
+
+def cheapest_matching(matrix):
+    orders = itertools.permutations(range(len(matrix)))
+    return min(sum(row[j] for row, j in zip(matrix, order)) for order in orders) / len(matrix)
+
+
+@pytest.mark.parametrize("shift", [0, 1000])
+def test_a_vertex(shift):
+    cost = rand(24, 3, 3) + shift
+    assert_brackets(
+        tc.EntropicOT(0)(cost, [1, 1, 1], [1, 1, 1]), [3 * cheapest_matching(exact(c)) for c in cost]
+    )
+
+
+@pytest.mark.parametrize("toll", [1e9, 1e30])
+def test_a_toll_that_half_the_mass_must_pay(toll):
+    cost = rand(8, 4, 4)
+    cost[:, :3, 1:] = toll
+    result = tc.EntropicOT(0)(cost)
+    for lower, upper, matrix in zip(result.lower.tolist(), result.upper.tolist(), cost):
+        assert lower <= cheapest_matching(exact(matrix)) <= upper <= lower * (1 + 1e-10)
 
 
 @pytest.mark.parametrize("stream", [False, True])

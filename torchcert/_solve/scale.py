@@ -7,6 +7,8 @@ from .numerics import INF
 
 SMALLEST_MASK = 1e4
 _SEPARATION = 1e-3
+SAMPLED = 6
+"""The rows, and the columns, from which a typical entry is taken."""
 
 
 def ordinary_range(matrix: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,3 +32,17 @@ def ordinary_range(matrix: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, T
     low = torch.minimum(entries.masked_fill(masked, INF).amin(1), centre[:, 0])
     high = torch.maximum(entries.masked_fill(masked, -INF).amax(1), centre[:, 0])
     return low.double(), high.double()
+
+
+def sampled(tensor: Tensor, dim: int) -> Tensor:
+    return tensor.movedim(dim, 0)[:: -(-tensor.shape[dim] // SAMPLED)].movedim(0, dim)
+
+
+def typical_range(sample: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Twice the way from the least entry to the median of a sample, which no few outliers can move."""
+    return torch.fmin(2 * (sample.flatten(1).median(-1).values - low), high - low)
+
+
+def entropic_tolerance(reg: Tensor, typical: Tensor) -> Tensor:
+    """Per unit of mass. The gap is about a typical cost times the marginal error, for which 1e-4 will do."""
+    return (1e-5 * typical).clamp(1e-3 * reg, 1e-2 * reg)

@@ -12,7 +12,7 @@ from ..._solve.batch import expand, spanning
 from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
 from ..._solve.numerics import INF, ratio, roundoff, within_range
-from ..._solve.scale import ordinary_range
+from ..._solve.scale import entropic_tolerance, ordinary_range, sampled, typical_range
 from .certifier import Measures
 from .records import Inputs, Variant
 
@@ -25,6 +25,7 @@ class Prepared(NamedTuple):
     columns: int
     extent: Tensor
     tol: Tensor
+    is_default: Tensor
     init: Tensor | None
 
 
@@ -42,10 +43,15 @@ def prepare(inputs: Inputs, variant: Variant) -> tuple[Tensor, Prepared]:
     low, high, extent = (expand(limit, len(reg)) for limit in limits)
     terms = histograms.shape[2] + inputs.columns() + weights.shape[1]
     floor = 256 * (roundoff(terms) * (torch.maximum(high, -low) + 60 * reg) + inputs.error)
-    tol = chosen_tolerance(inputs.tol, total * torch.maximum(torch.maximum(1e-3 * reg, 1e-5 * extent), floor))
+    typical = extent
+    if inputs.cost is not None:
+        typical = typical_range(sampled(sampled(inputs.cost.detach(), 1), 2), low, low + extent)
+    tol = chosen_tolerance(inputs.tol, total * torch.maximum(entropic_tolerance(reg, typical), floor))
     measures = Measures(cost, histograms, weights, reg, low, high)
     valid = valid & (low > -_LARGEST_COST) & (high < _LARGEST_COST)
-    return INVALID * ~valid, Prepared(measures, inputs.columns(), extent, tol, inputs.init)
+    return INVALID * ~valid, Prepared(
+        measures, inputs.columns(), extent, tol, inputs.tol.isnan(), inputs.init
+    )
 
 
 def _survey(inputs: Inputs, variant: Variant) -> tuple[Cost, tuple[Tensor, Tensor, Tensor]]:

@@ -43,13 +43,13 @@ class Barycentre(ScalingProblem[Solution]):
 
     @classmethod
     def of(cls, prepared: Prepared, settings: Settings) -> "Barycentre":
-        measures, columns, extent, tol, init = prepared
+        measures, columns, extent, tol, is_default, init = prepared
         (size, count), total = measures.weights.shape, measures.weights.sum(-1)
         shares = (measures.weights / total[:, None])[:, :, None]
         reference, mass = shares.new_zeros(size, count * columns), shares.new_ones(size, 1)
         sides = Exact((shares * measures.histograms).flatten(1)), Consensus(shares)
         scaling = Scaling(StackedCost(measures.cost, count), reference, *sides, mass, extent, settings)
-        resolution = (not settings.double) * unit(torch.float32) / 8 * total * extent
+        resolution = (not settings.double) * unit(torch.float32) / 8 * total * extent * ~is_default
         return cls(settings, tol, scaling, resolution, measures, init)
 
     def first_attempt(self) -> Attempt:

@@ -12,10 +12,8 @@ from ..._costs.grid import GridCost
 from ..._costs.metrics import pairwise
 from ..._solve.batch import expand
 from ..._solve.numerics import INF
-from ..._solve.scale import SMALLEST_MASK, ordinary_range
+from ..._solve.scale import SMALLEST_MASK, ordinary_range, sampled, typical_range
 from .records import Inputs, Variant
-
-_SAMPLED = 6
 
 
 class Survey(NamedTuple):
@@ -52,21 +50,17 @@ def survey(cost: Cost, a: Tensor, b: Tensor, *, padded: bool) -> Survey:
     return Survey(cost, low, high, torch.zeros_like(low, dtype=torch.bool))
 
 
-def typical_range(found: Survey) -> Tensor:
-    """Twice the way from the least cost to the median of a sample, which no few outliers can move."""
+def typical_cost(found: Survey) -> Tensor:
+    """Above the least."""
     cost = found.cost
     if isinstance(cost, DenseCost):
-        sample = _sample(_sample(cost.matrix.detach(), 1), 2)
+        sample = sampled(sampled(cost.matrix.detach(), 1), 2)
     elif isinstance(cost, CloudCost):
         with torch.no_grad():
-            sample = pairwise(_sample(cost.x, 1), _sample(cost.y, 1), cost.metric)
+            sample = pairwise(sampled(cost.x, 1), sampled(cost.y, 1), cost.metric)
     else:
         return found.high - found.low
-    return torch.fmin(2 * (sample.flatten(1).median(-1).values - found.low), found.high - found.low)
-
-
-def _sample(tensor: Tensor, dim: int) -> Tensor:
-    return tensor.movedim(dim, 0)[:: -(-tensor.shape[dim] // _SAMPLED)].movedim(0, dim)
+    return typical_range(sample, found.low, found.high)
 
 
 def _survey_matrix(cost: DenseCost, a: Tensor, b: Tensor, padded: bool) -> Survey:

@@ -18,7 +18,7 @@ _FLOOR = 1e-3
 """A gradient under this share of its natural size, `|W| / reg`, is only held to that."""
 
 _LARGEST_FLOOR = 0.25
-"""A large plan's whole gradient lies under that floor, so it gets a lower one: this over the root of its side."""
+"""A large plan's whole gradient lies under that floor, so its floor is this over the root of its side."""
 
 
 class Operator(NamedTuple):

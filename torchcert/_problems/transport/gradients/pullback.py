@@ -34,6 +34,7 @@ _CANCELLED_ERROR, _LINK_ERROR = 1e-7, 1e-12
 """The marginal errors to refine to: for a gradient whose terms cancel, and for one that reads light links."""
 
 _DWARFING = {torch.float32: 3e3, torch.float64: 1e7}
+"""Potentials this many times `reg` leave a gradient of that dtype too few digits for Euler's identity."""
 
 
 class Wanted(NamedTuple):
@@ -158,7 +159,7 @@ def _differentiate(
 def _in_reg_without_costs(
     conditions: Conditions, geometry: CostGradient, on_value: Tensor, usual: Tensor
 ) -> Tensor:
-    """Where the potentials dwarf `reg` they cancel in that identity, and the plan's logarithm stands for the cost."""
+    """Potentials that dwarf `reg` cancel in that identity. The plan's logarithm then stands for the cost."""
     plan, gradient, (a, b) = (
         conditions.plan,
         geometry.cost,

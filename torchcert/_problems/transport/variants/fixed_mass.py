@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ...._solve.numerics import TINY, dot, matrix_total, roundoff, safe_log, unit
+from ...._solve.scale import entropic_tolerance
 from ...scaling.problem import Scaling
 from ..instances import Instances
 from ..kernel import Kernel, Potentials, ScaledPlan
-from ..survey import Survey, typical_range
+from ..survey import Survey, typical_cost
 from .base import Constraints, Remainder, Repair, Upper
 
 _MARGINAL_ERROR = 1e-3
@@ -20,11 +21,11 @@ _MARGINAL_ERROR = 1e-3
 @dataclass(frozen=True)
 class FixedMass(Constraints):
     def entropic_tolerance(self, reg: Tensor, cost: Survey) -> Tensor:
-        return _tolerance(reg, typical_range(cost))
+        return entropic_tolerance(reg, typical_cost(cost))
 
     def accurate_estimate(self, scaling: Scaling, reg: Tensor, tightness: Tensor | None) -> Tensor:
         if tightness is not None:
-            return tightness * _tolerance(reg, scaling.extent)
+            return tightness * entropic_tolerance(reg, scaling.extent)
         return _MARGINAL_ERROR * scaling.gap_per_error(reg)
 
     def marginal_error(self, scaling: Scaling, reg: Tensor, estimate: Tensor) -> Tensor:
@@ -106,11 +107,6 @@ class FixedMass(Constraints):
         share = plain * missing / self.moved
         allowance = kernel.sum_allowance(magnitude) + share * magnitude + plain * dot(lost, kernel.f.abs())
         return allowance + repair_allowance(problem, kernel.sum_error + share)
-
-
-def _tolerance(reg: Tensor, extent: Tensor) -> Tensor:
-    """The gap is about a typical cost times the marginal error, which need not be far under 1e-4."""
-    return (1e-5 * extent).clamp(1e-3 * reg, 1e-2 * reg)
 
 
 def repair_allowance(problem: Instances, error: Tensor | float) -> Tensor:
