@@ -1,4 +1,4 @@
-"""Fused back ends. Kernels only propose candidates; the torch certifiers decide."""
+"""Fused back ends. Most kernels only propose candidates; on the CPU, two also certify theirs."""
 
 import functools
 import importlib
@@ -11,13 +11,39 @@ from torch import Tensor
 
 from .._extras import require
 from .._solve.polytope import Polytope
-from .tasks import GameReport, GameTask, ScalingReport, ScalingTask
+from .tasks import (
+    Certified,
+    GameFound,
+    GameGiven,
+    GameReport,
+    GameTask,
+    Limits,
+    PlanGradient,
+    PlanSeeds,
+    ScalingReport,
+    ScalingTask,
+    TransportFound,
+    TransportGiven,
+)
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
 
 class Kernels(Protocol):
     """A back end's module. Where a function returns `None`, the caller takes the torch path."""
+
+    def certify_transport(
+        self, given: TransportGiven, size: int, dtype: torch.dtype, limits: Limits
+    ) -> Certified[TransportFound] | None:
+        """A whole call of entropic transport on a stored cost, in the working `dtype`."""
+
+    def certify_game(
+        self, given: GameGiven, size: int, dtype: torch.dtype, limits: Limits
+    ) -> Certified[GameFound] | None:
+        """A whole call of a game."""
+
+    def pull_back_plan(self, seeds: PlanSeeds) -> PlanGradient | None:
+        """The gradient in the cost through a balanced plan."""
 
     def solve_scaling(
         self,

@@ -1,5 +1,6 @@
-"""What a whole-solve kernel is asked and what it reports: float64 tensors outside it, and numbers inside."""
+"""What a whole-solve kernel is asked and what it reports: tensors outside it, and its own types inside."""
 
+from enum import IntEnum
 from typing import Generic, NamedTuple, TypeVar
 
 Number = TypeVar("Number")
@@ -40,3 +41,112 @@ class GameReport(NamedTuple, Generic[Number]):
     proximal: Number
     stalled: Number
     steps: Number
+
+
+class Ending(IntEnum):
+    """How a certifying kernel leaves an instance. The first two are statuses, and final."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    NEEDS_ROWS = 8
+    NEEDS_DOUBLE = 9
+    """These two go on to another kernel."""
+    UNFINISHED = 10
+    """The driver goes on from the kernel's candidate."""
+    UNUSUAL = 11
+    """The driver starts afresh."""
+
+
+class Limits(NamedTuple):
+    budget: int
+    """The steps after which the driver takes over."""
+    max_iter: int
+    may_finish: bool
+
+
+class Judged(NamedTuple, Generic[Number]):
+    """The fields of an `Outcome`, with an `Ending` for its status."""
+
+    value: Number
+    lower: Number
+    upper: Number
+    gap: Number
+    tol: Number
+    converged: Number
+    status: Number
+    iterations: Number
+    distance: Number
+
+
+class TransportGiven(NamedTuple, Generic[Number]):
+    """The fields of a transport problem's `Inputs`."""
+
+    cost: Number
+    a: Number
+    b: Number
+    reg: Number
+    tol: Number
+    error: Number
+    rho_rows: Number
+    rho_columns: Number
+    mass: Number
+    init: Number
+    tightness: Number
+    mass_slack: Number
+
+
+class TransportFound(NamedTuple, Generic[Number]):
+    f: Number
+    g: Number
+    temperature: Number
+    transport_cost: Number
+    plan: Number
+    marginal_error: Number
+
+
+class PlanSeeds(NamedTuple, Generic[Number]):
+    """A balanced plan, and the loss's slopes in it and in the value."""
+
+    plan: Number
+    reg: Number
+    on_plan: Number
+    on_value: Number
+
+
+class PlanGradient(NamedTuple, Generic[Number]):
+    """The gradient in the cost, and the norms that show whether its terms have cancelled."""
+
+    cost: Number
+    norm: Number
+    """NaN if the linear solve fell short."""
+    weighted_norm: Number
+    slope_norm: Number
+    mass: Number
+
+
+class GameGiven(NamedTuple, Generic[Number]):
+    """The fields of a game's `Inputs`."""
+
+    payoff: Number
+    row_temperature: Number
+    col_temperature: Number
+    tol: Number
+    row_mask: Number
+    col_mask: Number
+    init_row: Number
+    init_col: Number
+
+
+class GameFound(NamedTuple, Generic[Number]):
+    row: Number
+    col: Number
+    exploitability: Number
+    centre: Number
+    scale: Number
+
+
+class Certified(NamedTuple, Generic[Number]):
+    judged: Judged
+    found: Number
+    endings: set[Ending]
+    """Those that occur."""

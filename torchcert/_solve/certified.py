@@ -43,6 +43,20 @@ Inputs = TypeVar("Inputs", bound=_HasTolerance)
 Prepared = TypeVar("Prepared")
 
 
+class Rest(NamedTuple, Generic[Inputs]):
+    """The instances that a kernel has left to the driver, and the whole batch's inputs for that."""
+
+    rows: Tensor
+    inputs: Inputs
+
+
+class Fused(NamedTuple, Generic[Inputs, Solution]):
+    outcome: Outcome[Solution]
+    has_converged: bool
+    """On every instance."""
+    rest: Rest[Inputs] | None
+
+
 class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, Solution]):
     """Solves, or if its variant says `certify` only bounds the candidate among the inputs.
 
@@ -67,6 +81,10 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
 
     def read_solution(self, tensors: Tensors) -> Solution:
         return read(self.solution_type, tensors)
+
+    def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
+        """The outcome from a kernel that does the whole call, if one applies."""
+        return None
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         """A route per instance, and the instances as `problem` takes them."""
@@ -112,7 +130,12 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
     def run(self, inputs: Inputs) -> Outcome[Solution]:
         size = batch_size(inputs)
         log: list[Check] = []
-        outcome = self._run_routes(inputs, size, log) if size else self._invalid(inputs, size)
+        if size and self.settings.fused and not self.variant.certify and (fused := self.fused(inputs, size)):
+            if fused.has_converged:
+                return fused.outcome
+            outcome = self._completed(fused)
+        else:
+            outcome = self._run_routes(inputs, size, log) if size else self._invalid(inputs, size)
         if self.settings.history:
             outcome = outcome._replace(trace=_tabulate(log, outcome))
         if not self.variant.certify:
@@ -155,6 +178,15 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
                 yield search.state
                 search.step()
 
+    def _completed(self, fused: Fused[Inputs, Solution]) -> Outcome[Solution]:
+        if fused.rest is None:
+            return fused.outcome
+        rows, inputs = fused.rest
+        if len(rows) == len(fused.outcome.status):
+            return self._run_routes(inputs, len(rows), [])
+        _write(fused.outcome, rows, self._run_routes(take(inputs, rows), len(rows), []))
+        return fused.outcome
+
     def _run_routes(self, inputs: Inputs, size: int, log: list[Check]) -> Outcome[Solution]:
         routes, prepared = self.prepare(inputs)
         routes = expand(routes, size)
@@ -162,12 +194,9 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
         if len(taken) == 1 and taken != [INVALID]:
             return self._run_route(prepared, taken[0], log)
         whole = self._invalid(inputs, size)._replace(trace=None)
-        fields = named(whole)
         for route, rows in _valid_groups(routes, taken):
             checks: list[Check] = []
-            part = named(self._run_route(take(prepared, rows), route, checks))
-            for name, field in fields.items():
-                field.index_put_((rows,), part[name].to(field.dtype))
+            _write(whole, rows, self._run_route(take(prepared, rows), route, checks))
             log += [check._replace(instances=rows[check.instances]) for check in checks]
         if self.variant.certify and INVALID in taken and not torch.is_grad_enabled():  # not in a backward
             self._report(take(whole, routes == INVALID))
@@ -204,6 +233,12 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
 
     def _report(self, outcome: Outcome[Solution], diagnoses: Sequence[Diagnosis] = ()) -> None:
         report(outcome.status, outcome.gap, outcome.tol, self.settings, self.valid_input, diagnoses)
+
+
+def _write(whole: Outcome, rows: Tensor, part: Outcome) -> None:
+    found = named(part)
+    for name, field in named(whole).items():
+        field.index_put_((rows,), found[name].to(field.dtype))
 
 
 def _distinct(routes: Tensor) -> list[int]:

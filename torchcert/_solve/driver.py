@@ -15,6 +15,9 @@ from .records import map_tensors
 from .search import Attempt, MethodSearch, Search, run_search
 from .settings import Settings
 
+FIRST_BUDGET = 500
+"""The steps after which a long search pauses, so that infeasibility shows and `retry` can polish."""
+
 _MOST_IDLE_ATTEMPTS = 40
 """Retries that take no step count against no budget, so only this many are made."""
 
@@ -45,8 +48,11 @@ class Problem(ABC, Generic[Attempt, Solution]):
     tol: Tensor
 
     def first_budget(self) -> int:
-        """The steps after which a long search pauses, so that infeasibility shows and `retry` can polish."""
-        return 500
+        return FIRST_BUDGET
+
+    def steps_taken(self) -> Tensor | None:
+        """By a kernel that has handed the instances over. They count against the first budget."""
+        return None
 
     @abstractmethod
     def first_attempt(self) -> Attempt: ...
@@ -116,12 +122,16 @@ def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -
     """Run attempts until every instance is certified, out of steps, or at the limit of its precision."""
     attempt, max_iter = problem.first_attempt(), problem.settings.max_iter
     positions = torch.arange(len(problem.tol), device=problem.tol.device)
-    pending = _Pending(positions, torch.zeros_like(positions), attempt, torch.full_like(problem.tol, INF))
+    taken = problem.steps_taken()
+    head_start: Tensor | int = 0 if taken is None else taken
+    pending = _Pending(
+        positions, torch.zeros_like(positions) + head_start, attempt, torch.full_like(problem.tol, INF)
+    )
     budget, idle = problem.first_budget() if problem.settings.adaptive else max_iter, 0
     whole: Outcome[Solution] | None = None
     while True:
-        attempt, steps = _propose(problem, attempt, pending, budget, log)
-        pending = pending._replace(spent=pending.spent + steps)
+        attempt, steps = _propose(problem, attempt, pending, budget - head_start, log)
+        pending, head_start = pending._replace(spent=pending.spent + steps), 0
         resumed = problem.resume(attempt, pending.spent)
         if resumed is not None and bool(((pending.spent < max_iter) & (steps > 0)).all()):
             attempt = resumed
@@ -144,7 +154,11 @@ def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -
 
 
 def _propose(
-    problem: Problem[Attempt, Any], attempt: Attempt, pending: _Pending, most: int, log: list[Check] | None
+    problem: Problem[Attempt, Any],
+    attempt: Attempt,
+    pending: _Pending,
+    most: Tensor | int,
+    log: list[Check] | None,
 ) -> tuple[Attempt, Tensor]:
     """Improve `attempt` by at most `most` steps, in a kernel if one applies; also returns the steps."""
 

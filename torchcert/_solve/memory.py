@@ -2,6 +2,7 @@
 
 import functools
 import math
+import mmap
 
 import numpy as np
 import torch
@@ -32,3 +33,11 @@ def large_empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Ten
     block = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
     start = -block.ctypes.data % _HUGE_PAGE
     return torch.from_numpy(block[start : start + size].view(f"f{dtype.itemsize}").reshape(shape))
+
+
+def large_zeros(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """`torch.zeros` for a CPU tensor of which little will be written. The system maps each page on first use."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < _HUGE_PAGE:
+        return like.new_zeros(shape, dtype=dtype)
+    return torch.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype=dtype).view(shape)

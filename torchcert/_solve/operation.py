@@ -19,6 +19,7 @@ from torch import Tensor
 from .autograd import backpropagate, recording
 from .batch import batch_size, expand
 from .records import Tensors, named, read
+from .report import CALL
 from .settings import Settings
 
 Inputs = TypeVar("Inputs")
@@ -163,6 +164,7 @@ class _Call:
         if torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
                 return self.forward(tensors)
+        CALL.settings = self.operation.settings
         inputs = self.operation.read_inputs({name: t.detach() for name, t in zip(self.names, tensors)})
         outputs, layout = named(self.operation.run(inputs)), self.operation.layout(inputs)
         cast: list[Tensor] = []

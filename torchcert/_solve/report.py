@@ -1,5 +1,7 @@
-"""The one message that a call gives when instances are not certified."""
+"""What a call says: once that it is compiling, and once that some instances are not certified."""
 
+import logging
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,6 +16,23 @@ _REMEDIES = {
     Status.PRECISION_LIMIT: "raise tol, or pass float64 inputs near unit scale",
     Status.INFEASIBLE: "the allowed pairs cannot carry the weights; allow more pairs or use unbalanced=",
 }
+
+
+CALL = threading.local()
+"""Its `settings` are those of the call that this thread is in."""
+
+_announced: set[str] = set()
+
+
+def note_compilation() -> None:
+    settings = getattr(CALL, "settings", None)
+    caller = "this call" if settings is None else f"{settings.layer} in {settings.dtype}"
+    if caller not in _announced:
+        _announced.add(caller)
+        logging.getLogger("torchcert").warning(
+            "torchcert is compiling CPU kernels for %s. That takes seconds, and they are cached on disk.",
+            caller,
+        )
 
 
 class Diagnosis(NamedTuple):

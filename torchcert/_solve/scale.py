@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from .numerics import INF
+from .tuning import LARGEST_GAP, LEAST_GAP, TYPICAL_GAP
 
 SMALLEST_MASK = 1e4
-_SEPARATION = 1e-3
+SEPARATION = 1e-3
 SAMPLED = 6
 """The rows, and the columns, from which a typical entry is taken."""
 
@@ -27,7 +28,7 @@ def ordinary_range(matrix: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, T
         distance = distance.masked_fill(masked, 0.0)
         furthest = distance.amax(1, keepdim=True)
         outer = distance > furthest / 2
-        isolated = distance.masked_fill(outer, 0.0).amax(1, keepdim=True) <= _SEPARATION * furthest
+        isolated = distance.masked_fill(outer, 0.0).amax(1, keepdim=True) <= SEPARATION * furthest
         masked = masked | (outer & isolated & (furthest >= SMALLEST_MASK))
     low = torch.minimum(entries.masked_fill(masked, INF).amin(1), centre[:, 0])
     high = torch.maximum(entries.masked_fill(masked, -INF).amax(1), centre[:, 0])
@@ -45,4 +46,4 @@ def typical_range(sample: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 def entropic_tolerance(reg: Tensor, typical: Tensor) -> Tensor:
     """Per unit of mass. The gap is about a typical cost times the marginal error, for which 1e-4 will do."""
-    return (1e-5 * typical).clamp(1e-3 * reg, 1e-2 * reg)
+    return (TYPICAL_GAP * typical).clamp(LEAST_GAP * reg, LARGEST_GAP * reg)

@@ -26,8 +26,13 @@ class Settings(NamedTuple):
 
     @property
     def fused(self) -> bool:
-        """Whether a kernel that runs the whole loop may stand in for the torch loop."""
-        return self.backend != "torch" and self.method == "taa" and self.adaptive and not self.history
+        """Whether a kernel that runs the whole loop may stand in for the torch loop.
+
+        On these problems GEM's iterates are those of TAA, so one kernel runs both.
+        """
+        return (
+            self.backend != "torch" and self.method in ("taa", "gem") and self.adaptive and not self.history
+        )
 
     @property
     def may_finish(self) -> bool:

@@ -57,7 +57,56 @@ AUDIT_INTERVAL = 16
 PENALTY_GAP = 1.3
 """A KL penalty's gap over its chi-squared estimate, with a margin."""
 
+FIRST_TEMPERATURE = 0.01
+"""Annealing starts at this share of the cost's range."""
+
+USUAL_STAGE_ERROR = 0.05
+
+MOVED_SHARE = 0.19
+"""Of the cost's range: what a unit of marginal error adds to the gap, among many columns."""
+
+FLOAT32_LOG_MASS = 14.0
+"""Beyond this logarithm of the total mass, a float32 plan nears overflow or underflow."""
+
+WILDEST_POTENTIAL = 1e60
+"""A larger entry of a potential is no usable number."""
+
+# Transport
+
+TYPICAL_GAP, LEAST_GAP, LARGEST_GAP = 1e-5, 1e-3, 1e-2
+"""The default tolerance per unit of fixed mass: the first times a typical cost, within the others times `reg`."""
+
+PENALISED_GAP = 1e-6
+"""The same under a penalty, in units of `min(rho, sqrt(rho reg))`. That gap is quadratic in the plan's error."""
+
+MARGINAL_ERROR = 1e-3
+"""The most that the default allows. As a rule its gap asks for less."""
+
+ROUNDED_ERROR = 4e-7, 3e-15
+"""The marginal errors at which a float32 and a float64 plan are feasible to rounding."""
+
+NEGLIGIBLE_WEIGHT = 1e-10
+"""The solver cannot find the potential of a point with less than this share of the mass."""
+
+GARBAGE_POTENTIAL = 1e29
+"""A potential this large at a point without weight comes from the padding, not from a cost."""
+
+FURTHEST_POTENTIAL = 1e3
+"""In units of the problem's scale. No optimum is so far out, and the plan there would lose its digits."""
+
 # Games
+
+QUANTAL_GAP, ONE_SIDED_GAP = 1e-6, 5e-6
+"""At which strategies are right to a fraction of 1%, in units of the lower of two temperatures, or of the one."""
+
+TOLERATED_GAP = 4
+"""Times that gap, where rounding keeps a search from reaching it."""
+
+NASH_FIRST_GOAL = 1e-5
+"""Over the payoffs' range. Most supports can be told from there."""
+
+FLOAT32_GAP, FLOAT32_SMOOTH_GAP = 1e-6, 1e-11
+"""The least gaps that a float32 matrix of unit range reaches: as a rule, and with two temperatures."""
 
 WEIGHT_GROWTH = 1.1
 LARGEST_WEIGHT = 0.9

@@ -1,15 +1,17 @@
-"""Launch a whole-solve kernel over a batch, in pieces short enough for Ctrl-C."""
+"""Launch whole-solve kernels over a batch, in pieces short enough for Ctrl-C."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from ..._solve.batch import take
-from ..._solve.memory import large_empty
-from ..tasks import GameTask, ScalingTask
-from .simd import LANES, Address, padded
-from .team import launch, share_instances, thread_count
+from ..staging import F32, F64, LANES, Crew, launch
+from ..tasks import Ending, Judged, Limits
+from .layouts import AcrossInstances, AlongRows
+
+KINDS = {torch.float32: F32, torch.float64: F64}
+
+EVERY_INSTANCE = -1
 
 _ENTRIES_PER_LAUNCH = 4 * 10**9
 """The most matrix entries that one launch sweeps, which takes a second or two."""
@@ -17,77 +19,83 @@ _ENTRIES_PER_LAUNCH = 4 * 10**9
 _LEAST_BUDGET = 200
 """A shorter launch would spend too much of its time on starting again."""
 
+_MOST_ACROSS = 160
+"""The entries of a matrix, up to which lanes that wait for each other lose less than lanes that are empty."""
 
-class Batch(NamedTuple):
-    """The first arguments of a whole-solve kernel. Its own vectors follow."""
 
+class Shape(NamedTuple):
     size: int
     n: int
     m: int
-    matrix_stride: int
-    matrices: Address
-    tasks: Address
-    reports: Address
-    wide_stride: int
-    wide: Address
-    """Each thread's float64 scratch."""
-    narrow_stride: int
-    narrow: Address
-    """Each thread's scratch in the dtype of the passes."""
-    board: Address
-    """Where a team adds up its vectors."""
+
+    def suits_lanes(self) -> bool:
+        return self.size >= LANES and self.n * self.m <= _MOST_ACROSS
 
 
-BATCH_FIELDS = len(Batch._fields)
+class Batch(NamedTuple):
+    """The first record of a whole-solve kernel."""
 
-
-class Scratch(NamedTuple):
-    """The entries that a thread needs for a whole instance, since OpenMP may give too small a team."""
-
-    wide: int
-    narrow: int
-    dtype: torch.dtype
+    first: Any
+    end: Any
+    n: Any
+    m: Any
+    """These bound the rows and columns that take part."""
+    budget: Any
+    max_iter: Any
+    may_finish: Any
+    due: Any
+    """The `Ending` of the instances to work on, or `EVERY_INSTANCE`."""
 
 
 def solve_all(
-    kernel: Any, matrices: Tensor, vectors: tuple, task: ScalingTask | GameTask, scratch: Scratch, report: Any
-) -> Any:
-    """Returns a record of class `report`. The kernel updates the contiguous ones of `vectors` in place."""
-    size, (n, m) = len(task.budget), matrices.shape[1:]
-    threads = thread_count(size * n * m)
-    together = share_instances(size, n * m, threads)
-    threads = threads if together else min(threads, size)
-    entries = (n + LANES) * (m + LANES)
-    budget = task.budget.clamp(max=max(_LEAST_BUDGET, _ENTRIES_PER_LAUNCH // entries))
-    tasks, reports = torch.stack(task._replace(budget=budget), 1), budget.new_empty(size, len(report._fields))
-    wide_stride, narrow_stride = rounded_up(scratch.wide), rounded_up(scratch.narrow)
-    room = (
-        wide_stride,
-        tasks.new_empty(threads * wide_stride),
-        narrow_stride,
-        large_empty(tasks, (threads * narrow_stride,), scratch.dtype),
-        tasks.new_empty(threads * (rounded_up(max(n, m)) + LANES)),
-    )
-    whole = (matrices.contiguous(), tasks, reports), tuple(vector.contiguous() for vector in vectors)
-    piece = max(1 if together else 2 * threads, _ENTRIES_PER_LAUNCH // (entries * max(int(budget.max()), 1)))
+    body: Callable[..., None],
+    shape: Shape,
+    limits: Limits,
+    records: tuple,
+    *choices: Any,
+    due: int = EVERY_INSTANCE,
+) -> int:
+    """Returns the kernel's notes."""
+    (size, n, m), notes = shape, 0
+    crew, entries = Crew.for_matrices(size, n, m), (n + LANES) * (m + LANES)
+    budget = min(limits.budget, limits.max_iter, max(_LEAST_BUDGET, _ENTRIES_PER_LAUNCH // entries))
+    piece = max(1 if crew.together else 2 * crew.threads, _ENTRIES_PER_LAUNCH // (entries * (budget + 1)))
     for first in range(0, size, piece):
-        (own_matrices, own_tasks, own_reports), own = (
-            whole if piece >= size else take(whole, slice(first, first + piece))
-        )
         batch = Batch(
-            min(piece, size - first),
-            n,
-            m,
-            n * m * (len(matrices) > 1),
-            own_matrices,
-            own_tasks,
-            own_reports,
-            *room,
+            first, min(first + piece, size), n, m, budget, min(limits.max_iter, 2**62), limits.may_finish, due
         )
-        launch(kernel, [*batch, *own], threads, together)
-    return report(*reports.unbind(1))
+        notes |= launch(body, (batch, *records), crew, *choices)
+    return notes
 
 
-def rounded_up(count: int) -> int:
-    """`padded`, for use outside a kernel."""
-    return padded.py_func(count)
+def certify_all(
+    body: Callable[..., None],
+    shape: Shape,
+    limits: Limits,
+    records: tuple,
+    dtype: torch.dtype,
+    *choices: Any,
+    across: bool,
+) -> int:
+    """Start with the quickest kernel. Each passes on what it cannot take."""
+    notes = solve_all(
+        body, shape, limits, records, AcrossInstances if across else AlongRows, KINDS[dtype], *choices
+    )
+    for due, kind in ((Ending.NEEDS_ROWS, KINDS[dtype]), (Ending.NEEDS_DOUBLE, F64)):
+        if notes >> due & 1:
+            notes = notes ^ 1 << due | solve_all(
+                body, shape, limits, records, AlongRows, kind, *choices, due=due
+            )
+    return notes
+
+
+def endings(notes: int) -> set[Ending]:
+    return {Ending.CONVERGED} if notes == 1 else {ending for ending in Ending if notes >> ending & 1}
+
+
+def new_judged(like: torch.Tensor, size: int, value_dtype: torch.dtype) -> Judged:
+    """`like` is float64."""
+    new = like.new_empty
+    counts = new(size, dtype=torch.int64), new(size, dtype=torch.int64)
+    bounds = new(size), new(size), new(size), new(size)
+    return Judged(new(size, dtype=value_dtype), *bounds, new(size, dtype=torch.bool), *counts, new(size))

@@ -1,111 +1,83 @@
 """One scaling step on a point-cloud cost: each row of the kernel is formed once, used twice and dropped."""
 
-import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
-import numpy as np
-from numba import float64
-
-from ..._solve.tuning import DOUBLE, SINGLE
-from .records import read_record
-from .simd import (
+from ..staging import (
+    F64,
     LANES,
-    Address,
-    Pointer,
-    advance,
-    exp,
+    Kind,
+    Run,
+    Variable,
+    constant,
+    exp_in_range,
     fma,
-    highest,
-    inline,
+    fold,
     larger,
-    like,
-    load,
-    pointer_at,
-    root,
-    row_at,
-    store,
-    total,
+    log,
+    loop,
+    sqrt,
 )
-from .team import ARGUMENTS, compile_kernel, next_instance, thread_number
+from .layouts import AlongRows, Array
+from .precision import PRECISIONS
 
 
-class Sweep(NamedTuple):
-    size: int
-    n: int
-    width: int
-    dims: int
-    parts: int
+class Arguments(NamedTuple):
+    size: Any
+    n: Any
+    width: Any
+    dims: Any
+    parts: Any
     """Each instance's rows are cut into so many, and each part has its own column sums."""
-    root: int
-    x: Address
-    y: Address
+    x: Any
+    y: Any
     """In blocks of `LANES` points, coordinate by coordinate."""
-    logits: Address
-    reg: Address
-    mass: Address
-    log_sums: Address
-    columns: Address
-    exponents: Address
-    kernel: Address
-    """The last two are each thread's scratch for one row."""
+    logits: Any
+    reg: Any
+    mass: Any
+    log_sums: Any
+    columns: Any
 
 
-@inline
-def _set_exponents(
-    out: Pointer, point: Pointer, y: Pointer, logits: Pointer, scale: float, sweep: Sweep
-) -> float:
-    """`logits + scale * cost` for one point; returns the largest."""
-    tops = like(-math.inf, logits)
-    for j in range(0, sweep.width, LANES):
-        distance = like(0.0, logits)
-        for k in range(sweep.dims):
-            offset = load(y, j * sweep.dims + k * LANES) - point[k]
-            distance = fma(offset, offset, distance)
-        exponent = fma(root(distance) if sweep.root else distance, scale, load(logits, j))
-        store(out, j, exponent)
-        tops = larger(tops, exponent)
-    return highest(tops)
-
-
-@inline
-def _exponentiate(kernel: Pointer, exponents: Pointer, top: float, floor: float, width: int) -> float:
-    """Returns the row's sum."""
-    sums = like(0.0, kernel)
-    for j in range(0, width, LANES):
-        entries = exp(larger(like(load(exponents, j) - top, kernel), floor))
-        store(kernel, j, entries)
-        sums = sums + entries
-    return total(sums)
-
-
-@inline
-def _sweep_part(sweep: Sweep, task: int, exponents: Pointer, kernel: Pointer, floor: float) -> None:
-    instance, part, n, width = task // sweep.parts, task % sweep.parts, sweep.n, sweep.width
-    y, logits = row_at(sweep.y, instance, sweep.dims * width), row_at(sweep.logits, instance, width)
-    mass, log_sums = row_at(sweep.mass, instance, n), row_at(sweep.log_sums, instance, n)
-    columns, scale = row_at(sweep.columns, task, width), -1 / pointer_at(sweep.reg, float64)[instance]
-    for i in range(part * n // sweep.parts, (part + 1) * n // sweep.parts):
-        top = _set_exponents(
-            exponents, row_at(sweep.x, instance * n + i, sweep.dims), y, logits, scale, sweep
+def sweep_cloud(run: Run, given: Arguments, kind: Kind, takes_root: bool) -> None:
+    layout, floor = AlongRows(run), PRECISIONS[kind].floor
+    for _ in layout.instances(constant(0), given.size * given.parts):
+        part, layout.instance = layout.instance % given.parts, layout.instance // given.parts
+        axis, scale = layout.axis(given.width), -1 / layout.read(given.reg)
+        logits, exponents, kernel, sums = (
+            axis.read(given.logits),
+            axis.array(),
+            axis.array(kind),
+            axis.map(0.0),
         )
-        norm = _exponentiate(kernel, exponents, top, floor, width)
-        log_sums[i], weight = top + math.log(float64(norm)), mass[i] / norm
-        for j in range(0, width, LANES):
-            store(columns, j, fma(like(load(kernel, j), columns), weight, load(columns, j)))
+        for i in loop(part * given.n // given.parts, (part + 1) * given.n // given.parts):
+            top, norms = (
+                _set_exponents(exponents, layout, given, i, logits, scale, takes_root),
+                Variable(constant(0, kind).spread()),
+            )
+            for j in axis.blocks():
+                kernel[j] = entries = exp_in_range(larger((exponents[j] - top).to(kind), floor))
+                norms.value += entries
+            norm = fold(norms.value, operator.add).to(F64)
+            layout.write(given.log_sums, top + log(norm), i)
+            weight = layout.read(given.mass, i) / norm
+            for j in axis.blocks():
+                sums[j] = fma(kernel[j], weight, sums[j])
+        for j in axis.blocks():
+            layout.write(given.columns, sums[j], part, j.position)
 
 
-@functools.cache
-def cloud_kernel(wide_kernel: bool) -> Any:
-    kernel_type, floor = (np.float64, DOUBLE.floor) if wide_kernel else (np.float32, SINGLE.floor)
-
-    def body(table: Pointer) -> None:
-        sweep, thread = read_record(advance(table, ARGUMENTS), 0, Sweep), thread_number(table)
-        exponents = row_at(sweep.exponents, thread, sweep.width)
-        kernel = advance(pointer_at(sweep.kernel, kernel_type), thread * sweep.width)
-        task = next_instance(table, -1)
-        while task < sweep.size * sweep.parts:
-            _sweep_part(sweep, task, exponents, kernel, floor)
-            task = next_instance(table, task)
-
-    return compile_kernel(body)
+def _set_exponents(
+    out: Array, layout: AlongRows, given: Arguments, i: Any, logits: Array, scale: Any, takes_root: bool
+) -> Any:
+    """`logits + scale * cost` for one point; returns the largest."""
+    tops, y = Variable(constant(-math.inf).spread()), given.y.pointer + given.y.index(layout.instance)
+    for j in out.axis.blocks():
+        distance = Variable(constant(0.0).spread())
+        for k in loop(0, given.dims):
+            offset = (y + j.offset * given.dims + k * LANES).load_lanes() - layout.read(given.x, i, k)
+            distance.value = fma(offset, offset, distance.value)
+        out[j] = exponent = fma(sqrt(distance.value) if takes_root else distance.value, scale, logits[j])
+        tops.value = larger(tops.value, exponent)
+    return fold(tops.value, larger)

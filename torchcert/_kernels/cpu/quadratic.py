@@ -9,16 +9,16 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray, float64, int64, njit
+from numba import carray, float64, int32, int64, njit, types
 
-from .records import read_record
-from .simd import Address, Pointer, advance, pointer_at
-from .team import ARGUMENTS, compile_kernel, next_instance, thread_number
+from ..compiling import c_function
+from ..staging import F64, I64, Run, constant
+from .layouts import AlongRows
 
 POINT, SLOPE, ALPHA, DAMPING, LO, HI, WEIGHT, CENTRE = range(8)
 """The rows of an instance's vectors. The first two are updated in place."""
 
-WORK_VECTORS = 6
+_WORK_VECTORS = 6
 """Each thread has so many beside its factor: three for `_minimise`, and three for its `Face`."""
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
@@ -29,19 +29,16 @@ step = njit(_nrt=False, **_OPTIONS)
 """Steps allocate nothing, and counting references to every row that they view would triple their time."""
 
 
-class Programs(NamedTuple):
-    """The kernel's arguments."""
-
-    size: int
-    n: int
-    hessian_count: int
-    balanced: int
+class Arguments(NamedTuple):
+    size: Any
+    n: Any
+    balanced: Any
     """Whether the sum is fixed."""
-    hessians: Address
-    vectors: Address
-    solved: Address
-    work: Address
-    members: Address
+    solver: Any
+    """The address of `instance_solver`."""
+    hessians: Any
+    vectors: Any
+    solved: Any
 
 
 class Program(NamedTuple):
@@ -229,25 +226,26 @@ def _least_curvature(hessian: np.ndarray) -> float:
 
 
 @functools.cache
-def active_set_kernel() -> Any:
-    def body(table: Pointer) -> None:
-        given, thread = read_record(advance(table, ARGUMENTS), 0, Programs), thread_number(table)
-        size, n, balanced = given.size, given.n, given.balanced
-        hessians = carray(pointer_at(given.hessians, float64), (given.hessian_count, n, n))
-        vectors = carray(pointer_at(given.vectors, float64), (size, CENTRE + 1, n))
-        work = carray(pointer_at(given.work, float64), (thread + 1, n + WORK_VECTORS, n))[thread]
-        members = carray(pointer_at(given.members, int64), (thread + 1, 2, n))[thread]
-        face = Face(members[0], work[WORK_VECTORS:], members[1], work[3], work[4], work[5])
-        instance = next_instance(table, -1)
-        while instance < size:
-            own, hessian = vectors[instance], hessians[instance % given.hessian_count]
-            coupling = _least_curvature(hessian) if balanced else 0.0
-            program = Program(
-                hessian, own[ALPHA, 0], own[DAMPING], coupling, own[LO], own[HI], own[WEIGHT], own[CENTRE]
-            )
-            pointer_at(given.solved, int64)[instance] = _minimise(
-                program, face, balanced, own[POINT], own[SLOPE], work
-            )
-            instance = next_instance(table, instance)
+def instance_solver() -> Any:
+    """This method is scalar code, so it is plain Numba."""
 
-    return compile_kernel(body)
+    def solve(n: int, balanced: int, matrix: Any, vectors: Any, floats: Any, integers: Any) -> bool:
+        hessian, own = carray(matrix, (n, n)), carray(vectors, (CENTRE + 1, n))
+        work, members = carray(floats, (n + _WORK_VECTORS, n)), carray(integers, (2, n))
+        face = Face(members[0], work[_WORK_VECTORS:], members[1], work[3], work[4], work[5])
+        coupling = _least_curvature(hessian) if balanced else 0.0
+        program = Program(
+            hessian, own[ALPHA, 0], own[DAMPING], coupling, own[LO], own[HI], own[WEIGHT], own[CENTRE]
+        )
+        return _minimise(program, face, balanced > 0, own[POINT], own[SLOPE], work)
+
+    doubles = types.CPointer(float64)
+    return c_function(solve, int32(int64, int64, doubles, doubles, doubles, types.CPointer(int64)))
+
+
+def solve_programs(run: Run, given: Arguments) -> None:
+    layout, n = AlongRows(run), given.n
+    scratch = run.allocate(F64, lambda: (n + _WORK_VECTORS) * n), run.allocate(I64, lambda: 2 * n)
+    for _ in layout.instances(constant(0), given.size):
+        own = (buffer.pointer + buffer.index(layout.instance) for buffer in (given.hessians, given.vectors))
+        layout.write(given.solved, run.call(given.solver, n, given.balanced, *own, *scratch))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiling import step
+from ..compiling import step
 
 
 class Edges(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiling import COMPILED, entry, step
+from ..compiling import COMPILED, entry, step
 from .forest import Edges, drop_cycles, move_edge, new_edges
 
 _CRUMB = 1e-14

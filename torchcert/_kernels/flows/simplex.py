@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiling import entry, step
+from ..compiling import entry, step
 from .forest import Edges, Forest, cancel_cycle, move_edge, span
 
 _TIGHT = 4e-15

@@ -19,6 +19,13 @@ _PROGRAMS = 512
 TILE = {"N": 16, "M": 128}
 
 
+def certify_transport(*_: Any) -> None:
+    """Not covered: the certifiers stay in torch here, so that a kernel's bug costs time and never truth."""
+
+
+certify_game = pull_back_plan = certify_transport
+
+
 def solve_scaling(
     cost: Tensor, a: Tensor, b: Tensor, reference: Tensor, g: Tensor, task: ScalingTask, dtype: torch.dtype
 ) -> tuple[Tensor, ScalingReport] | None:

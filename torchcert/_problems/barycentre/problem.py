@@ -9,8 +9,9 @@ from ..._costs.stacked import StackedCost
 from ..._solve.certificate import Certificate
 from ..._solve.numerics import ratio, safe_log, unit
 from ..._solve.settings import Settings
+from ..._solve.tuning import FIRST_TEMPERATURE
 from ..scaling.marginals import Exact
-from ..scaling.problem import FIRST_TEMPERATURE, Attempt, Scaling, sanitise
+from ..scaling.problem import Attempt, Scaling, sanitise
 from ..scaling.solver import ScalingProblem
 from .certifier import Measures, certify_barycentre
 from .intake import Prepared

@@ -11,6 +11,7 @@ from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
 from ..._solve.numerics import INF, roundoff
 from ..._solve.scale import SMALLEST_MASK, ordinary_range
+from ..._solve.tuning import ONE_SIDED_GAP, QUANTAL_GAP
 from .certifier import Player
 from .records import Inputs
 
@@ -98,8 +99,8 @@ def _masks(inputs: Inputs) -> tuple[Tensor, Tensor]:
 def accurate_gap(temperatures: Tensor, extent: Tensor) -> Tensor:
     """The gap at which strategies are right to a fraction of 1%, or 0 without a temperature."""
     coolest, warmest = temperatures.amin(0), temperatures.amax(0)
-    one_sided = 5e-6 * torch.where(extent > 0, torch.minimum(warmest, extent), warmest)
-    return torch.where(coolest > 0, 1e-6 * coolest, one_sided)
+    one_sided = ONE_SIDED_GAP * torch.where(extent > 0, torch.minimum(warmest, extent), warmest)
+    return torch.where(coolest > 0, QUANTAL_GAP * coolest, one_sided)
 
 
 def _default_tolerance(temperatures: Tensor, low: Tensor, high: Tensor, actions: int) -> Tensor:

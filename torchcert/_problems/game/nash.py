@@ -9,13 +9,11 @@ from ..._solve.batch import take, where
 from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Retry
 from ..._solve.numerics import roundoff, unit
+from ..._solve.tuning import NASH_FIRST_GOAL
 from .problem import Game
 from .records import Solution
 from .search import Attempt
 from .support import solve_on_support
-
-_FIRST_GOAL = 1e-5
-"""Over the payoffs' range. Most supports can be told from there."""
 
 _LAST_GOAL = 1e-14
 
@@ -31,7 +29,7 @@ class NashGame(Game):
         attempt = super().first_attempt()
         if not self.settings.may_finish:
             return attempt
-        goal = torch.full_like(attempt.goal, _FIRST_GOAL)
+        goal = torch.full_like(attempt.goal, NASH_FIRST_GOAL)
         return attempt._replace(goal=goal, estimate=goal, double=torch.zeros_like(attempt.double))
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
@@ -50,7 +48,7 @@ class NashGame(Game):
         return (
             super()
             .certify_candidate()
-            ._replace(tol=torch.maximum(self.tol, _FIRST_GOAL * self.payoffs.scale))
+            ._replace(tol=torch.maximum(self.tol, NASH_FIRST_GOAL * self.payoffs.scale))
         )
 
     def settle(self, attempt: Attempt) -> Certificate[Solution]:

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ..._solve.batch import spanning
 from ..._solve.certificate import Outcome
-from ..._solve.certified import DOUBLE, Certified
+from ..._solve.certified import DOUBLE, Certified, Fused
 from ..._solve.numerics import INF
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named
+from .fused import solve_fused
 from .gradients import pull_back
 from .intake import Payoffs, Prepared, Route, legal_payoffs, prepare, read_players, routes
 from .nash import NashGame
@@ -33,6 +34,9 @@ class SolveGame(Certified[Inputs, Prepared, Solution]):
         (n, m), dtype = inputs.payoff.shape[1:], self.settings.dtype
         strategies = {"row": Field(dtype, (n,)), "col": Field(dtype, (m,))}
         return strategies | {"exploitability": Field(dtype), "centre": DOUBLE, "scale": DOUBLE}
+
+    def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
+        return solve_fused(inputs, size, self.settings)
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         return prepare(inputs)

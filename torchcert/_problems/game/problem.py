@@ -14,7 +14,7 @@ from ..._solve.driver import Miss, Problem, Retry
 from ..._solve.numerics import matrix_dtype, unit
 from ..._solve.search import MethodSearch
 from ..._solve.settings import Settings
-from ..._solve.tuning import PROXIMAL_WEIGHT
+from ..._solve.tuning import FLOAT32_GAP, FLOAT32_SMOOTH_GAP, PROXIMAL_WEIGHT, TOLERATED_GAP
 from .certifier import Player, certify_strategies
 from .intake import Payoffs, Prepared, accurate_gap, read_players
 from .newton import polish
@@ -27,11 +27,8 @@ _POLISHED_ACTIONS = 2500
 _POLISHED_ENTRIES = 2**22
 """The most entries of linear systems that are held at once."""
 
-_FLOAT32_GAP, _FLOAT32_SMOOTH_GAP = 1e-6, 1e-11
-"""The least gaps that a float32 matrix of unit range reaches: as a rule, and with two temperatures."""
-
-_TOLERATED = 4
-"""Times the accurate gap, where rounding keeps a search from reaching that."""
+_TORCH_BUDGET, _KERNEL_BUDGET = 300, 2000
+"""A kernel's steps are so much cheaper that Newton's method pays only later."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +38,7 @@ class Game(Problem[Attempt, Solution]):
     init: tuple[Tensor | None, Tensor | None]
     resolution: Tensor
     """The least gap that means anything for strategies in the working dtype."""
+    earlier_steps: Tensor | None
     polished: bool = False
     """Whether Newton's method has had its turn."""
 
@@ -49,19 +47,22 @@ class Game(Problem[Attempt, Solution]):
         inputs, players = prepared.inputs, read_players(prepared.inputs, route)
         # Rounding a strategy moves the gap in first order, or with two temperatures in second.
         resolution = unit(settings.dtype) ** (2 if _is_smooth(players) else 1) * prepared.extent / 2
-        return cls(
-            settings, inputs.tol, prepared.payoffs, players, (inputs.init_row, inputs.init_col), resolution
-        )
+        init = inputs.init_row, inputs.init_col
+        return cls(settings, inputs.tol, prepared.payoffs, players, init, resolution, inputs.steps_taken)
 
     def first_budget(self) -> int:
-        """A kernel's steps are so much cheaper that Newton's method pays only later."""
         fused = self.settings.fused and _kernels.load(self.settings.backend, self.tol.device) is not None
-        return (2000 if fused else 300) + 2 * min(sum(self.payoffs.matrix.shape[1:]), 1000)
+        return (
+            kernel_budget(self.payoffs.matrix) if fused else _TORCH_BUDGET + _size_budget(self.payoffs.matrix)
+        )
+
+    def steps_taken(self) -> Tensor | None:
+        return self.earlier_steps
 
     def first_attempt(self) -> Attempt:
         row, col = (p.uniform() if x is None else p.strategy(x) for p, x in zip(self.players, self.init))
         goal = self._first_goal() / self.payoffs.scale
-        double = goal < (_FLOAT32_SMOOTH_GAP if _is_smooth(self.players) else _FLOAT32_GAP)
+        double = goal < (FLOAT32_SMOOTH_GAP if _is_smooth(self.players) else FLOAT32_GAP)
         proximal = torch.full_like(goal, PROXIMAL_WEIGHT)
         return Attempt(row, col, goal, goal, proximal, torch.zeros_like(double), double)
 
@@ -146,7 +147,7 @@ class QuantalGame(Game):
     """
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
-        error = attempt.estimate * self.payoffs.scale / (_TOLERATED * self._accurate_gap())
+        error = attempt.estimate * self.payoffs.scale / (TOLERATED_GAP * self._accurate_gap())
         return self._above_rounding(super().certify(attempt))._replace(error=error)
 
     def certify_candidate(self) -> Certificate[Solution]:
@@ -165,6 +166,14 @@ class QuantalGame(Game):
 
     def _temperatures(self) -> Tensor:
         return torch.stack([player.temperature[:, 0] for player in self.players])
+
+
+def kernel_budget(payoff: Tensor) -> int:
+    return _KERNEL_BUDGET + _size_budget(payoff)
+
+
+def _size_budget(payoff: Tensor) -> int:
+    return 2 * min(sum(payoff.shape[1:]), 1000)
 
 
 def _is_smooth(players: tuple[Player, Player]) -> bool:

@@ -20,6 +20,8 @@ class Inputs(NamedTuple):
     col_mask: Vector | None = None
     init_row: Vector | None = None
     init_col: Vector | None = None
+    steps_taken: Scalar | None = None
+    """By a kernel, on its way to those strategies."""
 
 
 class Solution(NamedTuple):

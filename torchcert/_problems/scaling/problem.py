@@ -13,15 +13,10 @@ from ..._costs.stacked import StackedCost
 from ..._kernels.tasks import ScalingTask
 from ..._solve.numerics import matrix_dtype
 from ..._solve.settings import Settings
+from ..._solve.tuning import FLOAT32_LOG_MASS, MOVED_SHARE, USUAL_STAGE_ERROR, WILDEST_POTENTIAL
 from .marginals import Exact, Penalised
 
-FIRST_TEMPERATURE = 0.01
-"""Annealing starts at this share of the cost's range."""
-
-FLOAT32_LOG_MASS = 14.0
-"""Beyond this logarithm of the total mass, a float32 plan nears overflow or underflow."""
-
-_USUAL_STAGE_ERROR, _CAREFUL_STAGE_ERROR = 0.05, 1e-5
+_CAREFUL_STAGE_ERROR = 1e-5
 """A stage that ends before a small imbalance has moved the potentials leaves them too far to go later."""
 
 _PLATEAU = 0.1
@@ -92,7 +87,7 @@ class Scaling:
     def gap_per_error(self, reg: Tensor) -> Tensor:
         """Roughly what a unit of marginal error adds to the gap: half of it is moved a typical distance."""
         scatter = self.reference.shape[1] ** -0.5  # few columns can all be dear ones
-        return (0.19 + scatter) * self.extent + 2 * reg
+        return (MOVED_SHARE + scatter) * self.extent + 2 * reg
 
     def kernel_dtype(self, attempt: Attempt) -> torch.dtype:
         if self.settings.double or not self.settings.adaptive or bool(attempt.double.any()):
@@ -112,7 +107,7 @@ class Scaling:
         else:
             g, temperature, cold = sanitise(init).expand_as(self.reference), reg, hottest
         g, double = self.columns.project(g), self.beyond_float32(goal)
-        stage_error, stalled = torch.full_like(reg, _USUAL_STAGE_ERROR), torch.zeros_like(double)
+        stage_error, stalled = torch.full_like(reg, USUAL_STAGE_ERROR), torch.zeros_like(double)
         return Attempt(
             g, reg, temperature, cold, stage_error, goal, goal, stalled, double, torch.zeros_like(reg)
         )
@@ -156,6 +151,6 @@ class Scaling:
         return reached.committed(), steps.long()
 
 
-def sanitise(potential: Tensor, limit: float = 1e60) -> Tensor:
+def sanitise(potential: Tensor, limit: float = WILDEST_POTENTIAL) -> Tensor:
     """Any potential certifies something, so entries that are not usable numbers become 0."""
     return torch.where(potential.abs() < limit, potential, 0.0).double()

@@ -11,14 +11,11 @@ from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
 from ..._solve.numerics import INF, LARGEST_AMOUNT, matrix_dtype, ratio, roundoff, unit, within_range
 from ..._solve.settings import Settings
-from ..scaling.problem import FLOAT32_LOG_MASS
+from ..._solve.tuning import FLOAT32_LOG_MASS, NEGLIGIBLE_WEIGHT
 from .records import Inputs, Variant
 from .survey import Survey, build_cost, survey
 from .variants import constraints_of, objective_of
 from .variants.base import Constraints, Objective
-
-NEGLIGIBLE_WEIGHT = 1e-10
-"""The solver cannot find the potential of a point with less than this share of the mass."""
 
 _FLOAT32_LOG_REG = 40.0
 """Beyond this logarithm of `reg`, its reciprocal times a cost nears the end of float32's range."""
@@ -65,7 +62,7 @@ def prepare(inputs: Inputs, variant: Variant, settings: Settings) -> tuple[Tenso
     fits = constraints.fits(mass_a, mass_b, variant.mass_slack)
     negligible = least <= NEGLIGIBLE_WEIGHT * constraints.moved
     padded, any_fit = torch.stack([negligible.any(), (fits | ~valid).any()]).tolist()
-    if not any_fit:
+    if not any_fit and inputs.progress is None:  # else a kernel has taken those that fit
         raise ValueError(
             constraints.misfit(f"a sums to {mass_a[0].item():.6g} and b to {mass_b[0].item():.6g}")
         )

@@ -14,8 +14,9 @@ from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Retry
 from ..._solve.numerics import INF
 from ..._solve.settings import Settings
+from ..._solve.tuning import FIRST_TEMPERATURE
 from ..scaling.marginals import Penalised
-from ..scaling.problem import FIRST_TEMPERATURE, Attempt
+from ..scaling.problem import Attempt
 from .blocks import Blocks
 from .explicit import bound_plan
 from .instances import Dual, Instances, Primal

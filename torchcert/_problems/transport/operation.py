@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ..._solve.autograd import recording
 from ..._solve.certificate import Certificate, Outcome
-from ..._solve.certified import DOUBLE, Certified
+from ..._solve.certified import DOUBLE, Certified, Fused
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named, read
 from .certifier import certify_empty
+from .fused import solve_fused
 from .gradients.pullback import Backward, Wanted, pull_back
 from .gradients.weightless import is_seeded, pull_through_answers
 from .intake import Prepared, Route, prepare
@@ -55,6 +56,9 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
     def read_solution(self, tensors: Tensors) -> Solution:
         streamed = self.variant.metric is not None or self.variant.grid is not None
         return read(Solution, tensors, factors=read(Factors, tensors) if streamed else None)
+
+    def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
+        return solve_fused(inputs, size, self.variant, self.settings)
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         return prepare(inputs, self.variant, self.settings)

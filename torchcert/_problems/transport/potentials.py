@@ -8,11 +8,9 @@ from torch import Tensor
 from ..._costs.base import COST_CAP, Cost, Gibbs
 from ..._costs.dense import DenseCost
 from ..._solve.numerics import log_weights
+from ..._solve.tuning import GARBAGE_POTENTIAL
 from ..scaling.problem import sanitise
 from .variants.base import Constraints
-
-_GARBAGE = 1e29
-"""A potential this large at a point without weight comes from the padding, not from a cost."""
 
 
 class Answer(NamedTuple):
@@ -21,7 +19,7 @@ class Answer(NamedTuple):
     soft_minimum: Tensor
 
     def is_garbage(self) -> Tensor:
-        return ~(self.soft_minimum.abs() < _GARBAGE)
+        return ~(self.soft_minimum.abs() < GARBAGE_POTENTIAL)
 
 
 def answer(
@@ -44,12 +42,14 @@ def best_rows(
     constraints: Constraints, cost: Cost, f: Tensor, g: Tensor, reg: Tensor, dtype: torch.dtype
 ) -> Tensor:
     soft_minimum = answer(cost, constraints.columns.weights, g, reg, dtype).soft_minimum
-    return sanitise(constraints.rows.respond_beside(f, soft_minimum, reg), _GARBAGE)
+    return sanitise(constraints.rows.respond_beside(f, soft_minimum, reg), GARBAGE_POTENTIAL)
 
 
 def best_columns(constraints: Constraints, cost: Cost, f: Tensor, reg: Tensor, dtype: torch.dtype) -> Tensor:
     soft_minimum = answer(cost.transposed(), constraints.rows.weights, f, reg, dtype).soft_minimum
-    return sanitise(constraints.columns.project(constraints.columns.respond(soft_minimum, reg)[0]), _GARBAGE)
+    return sanitise(
+        constraints.columns.project(constraints.columns.respond(soft_minimum, reg)[0]), GARBAGE_POTENTIAL
+    )
 
 
 def fill_in(

@@ -8,19 +8,21 @@ from torch import Tensor
 
 from ..._costs.dense import DenseCost
 from ..._kernels.flows import Flows
+from ..._solve.batch import choose
 from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Retry
 from ..._solve.numerics import log_weights, unit
 from ..._solve.search import MethodSearch
 from ..._solve.settings import Settings
-from ..scaling.problem import FIRST_TEMPERATURE, Attempt, Scaling, sanitise
+from ..._solve.tuning import FIRST_TEMPERATURE, NEGLIGIBLE_WEIGHT
+from ..scaling.problem import Attempt, Scaling, sanitise
 from ..scaling.solver import ScalingProblem
 from ..scaling.symmetric import SymmetricSearch
 from .candidates import fit_potential, usable_plan
 from .certifier import assemble
 from .explicit import bound_plan
 from .instances import Dual, Instances, Primal
-from .intake import NEGLIGIBLE_WEIGHT, Prepared, Route
+from .intake import Prepared, Route
 from .kernel import Kernel, Potentials
 from .potentials import answer, fill_in, with_padding
 from .records import Inputs, Solution, Variant
@@ -86,13 +88,23 @@ class Transport(ScalingProblem[Solution]):
 
     def first_attempt(self) -> Attempt:
         instances, extent, init = self.instances, self.scaling.extent, self.inputs.init
+        constraints = instances.constraints
         reg, goal = instances.objective.first_stage(
             instances, extent, torch.maximum(self.goal, self.resolution)
         )
         if self._judges_estimate():
-            goal = torch.minimum(goal, 0.9 * self._accurate_estimate(instances.constraints.moved))
+            goal = torch.minimum(goal, 0.9 * self._accurate_estimate(constraints.moved))
         start = None if init is None else self._column_potential(init, reg)
-        return self.scaling.first_attempt(reg, goal, FIRST_TEMPERATURE * extent, start)
+        attempt = self.scaling.first_attempt(reg, goal, FIRST_TEMPERATURE * extent, start)
+        if (progress := self.inputs.progress) is None:
+            return attempt
+        resumed = attempt._replace(
+            g=constraints.columns.project(sanitise(progress.g)), temperature=progress.temperature
+        )
+        return choose(progress.steps > 0, resumed.committed(), attempt)
+
+    def steps_taken(self) -> Tensor | None:
+        return None if self.inputs.progress is None else self.inputs.progress.steps
 
     def method_search(self, attempt: Attempt) -> MethodSearch[Attempt]:
         return SymmetricSearch(self.scaling, attempt) if self.symmetric else super().method_search(attempt)

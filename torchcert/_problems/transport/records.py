@@ -23,6 +23,14 @@ class Variant(NamedTuple):
     """The layer has swapped the sides, so a given potential belongs to the rows."""
 
 
+class Progress(NamedTuple):
+    """Where a kernel has left off, for the instances with any steps."""
+
+    g: Tensor
+    temperature: Tensor
+    steps: Tensor
+
+
 class Inputs(NamedTuple):
     """The cost is a matrix, or the points `x` and `y`, or the variant's grid."""
 
@@ -42,6 +50,7 @@ class Inputs(NamedTuple):
     candidate_plan: Matrix | None = None
     tightness: Scalar | None = None
     """Scales the marginal error that the default allows."""
+    progress: Progress | None = None
 
     def spanning(self, size: int | None = None) -> "Inputs":
         return spanning(self, size, cost=self.cost, x=self.x, y=self.y)

@@ -9,8 +9,8 @@ from ...._costs.base import Cost
 from ...._costs.dense import DenseGibbs
 from ...._solve.autograd import backpropagate, recording
 from ...._solve.records import Tensors
+from ...._solve.tuning import NEGLIGIBLE_WEIGHT
 from ...scaling.marginals import Exact
-from ..intake import NEGLIGIBLE_WEIGHT
 from ..potentials import Answer, answer, best_columns, best_rows, with_padding
 from ..records import Cotangents, Inputs, Solution, Variant
 from ..survey import build_cost

@@ -8,15 +8,13 @@ import torch
 from torch import Tensor
 
 from ...._kernels.flows import Flows
+from ...._solve.tuning import FURTHEST_POTENTIAL
 from ...scaling.marginals import Exact
 from ...scaling.problem import Scaling
 from ..blocks import Blocks
 from ..instances import Dual, Instances, Primal
 from ..kernel import Kernel, Potentials, ScaledPlan
 from ..survey import Survey
-
-_FURTHEST_POTENTIAL = 1e3
-"""In units of the problem's scale. No optimum is so far out, and the plan there would lose its digits."""
 
 
 class Remainder(NamedTuple):
@@ -149,7 +147,7 @@ class Constraints(ABC):
 
     def tamed(self, g: Tensor, scale: Tensor) -> Tensor:
         """A caller's potential, brought within reach of costs and a `reg` of this scale."""
-        limit = _FURTHEST_POTENTIAL * scale.detach()
+        limit = FURTHEST_POTENTIAL * scale.detach()
         return g.clamp(-limit, limit)
 
     def shifted(self, f: Tensor, g: Tensor, by_f: Tensor, by_g: Tensor) -> tuple[Tensor, Tensor]:

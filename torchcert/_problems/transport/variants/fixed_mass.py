@@ -8,14 +8,12 @@ from torch import Tensor
 
 from ...._solve.numerics import TINY, dot, matrix_total, roundoff, safe_log, unit
 from ...._solve.scale import entropic_tolerance
+from ...._solve.tuning import MARGINAL_ERROR
 from ...scaling.problem import Scaling
 from ..instances import Instances
 from ..kernel import Kernel, Potentials, ScaledPlan
 from ..survey import Survey, typical_cost
 from .base import Constraints, Remainder, Repair, Upper
-
-_MARGINAL_ERROR = 1e-3
-"""The most that the default allows. As a rule its gap asks for less."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class FixedMass(Constraints):
     def accurate_estimate(self, scaling: Scaling, reg: Tensor, tightness: Tensor | None) -> Tensor:
         if tightness is not None:
             return tightness * entropic_tolerance(reg, scaling.extent)
-        return _MARGINAL_ERROR * scaling.gap_per_error(reg)
+        return MARGINAL_ERROR * scaling.gap_per_error(reg)
 
     def marginal_error(self, scaling: Scaling, reg: Tensor, estimate: Tensor) -> Tensor:
         return estimate / scaling.gap_per_error(reg)

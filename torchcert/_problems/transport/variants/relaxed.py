@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...._kernels.flows import Flows, elastic_flows
 from ...._solve.numerics import INF, ratio, within_range
+from ...._solve.tuning import PENALISED_GAP
 from ....status import Status
 from ...scaling.marginals import Exact, Penalised
 from ...scaling.problem import Scaling
@@ -80,9 +81,8 @@ class SemiRelaxed(Constraints):
         return self._tolerance(reg)
 
     def _tolerance(self, reg: Tensor) -> Tensor:
-        """The gap is quadratic in the plan's error here."""
         rho = self.columns.rho[:, 0]
-        return 1e-6 * torch.minimum(rho, (rho * reg).sqrt())
+        return PENALISED_GAP * torch.minimum(rho, (rho * reg).sqrt())
 
     def accurate_estimate(self, scaling: Scaling, reg: Tensor, tightness: Tensor | None) -> Tensor:
         return self._tolerance(reg) * (2.0 if tightness is None else tightness.square())

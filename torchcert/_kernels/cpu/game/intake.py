@@ -1,0 +1,141 @@
+"""Read a game, and choose its tolerance and its goal, as `_problems/game/` does."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...._solve import scale, tuning
+from ...staging import F32, F64, Buffer, Kind, Value, Variable, clamp, constant, larger, select, smaller, when
+from ...tasks import Ending, GameGiven
+from ..endings import USUAL_SCALE, Passage, is_usual
+from ..layouts import Array, Combine
+from ..matrices import Matrix
+from ..precision import PRECISIONS, sum_error
+from . import pivots
+from .players import Player, log_legal
+
+
+class Game(NamedTuple):
+    payoff: Matrix
+    rows: Player
+    cols: Player
+    temperatures: tuple[Value, Value]
+    centre: Value
+    scale: Value
+    tol: Value
+    is_default: Value
+    is_nash: Value
+    accurate_gap: Value
+    goal: Value
+    """In units of `scale`."""
+    is_pivoted: Value
+
+    def scaled(self, payoffs: Value) -> Value:
+        return (payoffs - self.centre) * (1 / self.scale)
+
+
+def take_in(passage: Passage, given: GameGiven, kind: Kind, working: Kind) -> Game:
+    layout, batch = passage.layout, passage.batch
+    temperatures = layout.read(given.row_temperature), layout.read(given.col_temperature)
+    coolest, warmest, is_entropic = (
+        smaller(*temperatures),
+        larger(*temperatures),
+        [t > 0 for t in temperatures],
+    )
+    passage.require(
+        ((temperatures[0] == 0) | is_usual(temperatures[0]))
+        & ((temperatures[1] == 0) | is_usual(temperatures[1]))
+    )
+    if layout.instance.is_vector:
+        passage.require(coolest > 0, Ending.NEEDS_ROWS)
+        is_entropic = [constant(True)] * 2
+    axes, masks = (layout.axis(batch.n), layout.axis(batch.m)), (given.row_mask, given.col_mask)
+    payoff, legal = Matrix.given(given.payoff, axes[0].band(), axes[1]), [*map(log_legal, axes, masks)]
+    low = _over_legal(payoff, legal, lambda x: select(x.is_nan(), -math.inf, x), smaller, math.inf)
+    high = _over_legal(payoff, legal, lambda x: x, larger, -math.inf)
+    extent, largest = high - low, larger(high, -low)
+    passage.require(
+        (largest < USUAL_SCALE)
+        & ((extent == 0) | is_usual(extent))
+        & ~_may_hold_masks(payoff, legal, extent, largest)
+    )
+
+    width, asked = select(extent > 0, extent, 1.0), layout.read(given.tol)
+    is_default, is_nash, is_smooth = asked.is_nan(), warmest == 0, coolest > 0
+    floor = 64 * sum_error(batch.n + batch.m) * (largest + 20 * warmest) + 1e-290
+    tol = select(is_default, larger(_accurate_gap(coolest, warmest, extent), floor), asked)
+    unit, accurate = PRECISIONS[working].unit, _accurate_gap(coolest, warmest, width)
+    resolution, may_finish = select(is_smooth, unit**2, unit) * extent / 2, is_nash & (batch.may_finish > 0)
+    goal = (
+        select(is_default & ~is_nash, 0.8 * accurate, larger(0.9 * tol - 2 * resolution, resolution)) / width
+    )
+    is_pivoted = may_finish & (batch.n * batch.m <= pivots.MOST_ENTRIES) & (layout.run.members == 1)
+    goal = select(is_pivoted | (may_finish & is_default), larger(goal, tuning.NASH_FIRST_GOAL), goal)
+    if kind == F32:
+        passage.require(
+            goal >= select(is_smooth, tuning.FLOAT32_SMOOTH_GAP, tuning.FLOAT32_GAP), Ending.NEEDS_DOUBLE
+        )
+    rows, cols = (
+        Player(*side, t / width, entropic)
+        for *side, t, entropic in zip(axes, masks, temperatures, is_entropic)
+    )
+    _start(rows, given.init_row)
+    _start(cols, given.init_col)
+    return Game(
+        payoff,
+        rows,
+        cols,
+        temperatures,
+        (low + high) / 2,
+        width,
+        tol,
+        is_default,
+        is_nash,
+        accurate,
+        goal,
+        is_pivoted,
+    )
+
+
+def normalise(strategy: Array) -> Array:
+    mass = strategy.axis.sum(strategy)
+    return strategy.fill(lambda j: strategy[j] / mass)
+
+
+def _start(player: Player, guess: Buffer) -> None:
+    """A distribution on the legal actions from anything at all."""
+    strategy = player.strategy.fill(0.0)
+    with when(guess.is_given):
+        strategy.fill(player.actions.reader(guess))
+        strategy.fill(
+            lambda j: select(
+                player.is_legal(j) & (abs(strategy[j]) < math.inf), clamp(strategy[j], 0.0, 1e100), 0.0
+            )
+        )
+    is_usable = player.actions.sum(strategy) > 1e-100
+    normalise(strategy.fill(lambda j: select(is_usable, strategy[j], player.is_legal(j).to(F64))))
+
+
+def _accurate_gap(coolest: Value, warmest: Value, extent: Value) -> Value:
+    one_sided = tuning.ONE_SIDED_GAP * select(extent > 0, smaller(warmest, extent), warmest)
+    return select(coolest > 0, tuning.QUANTAL_GAP * coolest, one_sided)
+
+
+def _may_hold_masks(payoff: Matrix, legal: list[Array], extent: Value, largest: Value) -> Value:
+    """Whether the largest payoffs lie far beyond the others, so that the driver has to find their scale."""
+    suspect = payoff.rows.layout.variable(extent >= scale.SMALLEST_MASK)
+    with when(suspect.value):
+        inner = _over_legal(payoff, legal, lambda x: select(abs(x) < largest / 4, abs(x), 0.0), larger, 0.0)
+        suspect.value = inner <= 2 * scale.SEPARATION * largest
+    return suspect.value
+
+
+def _over_legal(
+    payoff: Matrix, legal: list[Array], entry: Callable[[Value], Value], combine: Combine, neutral: float
+) -> Value:
+    lanes = Variable(constant(neutral, payoff.pointer.kind).spread())
+    for i in payoff.rows.entries():
+        row, is_legal = payoff.row(i), legal[0][payoff.rows.origin(i)] == 0
+        for j in payoff.blocks():
+            lanes.value = combine(lanes.value, select(is_legal & (legal[1][j] == 0), entry(row[j]), neutral))
+    return payoff.result(lanes.value, combine)

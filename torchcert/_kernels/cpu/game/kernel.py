@@ -1,0 +1,146 @@
+"""The game kernels: one that does a whole call, and one that only proposes strategies."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ...._solve import tuning
+from ...staging import (
+    F32,
+    F64,
+    Buffer,
+    Kind,
+    Run,
+    Value,
+    anywhere,
+    constant,
+    larger,
+    select,
+    smaller,
+    sqrt,
+    when,
+)
+from ...tasks import Ending, GameFound, GameGiven, GameReport, GameTask, Judged
+from ..batches import Batch
+from ..endings import Bounds, passages
+from ..layouts import AlongRows, Layout
+from ..precision import PRECISIONS, sum_error
+from . import pivots
+from .certifier import Certificate, Side, certify
+from .intake import Game, normalise, take_in
+from .players import Player, transposed
+from .search import Search
+
+
+class Arguments(NamedTuple):
+    matrix: Any
+    row_mask: Any
+    col_mask: Any
+    row: Any
+    col: Any
+    """The strategies are updated in place."""
+    tasks: Any
+    reports: Any
+
+
+def solve_game(run: Run, batch: Batch, given: Arguments) -> None:
+    layout, kind = AlongRows(run), given.matrix.pointer.kind
+    for _ in layout.instances(batch.first, batch.end):
+        task = GameTask(*(layout.read(given.tasks, constant(k)) for k in range(len(GameTask._fields))))
+        rows = Player(layout.axis(batch.n), given.row_mask, task.row_temperature, task.row_temperature > 0)
+        cols = Player(layout.axis(batch.m), given.col_mask, task.col_temperature, task.col_temperature > 0)
+        for player, strategy in ((rows, given.row), (cols, given.col)):
+            player.strategy.fill(player.actions.reader(strategy))
+        _load_payoffs(given.matrix, rows, cols, lambda payoffs: payoffs, kind)
+        search = Search(rows, cols, task.proximal, PRECISIONS[kind].unit)
+        search.run(task.goal, smaller(task.budget, batch.budget))
+        rows.actions.write(given.row, rows.best)
+        cols.actions.write(given.col, cols.best)
+        state = search.state
+        for k, field in enumerate(GameReport(state.best_gap, state.proximal, state.stalled, state.steps)):
+            layout.write(given.reports, field, constant(k))
+
+
+def certify_game(
+    run: Run,
+    batch: Batch,
+    given: GameGiven,
+    judged: Judged,
+    found: GameFound,
+    layout_type: type[Layout],
+    kind: Kind,
+) -> None:
+    layout, working = layout_type(run), found.row.pointer.kind
+    for passage in passages(layout, batch, judged):
+        game = take_in(passage, given, kind, working)
+        state = _solve(game, given.payoff, batch, kind).state
+        certificate, tol, error = _certify(game, state.best_gap * game.scale, working)
+        game.rows.actions.write(found.row, game.rows.best)
+        game.cols.actions.write(found.col, game.cols.best)
+        for buffer, field in zip(found[2:], (certificate.exploitability, game.centre, game.scale)):
+            layout.write(buffer, field)
+        softness = 1 / game.temperatures[0] + 1 / game.temperatures[1]
+        layout.write(
+            judged.distance,
+            select(softness < math.inf, sqrt(2 * certificate.bounds.gap * softness), math.inf),
+        )
+        needs_double = state.stalled & ~game.is_nash & (kind == F32)
+        passage.judge(
+            certificate.bounds,
+            tol,
+            error,
+            state.steps,
+            select(needs_double, Ending.NEEDS_DOUBLE, Ending.UNFINISHED),
+        )
+
+
+def _load_payoffs(
+    payoff: Buffer, rows: Player, cols: Player, scaled: Callable[[Value], Value], kind: Kind
+) -> None:
+    rows.load_payoffs(transposed(payoff), cols, scaled, kind)
+    cols.load_payoffs(payoff, rows, lambda payoffs: -scaled(payoffs), kind)
+
+
+def _solve(game: Game, payoff: Buffer, batch: Batch, kind: Kind) -> Search:
+    """A small Nash game takes only the steps that cost about as much as they save in pivots."""
+    _load_payoffs(payoff, game.rows, game.cols, game.scaled, kind)
+    search = Search(game.rows, game.cols, tuning.PROXIMAL_WEIGHT, PRECISIONS[kind].unit)
+    if game.goal.is_vector:
+        search.run(game.goal, batch.budget)
+        return search
+    guessing = smaller(tuning.ROUND_INTERVAL + (batch.n + batch.m) // 4, batch.budget)
+    search.run(game.goal, select(game.is_pivoted, guessing, batch.budget))
+    gap = search.state.best_gap * game.scale
+    with when(
+        game.is_pivoted & ~(gap <= 0.9 * game.tol)
+        | (game.is_pivoted & game.is_default & (search.state.steps > 0))
+    ):
+        pivots.finish(payoff, game.rows, game.cols, game.scaled)
+    return search
+
+
+def _certify(game: Game, estimate: Value, working: Kind) -> tuple[Certificate, Value, Value]:
+    """The certificate of the strategies as they are returned, its tolerance, and their error over what is allowed."""
+    players, unit, layout = (game.rows, game.cols), PRECISIONS[working].unit, game.payoff.rows.layout
+    sides = [Side(normalise(p.best), p.log_legal, t) for p, t in zip(players, game.temperatures)]
+    exact = layout.state(gap=0.0, allowance=0.0)
+    if working == F32 and not layout.instance.is_vector:
+        with when(anywhere(game.is_default & game.is_nash)):  # they have to be exact before they are rounded
+            unrounded = certify(game.payoff, *sides).bounds
+            exact.gap, exact.allowance = unrounded.gap, unrounded.allowance
+    if working == F32:
+        for player in players:
+            normalise(player.best.fill(lambda j, player=player: player.best[j].to(F32).to(F64)))  # type: ignore[misc]
+    certificate = certify(game.payoff, *sides)
+    bounds: Bounds = certificate.bounds
+    if working == F64:
+        exact.gap, exact.allowance = bounds.gap, bounds.allowance
+    exact_tol = game.tol + 4 * exact.allowance
+    size = game.scale + exact.allowance / sum_error(game.rows.actions.count + game.cols.actions.count)
+    shift = unit * game.scale  # of a payoff, when the strategies are rounded
+    rounding = smaller(shift, shift * shift / smaller(*game.temperatures))
+    default = select(
+        game.is_nash, exact_tol + 4 * unit * size, larger(game.tol, 4 * (rounding + bounds.allowance))
+    )
+    error = select(game.is_nash, exact.gap / exact_tol, estimate / (tuning.TOLERATED_GAP * game.accurate_gap))
+    return certificate, select(game.is_default, default, game.tol), select(game.is_default, error, 0.0)

@@ -1,0 +1,1 @@
+"""Matrix scaling with the kernel matrix in cache, as in `_problems/scaling/`."""

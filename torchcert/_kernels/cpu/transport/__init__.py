@@ -1,0 +1,94 @@
+"""Lay transport problems out for the certifying kernel and its backward pass."""
+
+import torch
+from torch import Tensor
+
+from ...._solve.memory import large_empty, large_zeros
+from ...staging import LANES
+from ...tasks import Certified, Limits, PlanGradient, PlanSeeds, TransportFound, TransportGiven
+from ..batches import KINDS, Shape, certify_all, endings, new_judged, solve_all
+from ..layouts import AcrossInstances, AlongRows
+from . import backward, kernel, potentials
+from .constraints import Constraints
+from .fixed_mass import Balanced, Partial
+from .intake import HAS_NEGLIGIBLE_WEIGHTS, Extents
+from .relaxed import Relaxed, SemiRelaxed
+
+_WORTH_COUNTING = 2**16
+"""From so many entries on, a shared cost's supports are counted first, in case they are far smaller."""
+
+_SPARSE = 8
+"""A plan that is this many times larger than its support starts from zeros that the system has not yet mapped."""
+
+_BACKWARD_STEPS = Limits(200, 200, False)
+"""A harder system is factorised."""
+
+
+def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limits: Limits) -> Certified:
+    (n, m), variant, like = given.cost.shape[1:], _variant(given), given.reg
+    rows, columns = _largest_supports(given, size, n, m)
+    is_sparse = _SPARSE * rows * columns <= n * m
+    plan = (large_zeros if is_sparse else large_empty)(like, (size, n, m), dtype)
+    vectors = like.new_empty(size, n), like.new_empty(size, m)
+    found = TransportFound(
+        *vectors, like.new_empty(size), like.new_empty(size, dtype=dtype), plan, like.new_empty(size)
+    )
+    judged, seen, shape = new_judged(like, size, torch.float64), found, Shape(size, rows, columns)
+    if _is_narrow(shape) and variant is Balanced and given.init is None:
+        given, n, m, shape = (
+            given._replace(cost=given.cost.mT, a=given.b, b=given.a),
+            m,
+            n,
+            Shape(size, columns, rows),
+        )
+        seen = found._replace(f=found.g, g=found.f, plan=plan.mT)
+    records = Extents(n, m, is_sparse), given, judged, seen
+    notes = certify_all(
+        kernel.certify_transport,
+        shape,
+        limits,
+        records,
+        dtype,
+        variant,
+        across=Shape(size, n, m).suits_lanes(),
+    )
+    if notes >> HAS_NEGLIGIBLE_WEIGHTS & 1:
+        solve_all(potentials.fill_in, Shape(size, n, m), Limits(0, 0, False), records, KINDS[dtype])
+    return Certified(judged, found, endings(notes))
+
+
+def pull_back_plan(seeds: PlanSeeds) -> PlanGradient:
+    plan, shape = seeds.plan, Shape(*seeds.plan.shape)
+    found = seen = PlanGradient(large_empty(plan, shape, plan.dtype), *seeds.reg.new_empty(4, shape.size))
+    if _is_narrow(shape):
+        seeds, seen = (
+            seeds._replace(plan=plan.mT, on_plan=seeds.on_plan.mT),
+            found._replace(cost=found.cost.mT),
+        )
+        shape = Shape(*seeds.plan.shape)
+    layout = AcrossInstances if shape.suits_lanes() else AlongRows
+    solve_all(backward.pull_back, shape, _BACKWARD_STEPS, (seeds, seen), layout, KINDS[plan.dtype])
+    return found
+
+
+def _variant(given: TransportGiven) -> type[Constraints]:
+    if given.rho_columns is None:
+        return Balanced if given.mass is None else Partial
+    return SemiRelaxed if given.rho_rows is None else Relaxed
+
+
+def _is_narrow(shape: Shape) -> bool:
+    """Whether the transpose fills the lanes far better."""
+    return shape.m < LANES and shape.n >= 4 * LANES
+
+
+def _largest_supports(given: TransportGiven, size: int, n: int, m: int) -> tuple[int, int]:
+    if n * m < _WORTH_COUNTING or (
+        given.cost.shape[0] == size and n * m < _WORTH_COUNTING * _SPARSE * _SPARSE
+    ):
+        return n, m
+    return _largest_support(given.a), _largest_support(given.b)
+
+
+def _largest_support(weights: Tensor) -> int:
+    return max(int(weights.count_nonzero(-1).max()), 1)

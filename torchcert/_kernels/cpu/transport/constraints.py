@@ -1,0 +1,107 @@
+"""What the kinds of transport differ in, as in `_problems/transport/variants/base.py`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...._solve import tuning
+from ...staging import Operand, Value, clamp, constant, sqrt
+from ...tasks import TransportGiven
+from ..layouts import Array
+from ..matrices import Matrix
+from ..scaling.gibbs import Gibbs
+from ..scaling.marginals import Exact, Response, Terms
+from ..scaling.search import Search
+from .plan import Factors, PlanSums
+from .survey import Survey
+
+
+class Instance(NamedTuple):
+    cost: Matrix
+    survey: Survey
+    reg: Value
+    error: Value
+    """Of a computed cost."""
+    sum_error: Value
+    """Of a float64 sum over the rows and columns."""
+    gap_per_error: Value
+
+
+class Written(NamedTuple):
+    """A plan that has been written out."""
+
+    search: Search
+    factors: Factors
+    sums: PlanSums
+    magnitude: Value
+    """Of its objective's terms, without the penalties."""
+    rounded_error: float
+    """The marginal error at which it counts as feasible in the dtype that it is returned in."""
+
+
+class Constraints(ABC):
+    rows: Exact
+    columns: Exact
+    moved: Value
+    is_symmetric = False
+    """Whether the sides may swap, along with their penalties."""
+
+    @abstractmethod
+    def __init__(self, a: Array, b: Array, given: TransportGiven) -> None: ...
+
+    # Intake
+
+    @abstractmethod
+    def is_usual(self, slack: Value) -> Value:
+        """Whether its parameters are, and the weights can meet it."""
+
+    def within_blocks(self, instance: Instance, slack: Value) -> Value:
+        """Adapt to how masks split the problem, and return whether that can be done here."""
+        return constant(True)
+
+    @abstractmethod
+    def tolerance(self, instance: Instance, typical_cost: Callable[[], Value]) -> Value:
+        """The default, per unit of mass."""
+
+    @abstractmethod
+    def accurate_estimate(self, instance: Instance, tightness: Value) -> Value:
+        """The search's estimate, per unit of mass, at which the plan is right. `tightness` may be NaN."""
+
+    @abstractmethod
+    def marginal_error(self, instance: Instance, estimate: Value) -> Value: ...
+
+    @abstractmethod
+    def first_goal(
+        self, instance: Instance, tol: Value, is_default: Value, unit: float, rounded_error: float
+    ) -> Value:
+        """For passes that round to `unit`, or 0 if those cannot be expected to meet `tol`."""
+
+    def penalty_magnitude(self) -> Operand:
+        return 0.0
+
+    def tolerated_rounding(self, instance: Instance) -> Operand:
+        """Per unit of mass: how far the default rises, sooner than go from float32 to float64."""
+        return 0.0
+
+    def tamed(self, g: Array, scale: Value) -> Callable[..., Value]:
+        """A caller's potential, brought within reach of costs and a `reg` of this scale."""
+        return lambda j: clamp(g[j], -scale * tuning.FURTHEST_POTENTIAL, scale * tuning.FURTHEST_POTENTIAL)
+
+    # The upper bound
+
+    @abstractmethod
+    def fit(self, instance: Instance, gibbs: Gibbs, response: Response, column_sums: Array) -> Factors:
+        """A plan near the kernel's that is feasible to rounding."""
+
+    @abstractmethod
+    def repair_allowance(self, instance: Instance, plan: Written) -> Value:
+        """At most what it costs to make the plan exactly feasible."""
+
+    def penalties(self, sums: PlanSums) -> list[Terms]:
+        return []
+
+    def distance(self, divergence: Value, plan_mass: Value) -> Value:
+        return sqrt(2 * self.moved * divergence)
+
+    def centring_shift(self, f: Array, g: Array) -> Operand:
+        return 0.0

@@ -1,0 +1,147 @@
+"""Read an instance, and choose its tolerance, as `_problems/transport/intake.py` does.
+
+Nothing is refused here: whatever is out of the ordinary goes to the driver, which says what is wrong with it.
+"""
+
+import math
+from typing import NamedTuple
+
+from ...._solve import tuning
+from ...staging import (
+    F32,
+    F64,
+    Buffer,
+    Kind,
+    Value,
+    anywhere,
+    constant,
+    larger,
+    log,
+    select,
+    smaller,
+    sqrt,
+    when,
+)
+from ...tasks import Ending, TransportGiven
+from ..endings import USUAL_SCALE, Passage, is_usual
+from ..layouts import Axis, Layout
+from ..matrices import Matrix
+from ..precision import LEAST_NORMAL, PRECISIONS, sum_error
+from .constraints import Constraints, Instance
+from .survey import survey, typical_cost
+
+HAS_NEGLIGIBLE_WEIGHTS = max(Ending) + 1
+"""The bit that a kernel notes if some potentials have yet to be filled in."""
+
+
+class Extents(NamedTuple):
+    """Of the caller's matrices. `Batch` has those of the rows and columns with weight."""
+
+    n: int
+    m: int
+    is_cleared: int
+    """Whether the plans hold zeros to begin with."""
+
+
+class Support(NamedTuple):
+    axis: Axis
+    """The points with weight."""
+    least: Value
+    mass: Value
+    is_usual: Value
+
+
+class Task(NamedTuple):
+    instance: Instance
+    constraints: Constraints
+    tol: Value
+    is_default: Value
+    accurate_estimate: Value
+    """Per unit of mass; infinite at an explicit tolerance."""
+    goal: Value
+
+
+def read_support(layout: Layout, weights: Buffer, length: Value, capacity: Value) -> Support:
+    whole = layout.axis(length)
+    given = whole.read(weights)
+    least, mass = whole.min(given), whole.sum(given)
+    lightest = whole.min(
+        lambda k: select(given[k] > 0, given[k], math.inf)
+    )  # a denormal has no logarithm here
+    usual = (least >= 0) & (lightest >= LEAST_NORMAL[F64]) & is_usual(mass)
+    return Support(whole.chosen(lambda k: given[k] > 0, capacity), least, mass, usual)
+
+
+def take_in(
+    passage: Passage,
+    extents: Extents,
+    given: TransportGiven,
+    plan: Buffer,
+    kind: Kind,
+    variant: type[Constraints],
+) -> Task:
+    layout, rows, columns = passage.layout, *_supports(passage, extents, given, plan)
+    band, reg, error = rows.axis.band(), layout.read(given.reg), layout.read(given.error)
+    constraints, cost = (
+        variant(band.read(given.a), columns.axis.read(given.b), given),
+        Matrix.given(given.cost, band, columns.axis),
+    )
+    found, terms = survey(cost), constant(extents.n + extents.m)
+    gap_per_error = (tuning.MOVED_SHARE + 1 / sqrt(columns.axis.count.to(F64))) * found.extent + 2 * reg
+    instance = Instance(cost, found, reg, error, sum_error(terms), gap_per_error)
+    is_in_range = (
+        is_usual(reg) & is_usual(constraints.moved) & (found.largest < USUAL_SCALE) & (error < USUAL_SCALE)
+    )
+    passage.require(is_in_range & constraints.is_usual(given.mass_slack))
+    passage.require(constraints.within_blocks(instance, given.mass_slack))
+    with when(anywhere(smaller(rows.least, columns.least) <= tuning.NEGLIGIBLE_WEIGHT * constraints.moved)):
+        layout.run.note(HAS_NEGLIGIBLE_WEIGHTS)
+
+    tol = layout.variable(layout.read(given.tol))
+    is_default, moved = tol.value.is_nan(), constraints.moved
+    with when(is_default):
+        automatic = constraints.tolerance(
+            instance, lambda: typical_cost(given.cost, rows.axis, columns.axis, found)
+        )
+        tol.value = larger(automatic * moved, _least_default(instance, constraints, columns.mass))
+    # A float32 plan cannot show a smaller gap, and the driver says so.
+    resolution = (plan.pointer.kind == F32) * PRECISIONS[F32].unit / 8 * moved * found.extent
+    passage.require(is_default | (tol.value >= resolution))
+    accurate = select(
+        is_default,
+        constraints.accurate_estimate(instance, layout.read_optional(given.tightness, math.nan)),
+        math.inf,
+    )
+    goal = constraints.first_goal(instance, tol.value, is_default, PRECISIONS[kind].unit, rounded_error(plan))
+    if kind == F32:
+        passage.require((goal > 0) & (abs(log(moved)) < tuning.FLOAT32_LOG_MASS), Ending.NEEDS_DOUBLE)
+    return Task(instance, constraints, tol.value, is_default, accurate, smaller(goal, 0.9 * accurate * moved))
+
+
+def rounded_error(plan: Buffer) -> float:
+    return tuning.ROUNDED_ERROR[plan.pointer.kind == F64]
+
+
+def _supports(
+    passage: Passage, extents: Extents, given: TransportGiven, plan: Buffer
+) -> tuple[Support, Support]:
+    layout, batch = passage.layout, passage.batch
+    rows, columns = (
+        read_support(layout, given.a, extents.n, batch.n),
+        read_support(layout, given.b, extents.m, batch.m),
+    )
+    least = smaller(rows.least, columns.least)
+    passage.require(rows.is_usual & columns.is_usual)
+    if layout.instance.is_vector:
+        passage.require(least > 0, Ending.NEEDS_ROWS)
+    else:
+        with when((least == 0) & (extents.is_cleared == 0) & (layout.run.rank == 0)):
+            (plan.pointer + plan.index(layout.instance)).clear(extents.n * extents.m)
+    return rows, columns
+
+
+def _least_default(instance: Instance, constraints: Constraints, mass_b: Value) -> Value:
+    """Well above what the allowance can come to in float64."""
+    moved, entropic = constraints.moved, 40 + mass_b + abs(log(mass_b))
+    magnitude = moved * (instance.survey.largest + instance.reg * entropic) + constraints.penalty_magnitude()
+    return 64 * (instance.sum_error * magnitude + moved * instance.error)

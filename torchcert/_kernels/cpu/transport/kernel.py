@@ -1,0 +1,112 @@
+"""Entropic transport on a stored cost in one kernel: intake, search, plan and certificate."""
+
+import math
+
+from ...._solve import tuning
+from ...staging import F32, Kind, Run, Value, clamp, larger, log, repeat_while, select, smaller, when
+from ...tasks import Ending, Judged, TransportFound, TransportGiven
+from ..batches import Batch
+from ..endings import Passage, passages
+from ..layouts import Layout
+from ..scaling.gibbs import Gibbs
+from ..scaling.search import Schedule, Search
+from .certifier import Certificate, certify
+from .constraints import Constraints
+from .intake import Extents, Task, rounded_error, take_in
+
+_ATTEMPTS = 3
+
+
+def certify_transport(
+    run: Run,
+    batch: Batch,
+    extents: Extents,
+    given: TransportGiven,
+    judged: Judged,
+    found: TransportFound,
+    layout_type: type[Layout],
+    kind: Kind,
+    variant: type[Constraints],
+) -> None:
+    layout = layout_type(run)
+    for passage in passages(layout, batch, judged):
+        task = take_in(passage, extents, given, found.plan, kind, variant)
+        search, state = _start(task, given, kind), layout.state(goal=task.goal, attempts=0, open=True)
+        for _ in repeat_while(lambda state=state: state.open):  # type: ignore[misc]
+            search.run(state.goal, batch.budget, must_cool=batch.budget >= batch.max_iter)
+            certificate = certify(
+                task.instance, task.constraints, search, found.plan, rounded_error(found.plan)
+            )
+            tol = _final_tolerance(task, certificate, kind)
+            is_final = _report(passage, found, task, search, certificate, tol)
+            fall = clamp(0.5 * tol / certificate.bounds.gap, 1e-3, 0.5)
+            state.goal = smaller(
+                fall * search.state.estimate, 0.9 * task.accurate_estimate * certificate.sums.mass
+            )
+            state.attempts += 1
+            can_go_on = (search.state.steps < batch.budget) & ~search.state.stalled & (state.goal > 0)
+            state.open = ~is_final & can_go_on & (state.attempts < _ATTEMPTS)
+
+
+def _start(task: Task, given: TransportGiven, kind: Kind) -> Search:
+    instance, constraints, columns = task.instance, task.constraints, task.constraints.columns
+    gibbs = Gibbs(instance.cost, columns.axis.map(lambda j: log(columns.weights[j])), kind)
+    schedule = Schedule(
+        instance.reg, instance.survey.extent, tuning.USUAL_STAGE_ERROR, instance.gap_per_error
+    )
+    search, g, is_warm = (
+        Search(gibbs, constraints.rows, columns, schedule),
+        columns.axis.map(0.0),
+        given.init.is_given,
+    )
+    with when(is_warm):
+        guess = columns.axis.read(given.init)
+        guess.fill(lambda j: select(abs(guess[j]) < tuning.WILDEST_POTENTIAL, guess[j], 0.0))
+        g.fill(constraints.tamed(guess, instance.survey.largest + instance.reg))
+    hottest = larger(tuning.FIRST_TEMPERATURE * instance.survey.extent, instance.reg)
+    search.start(g, select(is_warm, instance.reg, hottest), select(is_warm, hottest, 0.0))
+    return search
+
+
+def _final_tolerance(task: Task, certificate: Certificate, kind: Kind) -> Value:
+    """Neither a plan's mass under penalties nor the allowance is known beforehand."""
+    mass, allowance = certificate.sums.mass, 8 * certificate.bounds.allowance
+    if kind == F32:
+        allowance = smaller(allowance / 2, task.constraints.tolerated_rounding(task.instance) * mass)
+    return select(
+        task.is_default, larger(task.tol * larger(mass / task.constraints.moved, 1.0), allowance), task.tol
+    )
+
+
+def _report(
+    passage: Passage, found: TransportFound, task: Task, search: Search, certificate: Certificate, tol: Value
+) -> Value:
+    """Write the outcome, and return whether it is final."""
+    (bounds, f, g, sums), layout, constraints, state = (
+        certificate,
+        passage.layout,
+        task.constraints,
+        search.state,
+    )
+    shift, estimate = constraints.centring_shift(f, g), state.estimate / sums.mass
+    f.axis.write(found.f, lambda i: f[i] - shift)
+    g.axis.write(found.g, lambda j: g[j] + shift)
+    layout.write(found.temperature, search.gibbs.temperature)
+    layout.write(found.transport_cost, sums.cost)
+    layout.write(
+        found.marginal_error,
+        select(task.is_default, constraints.marginal_error(task.instance, estimate), 0.0),
+    )
+    layout.write(passage.judged.distance, constraints.distance(bounds.gap / task.instance.reg, sums.mass))
+    is_cool = search.gibbs.temperature == task.instance.reg  # the lower bound is for no other kernel
+    hopeless = Ending.NEEDS_DOUBLE if search.gibbs.kind == F32 else Ending.UNUSUAL
+    usable = (state.error < 1) & (abs(bounds.value) < tuning.WILDEST_POTENTIAL)
+    hands_over = (state.steps >= passage.batch.budget) | (usable & (search.gibbs.kind != F32))
+    bounds = bounds._replace(lower=select(is_cool, bounds.lower, -math.inf))
+    return passage.judge(
+        bounds,
+        tol,
+        estimate / task.accurate_estimate,
+        state.steps,
+        select(hands_over, Ending.UNFINISHED, hopeless),
+    )

@@ -1,0 +1,191 @@
+"""Compile a kernel for its arguments' dtypes, and run it.
+
+A kernel's source is `body(run, *records, *choices)`. Its `records` are named tuples, which hold tensors,
+integers and floats outside, and `Buffer`s and `Value`s inside. Its `choices` are fixed while compiling. The
+machine code is a C function of one table of 64-bit words.
+"""
+
+import ctypes
+import hashlib
+import struct
+from collections.abc import Callable
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+import torch
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from ..._solve.report import note_compilation
+from ..compiling import c_function
+from .control import Variable, when
+from .memory import BYTES, Buffer, Pointer
+from .threads import Crew, Scratch
+from .trace import TRACE, in_prologue
+from .values import BYTE, F32, F64, I32, I64, Kind, Operand, Value, constant
+
+_KINDS = {torch.bool: BYTE, torch.int64: I64, torch.float32: F32, torch.float64: F64}
+_STRIDES = 3
+_ZEROS = (0,) * (_STRIDES + 1)
+_CACHE_LINE = 64
+
+# The table's header. The kernel's arguments follow it.
+_NEXT_THREAD, _NEXT_TASK, _NOTES, _NEEDED, _TEAM_SIZE, _BARRIER, _SCRATCH, _SCRATCH_STRIDE, _ARGUMENTS = (
+    range(9)
+)
+
+
+class _Source(NamedTuple):
+    body: Callable[..., None]
+    records: tuple
+    fields: tuple
+    """Each argument's dtype, or `int` or `float`."""
+    choices: tuple
+
+
+_COMPILED: dict[tuple, Any] = {}
+_SOURCES: dict[str, _Source] = {}
+
+
+def launch(body: Callable[..., None], records: tuple[tuple, ...], crew: Crew, *choices: Any) -> int:
+    """Returns the bits that the kernel has noted. `None` stands for a float64 tensor that is not given."""
+    words: list[int] = []
+    fields: list[Any] = []
+    for argument in chain(*records):
+        if isinstance(argument, torch.Tensor):
+            first, *strides = argument.stride()
+            words += (
+                argument.data_ptr(),
+                first if argument.shape[0] > 1 else 0,
+                *strides,
+                *_ZEROS[len(strides) + 2 :],
+            )
+            fields.append(argument.dtype)
+        elif argument is None:
+            words += _ZEROS
+            fields.append(torch.float64)
+        else:
+            words.append(
+                struct.unpack("q", struct.pack("d", argument))[0] if isinstance(argument, float) else argument
+            )
+            fields.append(float if isinstance(argument, float) else int)
+    source = body, tuple(map(type, records)), tuple(fields), choices
+    kernel = _COMPILED.get(source) or _compile(_Source(*source))
+    scratch, layout = Scratch.kept(), f"{_ARGUMENTS + len(words)}q"
+    while True:
+        stride = scratch.size // crew.threads // _CACHE_LINE * _CACHE_LINE
+        packed = struct.pack(layout, 0, 0, 0, 0, *crew.hooks(), scratch.address, stride, *words)
+        table = (ctypes.c_int64 * (len(packed) // 8)).from_buffer_copy(packed)
+        crew.run(kernel, table, (records, scratch))
+        if table[_NEEDED] <= stride:
+            return table[_NOTES]
+        scratch = Scratch.of_size(table[_NEEDED] * crew.threads)  # the kernel has not started
+
+
+class Run:
+    """A launch, as one of its threads sees it."""
+
+    def __init__(self, table: Pointer) -> None:
+        self._table, self.thread = table, (table + _NEXT_THREAD).atomically("add", 1)
+        self.together, members = table.load(_BARRIER) > 0, Variable(1)
+        with when(self.together):
+            members.value = self.call(table.load(_TEAM_SIZE))
+        self.members, self.rank = members.value, self.thread * self.together.to(I64)
+        self._stride, self._used = table.load(_SCRATCH_STRIDE), constant(0)
+        self._scratch = table.load(_SCRATCH) + self.thread * self._stride
+
+    def allocate(self, kind: Kind, count: Callable[[], Operand]) -> Pointer:
+        """This thread's own memory, for the whole launch. `count` may read the kernel's arguments alone."""
+        with in_prologue():
+            start = self._used
+            self._used += (constant(count()) * BYTES[kind] + _CACHE_LINE - 1) // _CACHE_LINE * _CACHE_LINE
+            return Pointer.at(self._scratch + start, kind)
+
+    def of_member(self, rank: Value, own: Pointer) -> Pointer:
+        """Where another thread of the team has the memory that this one has at `own`."""
+        return Pointer.at(own.address + (rank - self.rank) * self._stride, own.kind)
+
+    def take_task(self, count: Operand) -> Value:
+        """The first of the next `count` tasks, which no other thread gets."""
+        return (self._table + _NEXT_TASK).atomically("add", count)
+
+    def wait_for_team(self) -> None:
+        self.call(self._table.load(_BARRIER))
+
+    def note(self, bit: int) -> None:
+        notes = self._table + _NOTES
+        with when((notes.load() & 1 << bit) == 0):  # a write would take the cache line from the other threads
+            notes.atomically("or", 1 << bit)
+
+    def call(self, address: Value, *arguments: Value | Pointer) -> Value:
+        """Of a C function that returns an `int`."""
+        signature = ir.FunctionType(I32, [argument.ir.type for argument in arguments])
+        function = TRACE.builder.inttoptr(address.ir, signature.as_pointer())
+        return Value(TRACE.builder.call(function, [argument.ir for argument in arguments]))
+
+    def _has_room(self) -> Value:
+        with when(self._used > self._stride):
+            self._table.store(_NEEDED, self._used)
+        return self._used <= self._stride
+
+
+def _compile(source: _Source) -> Any:
+    description = repr(
+        (source.body.__module__, source.body.__name__, source.fields, [*map(_name, source.choices)])
+    )
+    name = f"{source.body.__name__}_{hashlib.sha256(description.encode()).hexdigest()[:16]}"
+    _SOURCES[name] = source
+
+    def kernel(table: Any) -> None:
+        _emit(table, name)
+
+    kernel.__qualname__ = name
+    return _COMPILED.setdefault(source, c_function(kernel, types.void(types.CPointer(types.int64))))
+
+
+def _name(choice: Any) -> str:
+    return getattr(choice, "__qualname__", None) or str(choice)
+
+
+@intrinsic(prefer_literal=True)
+def _emit(_: Any, table: Any, name: Any) -> tuple:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        note_compilation()
+        function = ir.Function(
+            builder.module, ir.FunctionType(ir.VoidType(), [values[0].type]), name.literal_value
+        )
+        function.linkage = "internal"
+        _trace(function, _SOURCES[name.literal_value])
+        builder.call(function, values[:1])
+        return context.get_dummy_value()
+
+    return types.none(table, name), generate
+
+
+def _trace(function: Any, source: _Source) -> None:
+    TRACE.builder = TRACE.prologue = ir.IRBuilder(function.append_basic_block())
+    TRACE.mask, table = None, Pointer(function.args[0], I64)
+    run, arguments = Run(table), iter(_read_arguments(table + _ARGUMENTS, source.fields))
+    start, end = function.append_basic_block(), function.append_basic_block()
+    TRACE.builder = ir.IRBuilder(start)
+    source.body(
+        run, *(kind(*islice(arguments, len(kind._fields))) for kind in source.records), *source.choices
+    )
+    TRACE.builder.branch(end)
+    with in_prologue():
+        TRACE.builder.cbranch(run._has_room().ir, start, end)
+    ir.IRBuilder(end).ret_void()
+
+
+def _read_arguments(words: Pointer, fields: tuple) -> list[Buffer | Value]:
+    arguments: list[Buffer | Value] = []
+    for field in fields:
+        if field in (int, float):
+            arguments.append(words.load() if field is int else words.load().bits_as(F64))
+            words += 1
+        else:
+            strides = tuple(words.load(1 + k) for k in range(_STRIDES))
+            arguments.append(Buffer(Pointer.at(words.load(), _KINDS[field]), strides))
+            words += 1 + _STRIDES
+    return arguments

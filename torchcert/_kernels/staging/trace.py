@@ -1,0 +1,25 @@
+"""The kernel that is being compiled. Numba's lock lets there be only one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class _Trace:
+    builder: Any
+    """Where instructions go."""
+    prologue: Any
+    """The builder of the straight code that runs before the kernel's body."""
+    mask: Any
+    """The lanes that are running, or `None` if all are."""
+
+
+TRACE = _Trace()
+
+
+@contextmanager
+def in_prologue() -> Iterator[None]:
+    """For values that depend on the kernel's arguments alone, and can then be used anywhere in it."""
+    body, TRACE.builder = TRACE.builder, TRACE.prologue
+    yield
+    TRACE.builder = body

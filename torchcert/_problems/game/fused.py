@@ -1,0 +1,32 @@
+"""Hand a whole call to a kernel that certifies too, where there is one."""
+
+import torch
+from torch import Tensor
+
+from ... import _kernels
+from ..._kernels.tasks import GameGiven, Limits
+from ..._solve.certified import Fused
+from ..._solve.settings import Settings
+from ..fused import as_outcome
+from .problem import kernel_budget
+from .records import Inputs, Solution
+
+
+def solve_fused(inputs: Inputs, size: int, settings: Settings) -> Fused[Inputs, Solution] | None:
+    if (kernels := _kernels.load(settings.backend, inputs.payoff.device)) is None:
+        return None
+    limits = Limits(kernel_budget(inputs.payoff), settings.max_iter, settings.may_finish)
+    if (certified := kernels.certify_game(GameGiven(*inputs[:-1]), size, settings.dtype, limits)) is None:
+        return None
+    solution = Solution(*certified.found)
+
+    def resumed(has_begun: Tensor) -> Inputs:
+        row, col = (
+            torch.where(has_begun[:, None], found.double(), 0.0 if given is None else given)
+            for found, given in ((solution.row, inputs.init_row), (solution.col, inputs.init_col))
+        )
+        return inputs._replace(
+            init_row=row, init_col=col, steps_taken=certified.judged.iterations * has_begun
+        )
+
+    return as_outcome(certified, solution, resumed)

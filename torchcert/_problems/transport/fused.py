@@ -1,0 +1,50 @@
+"""Hand a whole call to a kernel that certifies too, where there is one."""
+
+import torch
+
+from ... import _kernels
+from ..._kernels.tasks import Limits, TransportGiven
+from ..._solve.certified import Fused
+from ..._solve.driver import FIRST_BUDGET
+from ..._solve.settings import Settings
+from ..fused import as_outcome
+from .records import Inputs, Progress, Solution, Variant
+
+
+def solve_fused(
+    inputs: Inputs, size: int, variant: Variant, settings: Settings
+) -> Fused[Inputs, Solution] | None:
+    if (
+        inputs.cost is None
+        or variant.unregularised
+        or variant.symmetric
+        or (variant.flipped and inputs.init is not None)
+    ):
+        return None
+    if (kernels := _kernels.load(settings.backend, inputs.cost.device)) is None:
+        return None
+    given = TransportGiven(
+        inputs.cost,
+        inputs.a,
+        inputs.b,
+        inputs.reg,
+        inputs.tol,
+        inputs.error,
+        inputs.rho_rows,
+        inputs.rho_columns,
+        inputs.mass,
+        None if inputs.init is None else inputs.init.double(),
+        inputs.tightness,
+        variant.mass_slack,
+    )
+    limits = Limits(FIRST_BUDGET, settings.max_iter, settings.may_finish)
+    if (certified := kernels.certify_transport(given, size, settings.dtype, limits)) is None:
+        return None
+    judged, (f, g, temperature, transport_cost, plan, marginal_error), _ = certified
+
+    def resumed(has_begun: torch.Tensor) -> Inputs:
+        return inputs._replace(progress=Progress(g, temperature, judged.iterations * has_begun))
+
+    return as_outcome(
+        certified, Solution(f, g, temperature, transport_cost, plan, None, marginal_error), resumed
+    )
