@@ -7,7 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._solve import numerics, scale, tuning
 from .._solve.report import note_compilation
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -32,7 +31,7 @@ def entry(function: Callable[..., Any]) -> Callable[..., Any]:
         return function
     from numba import njit
 
-    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
+    function.__qualname__ += f"_{digest(Path(function.__code__.co_filename).parent)}"
     compiled = _cached(functools.partial(njit, no_cfunc_wrapper=True), function)
     return lambda *arguments: (
         compiled(*arguments) if compiled.signatures else _announced(compiled, *arguments)
@@ -40,15 +39,15 @@ def entry(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """For one that a staged kernel calls. Only its own file may go into it."""
     from numba import cfunc
 
-    here, modules = Path(__file__).parent, (numerics, scale, tuning)
-    function.__qualname__ += f"_{_digest(here / 'cpu', here / 'staging', here / 'tasks.py', *(Path(str(m.__file__)) for m in modules))}"
+    function.__qualname__ += f"_{digest(Path(function.__code__.co_filename))}"
     return _announced(_cached, functools.partial(cfunc, signature), function)
 
 
 @functools.cache
-def _digest(*places: Path) -> str:
+def digest(*places: Path) -> str:
     """Numba files a function under its name, and watches only the file that defines it."""
     paths = [
         path for place in places for path in (sorted(place.rglob("*.py")) if place.is_dir() else [place])

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .records import Tensors
 
@@ -37,6 +39,13 @@ def _unpack(saved: tuple[Tensor, int]) -> Tensor:
             "inplace operation since. Call backward before changing it, or change a copy."
         )
     return tensor
+
+
+def is_watched(inputs: Any) -> bool:
+    """Whether autograd or a transform has to see a call on this flat record."""
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any([field.requires_grad for field in inputs if field is not None])  # noqa: C419
 
 
 def savable(tensor: Tensor) -> Tensor:

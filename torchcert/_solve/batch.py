@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .memory import keep_tiles_in_heap
-from .records import Record, map_tensors, named
+from .records import Record, map_tensors
 
 T = TypeVar("T")
 
@@ -38,8 +38,12 @@ def _take_fields(node: Any, index: Tensor | slice) -> Any:
 
 
 def batch_size(*records: Any) -> int:
-    sizes = [t.shape[0] for record in records for t in named(record).values() if t.shape[0] != 1]
-    return sizes[0] if sizes else 1
+    for record in records:
+        for field in record.values() if isinstance(record, dict) else record:
+            size = 1 if field is None else field.shape[0] if isinstance(field, Tensor) else batch_size(field)
+            if size != 1:
+                return size
+    return 1
 
 
 def expand(tensor: Tensor, size: int) -> Tensor:

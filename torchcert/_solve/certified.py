@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ..methods import State
 from ..status import Status
+from .autograd import is_watched
 from .batch import batch_size, expand, spanning, take
 from .certificate import Certificate, Outcome, Solution, Trace, close
 from .driver import Check, Problem, solve
 from .numerics import INF
 from .operation import Field, Layout, Operation
 from .records import Tensors, named, ranks, read
-from .report import Diagnosis, report
+from .report import CALL, Diagnosis, report
 
 INVALID = -1
 """The route of an instance whose values are not allowed."""
@@ -127,15 +128,24 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
         trace = read(Trace, tensors) if self.settings.history else None
         return read(Outcome, tensors, solution=self.read_solution(tensors), trace=trace)
 
+    def __call__(self, inputs: Inputs) -> Outcome[Solution]:
+        """On a small problem, the way through autograd takes longer than a fused solve."""
+        if torch.compiler.is_compiling() or not self._may_fuse() or is_watched(inputs):
+            return super().__call__(inputs)
+        CALL.settings = self.settings
+        if (fused := self._fused(inputs)) is None:
+            return super().__call__(inputs)
+        if fused.has_converged:
+            return fused.outcome
+        with torch.no_grad(), torch.autocast(inputs.tol.device.type, enabled=False):
+            return self._completed(fused)
+
     def run(self, inputs: Inputs) -> Outcome[Solution]:
+        if self._may_fuse() and (fused := self._fused(inputs)) is not None:
+            return self._completed(fused)
         size = batch_size(inputs)
         log: list[Check] = []
-        if size and self.settings.fused and not self.variant.certify and (fused := self.fused(inputs, size)):
-            if fused.has_converged:
-                return fused.outcome
-            outcome = self._completed(fused)
-        else:
-            outcome = self._run_routes(inputs, size, log) if size else self._invalid(inputs, size)
+        outcome = self._run_routes(inputs, size, log) if size else self._invalid(inputs, size)
         if self.settings.history:
             outcome = outcome._replace(trace=_tabulate(log, outcome))
         if not self.variant.certify:
@@ -178,13 +188,20 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
                 yield search.state
                 search.step()
 
+    def _may_fuse(self) -> bool:
+        return self.settings.fused and not self.variant.certify
+
+    def _fused(self, inputs: Any) -> Fused[Inputs, Solution] | None:
+        size = batch_size(inputs)
+        return self.fused(inputs, size) if size else None
+
     def _completed(self, fused: Fused[Inputs, Solution]) -> Outcome[Solution]:
-        if fused.rest is None:
-            return fused.outcome
-        rows, inputs = fused.rest
-        if len(rows) == len(fused.outcome.status):
-            return self._run_routes(inputs, len(rows), [])
-        _write(fused.outcome, rows, self._run_routes(take(inputs, rows), len(rows), []))
+        if fused.rest is not None:
+            rows, inputs = fused.rest
+            own = inputs if len(rows) == len(fused.outcome.status) else take(inputs, rows)
+            _write(fused.outcome, rows, self._run_routes(own, len(rows), []))
+        if not fused.has_converged:
+            self._report(fused.outcome, self.diagnoses(fused.outcome))
         return fused.outcome
 
     def _run_routes(self, inputs: Inputs, size: int, log: list[Check]) -> Outcome[Solution]:

@@ -10,6 +10,7 @@ names of its inputs and outputs. So none of these may change without a migration
 """
 
 import ast
+import inspect
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -167,12 +168,14 @@ class _Call:
         CALL.settings = self.operation.settings
         inputs = self.operation.read_inputs({name: t.detach() for name, t in zip(self.names, tensors)})
         outputs, layout = named(self.operation.run(inputs)), self.operation.layout(inputs)
-        cast: list[Tensor] = []
+        cast: dict[int, Tensor] = {}
         for name in self.produced:
-            output = outputs[name].to(layout[name].dtype)
+            output, dtype = outputs[name], layout[name].dtype
+            output = output if output.dtype == dtype else output.to(dtype)
             # Autograd would not tell apart two outputs that are one tensor.
-            cast.append(output.clone() if any(output is other for other in cast) else output)
-        return tuple(cast)
+            output = output.clone() if id(output) in cast else output
+            cast[id(output)] = output
+        return tuple(cast.values())
 
     def save(self, ctx: Any, tensors: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         ctx.call = self
@@ -229,6 +232,9 @@ class _Eager(torch.autograd.Function):
             for s in stacks
         ]
         return tuple(output.unflatten(0, (count, size)) for output in _Eager.apply(call, *merged)), 0
+
+
+_Eager.forward.__signature__ = inspect.signature(_Eager.forward)  # type: ignore[attr-defined]  # or each call does
 
 
 def _rebuild(description: tuple) -> Operation:

@@ -61,7 +61,8 @@ class Arguments:
     def widened(self, matrix: Tensor) -> Tensor:
         """A matrix that has been read, widened only as far as keeps its entries exact."""
         narrow = matrix.is_floating_point() and matrix.dtype != torch.float64
-        return matrix.to(self.dtype if narrow else torch.float64)
+        dtype = self.dtype if narrow else torch.float64
+        return matrix if matrix.dtype == dtype else matrix.to(dtype)
 
     def vector(self, name: str, value: Any, length: int, default: float) -> Tensor:
         return (
@@ -81,7 +82,7 @@ class Arguments:
 
     def spanning(self, tensor: Tensor, rank: int) -> Tensor:
         """`tensor`, whose last `rank` dimensions are one instance, with all the batch's before them."""
-        return tensor.expand(self.batch + tuple(tensor.shape[tensor.dim() - rank :]))
+        return tensor if tensor.dim() == rank and not self.batch else tensor.expand(self.batch + tuple(tensor.shape[tensor.dim() - rank :]))
 
     def flat(self, inputs: Record, ranks: tuple[int | None, ...]) -> Record:
         """Each input with a first dimension that is the whole batch, or 1 if the batch shares it."""
@@ -92,9 +93,14 @@ class Arguments:
     def unflatten(self, outputs: Record) -> Record:
         if len(self.batch) == 1:
             return outputs
+        if not self.batch:
+            return map_tensors(_only_instance, outputs)
         return map_tensors(lambda field: field.reshape(self.batch + tuple(field.shape[1:])), outputs)
 
     def broadcast(self, name: str, shape: tuple[int, ...]) -> None:
+        if not shape or not self.batch:
+            self.batch = self.batch or shape
+            return
         rank = max(len(shape), len(self.batch))
         ours, theirs = ((1,) * (rank - len(s)) + s for s in (self.batch, shape))
         if any(x != y and x != 1 and y != 1 for x, y in zip(ours, theirs)):
@@ -106,9 +112,15 @@ class Arguments:
 
     def _flat(self, tensor: Tensor, rank: int) -> Tensor:
         size, lead = math.prod(self.batch), tensor.dim() - rank
-        event = tensor.shape[lead:]
         if lead == 0:
-            return tensor[None] if size else tensor.expand(0, *event)
+            return tensor.unsqueeze(0) if size else tensor.expand(0, *tensor.shape)
+        if lead == len(self.batch) == 1 and tensor.shape[0] == size:
+            return tensor
+        event = tensor.shape[lead:]
         if size and math.prod(tensor.shape[:lead]) == 1:
             return tensor.reshape(1, *event)
         return self.spanning(tensor, rank).reshape(size, *event)
+
+
+def _only_instance(field: Tensor) -> Tensor:
+    return field.squeeze(0)

@@ -73,10 +73,8 @@ class TransportLayer(CertifiedLayer):
         return (self.row_penalty, self.column_penalty) if any(self._relaxed()) else None
 
     def _relaxed(self) -> list[bool]:
-        return [
-            isinstance(rho, Tensor) or not _is_zero(1 / rho)
-            for rho in (self.row_penalty, self.column_penalty)
-        ]
+        rows, columns = self.row_penalty, self.column_penalty
+        return [isinstance(rows, Tensor) or not _is_zero(1 / rows), isinstance(columns, Tensor) or not _is_zero(1 / columns)]
 
     def _read(self, cost: Any, a: Any, b: Any, *, certify: bool) -> Call:
         arguments = Arguments()
@@ -121,9 +119,7 @@ class TransportLayer(CertifiedLayer):
     def _transport(self, call: Call) -> Outcome[Solution]:
         operation, inputs = self._operation(call)
         outcome = call.arguments.unflatten(operation(inputs))
-        return (
-            outcome._replace(solution=_swapped_solution(outcome.solution)) if self._is_flipped() else outcome
-        )
+        return outcome._replace(solution=_swapped_solution(outcome.solution)) if operation.variant.flipped else outcome
 
 
 def _swapped_inputs(inputs: Inputs) -> Inputs:

@@ -165,10 +165,11 @@ class EntropicOT(TransportLayer):
                 else call.arguments.spanning(tensor.detach() if frozen else tensor, rank)
             )
 
-        f, g, rounded, sums = solution.f, solution.g, None, None
+        f, g, rounded, sums, flipped = solution.f, solution.g, None, None, False
         if factors is not None:  # the very potentials of the certified plan, with the others' gradients
             f, g = factors.plan_f + (f - f.detach()), factors.plan_g + (g - g.detach())
             rounded, sums = factors if self.unbalanced is None else None, factors.row_sums
+            flipped = self._is_flipped()
         return Coupling(
             a=part(inputs.a, 1),
             b=part(inputs.b, 1),
@@ -186,8 +187,8 @@ class EntropicOT(TransportLayer):
             row_rest=None if rounded is None else rounded.row_rest,
             column_rest=None if rounded is None else rounded.column_rest,
             points=None if points is None else call.arguments.spanning(points, 2),
-            row_sums=None if self._is_flipped() else sums,
-            column_sums=sums if self._is_flipped() else None,
+            row_sums=None if flipped else sums,
+            column_sums=sums if flipped else None,
         )
 
 

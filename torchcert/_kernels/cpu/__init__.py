@@ -8,7 +8,7 @@ from ..._solve.numerics import MASKED_LOG
 from ..._solve.polytope import Polytope
 from ..staging import LANES, Crew, launch
 from ..tasks import GameReport, GameTask, Limits, ScalingReport, ScalingTask
-from . import cloud, quadratic
+from . import cloud
 from .batches import KINDS, Shape, solve_all
 from .game import certify_game
 from .game import kernel as game
@@ -51,6 +51,8 @@ def solve_game(
 def active_set(
     hessians: Tensor, slope: Tensor, x: Tensor, alpha: Tensor, damping: Tensor, polytope: Polytope
 ) -> tuple[Tensor, Tensor] | None:
+    from . import quadratic  # on first use, since it imports Numba itself
+
     size, n = x.shape
     if n > _LARGEST_ACTIVE_SET:
         return None

@@ -84,7 +84,7 @@ def certify_all(
     for due, kind in ((Ending.NEEDS_ROWS, KINDS[dtype]), (Ending.NEEDS_DOUBLE, F64)):
         if notes >> due & 1:
             notes = notes ^ 1 << due | solve_all(
-                body, shape, limits, records, AlongRows, kind, *choices, due=due
+                body, shape, limits, records, AlongRows, kind, *choices, due=int(due)
             )
     return notes
 

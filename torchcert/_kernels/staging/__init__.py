@@ -1,7 +1,7 @@
 """A small language for CPU kernels: Python runs a kernel's source once, and that emits its machine code.
 
-Classes, records and closures therefore cost nothing in a kernel, and it compiles in a few seconds, where
-Numba's type inference takes a minute over the same source. Numba optimises and caches the result.
+Classes, records and closures therefore cost nothing in a kernel, and it compiles in a few seconds, which
+Numba's type inference would not. The code goes to llvmlite, the compiler that Numba brings.
 
 | in Python | in a kernel |
 | --- | --- |

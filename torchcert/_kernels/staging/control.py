@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from .trace import TRACE
 from .values import I64, LANES, Operand, Value, constant, select
@@ -68,7 +67,7 @@ class Variable:
 
     def __init__(self, first: Operand) -> None:
         self._first, self._mask = constant(first), TRACE.mask
-        self._slot = cgutils.alloca_once(TRACE.builder, self._first.ir.type)
+        self._slot = TRACE.stack.alloca(self._first.ir.type)
         self.value = first
 
     @property

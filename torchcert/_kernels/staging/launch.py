@@ -5,21 +5,18 @@ integers and floats outside, and `Buffer`s and `Value`s inside. Its `choices` ar
 machine code is a C function of one table of 64-bit words.
 """
 
-import ctypes
-import hashlib
+import functools
 import struct
+from array import array
 from collections.abc import Callable
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import torch
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from ..._solve.report import note_compilation
-from ..compiling import c_function
 from .control import Variable, when
+from .machine import Code, load_or_compile
 from .memory import BYTES, Buffer, Pointer
 from .threads import Crew, Scratch
 from .trace import TRACE, in_prologue
@@ -27,7 +24,7 @@ from .values import BYTE, F32, F64, I32, I64, Kind, Operand, Value, constant
 
 _KINDS = {torch.bool: BYTE, torch.int64: I64, torch.float32: F32, torch.float64: F64}
 _STRIDES = 3
-_ZEROS = (0,) * (_STRIDES + 1)
+_ABSENT = (0,) * (_STRIDES + 1)
 _CACHE_LINE = 64
 
 # The table's header. The kernel's arguments follow it.
@@ -36,48 +33,29 @@ _NEXT_THREAD, _NEXT_TASK, _NOTES, _NEEDED, _TEAM_SIZE, _BARRIER, _SCRATCH, _SCRA
 )
 
 
-class _Source(NamedTuple):
-    body: Callable[..., None]
-    records: tuple
-    fields: tuple
-    """Each argument's dtype, or `int` or `float`."""
-    choices: tuple
-
-
-_COMPILED: dict[tuple, Any] = {}
-_SOURCES: dict[str, _Source] = {}
-
-
 def launch(body: Callable[..., None], records: tuple[tuple, ...], crew: Crew, *choices: Any) -> int:
     """Returns the bits that the kernel has noted. `None` stands for a float64 tensor that is not given."""
-    words: list[int] = []
+    words: list[int] = [0, 0, 0, 0, *crew.hooks(), 0, 0]
     fields: list[Any] = []
     for argument in chain(*records):
-        if isinstance(argument, torch.Tensor):
-            first, *strides = argument.stride()
-            words += (
-                argument.data_ptr(),
-                first if argument.shape[0] > 1 else 0,
-                *strides,
-                *_ZEROS[len(strides) + 2 :],
-            )
-            fields.append(argument.dtype)
+        field: Any = type(argument)
+        if field is int or field is bool:
+            field = int
+            words.append(argument)
         elif argument is None:
-            words += _ZEROS
-            fields.append(torch.float64)
+            field = torch.float64
+            words += _ABSENT
+        elif field is float:
+            words += struct.unpack("q", struct.pack("d", argument))
         else:
-            words.append(
-                struct.unpack("q", struct.pack("d", argument))[0] if isinstance(argument, float) else argument
-            )
-            fields.append(float if isinstance(argument, float) else int)
-    source = body, tuple(map(type, records)), tuple(fields), choices
-    kernel = _COMPILED.get(source) or _compile(_Source(*source))
-    scratch, layout = Scratch.kept(), f"{_ARGUMENTS + len(words)}q"
+            field, strides = argument.dtype, argument.stride() + _ABSENT
+            words += argument.data_ptr(), strides[0] * (argument.shape[0] > 1), strides[1], strides[2]
+        fields.append(field)
+    code, scratch = _code(body, tuple(map(type, records)), tuple(fields), choices), Scratch.kept()
     while True:
-        stride = scratch.size // crew.threads // _CACHE_LINE * _CACHE_LINE
-        packed = struct.pack(layout, 0, 0, 0, 0, *crew.hooks(), scratch.address, stride, *words)
-        table = (ctypes.c_int64 * (len(packed) // 8)).from_buffer_copy(packed)
-        crew.run(kernel, table, (records, scratch))
+        table, stride = array("q", words), scratch.size // crew.threads // _CACHE_LINE * _CACHE_LINE
+        table[_SCRATCH], table[_SCRATCH_STRIDE] = scratch.address, stride
+        crew.run(code, table.buffer_info()[0], (table, records, scratch))
         if table[_NEEDED] <= stride:
             return table[_NOTES]
         scratch = Scratch.of_size(table[_NEEDED] * crew.threads)  # the kernel has not started
@@ -130,52 +108,25 @@ class Run:
         return self._used <= self._stride
 
 
-def _compile(source: _Source) -> Any:
-    description = repr(
-        (source.body.__module__, source.body.__name__, source.fields, [*map(_name, source.choices)])
-    )
-    name = f"{source.body.__name__}_{hashlib.sha256(description.encode()).hexdigest()[:16]}"
-    _SOURCES[name] = source
+@functools.cache
+def _code(body: Callable[..., None], records: tuple, fields: tuple, choices: tuple) -> Code:
+    """`fields` has each argument's dtype, or `int` or `float`."""
 
-    def kernel(table: Any) -> None:
-        _emit(table, name)
+    def emit(function: Any) -> None:
+        stack, prologue, start, end = (function.append_basic_block() for _ in range(4))
+        TRACE.stack, TRACE.mask, table = ir.IRBuilder(stack), None, Pointer(function.args[0], I64)
+        TRACE.builder = TRACE.prologue = ir.IRBuilder(prologue)
+        run, arguments = Run(table), iter(_read_arguments(table + _ARGUMENTS, fields))
+        TRACE.builder = ir.IRBuilder(start)
+        body(run, *(record(*islice(arguments, len(record._fields))) for record in records), *choices)
+        TRACE.builder.branch(end)
+        TRACE.stack.branch(prologue)
+        with in_prologue():
+            TRACE.builder.cbranch(run._has_room().ir, start, end)
+        ir.IRBuilder(end).ret_void()
 
-    kernel.__qualname__ = name
-    return _COMPILED.setdefault(source, c_function(kernel, types.void(types.CPointer(types.int64))))
-
-
-def _name(choice: Any) -> str:
-    return getattr(choice, "__qualname__", None) or str(choice)
-
-
-@intrinsic(prefer_literal=True)
-def _emit(_: Any, table: Any, name: Any) -> tuple:
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        note_compilation()
-        function = ir.Function(
-            builder.module, ir.FunctionType(ir.VoidType(), [values[0].type]), name.literal_value
-        )
-        function.linkage = "internal"
-        _trace(function, _SOURCES[name.literal_value])
-        builder.call(function, values[:1])
-        return context.get_dummy_value()
-
-    return types.none(table, name), generate
-
-
-def _trace(function: Any, source: _Source) -> None:
-    TRACE.builder = TRACE.prologue = ir.IRBuilder(function.append_basic_block())
-    TRACE.mask, table = None, Pointer(function.args[0], I64)
-    run, arguments = Run(table), iter(_read_arguments(table + _ARGUMENTS, source.fields))
-    start, end = function.append_basic_block(), function.append_basic_block()
-    TRACE.builder = ir.IRBuilder(start)
-    source.body(
-        run, *(kind(*islice(arguments, len(kind._fields))) for kind in source.records), *source.choices
-    )
-    TRACE.builder.branch(end)
-    with in_prologue():
-        TRACE.builder.cbranch(run._has_room().ir, start, end)
-    ir.IRBuilder(end).ret_void()
+    names = [getattr(choice, "__qualname__", choice) for choice in choices]
+    return load_or_compile(repr((body.__module__, body.__name__, fields, [*map(str, names)])), emit)
 
 
 def _read_arguments(words: Pointer, fields: tuple) -> list[Buffer | Value]:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.memory import large_empty
+from .machine import Code
 
 _WORTH_A_THREAD, _WORTH_A_TEAM = 2**12, 2**16
 """In matrix entries: of the batch, and of one instance."""
@@ -74,20 +75,20 @@ class Crew(NamedTuple):
         )
         return count.value or 0, wait.value or 0
 
-    def run(self, kernel: Any, table: Any, memory: Any) -> None:
+    def run(self, code: Code, table: int, memory: Any) -> None:
         if self.threads == 1:
-            kernel.ctypes(table)
+            code.call(table)
         elif (runtime := _openmp()) is not None:
-            runtime.GOMP_parallel(kernel.address, table, self.threads, 0)
+            runtime.GOMP_parallel(code.address, table, self.threads, 0)
         else:
             # Each helper holds the memory, which must outlive it even if Ctrl-C cuts the joins short.
             helpers = [
-                threading.Thread(target=lambda _: kernel.ctypes(table), args=(memory,))
+                threading.Thread(target=lambda _: code.call(table), args=(memory,))
                 for _ in range(self.threads - 1)
             ]
             for helper in helpers:
                 helper.start()
-            kernel.ctypes(table)
+            code.call(table)
             for helper in helpers:
                 helper.join()
 

@@ -1,4 +1,4 @@
-"""The kernel that is being compiled. Numba's lock lets there be only one."""
+"""The kernel that is being compiled. A lock lets there be only one."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +8,8 @@ from typing import Any
 class _Trace:
     builder: Any
     """Where instructions go."""
+    stack: Any
+    """The builder of the first block, which holds the variables."""
     prologue: Any
     """The builder of the straight code that runs before the kernel's body."""
     mask: Any

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Union
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from .trace import TRACE
 
@@ -168,10 +167,8 @@ def fold(vector: Value, combine: Callable[[Value, Value], Value]) -> Value:
 
 
 def call(name: str, result: Any, *arguments: Any) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return TRACE.builder.call(
-        cgutils.get_or_insert_function(TRACE.builder.module, signature, name), arguments
-    )
+    module, signature = TRACE.builder.module, ir.FunctionType(result, [argument.type for argument in arguments])
+    return TRACE.builder.call(module.globals.get(name) or ir.Function(module, signature, name), arguments)
 
 
 def _intrinsic(name: str, *values: Value) -> Value:

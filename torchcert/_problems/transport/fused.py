@@ -35,7 +35,7 @@ def solve_fused(
         inputs.mass,
         None if inputs.init is None else inputs.init.double(),
         inputs.tightness,
-        variant.mass_slack,
+        float(variant.mass_slack),
     )
     limits = Limits(FIRST_BUDGET, settings.max_iter, settings.may_finish)
     if (certified := kernels.certify_transport(given, size, settings.dtype, limits)) is None:

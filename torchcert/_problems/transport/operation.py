@@ -1,17 +1,20 @@
 """Transport as one differentiable operation."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..._solve.autograd import recording
+from ..._solve.batch import take
 from ..._solve.certificate import Certificate, Outcome
 from ..._solve.certified import DOUBLE, Certified, Fused
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named, read
 from .certifier import certify_empty
 from .fused import solve_fused
+from .gradients.fused import pull_back_fused
 from .gradients.pullback import Backward, Wanted, pull_back
 from .gradients.weightless import is_seeded, pull_through_answers
 from .intake import Prepared, Route, prepare
@@ -87,6 +90,14 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         route: int,
         wanted: Sequence[str],
     ) -> Tensors:
+        call, general = Backward(inputs, outcome, cotangents), partial(self._pull_back, route, wanted)
+        if tuple(wanted) == ("cost",) and (fused := pull_back_fused(call, self.variant, self.settings)):
+            gradient, rows = fused
+            return {"cost": gradient if len(rows) == 0 else gradient.index_put_((rows,), general(take(call, rows))["cost"].to(gradient.dtype))}
+        return general(call)
+
+    def _pull_back(self, route: int, wanted: Sequence[str], call: Backward) -> Tensors:
+        inputs, outcome, cotangents = call
         direct: Tensors = {}
         names = set(wanted)
         needs = Wanted(

@@ -1,6 +1,6 @@
 """A whole scaling solve, in the steps of `_problems/scaling/search.py`.
 
-The error is measured at every step here, and `2 (x - y) / (x + y)` stands in for `log(x / y)`.
+The error is measured at every step here, so a search takes plain steps for as long as those are quick. And `2 (x - y) / (x + y)` stands in for `log(x / y)`.
 """
 
 import math
@@ -30,6 +30,9 @@ from .marginals import Exact, Penalised
 _LIGHTEST_ROW = 1e-3
 """Rows under this share of a negligible mass would only feed denormals into the sweep."""
 
+_QUICK = 0.3
+"""The share of the error that a quick step leaves."""
+
 _LARGE_SHIFT = 0.1
 """A shift that changes the logarithm of the total mass by more than this makes the momentum stale."""
 
@@ -47,6 +50,8 @@ class _Fit(NamedTuple):
     """The least error that rounding allows."""
     downhill: Value
     """Whether the last move went against the gradient here."""
+    is_quick: Value
+    """Whether it cut the error so much that momentum would only overshoot."""
 
 
 class Search:
@@ -175,6 +180,7 @@ class Search:
     def _measure(self, target: Array) -> _Fit:
         gibbs, columns, axis, sums, state = self.gibbs, self.columns, self.columns.axis, self.sums, self.state
         misfit = axis.sum(lambda j: columns.residual(gibbs, j, target[j], sums[j]))
+        is_quick = misfit < _QUICK * state.error * state.total
         state.error, resolution = misfit / state.total, gibbs.precision.unit
         state.estimate = columns.estimate(target, sums, misfit, self.schedule.gap_per_error, self._tiny())
         if not (self.rows.has_fixed_sums and columns.has_fixed_sums):  # they read `g` itself
@@ -182,7 +188,7 @@ class Search:
                 state.total * gibbs.temperature
             )
             resolution += UNIT * exponent
-        return _Fit(target, resolution, axis.sum(lambda j: (target[j] - sums[j]) * self.move[j]) < 0)
+        return _Fit(target, resolution, axis.sum(lambda j: (target[j] - sums[j]) * self.move[j]) < 0, is_quick)
 
     def _is_stalled(self, fit: _Fit) -> Value:
         state = self.state
@@ -219,7 +225,7 @@ class Search:
         That is TAA, and GEM too: its query is this lookahead, and its query plus its momentum is this average.
         """
         gibbs, state, tiny = self.gibbs, self.state, 2 * self._tiny()
-        fresh = state.restart | fit.downhill | (state.steps < state.plain_until)
+        fresh = state.restart | fit.downhill | fit.is_quick | (state.steps < state.plain_until)
         age, previous = select(fresh, 0.0, state.age), state.weight
         weight = larger(2 / (age + 4), state.least_weight)
         stride = 2 / weight - 2

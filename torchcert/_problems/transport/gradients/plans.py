@@ -101,10 +101,8 @@ class StoredPlan(Plan):
         if shift is None or shift.per_reg is None or self.weighted_norm is None:
             return found
         assert self.slope is not None
-        floor = _FLOOR * _norm(self.slope) * self.operator.row_sums.detach().sum(-1).clamp(max=1.0)
-        floor = (floor / self.weighted_norm).clamp(max=_LARGEST_FLOOR / min(self.plan.shape[1:]) ** 0.5)
-        survival = _norm(gradient) / (shift.per_reg[:, 0] * self.weighted_norm)
-        return found._replace(survival=torch.maximum(survival, floor))
+        mass, side = self.operator.row_sums.detach().sum(-1), min(self.plan.shape[1:])
+        return found._replace(survival=survival(_norm(gradient) / shift.per_reg[:, 0], self.weighted_norm, _norm(self.slope), mass, side))
 
     def _live_cost(self) -> Tensor:
         return torch.where(self.plan > 0, self.cost.to(self.plan.dtype), 0.0)
@@ -148,6 +146,12 @@ class ImplicitPlan(Plan):
             return gradient
         moments = u * gibbs.right(self.ones, 1) + gibbs.right(v, 1) - bend * gibbs.right(self.ones, 2)
         return gradient._replace(paired=dot(self.rows, moments))
+
+
+def survival(norm: Tensor, weighted_norm: Tensor, slope_norm: Tensor, mass: Tensor, side: int) -> Tensor:
+    """From the norms of the gradient times `reg`, of `P * W` and of `W`."""
+    floor = (_FLOOR * slope_norm * mass.clamp(max=1.0) / weighted_norm).clamp(max=_LARGEST_FLOOR / side**0.5)
+    return torch.maximum(norm / weighted_norm, floor)
 
 
 def _norm(matrix: Tensor) -> Tensor:
