@@ -17,6 +17,7 @@ EXPLICIT = TRANSPORT + "explicit.py"
 GAME, MARKET, BARYCENTRE, CONVEX = (
     f"_problems/{name}/certifier.py" for name in ("game", "market", "barycentre", "convex")
 )
+FUSED, FUSED_GAME = "_kernels/cpu/transport/", "_kernels/cpu/game/certifier.py"
 POLYTOPE, REGIONS = "_solve/polytope.py", "_problems/convex/regions/"
 
 MUTANTS = {  # name: the file, the tests to run, and the replacements to make
@@ -46,7 +47,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
             "plan._replace(kernel=plan.kernel._replace(f_error=0, g_error=0)).potential_terms(lost)",
         ),
     ),
-    "plans: no allowance": (EXPLICIT, "transport", ("objective + allowance,", "objective + repair,")),
+    "plans: no allowance": (EXPLICIT, "transport", ("objective + allowance,", "objective,")),
     "plans: no penalty": (EXPLICIT, "transport", ("objective + penalty,", "objective,")),
     "vertex: no allowance": (
         TRANSPORT + "vertex.py",
@@ -59,6 +60,79 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         TRANSPORT + "tolls.py",
         "toll",
         ("min=0.0) * (1 - slack)", "min=0.0) * (1 + 1e-9)"),
+    ),
+    "links: taken for granted": (
+        TRANSPORT + "linked.py",
+        "link",
+        ("is_rounded & self._is_linked(found)", "is_rounded"),
+    ),
+    "links: any weights balance": (
+        TRANSPORT + "linked.py",
+        "link",
+        ("_is_uniform(a) & _is_uniform(given_b) & ", ""),
+    ),
+    "links: no repair": (TRANSPORT + "linked.py", "link", ("allowance = changed * (", "allowance = 0 * (")),
+    "fused: flipped mass term": (
+        FUSED + "certifier.py",
+        "kernel",
+        ("safe_columns.total + reg * (product - mass)", "safe_columns.total - reg * (product - mass)"),
+    ),
+    "fused: exact exponents": (
+        FUSED + "certifier.py",
+        "optimal_start",
+        ("f[i] - (row_error(i) + shared_error)", "f[i]"),
+        ("g[j] - gibbs.column_error(j)", "g[j]"),
+    ),
+    "fused: no lower allowance": (
+        FUSED + "certifier.py",
+        "float64_transport",
+        ("lower - 2 * instance.sum_error * magnitude - TINY", "value"),
+    ),
+    "fused: no upper allowance": (
+        FUSED + "certifier.py",
+        "float64_transport",
+        ("objective + allowance,", "objective,"),
+    ),
+    "fused: no entropy": (
+        FUSED + "certifier.py",
+        "optimal_start",
+        ("sums.entropy - mass + product", "sums.entropy - mass"),
+    ),
+    "fused: no penalty": (FUSED + "certifier.py", "kernel", ("objective + penalty.total,", "objective,")),
+    "fused: costs taken as exact": (
+        FUSED + "certifier.py",
+        "points",
+        (" + instance.error\n", "\n"),
+        (" + sums.mass * instance.error", ""),
+    ),
+    "fused: no repair": (FUSED + "fixed_mass.py", "kernel", ("changed * slope", "0 * slope")),
+    "fused: rows not stretched": (
+        FUSED + "relaxed.py",
+        "kernel",
+        ("stretch * (plan.magnitude", "0 * (plan.magnitude"),
+    ),
+    "fused: links taken for granted": (
+        FUSED + "fixed_mass.py",
+        "link",
+        ("is_linked & is_rounded", "is_rounded"),
+    ),
+    "fused: any weights balance": (
+        FUSED + "fixed_mass.py",
+        "link",
+        ("self._exact_leeway(instance), slack", "slack, slack"),
+    ),
+    "fused: no multiplier": (
+        "_kernels/cpu/scaling/marginals.py",
+        "kernel",
+        ("terms + multiplier * self.total,", "terms + multiplier * self.mass,"),
+    ),
+    "fused game: no entropy": (FUSED_GAME, "game", ("lower = row_bonus - ", "lower = 2 * row_bonus - ")),
+    "fused game: flipped sign": (FUSED_GAME, "game", ("error, -col_losses[j]", "error, col_losses[j]")),
+    "fused game: no allowance": (
+        FUSED_GAME,
+        "game",
+        ("2 * sum_error(", "0 * sum_error("),
+        ("roundoff(0)", "0"),
     ),
     "clouds: costs taken as exact": (
         "_costs/metrics.py",
@@ -143,7 +217,8 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("(high - centre) + low", "high - centre"),
     ),
 }
-TESTS = ["tests/test_rounding.py", "tests/test_soundness.py", "tests/test_references.py"]
+TESTS = ["tests/test_rounding.py", "tests/test_fused.py", "tests/test_masks.py"]
+TESTS += ["tests/test_soundness.py", "tests/test_references.py"]
 TESTS += ["tests/test_conversions.py", "tests/test_convex_edges.py", "tests/test_gallery.py"]
 
 

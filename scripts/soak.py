@@ -15,15 +15,19 @@ import sys
 import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.soundness.cases import FAMILIES, Draw
+from tests.soundness.cases import FAMILIES, LONG_SIDES, Draw
 from tests.soundness.structured import STRUCTURED, examine
 from tests.soundness.trial import Trial
+from torchcert import Status
+from torchcert._kernels import cpu
 
 _ROTATION = [
     *FAMILIES,
@@ -36,7 +40,7 @@ _ROTATION = [
     "practice",
     "practice",
 ]
-_BATCH, _SMALL_BATCH = 700, 4
+_BATCH, _LONG_BATCH, _SMALL_BATCH = 700, 100, 4
 _STRUCTURED_BATCH = 100
 _HANG_SECONDS = 600
 
@@ -45,7 +49,25 @@ def plan(seed: int) -> tuple[str, bool, int]:
     """A batch's family, whether its ranges are extreme, and its size. mpmath referees the small batches."""
     family = _ROTATION[seed % len(_ROTATION)]
     small = seed % 7 in (3, 6) and family != "practice"  # whose referee takes complex steps
-    return family, seed % 2 == 1, _SMALL_BATCH if small else _BATCH
+    long = family in ("transport", "game") and seed % 7 in (1, 5)
+    return family, seed % 2 == 1, _SMALL_BATCH if small else _LONG_BATCH if long else _BATCH
+
+
+def count_kernel_certificates(counts: collections.Counter) -> ExitStack:
+    """Of all that are checked, those that no certifier in torch has seen."""
+
+    def counting(certify):
+        def counted(*arguments):
+            certified = certify(*arguments)
+            counts["fused"] += int((certified.judged.status <= Status.MAX_ITER).sum())
+            return certified
+
+        return counted
+
+    stack = ExitStack()
+    for name in ("certify_transport", "certify_game"):
+        stack.enter_context(mock.patch.object(cpu, name, counting(getattr(cpu, name))))
+    return stack
 
 
 def run(job: tuple[int, str]) -> tuple[str, collections.Counter, str]:
@@ -56,8 +78,9 @@ def run(job: tuple[int, str]) -> tuple[str, collections.Counter, str]:
     small, counts = size == _SMALL_BATCH, collections.Counter()
     backend = str(rng.choice(["auto", "auto", "torch"]))
     triton = small and (device != "cpu" or os.environ.get("TRITON_INTERPRET") == "1")
+    lengths, counting = LONG_SIDES[seed % 5] * (size == _LONG_BATCH), count_kernel_certificates(counts)
     try:
-        draw = Draw(seed, size, [torch.float32, torch.float64][rng.integers(2)], extreme, device)
+        draw = Draw(seed, size, [torch.float32, torch.float64][rng.integers(2)], extreme, device, lengths)
         trial = Trial(
             FAMILIES[family](draw),
             draw,
@@ -75,6 +98,7 @@ def run(job: tuple[int, str]) -> tuple[str, collections.Counter, str]:
     except Exception:
         return family, counts, f"seed {seed}:\n{traceback.format_exc(limit=-2)}"
     finally:
+        counting.close()
         faulthandler.cancel_dump_traceback_later()
     counts.update(instances=size, sharp=int(trial.sharp.sum()), mpmath=size * small, triton=size * triton)
     feasible = torch.as_tensor(trial.lower < np.inf)
@@ -143,6 +167,7 @@ def soak_bounds(options: argparse.Namespace, pool: ProcessPoolExecutor) -> int:
         shares = c["sharp"] / max(c["instances"], 1), c["converged"] / max(c["ordinary"], 1)
         print(f"| {family} | {c['instances']:,} | {shares[0]:.1%} | {c['ordinary']:,} | {shares[1]:.3%} |")
     print(f"\n{totals['all']['mpmath']} refereed in mpmath, {totals['all']['triton']} run with Triton.")
+    print(f"{totals['all']['fused']:,} certificates came from a kernel.")
     return failures
 
 

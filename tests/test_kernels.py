@@ -51,7 +51,7 @@ def test_numba(name, shape, dtype, two_threads):
 
 @pytest.mark.needs("numba")
 def test_numba_without_openmp(two_threads, monkeypatch):
-    monkeypatch.setattr("torchcert._kernels.cpu.team._openmp", lambda: None)
+    monkeypatch.setattr("torchcert._kernels.staging.threads._openmp", lambda: None)
     agree("transport", "numba", torch.rand(3, 260, 260))
 
 
@@ -163,20 +163,25 @@ def test_ctrl_c_interrupts_a_long_solve(kernels, device):
 def test_a_cached_kernel_is_not_reused_after_its_constants_change(tmp_path):
     shutil.copytree(ROOT / "torchcert", tmp_path / "torchcert", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "probe.py").write_text(
-        "import ctypes\n"
-        "from torchcert._kernels.cpu.team import compile_kernel\n"
+        "import collections, logging, sys, torch\n"
+        "from torchcert._kernels.staging import Crew, launch\n"
         "from torchcert._solve.tuning import STALL_STEPS\n"
-        "def body(table):\n"
-        "    table[0] = STALL_STEPS\n"
-        "kernel, table = compile_kernel(body), (ctypes.c_int64 * 1)()\n"
-        "kernel.ctypes(table)\n"
-        "print(table[0], kernel.cache_hits)\n"
+        "logging.basicConfig(stream=sys.stdout)\n"
+        "def body(run, given):\n"
+        "    given.out.pointer.store(0, STALL_STEPS)\n"
+        "given = collections.namedtuple('Given', 'out')(torch.zeros(1, dtype=torch.int64))\n"
+        "launch(body, (given,), Crew(1))\n"
+        "print(given.out.item())\n"
     )
 
     def run():
-        return python(f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import probe").split()
+        *log, found = python(f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import probe").splitlines()
+        return int(found), ["compiling" in line for line in log]
 
-    assert (run()[1], run()[1]) == ("0", "1")
+    assert (run(), run()) == ((64, [True]), (64, []))
+    for path in tmp_path.rglob("kernel-*.o"):
+        path.write_bytes(path.read_bytes()[:200])
+    assert run() == (64, [True])
     with (tmp_path / "torchcert" / "_solve" / "tuning.py").open("a") as source:
         source.write("STALL_STEPS = 7\n")
-    assert run() == ["7", "0"]
+    assert run() == (7, [True])

@@ -45,6 +45,26 @@ def test_six_times_the_cost_at_most_however_long_the_solve(kernels):
     assert long <= 6 and long <= short + 0.5
 
 
+@pytest.mark.parametrize("kernels", ["torch", "auto"])
+def test_six_times_the_cost_at_most_under_masks(kernels):
+    peaks = measure(
+        f"""
+        def train(size, fill):
+            index, cost = torch.arange(size, dtype=torch.int16), torch.rand(size, size)
+            cost.masked_fill_((index[:, None] - index).abs() > size // 4, fill).requires_grad_()
+            plan = tc.EntropicOT(0.05, backend="{kernels}")(cost).plan
+            plan.backward(torch.rand(size, size))
+        train(300, 1e9)
+        before = memory("VmRSS")
+        for fill in (torch.inf, 1e9):
+            train(2500, fill)
+            print((memory() - before) / (4 * 2500**2))
+    """,
+        env=PROMPT_FREES,
+    )
+    assert max(peaks) <= 6
+
+
 def test_a_shared_cost_is_not_copied():
     (copies,) = measure(
         """

@@ -60,13 +60,22 @@ def test_transport(dtype, shift, backend):
     )
 
 
-def test_the_float32_certifier_at_an_optimal_start():
-    cost = rand(24, 4, 2).float()
+@pytest.mark.parametrize("size", [12, 24], ids=["in rows", "in lanes"])
+def test_float32_transport_at_an_optimal_start(size, backend):
+    cost = rand(size, 4, 2).float()
     start = tc.EntropicOT(0.25, **LIMIT)(cost.double())
-    result = tc.EntropicOT(0.25, tol=1e-3)(cost, init=start)
+    result = tc.EntropicOT(0.25, tol=1e-3, backend=backend)(cost, init=start)
     assert (result.gap > 1e-6).all(), "this was meant to take the float32 certifier"
     for lower, upper, matrix in zip(result.lower.tolist(), result.upper.tolist(), cost):
         assert lower <= two_column_transport(exact(matrix), 0.25) <= upper
+
+
+@pytest.mark.parametrize("size", [12, 24], ids=["in rows", "in lanes"])
+def test_float64_transport_in_the_kernel(size):
+    cost = rand(size, 4, 2) + 1000
+    start = tc.EntropicOT(0.25, **LIMIT)(cost)
+    result = tc.EntropicOT(0.25, tol=1e-3)(cost, init=start)
+    assert_brackets(result, [two_column_transport(exact(c), 0.25) for c in cost])
 
 
 @pytest.mark.parametrize("reg", [0.0, 0.25])
@@ -133,9 +142,12 @@ def test_game(heat, backend):
 
         return golden_maximum(guarantee, 0, 1)
 
-    assert_brackets(
-        tc.ZeroSumGame(heat, backend=backend, **LIMIT)(payoff), [optimum(exact(A)) for A in payoff]
+    optima, result = (
+        [optimum(exact(A)) for A in payoff],
+        tc.ZeroSumGame(heat, backend=backend, **LIMIT)(payoff),
     )
+    assert_brackets(result, optima)
+    assert_brackets(tc.ZeroSumGame(heat, backend=backend, tol=1e-3)(payoff, init=result), optima)
 
 
 def test_market_with_one_good():

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from .soundness.cases import FAMILIES, Draw
+from .soundness.cases import FAMILIES, LONG_SIDES, Draw
 from .soundness.trial import Trial
 
 DTYPES = [torch.float32, torch.float64]
@@ -30,6 +30,15 @@ def test_random_instances(family, seed, device):
         result = trial.solve(backend=backend, max_iter=100)
     trial.certify()
     trial.certify(result)
+
+
+@pytest.mark.parametrize("family", ["transport", "game"])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 10))])
+def test_long_sides(family, seed, device):
+    draw = Draw(seed + 40, 10, DTYPES[seed // 2 % 2], seed % 2 == 1, device, LONG_SIDES[seed % 5])
+    trial = Trial(FAMILIES[family](draw), draw, witness_steps=520)
+    for steps in (0, 3, 150):
+        trial.solve(max_iter=steps, warm=steps == 3)
 
 
 @pytest.mark.parametrize("family", ["transport", "game", "market"])

@@ -12,6 +12,9 @@ import torchcert as tc
 from ..gallery import GALLERY, TORCH
 from . import referees as ref
 
+LONG_SIDES = [(3, 40), (70, 5), (21, 33), (66, 17), (7, 16)]
+"""For the kernels' whole blocks and ragged ends, their chunks of rows, and their transposed problems."""
+
 
 @dataclass
 class Case:
@@ -32,7 +35,7 @@ class Case:
 class Draw:
     """Ordinary draws stay in the ranges where default settings should converge."""
 
-    def __init__(self, seed, size, dtype, extreme, device="cpu"):
+    def __init__(self, seed, size, dtype, extreme, device="cpu", lengths=None):
         self.rng, self.size, self.dtype, self.extreme, self.device = (
             np.random.default_rng(seed),
             size,
@@ -40,6 +43,7 @@ class Draw:
             extreme,
             device,
         )
+        self.lengths = list(lengths or ())
         self.scale = self.spread(*((-20, 20) if extreme else (-3, 3)))
 
     def spread(self, low, high, *shape):
@@ -52,7 +56,7 @@ class Draw:
         return self.rng.random((self.size, *shape)) < share
 
     def length(self):
-        return int(self.choice(1, 2, 2, 3, 3, 4, 5, 7))
+        return self.lengths.pop(0) if self.lengths else int(self.choice(1, 2, 2, 3, 3, 4, 5, 7))
 
     def stored(self, array):
         return torch.tensor(array).to(self.dtype).double().numpy()
@@ -111,6 +115,7 @@ def transport(draw, geometry="matrix"):
     if geometry == "matrix":
         cost = draw.matrix(n, m) * draw.scale[:, None, None] if relaxed else draw.scaled(draw.matrix(n, m))
         wall = draw.choice(np.inf, 1e9 * draw.scale[:, None, None]) if draw.extreme else np.inf
+        wall = wall if n <= 7 else 1e9 * draw.scale[:, None, None]  # the referee tries every set of rows
         cost = draw.stored(np.where(draw.some(0.25, 1, 1) & draw.some(0.2, n, m), wall, cost))
         costs, describe = (lambda wide: wide(cost)), lambda dtype: draw.tensor(cost, dtype)
     elif geometry == "cloud":

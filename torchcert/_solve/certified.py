@@ -70,6 +70,8 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
     """A record with an optional field for each output of a solve that carries a gradient."""
     valid_input: ClassVar[str]
     """What `INVALID_INPUT` means for this problem."""
+    has_kernel: ClassVar[bool] = False
+    """Whether `fused` can ever apply."""
     ranks: ClassVar[tuple[int | None, ...]]
     """Of the inputs. They are read once, since a compiler cannot trace that."""
 
@@ -97,6 +99,10 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
 
     def problem(self, prepared: Prepared, route: int) -> Problem[Any, Solution]:
         raise NotImplementedError
+
+    def solve_route(self, prepared: Prepared, route: int, log: list[Check] | None) -> Outcome[Solution]:
+        problem = self.problem(prepared, route)
+        return problem.conclude(solve(problem, log))
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         raise NotImplementedError
@@ -189,7 +195,7 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
                 search.step()
 
     def _may_fuse(self) -> bool:
-        return self.settings.fused and not self.variant.certify
+        return self.has_kernel and self.settings.fused and not self.variant.certify
 
     def _fused(self, inputs: Any) -> Fused[Inputs, Solution] | None:
         size = batch_size(inputs)
@@ -227,8 +233,7 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
             problem = self.problem(prepared, route)
             outcome = _without_steps(problem.certify_candidate(), problem.tol)
         else:
-            problem = self.problem(prepared, route)
-            outcome = problem.conclude(solve(problem, log if self.settings.history else None))
+            outcome = self.solve_route(prepared, route, log if self.settings.history else None)
         return outcome._replace(distance=self.distance(prepared, outcome).nan_to_num(INF, INF))
 
     def _invalid(self, inputs: Inputs, size: int) -> Outcome[Solution]:

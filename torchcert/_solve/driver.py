@@ -139,13 +139,13 @@ def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -
         latest, miss = _judge(problem, attempt, pending.spent)
         missed = latest.status == Status.MAX_ITER
         if not bool(missed.any()):
-            return _written(whole, pending.positions, latest)
+            return written(whole, pending.positions, latest)
         pending, idle = pending.noting(attempt, latest.gap), idle + (not bool(steps.any()))
         eligible = missed & (pending.spent < max_iter) & (idle <= _MOST_IDLE_ATTEMPTS)
         retried, attempt, rows = _retry(problem, attempt, miss, eligible.nonzero()[:, 0])
         if len(rows) < len(missed):
             latest = _give_up(problem, latest, pending, missed.index_fill(0, rows, False))
-            whole = _written(whole, pending.positions, latest)
+            whole = written(whole, pending.positions, latest)
             if len(rows) == 0:
                 return whole
         del latest  # its plan is not to outlive it into the next search
@@ -198,12 +198,12 @@ def _give_up(problem: Problem, latest: Outcome, pending: _Pending, ending: Tenso
     rows = (ending & (latest.gap > pending.least_gap)).nonzero()[:, 0]
     if len(rows):
         earlier, _ = _judge(problem.select(rows), *take((pending.best, pending.spent), rows))
-        latest = _written(latest, rows, earlier)
+        latest = written(latest, rows, earlier)
     early = ending & (latest.status == Status.MAX_ITER) & (pending.spent < problem.settings.max_iter)
     return latest._replace(status=latest.status.masked_fill(early, Status.PRECISION_LIMIT))
 
 
-def _written(whole: Outcome | None, rows: Tensor, part: Outcome) -> Outcome:
+def written(whole: Outcome | None, rows: Tensor, part: Outcome) -> Outcome:
     """`whole` with `part` at `rows`. Until some instance has ended, `part` is the whole batch."""
 
     def write(field: Tensor, new: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ def large_empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Ten
 
 
 def large_zeros(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """`torch.zeros` for a CPU tensor of which little will be written. The system maps each page on first use."""
+    """`torch.zeros` for a CPU tensor of which little is written. The system maps each page on first use."""
     size = math.prod(shape) * dtype.itemsize
     if size < _HUGE_PAGE:
         return like.new_zeros(shape, dtype=dtype)

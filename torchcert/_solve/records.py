@@ -52,4 +52,6 @@ def map_tensors(function: Callable[..., Tensor], record: Record, *others: Record
         return record
     if others:
         return type(node)(*[map_tensors(function, *fields) for fields in zip(node, *others)])
-    return type(node)(*[function(own) if isinstance(own, Tensor) else own and map_tensors(function, own) for own in node])
+    return type(node)(
+        *[function(own) if isinstance(own, Tensor) else own and map_tensors(function, own) for own in node]
+    )

@@ -74,10 +74,10 @@ WILDEST_POTENTIAL = 1e60
 # Transport
 
 TYPICAL_GAP, LEAST_GAP, LARGEST_GAP = 1e-5, 1e-3, 1e-2
-"""The default tolerance per unit of fixed mass: the first times a typical cost, within the others times `reg`."""
+"""The default `tol` per unit of fixed mass: the first times a typical cost, within the others times `reg`."""
 
 PENALISED_GAP = 1e-6
-"""The same under a penalty, in units of `min(rho, sqrt(rho reg))`. That gap is quadratic in the plan's error."""
+"""The same under a penalty, in units of `min(rho, sqrt(rho reg))`. That gap is quadratic in the error."""
 
 MARGINAL_ERROR = 1e-3
 """The most that the default allows. As a rule its gap asks for less."""
@@ -97,7 +97,7 @@ FURTHEST_POTENTIAL = 1e3
 # Games
 
 QUANTAL_GAP, ONE_SIDED_GAP = 1e-6, 5e-6
-"""At which strategies are right to a fraction of 1%, in units of the lower of two temperatures, or of the one."""
+"""Where strategies are right to a fraction of 1%, over the lower of two temperatures, or over the one."""
 
 TOLERATED_GAP = 4
 """Times that gap, where rounding keeps a search from reaching it."""

@@ -82,7 +82,11 @@ class Arguments:
 
     def spanning(self, tensor: Tensor, rank: int) -> Tensor:
         """`tensor`, whose last `rank` dimensions are one instance, with all the batch's before them."""
-        return tensor if tensor.dim() == rank and not self.batch else tensor.expand(self.batch + tuple(tensor.shape[tensor.dim() - rank :]))
+        return (
+            tensor
+            if tensor.dim() == rank and not self.batch
+            else tensor.expand(self.batch + tuple(tensor.shape[tensor.dim() - rank :]))
+        )
 
     def flat(self, inputs: Record, ranks: tuple[int | None, ...]) -> Record:
         """Each input with a first dimension that is the whole batch, or 1 if the batch shares it."""

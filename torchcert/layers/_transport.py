@@ -74,7 +74,10 @@ class TransportLayer(CertifiedLayer):
 
     def _relaxed(self) -> list[bool]:
         rows, columns = self.row_penalty, self.column_penalty
-        return [isinstance(rows, Tensor) or not _is_zero(1 / rows), isinstance(columns, Tensor) or not _is_zero(1 / columns)]
+        return [
+            isinstance(rows, Tensor) or not _is_zero(1 / rows),
+            isinstance(columns, Tensor) or not _is_zero(1 / columns),
+        ]
 
     def _read(self, cost: Any, a: Any, b: Any, *, certify: bool) -> Call:
         arguments = Arguments()
@@ -119,7 +122,11 @@ class TransportLayer(CertifiedLayer):
     def _transport(self, call: Call) -> Outcome[Solution]:
         operation, inputs = self._operation(call)
         outcome = call.arguments.unflatten(operation(inputs))
-        return outcome._replace(solution=_swapped_solution(outcome.solution)) if operation.variant.flipped else outcome
+        return (
+            outcome._replace(solution=_swapped_solution(outcome.solution))
+            if operation.variant.flipped
+            else outcome
+        )
 
 
 def _swapped_inputs(inputs: Inputs) -> Inputs:

@@ -72,7 +72,7 @@ def _set_exponents(
     out: Array, layout: AlongRows, given: Arguments, i: Any, logits: Array, scale: Any, takes_root: bool
 ) -> Any:
     """`logits + scale * cost` for one point; returns the largest."""
-    tops, y = Variable(constant(-math.inf).spread()), given.y.pointer + given.y.index(layout.instance)
+    tops, y = Variable(constant(-math.inf).spread()), given.y.pointer + given.y.place(layout.instance)
     for j in out.axis.blocks():
         distance = Variable(constant(0.0).spread())
         for k in loop(0, given.dims):

@@ -43,7 +43,7 @@ class Passage(ExitStack):
         self.enter_context(when(condition))
 
     def judge(self, bounds: Bounds, tol: Value, error: Value, steps: Value, otherwise: Operand) -> Value:
-        """Write the outcome, and return whether it is final. Above an `error` of 1, no gap is small enough."""
+        """Write the outcome, and say whether it is final. Above an `error` of 1, no gap is small enough."""
         gap, judged = bounds.gap, self.judged
         tol = select((error > 1) & (gap <= tol), gap / error, tol)
         is_sound = (gap >= 0) & (gap < math.inf) & (error < math.inf)

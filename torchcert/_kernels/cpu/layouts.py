@@ -1,7 +1,7 @@
 """What the lanes hold: a stretch of one instance's row, or the same entry of many instances.
 
-Kernels are written against `Axis` and `Array`, so one source serves both. A number that belongs to an instance
-is then a single one, or one per lane.
+Kernels are written against `Axis` and `Array`, so one source serves both. A number that belongs to an
+instance is then a single one, or one per lane.
 """
 
 import math
@@ -99,7 +99,7 @@ class Layout(ABC):
         return Axis(self, length, constant(length))
 
     def read(self, buffer: Buffer, *position: Value, wanted: Value | None = None) -> Value:
-        return buffer.pointer.load(buffer.index(self.instance, *position), wanted)
+        return buffer.pointer.load(buffer.place(self.instance, *position), wanted)
 
     def read_optional(self, buffer: Buffer, default: float) -> Value:
         found = self.variable(default)
@@ -108,7 +108,7 @@ class Layout(ABC):
         return found.value
 
     def write(self, buffer: Buffer, value: Operand, *position: Value, wanted: Value | None = None) -> None:
-        buffer.pointer.store(buffer.index(self.instance, *position), value, wanted)
+        buffer.pointer.store(buffer.place(self.instance, *position), value, wanted)
 
 
 class AlongRows(Layout):

@@ -135,7 +135,7 @@ def _lies_in_rows(buffer: Buffer, rows: Axis, columns: Axis) -> Value:
 
 
 def _start(buffer: Buffer, row: Value, columns: Axis) -> Pointer:
-    return buffer.pointer + buffer.index(columns.layout.instance, row, columns.origin(constant(0)))
+    return buffer.pointer + buffer.place(columns.layout.instance, row, columns.origin(constant(0)))
 
 
 def _either(condition: Value, chosen: Pointer, other: Pointer) -> Pointer:

@@ -247,5 +247,5 @@ def solve_programs(run: Run, given: Arguments) -> None:
     layout, n = AlongRows(run), given.n
     scratch = run.allocate(F64, lambda: (n + _WORK_VECTORS) * n), run.allocate(I64, lambda: 2 * n)
     for _ in layout.instances(constant(0), given.size):
-        own = (buffer.pointer + buffer.index(layout.instance) for buffer in (given.hessians, given.vectors))
+        own = (buffer.pointer + buffer.place(layout.instance) for buffer in (given.hessians, given.vectors))
         layout.write(given.solved, run.call(given.solver, n, given.balanced, *own, *scratch))

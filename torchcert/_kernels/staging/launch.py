@@ -10,7 +10,7 @@ import struct
 from array import array
 from collections.abc import Callable
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from llvmlite import ir

@@ -38,9 +38,16 @@ class Code(NamedTuple):
 def load_or_compile(description: str, emit: Callable[[Any], None]) -> Code:
     """`emit` fills in a function, and has to follow from its `description` and the kernels' source."""
     here = Path(__file__).parents[1]
-    sources = here / "cpu", here / "staging", here / "tasks.py", *(Path(str(m.__file__)) for m in (numerics, scale, tuning))
+    sources = (
+        here / "cpu",
+        here / "staging",
+        here / "tasks.py",
+        *(Path(str(m.__file__)) for m in (numerics, scale, tuning)),
+    )
     with _LOCK:
-        key = hashlib.sha256(repr((description, digest(*sources), _processor(), llvmlite.__version__)).encode())
+        key = hashlib.sha256(
+            repr((description, digest(*sources), _processor(), llvmlite.__version__)).encode()
+        )
         paths = [folder / f"kernel-{key.hexdigest()[:24]}.o" for folder in _cache_folders()]
         code = next(filter(None, map(_read, paths)), None)
         if code is None:
@@ -58,9 +65,14 @@ def _compile(emit: Callable[[Any], None]) -> bytes:
     source, target = ir.Module(), _target()
     source.triple, source.data_layout = target.triple, str(target.target_data)
     emit(ir.Function(source, ir.FunctionType(ir.VoidType(), [ir.IntType(64).as_pointer()]), _ENTRY))
-    module, options = binding.parse_assembly(str(source)), binding.create_pipeline_tuning_options(speed_level=1)
+    module, options = (
+        binding.parse_assembly(str(source)),
+        binding.create_pipeline_tuning_options(speed_level=1),
+    )
     module.verify()
-    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False  # the source has done so
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = (
+        False  # the source has done so
+    )
     passes = binding.create_pass_builder(target, options)
     passes.getModulePassManager().run(module, passes)
     return target.emit_object(module)
@@ -74,7 +86,9 @@ def _processor() -> tuple[str, str]:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:  # the name implies them
         features = ""
-    return os.environ.get("NUMBA_CPU_NAME", binding.get_host_cpu_name()), os.environ.get("NUMBA_CPU_FEATURES", features)
+    return os.environ.get("NUMBA_CPU_NAME", binding.get_host_cpu_name()), os.environ.get(
+        "NUMBA_CPU_FEATURES", features
+    )
 
 
 def _target() -> Any:

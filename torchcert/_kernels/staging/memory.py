@@ -119,5 +119,5 @@ class Buffer(NamedTuple):
         """False for `None`."""
         return self.pointer.address > 0
 
-    def index(self, *position: Operand) -> Value:
+    def place(self, *position: Operand) -> Value:
         return sum((stride * at for stride, at in zip(self.strides, position)), constant(0))

@@ -1,7 +1,7 @@
 """The threads of a launch, and their scratch memory.
 
-They are torch's own OpenMP team where that can be reached. A second pool would compete with those threads,
-which spin for milliseconds after every torch operation. No Python runs on them, and the GIL is free throughout.
+They are torch's own OpenMP team where that can be reached. A second pool would compete with those,
+which spin for milliseconds after every torch operation. No Python runs on them, and the GIL stays free.
 """
 
 import ctypes

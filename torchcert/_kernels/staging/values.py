@@ -167,7 +167,10 @@ def fold(vector: Value, combine: Callable[[Value, Value], Value]) -> Value:
 
 
 def call(name: str, result: Any, *arguments: Any) -> Any:
-    module, signature = TRACE.builder.module, ir.FunctionType(result, [argument.type for argument in arguments])
+    module, signature = (
+        TRACE.builder.module,
+        ir.FunctionType(result, [argument.type for argument in arguments]),
+    )
     return TRACE.builder.call(module.globals.get(name) or ir.Function(module, signature, name), arguments)
 
 

@@ -21,6 +21,7 @@ from .records import Cotangents, Inputs, Solution, Variant
 
 class SolveGame(Certified[Inputs, Prepared, Solution]):
     variant_type, inputs_type, solution_type, cotangents_type = Variant, Inputs, Solution, Cotangents
+    has_kernel = True
     valid_input = (
         "payoffs of legal actions must be finite (mark the others in row_mask and col_mask), each player "
         "needs a legal action, and temperature must be finite and at least 0"

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from .components import find_components, least_neighbour
 
 
 class Blocks(NamedTuple):
@@ -20,9 +21,18 @@ class Blocks(NamedTuple):
     @classmethod
     def among(cls, allowed: Tensor, a: Tensor, b: Tensor) -> "Blocks":
         """A point without weight connects nothing, and joins the block of any neighbour."""
-        given = (tensor.cpu().numpy() for tensor in (allowed.expand(len(a), -1, -1), a > 0, b > 0))
-        sides = zip(*map(_label, *given))
-        return cls(*(torch.from_numpy(np.stack(side)).to(a.device) for side in sides))
+        (n, m), live_rows, live_columns = allowed.shape[1:], a > 0, b > 0
+        rows, columns, _ = find_components(allowed & live_rows[:, :, None] & live_columns[:, None])
+        rows = torch.where(rows < 0, m + torch.arange(n, device=a.device), rows).masked_fill(
+            ~live_rows, n + m
+        )
+        columns = columns.masked_fill(~live_columns, n + m)
+        rows, columns = (
+            torch.where(live_rows, rows, least_neighbour(allowed, columns)),
+            torch.where(live_columns, columns, least_neighbour(allowed.mT, rows)),
+        )
+        first = columns.amin(-1, keepdim=True)  # a problem in one piece is all block 0
+        return cls(*(side * ((side != first) & (side < n + m)) for side in (rows, columns)))
 
     def row_totals(self, vector: Tensor) -> Tensor:
         return self._zeros(vector).scatter_add(1, self.rows, vector)
@@ -32,22 +42,3 @@ class Blocks(NamedTuple):
 
     def _zeros(self, like: Tensor) -> Tensor:
         return like.new_zeros(len(like), self.rows.shape[1] + self.columns.shape[1])
-
-
-def _label(
-    allowed: np.ndarray, live_rows: np.ndarray, live_columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    n, m = allowed.shape
-    rows, columns = np.zeros(n, np.int64), n + np.arange(m)
-    open_rows, open_columns, block = live_rows.copy(), live_columns.copy(), 0
-    while open_rows.any():
-        frontier = np.flatnonzero(open_rows)[:1]
-        while len(frontier):
-            rows[frontier], open_rows[frontier] = block, False
-            reached = np.flatnonzero(allowed[frontier].any(0) & open_columns)
-            columns[reached], open_columns[reached] = block, False
-            frontier = np.flatnonzero(allowed[:, reached].any(1) & open_rows)
-        block += 1
-    rows[~live_rows] = columns[(allowed[~live_rows] & live_columns).argmax(1)]
-    columns[~live_columns] = rows[(allowed[:, ~live_columns] & live_rows[:, None]).argmax(0)]
-    return rows, columns

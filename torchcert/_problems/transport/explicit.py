@@ -3,28 +3,50 @@
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import INF, TINY, matrix_total, roundoff, safe_log
+from ..._solve.batch import tile_of, tiles
+from ..._solve.numerics import INF, TINY, roundoff, safe_log
 from .instances import Instances, Primal
 from .kernel import Potentials
 
 
 def bound_plan(problem: Instances, plan: Tensor, guide: Potentials) -> Primal:
-    """`<C, P> + reg KL(P | a b^T)` plus any penalties, for a feasible `P` near the non-negative `plan`."""
-    constraints, reg, cost = problem.constraints, problem.reg, problem.pairs.matrix(problem)
-    a, b = constraints.rows.weights, constraints.columns.weights
-    allowed = (a > 0)[:, :, None] & (b > 0)[:, None] & (cost < INF)
+    """The objective of a feasible plan near the non-negative `plan`."""
+    constraints, cost = problem.constraints, problem.pairs.matrix(problem)
+    allowed = (
+        (constraints.rows.weights > 0)[:, :, None] & (constraints.columns.weights > 0)[:, None] & (cost < INF)
+    )
     plan, repair, verdict = constraints.repair(problem, plan * allowed, allowed, guide)
+    primal = evaluate_plan(problem, plan)
+    return primal._replace(upper=primal.upper + repair, allowance=primal.allowance + repair, verdict=verdict)
 
-    mass, costs = plan.sum((1, 2)), plan * torch.where(plan > 0, cost, 0.0)
-    log_plan, log_a, log_b = safe_log(plan), safe_log(a)[:, :, None], safe_log(b)[:, None]
-    divergence = matrix_total(plan * (log_plan - log_a - log_b)) - mass + constraints.mass_product()
-    entropic = matrix_total(plan * (log_plan.abs() + log_a.abs() + log_b.abs() + 2))
-    objective = matrix_total(costs) + reg * divergence
-    magnitude = matrix_total(costs.abs()) + reg * (entropic + constraints.mass_product())
+
+def evaluate_plan(problem: Instances, plan: Tensor) -> Primal:
+    """`<C, P> + reg KL(P | a b^T)` plus any penalties, and the rounding of those sums."""
+    constraints, reg = problem.constraints, problem.reg
+    transport_cost, cost_size, logs, log_size = _entry_sums(problem, plan)
+    mass, product = plan.sum(2).sum(1), constraints.mass_product()
+    objective, magnitude = (
+        transport_cost + reg * (logs - mass + product),
+        cost_size + reg * (log_size + product),
+    )
     for penalty, size in constraints.penalties(plan.sum(2), plan.sum(1)):
         objective, magnitude = objective + penalty, magnitude + size
-    allowance = (4 * roundoff(constraints.terms) * magnitude + mass * problem.cost.error).detach()
-    allowance = allowance + repair + TINY
-    return Primal(
-        objective + allowance, allowance, mass, matrix_total(costs), plan, verdict=verdict, evaluated=plan
-    )
+    allowance = (4 * roundoff(constraints.terms) * magnitude + mass * problem.cost.error).detach() + TINY
+    return Primal(objective + allowance, allowance, mass, transport_cost, plan, evaluated=plan)
+
+
+def _entry_sums(problem: Instances, plan: Tensor) -> tuple[Tensor, ...]:
+    """`<C, P>` and `<P, log(P / a b^T)>`, each followed by the magnitude of its terms."""
+    cost, sums = problem.pairs.matrix(problem), plan.new_empty(4, *plan.shape[:2])
+    log_a, log_b = safe_log(problem.constraints.rows.weights), safe_log(problem.constraints.columns.weights)
+    for instances, rows in tiles(plan.shape, plan.device):
+        own, own_a, own_b = plan[instances, rows], log_a[instances, rows, None], log_b[instances, None]
+        costs, logs = own * torch.where(own > 0, tile_of(cost, instances, rows), 0.0), safe_log(own)
+        terms = (
+            costs,
+            costs.abs(),
+            own * (logs - own_a - own_b),
+            own * (logs.abs() + own_a.abs() + own_b.abs() + 2),
+        )
+        sums[:, instances, rows] = torch.stack([term.sum(-1) for term in terms])
+    return sums.sum(-1).unbind()

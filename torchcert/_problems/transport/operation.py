@@ -10,6 +10,7 @@ from ..._solve.autograd import recording
 from ..._solve.batch import take
 from ..._solve.certificate import Certificate, Outcome
 from ..._solve.certified import DOUBLE, Certified, Fused
+from ..._solve.driver import Check, solve, written
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named, read
 from .certifier import certify_empty
@@ -18,9 +19,10 @@ from .gradients.fused import pull_back_fused
 from .gradients.pullback import Backward, Wanted, pull_back
 from .gradients.weightless import is_seeded, pull_through_answers
 from .intake import Prepared, Route, prepare
+from .linked import LinkedTransport
 from .masked import MaskedTransport
 from .problem import Transport
-from .records import Cotangents, Factors, Inputs, Solution, Variant
+from .records import Cotangents, Factors, Inputs, Progress, Solution, Variant
 
 _GEOMETRY = {"cost", "x", "y"}
 
@@ -28,6 +30,7 @@ _GEOMETRY = {"cost", "x", "y"}
 class SolveTransport(Certified[Inputs, Prepared, Solution]):
     variant_type, inputs_type, cotangents_type = Variant, Inputs, Cotangents
     variant: Variant
+    has_kernel = True
     valid_input = (
         "weights must be finite, non-negative and of equal mass (else see unbalanced= and mass=), reg "
         "positive, and costs between weighted points neither NaN nor -inf; rescale masses, and an unbalanced "
@@ -73,6 +76,23 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         kind = MaskedTransport if route & Route.MASKED else Transport
         return kind.of(prepared, route, self.variant, self.settings)
 
+    def solve_route(self, prepared: Prepared, route: int, log: list[Check] | None) -> Outcome[Solution]:
+        """Masked instances are routed exactly only if their plans cannot be linked."""
+        if (
+            not route & Route.MASKED
+            or self.variant.unregularised
+            or log is not None
+            or not self.settings.may_finish
+        ):
+            return super().solve_route(prepared, route, log)
+        linked = solve(LinkedTransport.of(prepared, route, self.variant, self.settings))
+        rows = (~linked.converged).nonzero()[:, 0]
+        if len(rows) == 0:
+            return linked
+        progress = Progress(linked.solution.g, prepared.inputs.reg, linked.iterations)
+        prepared = prepared._replace(inputs=prepared.inputs._replace(progress=progress))
+        return written(linked, rows, super().solve_route(take(prepared, rows), route, log))
+
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         gap, mass = outcome.gap.detach(), outcome.solution.plan_mass
         assert mass is not None
@@ -93,7 +113,11 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         call, general = Backward(inputs, outcome, cotangents), partial(self._pull_back, route, wanted)
         if tuple(wanted) == ("cost",) and (fused := pull_back_fused(call, self.variant, self.settings)):
             gradient, rows = fused
-            return {"cost": gradient if len(rows) == 0 else gradient.index_put_((rows,), general(take(call, rows))["cost"].to(gradient.dtype))}
+            return {
+                "cost": gradient
+                if len(rows) == 0
+                else gradient.index_put_((rows,), general(take(call, rows))["cost"].to(gradient.dtype))
+            }
         return general(call)
 
     def _pull_back(self, route: int, wanted: Sequence[str], call: Backward) -> Tensors:

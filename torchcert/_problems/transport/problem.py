@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._costs.dense import DenseCost
+from ..._kernels.compiling import COMPILED
 from ..._kernels.flows import Flows
 from ..._solve.batch import choose
 from ..._solve.certificate import Certificate
@@ -33,6 +34,9 @@ from .vertex import bound_vertex
 
 _CANDIDATE_SMOOTHING = 1e-3
 """The share of the cost's range at which a candidate potential for exact transport forms its plan."""
+
+_FINISHED_SMOOTHING, _FINISHED_GAP = 4e-4, 1.5e-3
+"""Over the cost's range: from there on, more steps cost more than they save a compiled finisher."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,8 @@ class Transport(ScalingProblem[Solution]):
         reg, goal = instances.objective.first_stage(
             instances, extent, torch.maximum(self.goal, self.resolution)
         )
+        if self._finishes() and COMPILED:
+            reg, goal = _FINISHED_SMOOTHING * extent, _FINISHED_GAP * extent * constraints.moved
         if self._judges_estimate():
             goal = torch.minimum(goal, 0.9 * self._accurate_estimate(constraints.moved))
         start = None if init is None else self._column_potential(init, reg)

@@ -58,9 +58,7 @@ def certify(payoff: Matrix, maximiser: Side, minimiser: Side) -> Certificate:
     lower = row_bonus - minimiser.best_value(lambda j: fma(col_sizes[j], error, -col_losses[j]))
     entropies = error * (rows.temperature + minimiser.temperature) * (1 + 2 * log(larger(n, m).to(F64)))
     allowance = entropies + roundoff(0) * (abs(upper) + abs(lower)) + 1e-300
-    value, size = (
-        payoff.rows.sum(lambda i, own=own: rows.strategy[i] * own[i]) for own in (row_payoffs, row_sizes)
-    )  # type: ignore[misc]
+    value, size = (payoff.rows.sum(lambda i: rows.strategy[i] * own[i]) for own in (row_payoffs, row_sizes))
     return Certificate(
         Bounds(
             value + row_bonus - col_bonus,

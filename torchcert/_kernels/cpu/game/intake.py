@@ -75,10 +75,8 @@ def take_in(passage: Passage, given: GameGiven, kind: Kind, working: Kind) -> Ga
         passage.require(
             goal >= select(is_smooth, tuning.FLOAT32_SMOOTH_GAP, tuning.FLOAT32_GAP), Ending.NEEDS_DOUBLE
         )
-    rows, cols = (
-        Player(*side, t / width, entropic)
-        for *side, t, entropic in zip(axes, masks, temperatures, is_entropic)
-    )
+    rows = Player(axes[0], given.row_mask, temperatures[0] / width, is_entropic[0])
+    cols = Player(axes[1], given.col_mask, temperatures[1] / width, is_entropic[1])
     _start(rows, given.init_row)
     _start(cols, given.init_col)
     return Game(

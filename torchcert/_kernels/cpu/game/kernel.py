@@ -120,7 +120,7 @@ def _solve(game: Game, payoff: Buffer, batch: Batch, kind: Kind) -> Search:
 
 
 def _certify(game: Game, estimate: Value, working: Kind) -> tuple[Certificate, Value, Value]:
-    """The certificate of the strategies as they are returned, its tolerance, and their error over what is allowed."""
+    """The certificate of the strategies as returned, its tolerance, and their error over what is allowed."""
     players, unit, layout = (game.rows, game.cols), PRECISIONS[working].unit, game.payoff.rows.layout
     sides = [Side(normalise(p.best), p.log_legal, t) for p, t in zip(players, game.temperatures)]
     exact = layout.state(gap=0.0, allowance=0.0)
@@ -130,7 +130,7 @@ def _certify(game: Game, estimate: Value, working: Kind) -> tuple[Certificate, V
             exact.gap, exact.allowance = unrounded.gap, unrounded.allowance
     if working == F32:
         for player in players:
-            normalise(player.best.fill(lambda j, player=player: player.best[j].to(F32).to(F64)))  # type: ignore[misc]
+            normalise(player.best.fill(lambda j: player.best[j].to(F32).to(F64)))
     certificate = certify(game.payoff, *sides)
     bounds: Bounds = certificate.bounds
     if working == F64:

@@ -26,7 +26,7 @@ _PIVOTS_PER_ACTION = 4
 class _Side:
     """The variables on one edge of the tableau, whose `values + perturbation * nudges` stay non-negative."""
 
-    def __init__(self, axis: Axis, values: Entries, first_label: Value) -> None:
+    def __init__(self, axis: Axis, values: Entries | float, first_label: Value) -> None:
         self.axis, self.values, self.nudges = axis, axis.map(values), axis.map(0.0)
         self.labels = axis.map(lambda k: k.position + first_label, I64)
 
@@ -52,7 +52,7 @@ class _Side:
     def eliminate(self, rates: Array, at: Value) -> None:
         for vector in (self.values, self.nudges):
             length = vector[at] / rates[at]
-            vector.fill(lambda k, vector=vector, length=length: fma(rates[k], -length, vector[k]))  # type: ignore[misc]
+            vector.fill(lambda k: fma(rates[k], -length, vector[k]))
             vector[at] = length
 
     def read_strategy(self, player: Player, first_label: Value) -> None:
@@ -138,8 +138,8 @@ def _enter_support(tableau: _Tableau, row_merits: Array, column_merits: Array) -
         with when(row_merits[i] > 0):
             size, j = _best(
                 column_merits.axis,
-                lambda k, i=i: select(column_merits[k] > 0, abs(tableau.matrix.row(i)[k]), 0.0),
-            )  # type: ignore[misc]
+                lambda k: select(column_merits[k] > 0, abs(tableau.matrix.row(i)[k]), 0.0),
+            )
             with when(size > _LEAST_FIRST_PIVOT):
                 tableau.pivot(i, j)
                 column_merits[j] = 0.0

@@ -13,10 +13,10 @@ _EXPONENT_ROUNDINGS = 24
 
 
 class Gibbs:
-    """`matrix_ij = exp(reference_j + (anchor_j - C_ij) / temperature - top_i)`, or 0 if that is under the floor.
+    """`matrix_ij = exp(reference_j + (anchor_j - C_ij) / temperature - top_i)`, or 0 under the floor.
 
-    Between two builds, steps only change `offset`, and so the columns' `scaling = exp(offset)`. After a build and
-    then `set_norms` or `sweep`, `norms = matrix @ scaling`.
+    Between two builds, steps only change `offset`, and so the columns' `scaling = exp(offset)`. After a build
+    and then `set_norms` or `sweep`, `norms = matrix @ scaling`.
     """
 
     def __init__(self, cost: Matrix, reference: Array, kind: Kind) -> None:

@@ -1,6 +1,7 @@
 """A whole scaling solve, in the steps of `_problems/scaling/search.py`.
 
-The error is measured at every step here, so a search takes plain steps for as long as those are quick. And `2 (x - y) / (x + y)` stands in for `log(x / y)`.
+The error is measured at every step here, so a search takes plain steps for as long as those are quick.
+And `2 (x - y) / (x + y)` stands in for `log(x / y)`.
 """
 
 import math
@@ -14,6 +15,7 @@ from ...staging import (
     Value,
     Variable,
     clamp,
+    constant,
     exp,
     fma,
     larger,
@@ -89,7 +91,7 @@ class Search:
 
     def start(self, potential: Entries, temperature: Value, cold_temperature: Operand) -> None:
         """With a `cold_temperature`, a useless `potential` is thrown away."""
-        self._start_stage(lambda j: self.columns.project(potential(j)), temperature)
+        self._start_stage(lambda j: self.columns.project(constant(potential(j))), temperature)
         self.state.cold_temperature = cold_temperature
 
     def run(self, goal: Value, budget: Value, must_cool: Value) -> None:
@@ -109,7 +111,7 @@ class Search:
             with cases.when(useless | (~final & (done | spent | (state.error <= self._stage_error())))):
                 cooler = select(spent, schedule.reg, larger(temperature / tuning.ANNEALING, schedule.reg))
                 self._start_stage(
-                    lambda j, useless=useless: select(useless, 0.0, self.columns.potential(gibbs, j)),  # type: ignore[misc]
+                    lambda j: select(useless, 0.0, self.columns.potential(gibbs, j)),
                     select(useless, state.cold_temperature, cooler),
                 )
             with when(cases.open):
@@ -181,14 +183,16 @@ class Search:
         gibbs, columns, axis, sums, state = self.gibbs, self.columns, self.columns.axis, self.sums, self.state
         misfit = axis.sum(lambda j: columns.residual(gibbs, j, target[j], sums[j]))
         is_quick = misfit < _QUICK * state.error * state.total
-        state.error, resolution = misfit / state.total, gibbs.precision.unit
+        state.error, resolution = misfit / state.total, constant(gibbs.precision.unit)
         state.estimate = columns.estimate(target, sums, misfit, self.schedule.gap_per_error, self._tiny())
         if not (self.rows.has_fixed_sums and columns.has_fixed_sums):  # they read `g` itself
             exponent = axis.sum(lambda j: sums[j] * abs(gibbs.potential(j))) / (
                 state.total * gibbs.temperature
             )
             resolution += UNIT * exponent
-        return _Fit(target, resolution, axis.sum(lambda j: (target[j] - sums[j]) * self.move[j]) < 0, is_quick)
+        return _Fit(
+            target, resolution, axis.sum(lambda j: (target[j] - sums[j]) * self.move[j]) < 0, is_quick
+        )
 
     def _is_stalled(self, fit: _Fit) -> Value:
         state = self.state
@@ -222,7 +226,7 @@ class Search:
     def _step(self, fit: _Fit) -> None:
         """Average the column sums, look ahead from there, and move `g` towards the target.
 
-        That is TAA, and GEM too: its query is this lookahead, and its query plus its momentum is this average.
+        That is TAA, and GEM too: its query is this lookahead, and that plus its momentum is this average.
         """
         gibbs, state, tiny = self.gibbs, self.state, 2 * self._tiny()
         fresh = state.restart | fit.downhill | fit.is_quick | (state.steps < state.plain_until)

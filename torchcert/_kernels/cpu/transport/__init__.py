@@ -18,7 +18,7 @@ _WORTH_COUNTING = 2**16
 """From so many entries on, a shared cost's supports are counted first, in case they are far smaller."""
 
 _SPARSE = 8
-"""A plan that is this many times larger than its support starts from zeros that the system has not yet mapped."""
+"""A plan this many times larger than its support starts from zeros that the system has not yet mapped."""
 
 _BACKWARD_STEPS = Limits(200, 200, False)
 """A harder system is factorised."""

@@ -92,9 +92,8 @@ def _adjoint(plan: Matrix, sums: _Sums, budget: Value, kind: Kind) -> tuple[Arra
     """`u`, `v`, and whether they were found. The rows are eliminated."""
     rows, columns, goal = plan.rows, plan.columns, _GOALS[kind] * sums.energy
     per_row, per_column = (
-        own.axis.map(lambda k, own=own: select(own[k] > 1e-35, 1 / own[k], 0.0))
-        for own in (sums.rows, sums.columns)
-    )  # type: ignore[misc]
+        own.axis.map(lambda k: select(own[k] > 1e-35, 1 / own[k], 0.0)) for own in (sums.rows, sums.columns)
+    )
     image, v = columns.array(), columns.map(0.0)
     plan.combine(lambda i: sums.on_rows[i] * per_row[i], image)
     residual = columns.map(lambda j: sums.on_columns[j] - image[j])
@@ -108,7 +107,7 @@ def _adjoint(plan: Matrix, sums: _Sums, budget: Value, kind: Kind) -> tuple[Arra
             v[j], residual[j] = fma(direction[j], length, v[j]), fma(image[j], -length, residual[j])
         size = columns.sum(lambda j: residual[j] * residual[j] * per_column[j])
         carry = size / state.size
-        direction.fill(lambda j, carry=carry: fma(direction[j], carry, residual[j] * per_column[j]))  # type: ignore[misc]
+        direction.fill(lambda j: fma(direction[j], carry, residual[j] * per_column[j]))
         state.size, state.steps = size, state.steps + 1
     narrow, products = columns.map(v, kind), rows.array(kind)
     plan.times(narrow, products)

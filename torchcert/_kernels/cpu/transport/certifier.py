@@ -1,6 +1,6 @@
 """The bounds of the fused transport kernel; docs/certificates.md derives them.
 
-The lower bound trusts `Gibbs` and no more. The upper bound trusts only the sums of the plan as it was written.
+The lower bound trusts `Gibbs` and no more. The upper one trusts only the sums of the plan as written.
 """
 
 from typing import NamedTuple
@@ -71,10 +71,10 @@ def _objective(
     entropy_size = 2 * mass * larger(safe_log(mass), 0.0) - sums.entropy
     size = entropy_size + 2 * mass + product
     for side, own in ((constraints.rows, sums.rows), (constraints.columns, sums.columns)):
-        terms = side.axis.map(lambda k, side=side, own=own: own[k] * safe_log(side.weights[k]))  # type: ignore[misc]
+        terms = side.axis.map(lambda k: own[k] * safe_log(side.weights[k]))
         divergence, size = (
             divergence - side.axis.sum(terms),
-            size + side.axis.sum(lambda k, terms=terms: abs(terms[k])),
-        )  # type: ignore[misc]
+            size + side.axis.sum(lambda k: abs(terms[k])),
+        )
     cost_size = sums.cost + 2 * mass * larger(-instance.survey.low, 0.0)
     return sums.cost + reg * divergence, cost_size + reg * size, _LOG_ROUNDINGS * unit * reg * entropy_size

@@ -50,10 +50,8 @@ def find_components(rows: Axis, columns: Axis, edges: Edges, least_sum: Operand)
     for _ in repeat_while(lambda: state.falling):
         for i in rows.entries():
             is_edge = edges(i)
-            offered = columns.map(lambda j, is_edge=is_edge: select(is_edge(j), 0, unreached), I32)  # type: ignore[misc]
-            row_keys[i] = key = (
-                columns.reduce(lambda j, offered=offered: larger(keys[j], offered[j]), smaller, unreached) + 1
-            )  # type: ignore[misc]
+            offered = columns.map(lambda j: select(is_edge(j), 0, unreached), I32)
+            row_keys[i] = key = columns.reduce(lambda j: larger(keys[j], offered[j]), smaller, unreached) + 1
             for j in columns.blocks():
                 keys[j] = smaller(keys[j], larger(offered[j], key + 1))
         if rows.is_band:

@@ -94,7 +94,7 @@ class Constraints(ABC):
         """A plan near the kernel's that is feasible to rounding."""
 
     @abstractmethod
-    def repair_allowance(self, instance: Instance, plan: Written) -> Value:
+    def repair_allowance(self, instance: Instance, plan: Written) -> Operand:
         """At most what it costs to make the plan exactly feasible."""
 
     def penalties(self, sums: PlanSums) -> list[Terms]:

@@ -71,10 +71,10 @@ class FixedMass(Constraints):
         """Scaling down takes at most `misplaced` away, and leaves at most that to add, along `paths`."""
         rows, columns, sums, mass = self.rows, self.columns, plan.sums, self.moved
         misplaced = abs(sums.mass - mass) + 3 * instance.sum_error * larger(sums.mass, mass)
-        logs: Operand = 2 * abs(log(mass)) + 3
+        logs = 2 * abs(log(mass)) + 3
         for side, own in ((rows, sums.rows), (columns, sums.columns)):
-            misplaced += side.axis.sum(lambda k, side=side, own=own: larger(own[k] - side.weights[k], 0.0))  # type: ignore[misc]
-            logs += side.axis.max(lambda k, side=side: abs(safe_log(side.weights[k])))  # type: ignore[misc]
+            misplaced += side.axis.sum(lambda k: larger(own[k] - side.weights[k], 0.0))
+            logs += side.axis.max(lambda k: abs(safe_log(side.weights[k])))
         paths = rows.axis.layout.variable(1.0)
         with when(instance.survey.masked):
             paths.value = self._longest_path(instance, plan, misplaced)

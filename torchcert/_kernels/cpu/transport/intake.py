@@ -4,7 +4,7 @@ Nothing is refused here: whatever is out of the ordinary goes to the driver, whi
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...._solve import tuning
 from ...staging import (
@@ -14,7 +14,6 @@ from ...staging import (
     Kind,
     Value,
     anywhere,
-    constant,
     larger,
     log,
     select,
@@ -37,9 +36,9 @@ HAS_NEGLIGIBLE_WEIGHTS = max(Ending) + 1
 class Extents(NamedTuple):
     """Of the caller's matrices. `Batch` has those of the rows and columns with weight."""
 
-    n: int
-    m: int
-    is_cleared: int
+    n: Any
+    m: Any
+    is_cleared: Any
     """Whether the plans hold zeros to begin with."""
 
 
@@ -86,7 +85,7 @@ def take_in(
         variant(band.read(given.a), columns.axis.read(given.b), given),
         Matrix.given(given.cost, band, columns.axis),
     )
-    found, terms = survey(cost), constant(extents.n + extents.m)
+    found, terms = survey(cost), extents.n + extents.m
     gap_per_error = (tuning.MOVED_SHARE + 1 / sqrt(columns.axis.count.to(F64))) * found.extent + 2 * reg
     instance = Instance(cost, found, reg, error, sum_error(terms), gap_per_error)
     is_in_range = (
@@ -136,7 +135,7 @@ def _supports(
         passage.require(least > 0, Ending.NEEDS_ROWS)
     else:
         with when((least == 0) & (extents.is_cleared == 0) & (layout.run.rank == 0)):
-            (plan.pointer + plan.index(layout.instance)).clear(extents.n * extents.m)
+            (plan.pointer + plan.place(layout.instance)).clear(extents.n * extents.m)
     return rows, columns
 
 

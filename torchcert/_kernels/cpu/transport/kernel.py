@@ -32,7 +32,7 @@ def certify_transport(
     for passage in passages(layout, batch, judged):
         task = take_in(passage, extents, given, found.plan, kind, variant)
         search, state = _start(task, given, kind), layout.state(goal=task.goal, attempts=0, open=True)
-        for _ in repeat_while(lambda state=state: state.open):  # type: ignore[misc]
+        for _ in repeat_while(lambda: state.open):
             search.run(state.goal, batch.budget, must_cool=batch.budget >= batch.max_iter)
             certificate = certify(
                 task.instance, task.constraints, search, found.plan, rounded_error(found.plan)

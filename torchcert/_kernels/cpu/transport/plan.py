@@ -43,9 +43,7 @@ def write_plan(out: Buffer, gibbs: Gibbs, factors: Factors) -> PlanSums:
     for i, written in written_rows(out, rows, columns):
         kernel, given, scale = gibbs.matrix.row(i), cost.row(i), factors.row_scale[i]
         if rest is not None:
-            lost = columns.reduce(
-                lambda j, kernel=kernel: kernel[j] * rest.cut[j], operator.add, constant(0, gibbs.kind)
-            )  # type: ignore[misc]
+            lost = columns.reduce(lambda j: kernel[j] * rest.cut[j], operator.add, constant(0, gibbs.kind))
             share = fma(scale, lost, rest.room[i])
         mass, own_cost, own_entropy = _lanes(), _lanes(), _lanes()  # so that no sum has over n + m terms
         for j in cost.blocks():

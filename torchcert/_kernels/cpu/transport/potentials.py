@@ -119,7 +119,7 @@ def _log_sum(cost: Buffer, block: Block, own: _Side, other: _Side, scale: Value,
     )
     places, costs = own.points.origin(block) * own.stride, Variable(constant(0, cost.pointer.kind).spread())
     for k in support.entries():
-        start = cost.pointer + cost.index(layout.instance) + support.origin(k) * other.stride
+        start = cost.pointer + cost.place(layout.instance) + support.origin(k) * other.stride
         with when(own.stride == 1):
             costs.value = (start + own.points.origin(block.offset)).load_lanes(block.inside)
         with when(~(own.stride == 1)):

@@ -63,7 +63,7 @@ class SemiRelaxed(Constraints):
             self.rows.axis.map(lambda i: response.sums[i] / gibbs.norms[i], gibbs.kind), gibbs.scaling
         )
 
-    def repair_allowance(self, instance: Instance, plan: Written) -> Operand:  # type: ignore[override]
+    def repair_allowance(self, instance: Instance, plan: Written) -> Operand:
         """Scaling the rows to their weights changes no entry by more than the share `stretch`."""
         a, b, sums = self.rows.weights, self.columns.weights, plan.sums
         stretch = 1.01 * a.axis.max(lambda i: abs(sums.rows[i] - a[i]) / a[i]) + instance.sum_error
@@ -97,7 +97,7 @@ class Relaxed(SemiRelaxed):
     def is_usual(self, slack: Value) -> Value:
         return is_usual(self.rows.rho) & is_usual(self.columns.rho)
 
-    def repair_allowance(self, instance: Instance, plan: Written) -> Operand:  # type: ignore[override]
+    def repair_allowance(self, instance: Instance, plan: Written) -> Operand:
         return 0.0
 
     def penalties(self, sums: PlanSums) -> list[Terms]:

@@ -28,7 +28,7 @@ class Survey(NamedTuple):
 
 
 def survey(cost: Matrix) -> Survey:
-    """Entries are masks if they are infinite, or far beyond all others. Truth does not rest on telling them."""
+    """Entries are masks if they are infinite, or far beyond all others."""
     low, top = _extremes(cost)
     state = cost.rows.layout.state(high=top, has_finite_masks=False, suspect=top - low >= scale.SMALLEST_MASK)
     for _ in repeat_while(lambda: state.suspect):
@@ -50,7 +50,7 @@ def typical_cost(cost: Buffer, rows: Axis, columns: Axis, found: Survey) -> Valu
             count.value += 1
     axis, median = replace(sample.axis, count=count.value), layout.variable(-math.inf)
     for k in axis.entries():
-        below = axis.sum(lambda block, entry=sample[k]: sample[block] < entry)  # type: ignore[misc]
+        below = axis.sum(lambda block: sample[block] < sample[k])
         median.value = select(2 * below < axis.count, larger(median.value, sample[k]), median.value)
     return smaller(2 * (median.value - found.low), found.extent)
 

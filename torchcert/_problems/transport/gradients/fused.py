@@ -26,14 +26,21 @@ class FusedGradient(NamedTuple):
 def pull_back_fused(call: Backward, variant: Variant, settings: Settings) -> FusedGradient | None:
     inputs, solution, (on_value, on_plan, *others) = call.inputs, call.outcome.solution, call.cotangents
     is_balanced = inputs.mass is None and inputs.rho_columns is None and not variant.unregularised
-    if on_plan is None or solution.plan is None or not is_balanced or any(seed is not None for seed in others):
+    if (
+        on_plan is None
+        or solution.plan is None
+        or not is_balanced
+        or any(seed is not None for seed in others)
+    ):
         return None
     if torch.is_grad_enabled() or (kernels := _kernels.load(settings.backend, on_plan.device)) is None:
         return None
     found = kernels.pull_back_plan(PlanSeeds(solution.plan, inputs.reg, on_plan.resolve_neg(), on_value))
     if found is None:
         return None
-    kept = survival(found.norm * inputs.reg, found.weighted_norm, found.slope_norm, found.mass, min(on_plan.shape[1:]))
+    kept = survival(
+        found.norm * inputs.reg, found.weighted_norm, found.slope_norm, found.mass, min(on_plan.shape[1:])
+    )
     error = torch.ones_like(kept) if solution.marginal_error is None else solution.marginal_error
     solution = solution._replace(marginal_error=error.clamp(min=_SOLVE_ERROR[on_plan.dtype]))
     return FusedGradient(found.cost, (shows_in_gradient(solution, kept) | found.norm.isnan()).nonzero()[:, 0])

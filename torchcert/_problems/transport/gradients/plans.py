@@ -102,7 +102,11 @@ class StoredPlan(Plan):
             return found
         assert self.slope is not None
         mass, side = self.operator.row_sums.detach().sum(-1), min(self.plan.shape[1:])
-        return found._replace(survival=survival(_norm(gradient) / shift.per_reg[:, 0], self.weighted_norm, _norm(self.slope), mass, side))
+        return found._replace(
+            survival=survival(
+                _norm(gradient) / shift.per_reg[:, 0], self.weighted_norm, _norm(self.slope), mass, side
+            )
+        )
 
     def _live_cost(self) -> Tensor:
         return torch.where(self.plan > 0, self.cost.to(self.plan.dtype), 0.0)

@@ -72,11 +72,14 @@ class FixedMass(Constraints):
         return problem.pairs.complete(problem, plan, guide, self._limited_total())
 
     def infeasibility_cost(self, problem: Instances, row_sums: Tensor, column_sums: Tensor) -> Tensor:
-        excess = (row_sums - self.rows.weights).relu().sum(-1) + (
-            column_sums - self.columns.weights
-        ).relu().sum(-1)
-        misplaced = excess + (row_sums.sum(-1) - self.moved).abs()
-        return repair_allowance(problem, 2 * roundoff(self.terms) + misplaced / self.moved)
+        return repair_allowance(
+            problem, 2 * roundoff(self.terms) + self.misplaced(row_sums, column_sums) / self.moved
+        )
+
+    def misplaced(self, row_sums: Tensor, column_sums: Tensor) -> Tensor:
+        """Scaling such a plan down until it fits takes at most this away, and leaves at most this to add."""
+        rows, columns = (row_sums - self.rows.weights).relu(), (column_sums - self.columns.weights).relu()
+        return rows.sum(-1) + columns.sum(-1) + (row_sums.sum(-1) - self.moved).abs()
 
     def vertex_temperature(self, extent: Tensor) -> Tensor:
         return 1e-12 * extent
