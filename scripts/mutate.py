@@ -102,7 +102,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "fused: costs taken as exact": (
         FUSED + "certifier.py",
         "points",
-        (" + instance.error\n", "\n"),
+        ("sum_error + instance.error", "sum_error"),
         (" + sums.mass * instance.error", ""),
     ),
     "fused: no repair": (FUSED + "fixed_mass.py", "kernel", ("changed * slope", "0 * slope")),

@@ -1,3 +1,4 @@
+import collections
 import importlib.util
 import os
 
@@ -25,6 +26,16 @@ def device(request):
 @pytest.fixture(params=["torch", "auto"])
 def backend(request):
     return request.param
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = collections.Counter()
+    for item in items:
+        if (mark := item.get_closest_marker("sampled")) and not item.get_closest_marker("slow"):
+            if seen[item.function] % mark.args[0]:
+                item.add_marker(pytest.mark.slow)
+            seen[item.function] += 1
 
 
 def pytest_runtest_setup(item):

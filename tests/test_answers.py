@@ -23,6 +23,7 @@ def slope(solve, x, weights):
 
 @pytest.mark.parametrize("family", STRUCTURED)
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.sampled(3)
 def test_structured_instances(family, seed, device):
     if device != "cpu":
         pytest.skip("the references run on the CPU")
@@ -63,6 +64,7 @@ def test_unnormalised_features(shape, dtype):
 
 @pytest.mark.parametrize("shift", [3e-2, 1e-3, 1e-4])
 @pytest.mark.parametrize(("n", "reg", "stream"), [(60, 0.05, False), (60, 0.003, False), (300, 0.05, True)])
+@pytest.mark.sampled(4)
 def test_nearly_equal_clouds(shift, n, reg, stream):
     y = torch.rand(n, 2)
     x = y + shift * torch.randn(n, 2)
@@ -100,6 +102,7 @@ def test_the_slope_in_the_weights_of_nearly_separate_groups(separation):
         pytest.param((300, 299), 100, True, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.sampled(3)
 def test_distant_clusters_with_unequal_shares(sizes, separation, stream):
     x, y = (torch.randn(n, 2) + separation * (torch.arange(n) < (n + 1) // 2)[:, None] for n in sizes)
     result = tc.EntropicOT(0.05, max_iter=8000)(tc.PointCloud(x, y, stream=stream))
@@ -109,6 +112,7 @@ def test_distant_clusters_with_unequal_shares(sizes, separation, stream):
 
 @pytest.mark.parametrize("penalty", [1e3, 1e5, 1e9, torch.finfo(torch.float32).max])
 @pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.sampled(5)
 def test_a_little_mass_must_pay_a_huge_penalty(penalty, transposed):
     cost, a, b = torch.rand(2, 2000).double(), double([5, 1995]) / 2000, double([1 / 2000] * 2000)
     cost[0, 2:] += penalty
@@ -122,6 +126,7 @@ def test_a_little_mass_must_pay_a_huge_penalty(penalty, transposed):
 @pytest.mark.parametrize("scale", [1, 3])
 @pytest.mark.parametrize("rho", [0.01, 0.1, (math.inf, 0.01)])
 @pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.sampled(5)
 def test_penalties_make_a_plan_very_heavy_or_very_light(scale, rho, sign):
     cost, uniform = sign * scale * (rand(2, 8, 10) + 0.3) / 2.5, (double([[1 / n] * n] * 2) for n in (8, 10))
     with torch.device("cpu"):
@@ -137,6 +142,7 @@ def test_penalties_make_a_plan_very_heavy_or_very_light(scale, rho, sign):
     [{"reg": 1.0}, {"reg": 0.05}, {"reg": 0}, {"reg": 0.3, "mass": 0.9}, {"reg": 0.3, "unbalanced": 1.0}],
     ids=str,
 )
+@pytest.mark.sampled(7)
 def test_padding_by_the_largest_float(real, options, dtype):
     cost, weights, (n, m) = torch.randn(32, 32), torch.randn(real), real
     padded = (torch.arange(32) >= n)[:, None] | (torch.arange(32) >= m)
@@ -176,6 +182,7 @@ def one_sided(function, x, direction, step=1e-7):
 @DTYPES
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 @pytest.mark.parametrize("cost", ["stored", "streamed", "exact"])
+@pytest.mark.sampled(7)
 def test_zero_weights_have_one_sided_slopes(options, cost, dtype):
     x, y, weights = rand(5, 2), rand(6, 2), rand(5, 6) - 0.7
     empty = double([0, 1, 0, 0, 0, 1, 0, 0, 0, 1, 0])
@@ -198,6 +205,7 @@ def test_zero_weights_have_one_sided_slopes(options, cost, dtype):
 
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 @pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.sampled(3)
 def test_the_potential_of_a_point_without_weight_has_a_gradient(options, stream):
     def potentials(x, y, a, reg):
         layer = tc.EntropicOT(0.4 * reg, tol=1e-12, on_fail="ignore", **options)
@@ -231,6 +239,7 @@ def test_a_zero_budget_has_a_one_sided_slope_in_the_prices(smoothing):
 
 @DTYPES
 @pytest.mark.parametrize("reg", [0.002, 0.02])
+@pytest.mark.slow
 def test_a_barycentre_at_empty_pixels(reg, dtype):
     digits, weights = load_digits(), torch.randn(8, 8)
     images = double(digits.images[digits.target == 3][:4])

@@ -406,6 +406,7 @@ def test_an_infinite_slope_on_a_sphere(scale):
 
 @pytest.mark.parametrize("kind", [tc.Ball, tc.L1Ball])
 @pytest.mark.parametrize("spread", [0, 2])
+@pytest.mark.sampled(3)
 def test_least_squares_on_raw_features_in_a_ball(kind, spread):
     A = torch.randn(30, 8, dtype=torch.float64) * torch.logspace(-spread, spread, 8, dtype=torch.float64)
     b, x = torch.randn(30, dtype=torch.float64), cp.Variable(8)

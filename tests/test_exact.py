@@ -44,6 +44,7 @@ def test_equal_weights_give_a_permutation(n, outlier, dtype, backend):
 @pytest.mark.parametrize("kind", ["generic", "ties", "constant", "masked", "padded"])
 @pytest.mark.parametrize("mass", [None, 0.5])
 @pytest.mark.parametrize("uniform", [False, True])
+@pytest.mark.sampled(7)
 def test_a_vertex(shape, kind, mass, uniform):
     cost = {"ties": (3 * rand(4, *shape)).floor(), "constant": 0 * rand(4, *shape)}.get(kind, rand(4, *shape))
     a, b = (normalised(1 + (not uniform) * rand(4, n)) for n in shape)
@@ -73,6 +74,7 @@ def test_a_vertex(shape, kind, mass, uniform):
     ids=str,
 )
 @DTYPES
+@pytest.mark.sampled(3)
 def test_gradients_are_taken_at_the_vertex(options, dtype):
     weights = rand(6 * 9 + 6 + 9 + 2) - 0.7
 
@@ -122,6 +124,7 @@ def test_finishing_without_numba():
 
 @DTYPES
 @pytest.mark.parametrize("shape", [(64, 30, 30), (8, 5, 60), (4, 120, 100)])
+@pytest.mark.sampled(7)
 def test_unplayed_actions_get_zero(shape, dtype, backend):
     payoff = torch.randn(shape, dtype=dtype)
     result = tc.ZeroSumGame(backend=backend)(payoff)
@@ -150,6 +153,7 @@ def blotto(troops, fields):
     ],
     ids=["Blotto", "larger Blotto", "ties", "copies", "rank one", "shifted", "rows of all scales"],
 )
+@pytest.mark.sampled(7)
 def test_degenerate_and_badly_scaled_games(payoff, dtype, backend):
     payoff = payoff().to(dtype)
     result = tc.ZeroSumGame(backend=backend)(payoff)
@@ -180,6 +184,7 @@ def test_every_price_and_budget_of_a_market_with_ties():
     ids=str,
 )
 @DTYPES
+@pytest.mark.sampled(5)
 def test_the_gradient_of_an_exact_market(options, dtype):
     weights = rand(12 * 5 + 5 + 1) - 0.7
 

@@ -46,6 +46,7 @@ def on_fake_cuda(node, mode):
 
 @pytest.mark.parametrize("method", ["taa", "gem"])
 @pytest.mark.parametrize("name", [name for name in ZOO if name not in ("convex", "divergence")])
+@pytest.mark.sampled(3)
 def test_a_step_and_a_certificate_stay_on_the_device(name, method, monkeypatch):
     problems, run_route = [], Certified._run_route
     monkeypatch.setattr(

@@ -68,6 +68,7 @@ def transport(**options):
 @DTYPES
 @VARIANTS
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sampled(3)
 def test_transport_in_the_kernel(shape, options, dtype, alone):
     size, n, m = SHAPES[shape]
     given = [x.to(dtype) for x in (rand(size, n, m), normalised(rand(size, n)), normalised(rand(m)))]
@@ -90,6 +91,7 @@ def test_the_kernel_allows_for_a_float32_plan_that_misses_its_marginals(options,
 
 @VARIANTS
 @pytest.mark.parametrize("shape", [(20, 6, 7), (3, 40, 37), (1, 300, 290)], ids=str)
+@pytest.mark.sampled(5)
 def test_padding_in_the_kernel(shape, options, alone):
     cost, a, b = torch.rand(shape), *(torch.rand(shape[0], n) * (torch.arange(n) % 3 > 0) for n in shape[1:])
     cost[:, 0], b[:, 1] = math.nan, 1e-20
@@ -166,14 +168,13 @@ def test_the_backward_kernel(shape, dtype, alone):
         result = tc.EntropicOT(0.5, **options)(leaf := cost.to(dtype, copy=True).requires_grad_())
         return torch.autograd.grad((result.plan * weights).sum() + 2 * result.value.sum(), leaf)[0]
 
-    assert (
-        relative(alone(lambda: gradient(dtype)), gradient(torch.float64, tol=1e-9, backend="torch")) < 2e-3
-    )
+    assert relative(alone(lambda: gradient(dtype)), gradient(torch.float64, tol=1e-9, backend="torch")) < 2e-3
 
 
 @DTYPES
 @pytest.mark.parametrize("temperature", [0.0, 0.2, (0.2, 0.0)], ids=str)
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sampled(4)
 def test_games_in_the_kernel(shape, temperature, dtype, alone):
     payoff, legal = torch.randn(SHAPES[shape]).to(dtype), torch.arange(SHAPES[shape][1]) % 4 < 3
     payoff[:, ~legal] = math.nan

@@ -16,6 +16,7 @@ def solve(exhibit, dtype, **options):
 
 
 @pytest.mark.parametrize("name", GALLERY)
+@pytest.mark.sampled(5)
 def test_solution_value_and_gradient(name):
     rng = np.random.default_rng(1)
     exhibit = GALLERY[name](rng, 2)
@@ -44,6 +45,7 @@ def test_solution_value_and_gradient(name):
 
 
 @pytest.mark.parametrize("name", GALLERY)
+@pytest.mark.sampled(4)
 def test_a_batch_converges_in_few_steps(name):
     result = solve(GALLERY[name](np.random.default_rng(2), 200), torch.float32, max_iter=400)[0]
     assert result.iterations.median() < 30

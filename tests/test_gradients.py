@@ -28,6 +28,7 @@ def leaves(*shapes):
 
 @pytest.mark.parametrize("check", [torch.autograd.gradcheck, gradgradcheck], ids=["first", "second"])
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.sampled(3)
 def test_transport(variant, check):
     def outputs(cost, a, b, reg, strength):
         r = tc.EntropicOT(0.4 * reg, **VARIANTS[variant](strength), **TIGHT)(
@@ -71,6 +72,7 @@ def test_exact_transport():
         ("balanced", "cosine", False),
     ],
 )
+@pytest.mark.sampled(4)
 def test_point_clouds(variant, metric, stream):
     def outputs(x, y, a, reg):
         layer = tc.EntropicOT(0.4 * reg, **VARIANTS[variant](1.0), **TIGHT)
@@ -80,6 +82,7 @@ def test_point_clouds(variant, metric, stream):
     gradcheck(outputs, *leaves((3, 2), (4, 2), (3,), ()))
 
 
+@pytest.mark.slow
 def test_grid():
     def outputs(a, b, reg):
         r = tc.EntropicOT(reg, **TIGHT)(tc.Grid((2, 3), stream=True), normalised(a), normalised(b))
@@ -89,6 +92,7 @@ def test_grid():
 
 
 @pytest.mark.parametrize(("unbalanced", "stream"), [(None, False), (None, True), (0.8, False)])
+@pytest.mark.sampled(3)
 def test_divergence(unbalanced, stream):
     def value(x, y, a, reg):
         return tc.SinkhornDivergence(0.4 * reg, unbalanced=unbalanced, stream=stream, **TIGHT)(
@@ -117,6 +121,7 @@ def test_barycentre(grid):
 
 
 @pytest.mark.parametrize(("hot", "order"), [((1, 1), 1), ((1, 1), 2), ((1, 0), 1), ((0, 1), 1), ((0, 0), 1)])
+@pytest.mark.sampled(3)
 def test_game(hot, order):
     def outputs(payoff, *heats):
         layer = tc.ZeroSumGame(
@@ -167,6 +172,7 @@ def test_market(exact, boxed, penalised):
 
 @pytest.mark.parametrize("regularised", [False, True])
 @pytest.mark.parametrize("name", DOMAINS)
+@pytest.mark.sampled(7)
 def test_domains(name, regularised):
     domain = DOMAINS[name][0]
 

@@ -30,6 +30,7 @@ class Frame:
 @pytest.mark.parametrize(
     "index", [1, (0, 2), (..., 0), slice(1), ([1, 0], [0, 2]), None, torch.tensor([True, False])], ids=str
 )
+@pytest.mark.sampled(3)
 def test_indexing_selects_from_the_batch(name, index):
     specimen, data = ZOO[name], rand(2, 3, 3, 4)
     picked = specimen.solve(data, tol=1e-9)[index]
@@ -98,6 +99,7 @@ def test_a_sparse_tensor_gets_its_gradient():
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("unbalanced", [None, 1.0])
+@pytest.mark.sampled(3)
 def test_the_divergence_between_images(stream, unbalanced):
     layer, grid = tc.SinkhornDivergence(0.05, unbalanced=unbalanced), tc.Grid((3, 5), stream)
     a, b = normalised(rand(2, 4, 15) * (rand(2, 4, 15) > 0.5)).requires_grad_()

@@ -45,6 +45,7 @@ def two_threads(device):
     "shape", [(40, 13, 17), (3, 33, 16), (1, 261, 270)], ids=["many", "few", "shared by the team"]
 )
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.sampled(5)
 def test_numba(name, shape, dtype, two_threads):
     agree(name, "numba", rand(*shape).to(dtype))
 

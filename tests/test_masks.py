@@ -29,6 +29,7 @@ def no_routing(monkeypatch):
 @pytest.mark.parametrize("fill", [math.inf, 1e9])
 @pytest.mark.parametrize("shape", [(20, 9, 9), (2, 40, 40)], ids=str)
 @pytest.mark.parametrize("dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)])
+@pytest.mark.sampled(5)
 def test_linked_plans(mask, fill, shape, dtype, backend, no_routing):
     size, n, _ = shape
     cost, forbidden = torch.rand(shape), MASKS[mask](torch.arange(n), n)

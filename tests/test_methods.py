@@ -159,6 +159,7 @@ def test_euclidean_gem():
 
 @pytest.mark.parametrize("method", ["taa", "gem", "mda", "gcg", "agg_gcg", "agg_gcg_primal"])
 @pytest.mark.parametrize("adaptive", [True, False])
+@pytest.mark.sampled(3)
 def test_every_method_solves_every_problem(method, adaptive):
     data, options = rand(3, 4), {"method": method, "adaptive": adaptive, "backend": "torch", "max_iter": 300}
     layers = [

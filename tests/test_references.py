@@ -39,6 +39,7 @@ VARIANTS = [
 
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 @pytest.mark.parametrize(("reg", "walls"), [(0.1, False), (0.0, False), (0.1, True)])
+@pytest.mark.sampled(3)
 def test_transport(reg, walls, options, backend):
     cost, a, b = rand(4, 5), normalised(rand(4)), normalised(rand(5)) * (1.3 if options else 1)
     plan, (C, p, q) = cp.Variable((4, 5), nonneg=True), map(array, (cost, a, b))
@@ -69,6 +70,7 @@ def test_exact_transport_against_the_network_simplex():
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cosine", "cityblock"])
+@pytest.mark.sampled(3)
 def test_point_clouds(metric, stream, backend):
     x, y = rand(7, 3), rand(9, 3)
     reference = ot.solve(ot.dist(array(x), array(y), metric), reg=0.05, tol=1e-13, max_iter=10**5)
@@ -262,6 +264,7 @@ def least_squares(domain):
 
 @pytest.mark.parametrize("alpha", [0.0, 0.3])
 @pytest.mark.parametrize("name", DOMAINS)
+@pytest.mark.sampled(5)
 def test_domains(name, alpha):
     domain, constraints, w, h = DOMAINS[name]
     A, c, x = torch.randn(7, 4, dtype=torch.float64), torch.randn(7, dtype=torch.float64), cp.Variable(4)

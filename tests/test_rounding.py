@@ -108,11 +108,14 @@ def test_a_toll_that_half_the_mass_must_pay(toll):
 
 
 @pytest.mark.parametrize("stream", [False, True])
-def test_points_close_together_and_far_apart(stream):
+@pytest.mark.parametrize(
+    "options", [LIMIT, {"tol": 1e-3, "on_fail": "ignore"}], ids=["to the limit", "in one attempt"]
+)
+def test_points_close_together_and_far_apart(stream, options):
     """One point against two, each 1e4 from the other's neighbourhood: the plan is forced."""
     x = torch.stack([rand(24, 3), rand(24, 3) + 1e4], 1)
     y = x + 1e-3 * rand(24, 2, 3)
-    result = tc.EntropicOT(0.25, **LIMIT)(tc.PointCloud(x, y, stream=stream))
+    result = tc.EntropicOT(0.25, **options)(tc.PointCloud(x, y, stream=stream))
     squares = [
         sum((p - q) ** 2 for u, v in zip(exact(us), exact(vs)) for p, q in zip(u, v)) for us, vs in zip(x, y)
     ]

@@ -18,6 +18,7 @@ SEEDS = {"transport": 12, "game": 6, "market": 4, "cloud": 3, "practice": 10}
         for s in range(SEEDS.get(f, 2))
     ],
 )
+@pytest.mark.sampled(3)
 def test_random_instances(family, seed, device):
     draw = Draw(seed, 24, DTYPES[seed // 2 % 2], extreme=seed % 2 == 1, device=device)
     trial = Trial(
@@ -53,6 +54,7 @@ def test_every_max_iter(family, dtype, backend, device):
 
 @pytest.mark.parametrize("family", ["transport", "game", "market", "barycentre", "convex", "practice"])
 @pytest.mark.parametrize("method", ["gem", "mda", "gcg", "agg_gcg", "agg_gcg_primal"])
+@pytest.mark.sampled(7)
 def test_every_method(family, method, device):
     draw = Draw(7, 8, torch.float64, extreme=False, device=device)
     trial = Trial(FAMILIES[family](draw), draw, witness_steps=100 if family == "practice" else 60)

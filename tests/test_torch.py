@@ -133,10 +133,10 @@ def test_autocast_and_reduced_precision(name, device):
 
 def test_reduced_precision_keeps_float32_products_out_of_the_certifier():
     cost = torch.rand(64, 64)
-    usual = tc.EntropicOT(0.05, tol=1e-3)(cost)
+    usual = tc.EntropicOT(0.05, tol=1e-3, backend="torch")(cost)
     torch.set_float32_matmul_precision("medium")
     try:
-        guarded = tc.EntropicOT(0.05, tol=1e-3)(cost)
+        guarded = tc.EntropicOT(0.05, tol=1e-3, backend="torch")(cost)
     finally:
         torch.set_float32_matmul_precision("highest")
     assert guarded.value - guarded.lower < 1e-7 < usual.value - usual.lower

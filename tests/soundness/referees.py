@@ -120,7 +120,8 @@ class Transport:
             sides = zip(self.rho, (allowed.any(2), allowed.any(1)), (self.a, self.b))
             return sum(((w * ~served).sum(-1) for rho, served, w in sides if rho is None), 0 * self.a[:, 0])
         worst = 0 * self.a[:, 0]
-        for chosen in itertools.product((False, True), repeat=self.a.shape[1]) if not allowed.all() else ():
+        is_masked = (allowed != self.live).any()
+        for chosen in itertools.product((False, True), repeat=self.a.shape[1]) if is_masked else ():
             reached = (allowed & np.array(chosen)[:, None]).any(1)
             worst = np.maximum(worst, (self.a * np.array(chosen)).sum(-1) - (self.b * reached).sum(-1))
         return worst if self.mass is None else worst - (self.a.sum(-1) - self.mass[:, 0])

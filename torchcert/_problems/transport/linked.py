@@ -10,16 +10,17 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..._solve.certificate import Certificate
 from ..._solve.numerics import INF, ratio, roundoff, safe_log
 from ..._solve.settings import Settings
 from .blocks import Blocks
 from .components import Components, find_components
 from .explicit import evaluate_plan
-from .instances import Instances, Primal
+from .instances import Dual, Instances, Primal
 from .intake import Prepared
 from .kernel import Kernel
 from .problem import Transport
-from .records import Variant
+from .records import Solution, Variant
 from .variants import Balanced
 from .variants.fixed_mass import FixedMass
 
@@ -63,6 +64,12 @@ class LinkedTransport(Transport):
         return primal._replace(
             upper=primal.upper + repair.masked_fill(~(is_rounded & self._is_linked(found)), INF)
         )
+
+    def _certificate(
+        self, dual: Dual, primal: Primal, temperature: Tensor, error: Tensor | None
+    ) -> Certificate[Solution]:
+        """An allowance that has grown with a mask must not raise the default."""
+        return super()._certificate(dual._replace(allowance=0 * self.tol), primal, temperature, error)
 
     def _is_linked(self, found: Components) -> Tensor:
         """Whether each component is known to balance on its own."""

@@ -86,7 +86,7 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         ):
             return super().solve_route(prepared, route, log)
         linked = solve(LinkedTransport.of(prepared, route, self.variant, self.settings))
-        rows = (~linked.converged).nonzero()[:, 0]
+        rows = (~(linked.converged & linked.gap.isfinite())).nonzero()[:, 0]
         if len(rows) == 0:
             return linked
         progress = Progress(linked.solution.g, prepared.inputs.reg, linked.iterations)

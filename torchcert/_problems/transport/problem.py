@@ -15,7 +15,7 @@ from ..._solve.driver import Miss, Retry
 from ..._solve.numerics import log_weights, unit
 from ..._solve.search import MethodSearch
 from ..._solve.settings import Settings
-from ..._solve.tuning import FIRST_TEMPERATURE, NEGLIGIBLE_WEIGHT
+from ..._solve.tuning import FIRST_TEMPERATURE, FURTHEST_POTENTIAL, NEGLIGIBLE_WEIGHT
 from ..scaling.problem import Attempt, Scaling, sanitise
 from ..scaling.solver import ScalingProblem
 from ..scaling.symmetric import SymmetricSearch
@@ -104,10 +104,11 @@ class Transport(ScalingProblem[Solution]):
         attempt = self.scaling.first_attempt(reg, goal, FIRST_TEMPERATURE * extent, start)
         if (progress := self.inputs.progress) is None:
             return attempt
-        resumed = attempt._replace(
-            g=constraints.columns.project(sanitise(progress.g)), temperature=progress.temperature
-        )
-        return choose(progress.steps > 0, resumed.committed(), attempt)
+        g = constraints.columns.project(progress.g.masked_fill(constraints.columns.weights == 0, 0.0))
+        # Beside masks that its plan had to pay, a potential has lost its digits.
+        usable = g.abs().amax(-1) <= FURTHEST_POTENTIAL * (instances.largest_cost() + instances.reg)
+        resumed = attempt._replace(g=g, temperature=progress.temperature).committed()
+        return choose((progress.steps > 0) & usable, resumed, attempt)
 
     def steps_taken(self) -> Tensor | None:
         return None if self.inputs.progress is None else self.inputs.progress.steps

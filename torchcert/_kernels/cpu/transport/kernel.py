@@ -71,8 +71,9 @@ def _start(task: Task, given: TransportGiven, kind: Kind) -> Search:
 def _final_tolerance(task: Task, certificate: Certificate, kind: Kind) -> Value:
     """Neither a plan's mass under penalties nor the allowance is known beforehand."""
     mass, allowance = certificate.sums.mass, 8 * certificate.bounds.allowance
-    if kind == F32:
-        allowance = smaller(allowance / 2, task.constraints.tolerated_rounding(task.instance) * mass)
+    # One that comes from float32, or from a mask that the plan pays, says that another path is better.
+    limited = smaller(allowance / 2, task.constraints.tolerated_rounding(task.instance) * mass)
+    allowance = select(task.instance.survey.masked | (kind == F32), limited, allowance)
     return select(
         task.is_default, larger(task.tol * larger(mass / task.constraints.moved, 1.0), allowance), task.tol
     )
