@@ -55,6 +55,14 @@ def test_linked_plans_of_the_other_variants(options, backend, monkeypatch):
     assert relative(result.plan, routed.plan) < 3e-3
 
 
+def test_a_batch_with_a_different_mask_in_each_instance(backend, no_routing):
+    cost, index = torch.rand(40, 9, 9), torch.arange(9)
+    for k, mask in enumerate(MASKS.values()):
+        cost[k::4].masked_fill_(mask(index, 9), math.inf)
+    layer = tc.EntropicOT(0.2, backend=backend)
+    close(layer(cost).plan[:4], torch.stack([layer(own).plan for own in cost[:4]]), 1e-4)
+
+
 def test_linked_blocks_are_rescaled_one_by_one(backend, no_routing):
     a = torch.cat([normalised(torch.rand(n) + 1) / 2 for n in (5, 7)])
     b = torch.cat([share * normalised(torch.rand(n) + 1) for share, n in ((0.50002, 5), (0.49998, 7))])

@@ -29,6 +29,8 @@ class Case(NamedTuple):
     entrywise: bool = False
     slack: float = 1e-9
     """The reference's own error in the optimum, relative to its size plus 1."""
+    judged: object = torch.clone
+    """From what is differentiated to the solution that the promise covers."""
 
 
 class Draw:
@@ -103,6 +105,24 @@ def features(draw):
     cost = distances(draw.rows_of(table(name), n), draw.rows_of(table(name), m))
     reg = narrow(cost.mean((1, 2)) * draw.scale(2e-5, 0.1))
     return plan_in_cost(cost, draw.weights(n), draw.weights(m), reg)
+
+
+def likelihoods(draw):
+    """The log plan of scores with planted matches, whose gradient goes through the potentials."""
+    n, reg = draw.sides()[0], draw.scale(0.5, 2)
+    cost = draw.normal(n, n) * draw.scale(0.3, 4)[:, None, None]
+    cost = cost - torch.diag_embed(draw.uniform(n).round()) * draw.scale(1, 15)[:, None, None]
+    case = plan_in_cost(cost, *2 * [draw.weights(n)], reg)
+
+    def ours(leaf, **options):
+        result = case.ours(leaf, **options)[0]
+        return result, result.log_plan
+
+    def reference(leaf):
+        plan, *rest = case.reference(leaf)
+        return plan.log(), *rest
+
+    return case._replace(ours=ours, reference=reference, judged=torch.exp)
 
 
 def penalties(draw):
@@ -307,6 +327,7 @@ STRUCTURED = {
             clusters,
             outliers,
             features,
+            likelihoods,
             penalties,
             unbalanced,
             masks,
@@ -354,6 +375,8 @@ def examine(family, seed, size, dtype, backend="auto"):
         caught.clear()
         (slope,) = torch.autograd.grad(result.value if ours is None else ours, own, cotangent.to(dtype))
 
+    if solution is not None:
+        ours, solution = case.judged(ours), case.judged(solution)
     natural = (cotangent if solution is None else _norm(cotangent) * _mass(solution)) / case.stiffness
     gradient_error = _norm(slope - gradient) / torch.maximum(_norm(gradient), FLOOR * natural)
     solution_error = torch.zeros(size) if solution is None else _norm(ours - solution) / _norm(solution)

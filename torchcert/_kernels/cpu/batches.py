@@ -19,7 +19,7 @@ _ENTRIES_PER_LAUNCH = 4 * 10**9
 _LEAST_BUDGET = 200
 """A shorter launch would spend too much of its time on starting again."""
 
-_MOST_ACROSS = 160
+_MOST_ACROSS = 640
 """The entries of a matrix, up to which lanes that wait for each other lose less than lanes that are empty."""
 
 

@@ -85,7 +85,9 @@ class Layout(ABC):
         """An instance's result, from partial ones over blocks."""
 
     @abstractmethod
-    def chosen(self, axis: "Axis", wanted: Callable[[Value], Value], capacity: Operand) -> "Axis":
+    def chosen(
+        self, axis: "Axis", wanted: Callable[[Value], Value], capacity: Operand, is_whole: Value
+    ) -> "Axis":
         """An axis that has the `wanted` entries, and as few others as it can."""
 
     def variable(self, first: Operand) -> Variable:
@@ -149,11 +151,17 @@ class AlongRows(Layout):
     def fold(self, lanes: Value, combine: Combine) -> Value:
         return fold(lanes, combine)
 
-    def chosen(self, axis: "Axis", wanted: Callable[[Value], Value], capacity: Operand) -> "Axis":
+    def chosen(
+        self, axis: "Axis", wanted: Callable[[Value], Value], capacity: Operand, is_whole: Value
+    ) -> "Axis":
         origins, count = axis.array(I64), Variable(0)
-        for index in axis.entries():  # without a branch, which would often be mispredicted
-            origins[count.value] = index
-            count.value += wanted(index).to(I64)
+        with when(is_whole):
+            origins.fill(lambda block: block.position)
+            count.value = axis.count
+        with when(~is_whole):
+            for index in axis.entries():  # without a branch, which would often be mispredicted
+                origins[count.value] = index
+                count.value += wanted(index).to(I64)
         return Axis(self, capacity, count.value, origins=origins)
 
     def _last_block(self, offset: Value, count: Value) -> Block:
@@ -191,7 +199,9 @@ class AcrossInstances(Layout):
     def fold(self, lanes: Value, combine: Combine) -> Value:
         return lanes
 
-    def chosen(self, axis: "Axis", wanted: Callable[[Value], Value], capacity: Operand) -> "Axis":
+    def chosen(
+        self, axis: "Axis", wanted: Callable[[Value], Value], capacity: Operand, is_whole: Value
+    ) -> "Axis":
         return axis
 
 
@@ -266,8 +276,13 @@ class Axis:
     def entries(self) -> Iterator[Value]:
         return loop(0, self.count)
 
-    def chosen(self, wanted: Callable[[Value], Value], capacity: Operand | None = None) -> "Axis":
-        return self.layout.chosen(self, wanted, self.capacity if capacity is None else capacity)
+    def chosen(
+        self, wanted: Callable[[Value], Value], capacity: Operand | None = None, is_whole: Operand = False
+    ) -> "Axis":
+        """`is_whole` says that all are wanted."""
+        return self.layout.chosen(
+            self, wanted, self.capacity if capacity is None else capacity, constant(is_whole)
+        )
 
     def band(self) -> "Axis":
         if self.layout.instance.is_vector:

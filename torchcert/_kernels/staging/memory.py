@@ -45,17 +45,14 @@ class Pointer:
         index = constant(index, I64)
         if not index.is_vector:
             return Value(TRACE.builder.load((self + index).ir))
-        return self._masked_load("gather", self._addresses(index), wanted)
+        return self._masked_load("gather", self._addresses(index), _running(wanted))
 
     def store(self, index: Operand, value: Operand, wanted: Value | None = None) -> None:
         index, value = constant(index, I64), constant(value, self.kind)
         if not index.is_vector:
             TRACE.builder.store(value.ir, (self + index).ir)
-        elif TRACE.mask is None:
-            self._masked_store("scatter", self._addresses(index), value, wanted)
         else:
-            wanted = TRACE.mask if wanted is None else wanted & TRACE.mask
-            self._masked_store("scatter", self._addresses(index), value, wanted)
+            self._masked_store("scatter", self._addresses(index), value, _running(wanted))
 
     def load_lanes(self, wanted: Value | None = None) -> Value:
         """Consecutive entries. Those that are not `wanted` need not exist, and read as 0."""
@@ -102,6 +99,11 @@ class Pointer:
         element, vector = self.kind.intrinsic_name, f"v{LANES}{self.kind.intrinsic_name}"
         pointer = f"p0{vector}" if name in ("load", "store") else f"v{LANES}p0{element}"
         return f"llvm.masked.{name}.{vector}.{pointer}"
+
+
+def _running(wanted: Value | None) -> Value | None:
+    """A lane that is not running may hold any index."""
+    return wanted if TRACE.mask is None else TRACE.mask if wanted is None else wanted & TRACE.mask
 
 
 def _mask(wanted: Value | None) -> Any:

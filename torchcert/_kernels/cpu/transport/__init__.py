@@ -20,6 +20,8 @@ _WORTH_COUNTING = 2**16
 _SPARSE = 8
 """A plan this many times larger than its support starts from zeros that the system has not yet mapped."""
 
+_MOST_TRANSPOSED = 2**16
+
 _BACKWARD_STEPS = Limits(200, 200, False)
 """A harder system is factorised."""
 
@@ -78,8 +80,8 @@ def _variant(given: TransportGiven) -> type[Constraints]:
 
 
 def _is_narrow(shape: Shape) -> bool:
-    """Whether the transpose fills the lanes far better."""
-    return shape.m < LANES and shape.n >= 4 * LANES
+    """Whether the transpose fills the lanes far better, and its long rows still fit in the cache."""
+    return shape.m <= LANES // 2 and shape.n >= 4 * LANES and shape.n * shape.m < _MOST_TRANSPOSED
 
 
 def _largest_supports(given: TransportGiven, size: int, n: int, m: int) -> tuple[int, int]:

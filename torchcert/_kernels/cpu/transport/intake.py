@@ -68,7 +68,7 @@ def read_support(layout: Layout, weights: Buffer, length: Value, capacity: Value
         lambda k: select(given[k] > 0, given[k], math.inf)
     )  # a denormal has no logarithm here
     usual = (least >= 0) & (lightest >= LEAST_NORMAL[F64]) & is_usual(mass)
-    return Support(whole.chosen(lambda k: given[k] > 0, capacity), least, mass, usual)
+    return Support(whole.chosen(lambda k: given[k] > 0, capacity, is_whole=least > 0), least, mass, usual)
 
 
 def take_in(

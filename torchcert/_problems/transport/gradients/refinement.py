@@ -28,6 +28,9 @@ _BEARABLE = 2e-3
 _PROBE_STEPS, _PROBE_SHRINK = 24, 1e-5
 """Conjugate gradients shrink a squared residual so fast only if no cut through the plan is light."""
 
+_KERNEL_STEPS = 64
+"""They cost about as much as one Newton step."""
+
 _SAME_PLAN = 0.05
 """A refined plan further than this from the certified one shows that the potentials lack digits."""
 
@@ -83,6 +86,14 @@ def refined(
     return solution._replace(f=moved(solution.f, f), g=moved(solution.g, g), plan=moved(solution.plan, plan))
 
 
+def _stepped(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
+    """A kernel's steps, where there is one. On a well-linked plan they do all the work."""
+    attempt = scaling.first_attempt(temperature, goal, temperature, g).committed()
+    attempt = attempt._replace(goal=goal / 2, double=torch.ones_like(attempt.double))
+    stepped = scaling.fused(attempt, torch.full_like(goal, _KERNEL_STEPS)) if scaling.settings.fused else None
+    return g if stepped is None else where(stepped[0].estimate <= goal, stepped[0].g, g)
+
+
 def _refine(
     constraints: Constraints,
     given: DenseCost,
@@ -96,7 +107,7 @@ def _refine(
     cost = DenseCost(torch.where(live, given.matrix.double().clamp(max=COST_CAP), 0.0), given.error)
     scaling = Scaling(cost, log_weights(columns.weights), rows, columns, mass[:, None], temperature, settings)
     goal = mass * constraints.accurate_estimate(scaling, temperature, torch.full_like(mass, 1e3 * error))
-    g = newton.polish(scaling, g, temperature, goal)
+    g = newton.polish(scaling, _stepped(scaling, g, temperature, goal), temperature, goal)
     f = rows.respond(answer(cost, columns.weights, g, reg).soft_minimum, reg)[0]
     # Newton's error is absolute. One more answer makes that of the light columns relative.
     f, g = fill_in(
