@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 
-from bench import convex, equilibria, resources, transport
+from bench import convex, equilibria, resources, transport, workloads
 from bench.race import Outcome, Race, duration
 
 RACES = {
@@ -25,7 +25,11 @@ RACES = {
     "exact": transport.exact,
 }
 TABLES = {
-    f.__name__: f for f in (resources.bandwidth, resources.growth, resources.first_call, resources.operations)
+    table.__name__: table
+    for table in (
+        *(workloads.loops, workloads.pairing, workloads.variants),
+        *(resources.bandwidth, resources.growth, resources.first_call, resources.operations),
+    )
 }
 
 

@@ -64,11 +64,11 @@ def race(
     *,
     all_finish: bool = False,
 ) -> Race:
-    """Unless `all_finish`, a peer is stopped at 1.5 times the best peer so far, 25 times our time, or 8 s."""
+    """Unless `all_finish`, a peer is stopped at 1.5 times the best peer so far, 200 times ours, or 8 s."""
     result = Race(title, tune(ours, referee, target, _LONGEST_RUN))
     for peer in peers:
         best = min([p.seconds for p in result.peers if not p.failure], default=math.inf)
-        limit = min(1.5 * best + 0.02, 25 * result.ours.seconds, 8.0)
+        limit = min(1.5 * best + 0.02, 200 * result.ours.seconds, 8.0)
         result.peers.append(tune(peer, referee, target, _LONGEST_RUN if all_finish else limit))
     # The machine's speed drifts, so the two that make the ratio are timed again, turn by turn.
     finalists = [(ours, result.ours)] + [

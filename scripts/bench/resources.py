@@ -74,15 +74,18 @@ def growth(device: str, quick: bool, backend: str) -> Rows:
 
 def first_call(device: str, quick: bool, backend: str) -> Rows:
     yield ["first call in a process", "compiling", "from the cache"]
-    for call in ("EntropicOT(0.05, backend='{}')", "ZeroSumGame(backend='{}')")[: 1 if quick else 2]:
+    calls = ["EntropicOT(0.05)", "EntropicOT(0)", "ZeroSumGame()", "FisherMarket()"]
+    for call in calls[: 1 if quick else None]:
         code = f"""
             matrix, start = torch.rand(16, 16, device="{device}"), time.perf_counter()
-            tc.{call.format(backend)}(matrix)
+            layer = tc.{call}
+            layer.backend = "{backend}"
+            layer(matrix)
             print(time.perf_counter() - start)
         """
         with tempfile.TemporaryDirectory() as cache:
             times = [_fresh_process(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)[0] for _ in range(2)]
-        yield [call.split("(")[0], *map(duration, times)]
+        yield [f"`{call}`", *map(duration, times)]
 
 
 class _Counter(TorchDispatchMode):

@@ -8,7 +8,7 @@ import numpy as np
 from ..compiling import COMPILED, entry, step
 from .forest import Edges, drop_cycles, move_edge, new_edges
 
-_CRUMB = 1e-14
+_CRUMB = 4e-15
 """What is left of a weight counts as nothing below this share of it, since it is rounding."""
 
 

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ...._solve import tuning
-from ...._solve.numerics import UNIT
+from ...._solve.numerics import TINY, UNIT
 from ...staging import (
     Operand,
     Value,
@@ -44,7 +44,10 @@ class Response(NamedTuple):
 
     soft_minimum: Array
     potential: Array
+    mass: Value
+    """Of the plan at these potentials."""
     sums: Array
+    """Of its rows, or what those would be but for the rounding of a multiplier."""
 
 
 class Exact:
@@ -62,7 +65,7 @@ class Exact:
 
     def respond(self, gibbs: Gibbs) -> Response:
         soft_minimum = self.axis.map(gibbs.soft_minimum)
-        return Response(soft_minimum, soft_minimum, self.weights)
+        return Response(soft_minimum, soft_minimum, self.mass, self.weights)
 
     def softness(self, temperature: Value) -> Operand:
         """As rows: how fast the logarithm of a sum falls as its soft minimum rises."""
@@ -110,11 +113,8 @@ class Penalised(Exact):
     def respond(self, gibbs: Gibbs) -> Response:
         soft_minimum, softness = self.axis.map(gibbs.soft_minimum), self.softness(gibbs.temperature)
         potential = self.axis.map(lambda i: soft_minimum[i] * (self.rho * softness))
-        return Response(
-            soft_minimum,
-            potential,
-            self.axis.map(lambda i: self.weights[i] * exp(soft_minimum[i] * -softness)),
-        )
+        sums = self.axis.map(lambda i: self.weights[i] * exp(soft_minimum[i] * -softness))
+        return Response(soft_minimum, potential, self.axis.sum(sums), sums)
 
     def softness(self, temperature: Value) -> Value:
         return 1 / (self.rho + temperature)
@@ -170,7 +170,7 @@ class CappedRows(Exact):
         soft_minimum, sums = axis.map(gibbs.soft_minimum), axis.array()
         lowest, highest = axis.min(soft_minimum) + reg * log(self.total / self.mass), axis.max(soft_minimum)
         multiplier.value = clamp(multiplier.value, lowest, highest)
-        coldness, state = 1 / reg, axis.layout.state(open=True, turns=0, retreat=reg)
+        coldness, state = 1 / reg, axis.layout.state(open=True, turns=0, retreat=reg, full=0.0, rest=0.0)
         for _ in repeat_while(lambda: state.open):
             sums.fill(
                 lambda i: self.weights[i] * exp(smaller((multiplier.value - soft_minimum[i]) * coldness, 0.0))
@@ -183,8 +183,19 @@ class CappedRows(Exact):
             wrong = abs(full + rest - self.total) > _THRESHOLD_ERROR * self.total * axis.depth()
             state.turns, state.retreat = state.turns + 1, 2 * state.retreat
             state.open = wrong & moves & (state.turns <= axis.capacity + _SPARE_TURNS)
-            multiplier.value = select(state.open, guess, multiplier.value)
-        return Response(soft_minimum, axis.map(lambda i: smaller(soft_minimum[i], multiplier.value)), sums)
+            multiplier.value, state.full, state.rest = select(state.open, guess, multiplier.value), full, rest
+        stretch = clamp((self.total - state.full) / (state.rest + TINY), 0.0, 2.0)
+        sums.fill(
+            lambda i: select(
+                soft_minimum[i] < multiplier.value, sums[i], smaller(sums[i] * stretch, self.weights[i])
+            )
+        )
+        return Response(
+            soft_minimum,
+            axis.map(lambda i: smaller(soft_minimum[i], multiplier.value)),
+            state.full + state.rest,
+            sums,
+        )
 
 
 class CappedColumns(Exact):

@@ -53,7 +53,7 @@ def _lower_bound(
         gibbs.row_error(response.soft_minimum),
         reg * instance.sum_error + instance.error,
     )
-    mass, product = rows.axis.sum(response.sums), rows.mass * columns.mass
+    mass, product = response.mass, rows.mass * columns.mass
     value = rows.dual(f).total + columns.dual(g).total + reg * (product - mass)
     safe_rows = rows.dual(rows.axis.map(lambda i: f[i] - (row_error(i) + shared_error)))
     safe_columns = columns.dual(lambda j: g[j] - gibbs.column_error(j))

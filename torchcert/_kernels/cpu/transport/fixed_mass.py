@@ -15,6 +15,9 @@ from .components import MOST_COLUMNS, find_components, label
 from .constraints import Constraints, Instance, Written
 from .plan import Factors, Remainder
 
+_FEASIBLE = 4
+"""A plan that misplaces more, in units of its dtype's rounded error, is not returned."""
+
 
 class FixedMass(Constraints):
     def __init__(self, rows: Exact, columns: Exact, moved: Value) -> None:
@@ -70,11 +73,13 @@ class FixedMass(Constraints):
     def repair_allowance(self, instance: Instance, plan: Written) -> Value:
         """Scaling down takes at most `misplaced` away, and leaves at most that to add, along `paths`."""
         rows, columns, sums, mass = self.rows, self.columns, plan.sums, self.moved
-        misplaced = abs(sums.mass - mass) + 3 * instance.sum_error * larger(sums.mass, mass)
+        misplaced = abs(sums.mass - mass)
         logs = 2 * abs(log(mass)) + 3
         for side, own in ((rows, sums.rows), (columns, sums.columns)):
             misplaced += side.axis.sum(lambda k: larger(own[k] - side.weights[k], 0.0))
             logs += side.axis.max(lambda k: abs(safe_log(side.weights[k])))
+        is_feasible = misplaced <= (_FEASIBLE * plan.rounded_error + instance.sum_error / 4) * mass
+        misplaced += 3 * instance.sum_error * larger(sums.mass, mass)
         paths = rows.axis.layout.variable(1.0)
         with when(instance.survey.masked):
             paths.value = self._longest_path(instance, plan, misplaced)
@@ -82,7 +87,7 @@ class FixedMass(Constraints):
         slope = (
             instance.survey.largest + instance.error + instance.reg * (logs + log(entries * mass / changed))
         )
-        return select(3 * changed < mass, changed * slope, math.inf)
+        return select(is_feasible & (3 * changed < mass), changed * slope, math.inf)
 
     def _longest_path(self, instance: Instance, plan: Written, misplaced: Value) -> Value:
         """Between a row and a column, over ordinary entries that are too heavy to run dry."""
