@@ -93,9 +93,9 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         "float64_transport",
         ("objective + allowance,", "objective,"),
     ),
-    "fused: no entropy": (
+    "fused: no mass product": (
         FUSED + "certifier.py",
-        "optimal_start",
+        "kernel",
         ("sums.entropy - mass + product", "sums.entropy - mass"),
     ),
     "fused: no penalty": (FUSED + "certifier.py", "kernel", ("objective + penalty.total,", "objective,")),
