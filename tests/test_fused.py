@@ -47,7 +47,7 @@ def alone(monkeypatch):
         with monkeypatch.context() as patch:
             for problem in ("transport", "game"):
                 patch.delattr(f"torchcert._problems.{problem}.operation.prepare")
-            patch.delattr("torchcert._problems.transport.operation.pull_back")
+                patch.delattr(f"torchcert._problems.{problem}.operation.pull_back")
             return function()
 
     return run
@@ -187,6 +187,23 @@ def test_games_in_the_kernel(shape, temperature, dtype, alone):
     close(result.gap, checked.gap, 1e-5)
     assert not result.row[:, ~legal].any() and relative(result.row, reference.row) < (
         0.2 if shape == "team" else 3e-3
+    )
+
+
+@DTYPES
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_backward_kernel_of_a_game(shape, dtype, alone):
+    payoff, legal = torch.randn(SHAPES[shape]) + 10, torch.arange(SHAPES[shape][2]) % 4 < 3
+    payoff[:, :, ~legal], on_row, on_col = math.nan, torch.randn(payoff.shape[:2]), torch.randn(len(legal))
+
+    def gradient(dtype, **options):
+        leaf = payoff.to(dtype, copy=True).requires_grad_()
+        result = tc.ZeroSumGame((0.3, 0.1), **options)(leaf, None, legal)
+        loss = (result.row * on_row).sum() + (result.col * on_col).sum() + result.value.sum()
+        return torch.autograd.grad(loss, leaf)[0]
+
+    assert (
+        relative(alone(lambda: gradient(dtype)), gradient(torch.float64, tol=1e-10, backend="torch")) < 5e-3
     )
 
 

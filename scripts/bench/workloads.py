@@ -29,8 +29,7 @@ class Pair(NamedTuple):
 
 def loops(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
     ratios: list[float] = []
-    with torch.device(device):
-        yield from _table(_against_loops(8 if quick else 1, backend), "a loop", ratios)
+    yield from _table(_against_loops(8 if quick else 1, backend), device, "a loop", ratios)
     yield ["geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2g}"]
 
 
@@ -45,12 +44,11 @@ def pairing(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
                 partial(linear_sum_assignment, cost.numpy()),
             )
 
-    return _table(pairs(), "SciPy", [])
+    return _table(pairs(), "cpu", "SciPy", [])
 
 
 def variants(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
-    with torch.device(device):
-        yield from _table(_against_plain(4 if quick else 1, backend), "our plain solve", [])
+    return _table(_against_plain(4 if quick else 1, backend), device, "our plain solve", [])
 
 
 def _against_loops(shrink: int, backend: str) -> Iterator[Pair]:
@@ -136,10 +134,12 @@ def _training(forward: Callable[[Tensor], Tensor], x: Tensor) -> Callable[[], No
     return lambda: (forward(x.detach().requires_grad_()) * slope).sum().backward()
 
 
-def _table(pairs: Iterator[Pair], other: str, ratios: list[float]) -> Iterator[list[str]]:
+def _table(pairs: Iterator[Pair], device: str, other: str, ratios: list[float]) -> Iterator[list[str]]:
     torch.manual_seed(0)
     yield ["workload", "torchcert", other, "its time / ours"]
-    for pair in pairs:
+    with torch.device(device):  # it slows every torch call, so nothing is timed in here
+        made = list(pairs)
+    for pair in made:
         ours, theirs = _best_times(pair)
         ratios.append(theirs / ours)
         yield [pair.title, duration(ours), duration(theirs), f"{theirs / ours:.2g}"]

@@ -15,7 +15,9 @@ from .tasks import (
     Certified,
     GameFound,
     GameGiven,
+    GameGradient,
     GameReport,
+    GameSeeds,
     GameTask,
     Limits,
     PlanGradient,
@@ -44,6 +46,9 @@ class Kernels(Protocol):
 
     def pull_back_plan(self, seeds: PlanSeeds) -> PlanGradient | None:
         """The gradient in the cost through a balanced plan."""
+
+    def pull_back_game(self, seeds: GameSeeds) -> GameGradient | None:
+        """The gradient in the payoffs through a quantal response equilibrium."""
 
     def solve_scaling(
         self,

@@ -145,6 +145,24 @@ class GameFound(NamedTuple, Generic[Number]):
     scale: Number
 
 
+class GameSeeds(NamedTuple, Generic[Number]):
+    """An equilibrium with two temperatures, and the loss's slopes in it, of which any may be `None`."""
+
+    payoff: Number
+    centre: Number
+    row_temperature: Number
+    col_temperature: Number
+    row: Number
+    col: Number
+    on_value: Number
+    on_row: Number
+    on_col: Number
+
+
+class GameGradient(NamedTuple, Generic[Number]):
+    payoff: Number
+
+
 class Certified(NamedTuple, Generic[Number]):
     judged: Judged
     found: Number

@@ -1,5 +1,6 @@
 """Turn what callers pass into tensors with one flat batch dimension, or say what is wrong with it."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,6 +9,9 @@ from torch import Tensor
 
 from .._solve.conversion import as_tensor, exact_double, is_array
 from .._solve.records import Record, map_tensors
+
+_CPU = torch.device("cpu")
+_LONGEST_KEPT = 2**15
 
 
 class Arguments:
@@ -78,6 +82,9 @@ class Arguments:
         return self.read(name, value, (), data=False).double()
 
     def constant(self, value: float, *shape: int) -> Tensor:
+        """It may be shared with other calls."""
+        if _is_plain_call() and self.device == _CPU and sum(shape) <= _LONGEST_KEPT:
+            return _kept_constant(value, shape, torch.is_inference_mode_enabled())
         return torch.full(shape, value, dtype=torch.float64, device=self.device)
 
     def spanning(self, tensor: Tensor, rank: int) -> Tensor:
@@ -128,3 +135,16 @@ class Arguments:
 
 def _only_instance(field: Tensor) -> Tensor:
     return field.squeeze(0)
+
+
+def _is_plain_call() -> bool:
+    """Whether a new tensor would be an ordinary one, and not a tracer's or a transform's."""
+    if torch.compiler.is_compiling():
+        return False
+    return not (torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack())
+
+
+@functools.lru_cache(maxsize=64)
+def _kept_constant(value: float, shape: tuple[int, ...], is_inference: bool) -> Tensor:
+    """Making a call's constants anew takes a tenth of a small fused solve."""
+    return torch.full(shape, value, dtype=torch.float64, device=_CPU)

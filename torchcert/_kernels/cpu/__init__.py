@@ -10,12 +10,12 @@ from ..staging import LANES, Crew, launch
 from ..tasks import GameReport, GameTask, Limits, ScalingReport, ScalingTask
 from . import cloud
 from .batches import KINDS, Shape, solve_all
-from .game import certify_game
+from .game import certify_game, pull_back_game
 from .game import kernel as game
 from .scaling import kernel as scaling
 from .transport import certify_transport, pull_back_plan
 
-__all__ = ["certify_game", "certify_transport", "pull_back_plan"]
+__all__ = ["certify_game", "certify_transport", "pull_back_game", "pull_back_plan"]
 
 _LARGEST_ACTIVE_SET = 128
 """The kernel changes one constraint at a time. Beyond this dimension a few dense solves are quicker."""

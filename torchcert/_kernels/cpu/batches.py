@@ -13,6 +13,9 @@ KINDS = {torch.float32: F32, torch.float64: F64}
 
 EVERY_INSTANCE = -1
 
+BACKWARD_STEPS = Limits(200, 200, may_finish=False)
+"""A linear system that takes more is left to torch."""
+
 _ENTRIES_PER_LAUNCH = 4 * 10**9
 """The most matrix entries that one launch sweeps, which takes a second or two."""
 

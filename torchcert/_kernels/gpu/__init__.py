@@ -23,7 +23,7 @@ def certify_transport(*_: Any) -> None:
     """Not covered: the certifiers stay in torch here, so that a kernel's bug costs time and never truth."""
 
 
-certify_game = pull_back_plan = certify_transport
+certify_game = pull_back_game = pull_back_plan = certify_transport
 
 
 def solve_scaling(

@@ -1,15 +1,15 @@
-"""Hand a whole call to a kernel that certifies too, where there is one."""
+"""Hand a whole call, or its backward pass, to a kernel where there is one."""
 
 import torch
 from torch import Tensor
 
 from ... import _kernels
-from ..._kernels.tasks import GameGiven, Limits
+from ..._kernels.tasks import GameGiven, GameSeeds, Limits
 from ..._solve.certified import Fused
 from ..._solve.settings import Settings
 from ..fused import as_outcome
 from .problem import kernel_budget
-from .records import Inputs, Solution
+from .records import Cotangents, Inputs, Solution
 
 
 def solve_fused(inputs: Inputs, size: int, settings: Settings) -> Fused[Inputs, Solution] | None:
@@ -30,3 +30,17 @@ def solve_fused(inputs: Inputs, size: int, settings: Settings) -> Fused[Inputs, 
         )
 
     return as_outcome(certified, solution, resumed)
+
+
+def pull_back_fused(
+    inputs: Inputs, solution: Solution, cotangents: Cotangents, settings: Settings
+) -> Tensor | None:
+    """The gradient in the payoffs of games with two temperatures."""
+    if torch.is_grad_enabled() or solution.centre is None or cotangents.exploitability is not None:
+        return None
+    if (kernels := _kernels.load(settings.backend, inputs.payoff.device)) is None:
+        return None
+    game = inputs.payoff, solution.centre, inputs.row_temperature, inputs.col_temperature
+    slopes = (None if seed is None else seed.resolve_neg().double() for seed in cotangents[:3])
+    found = kernels.pull_back_game(GameSeeds(*game, solution.row, solution.col, *slopes))  # type: ignore[call-arg]
+    return None if found is None else found.payoff

@@ -11,7 +11,7 @@ from ..._solve.certified import DOUBLE, Certified, Fused
 from ..._solve.numerics import INF
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named
-from .fused import solve_fused
+from .fused import pull_back_fused, solve_fused
 from .gradients import pull_back
 from .intake import Payoffs, Prepared, Route, legal_payoffs, prepare, read_players, routes
 from .nash import NashGame
@@ -64,6 +64,12 @@ class SolveGame(Certified[Inputs, Prepared, Solution]):
         route: int,
         wanted: Sequence[str],
     ) -> Tensors:
+        is_plain = route == Route.ROW_ENTROPIC | Route.COL_ENTROPIC and tuple(wanted) == ("payoff",)
+        if (
+            is_plain
+            and (gradient := pull_back_fused(inputs, outcome.solution, cotangents, self.settings)) is not None
+        ):
+            return {"payoff": gradient}
         solution, inputs = outcome.solution, spanning(inputs, len(outcome.value), payoff=inputs.payoff)
         if solution.centre is None or solution.scale is None:
             payoffs = prepare(inputs)[1].payoffs

@@ -1,10 +1,11 @@
-"""Lay games out for the certifying kernel."""
+"""Lay games out for the certifying kernel and its backward pass."""
 
 import torch
 
-from ...tasks import Certified, GameFound, GameGiven, Limits
-from ..batches import Shape, certify_all, endings, new_judged
-from . import kernel
+from ...tasks import Certified, GameFound, GameGiven, GameGradient, GameSeeds, Limits
+from ..batches import BACKWARD_STEPS, Shape, certify_all, endings, new_judged, solve_all
+from ..layouts import AcrossInstances, AlongRows
+from . import backward, kernel
 
 
 def certify_game(given: GameGiven, size: int, dtype: torch.dtype, limits: Limits) -> Certified:
@@ -15,3 +16,13 @@ def certify_game(given: GameGiven, size: int, dtype: torch.dtype, limits: Limits
     across = shape.suits_lanes() and float(given.row_temperature[0] * given.col_temperature[0]) > 0
     notes = certify_all(kernel.certify_game, shape, limits, (given, judged, found), dtype, across=across)
     return Certified(judged, found, endings(notes))
+
+
+def pull_back_game(seeds: GameSeeds) -> GameGradient | None:
+    shape = Shape(len(seeds.row), *seeds.payoff.shape[1:])
+    found, layout = (
+        GameGradient(seeds.row.new_empty(shape)),
+        AcrossInstances if shape.suits_lanes() else AlongRows,
+    )
+    notes = solve_all(backward.pull_back, shape, BACKWARD_STEPS, (seeds, found), layout)
+    return None if notes >> backward.FELL_SHORT & 1 else found

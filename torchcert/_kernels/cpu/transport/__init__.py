@@ -6,7 +6,7 @@ from torch import Tensor
 from ...._solve.memory import large_empty, large_zeros
 from ...staging import LANES
 from ...tasks import Certified, Limits, PlanGradient, PlanSeeds, TransportFound, TransportGiven
-from ..batches import KINDS, Shape, certify_all, endings, new_judged, solve_all
+from ..batches import BACKWARD_STEPS, KINDS, Shape, certify_all, endings, new_judged, solve_all
 from ..layouts import AcrossInstances, AlongRows
 from . import backward, kernel, potentials
 from .constraints import Constraints
@@ -21,9 +21,6 @@ _SPARSE = 8
 """A plan this many times larger than its support starts from zeros that the system has not yet mapped."""
 
 _MOST_TRANSPOSED = 2**16
-
-_BACKWARD_STEPS = Limits(200, 200, False)
-"""A harder system is factorised."""
 
 
 def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limits: Limits) -> Certified:
@@ -69,7 +66,7 @@ def pull_back_plan(seeds: PlanSeeds) -> PlanGradient:
         )
         shape = Shape(*seeds.plan.shape)
     layout = AcrossInstances if shape.suits_lanes() else AlongRows
-    solve_all(backward.pull_back, shape, _BACKWARD_STEPS, (seeds, seen), layout, KINDS[plan.dtype])
+    solve_all(backward.pull_back, shape, BACKWARD_STEPS, (seeds, seen), layout, KINDS[plan.dtype])
     return found
 
 
