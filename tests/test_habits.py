@@ -125,3 +125,14 @@ def test_a_barycentre_rescales_raw_images():
     images, layer = torch.randint(256, (3, 4, 4), dtype=torch.uint8), tc.WassersteinBarycentre(0.02)
     expected = layer(tc.Grid((4, 4)), images / images.sum((1, 2), keepdim=True)).barycentre
     close(layer(tc.Grid((4, 4)), images).barycentre, expected, 1e-5)
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_overwriting_a_result_changes_no_later_call(name):
+    data = torch.rand(3, 4) + 0.2
+    first = ZOO[name].solve(data, tol=1e-3)
+    fields = {key: field.clone() for key, field in vars(first).items() if isinstance(field, torch.Tensor)}
+    for key in fields:
+        getattr(first, key).zero_()
+    second = ZOO[name].solve(data, tol=1e-3)
+    assert all(torch.equal(getattr(second, key), field) for key, field in fields.items())

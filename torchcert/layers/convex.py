@@ -186,7 +186,7 @@ def _find_batch(function: Function, params: list[tuple[int, ...]], arguments: Ar
     failure, size = None, math.prod(function.shape)
     for guess in guesses:
         try:
-            shape = tuple(function(arguments.constant(1 / size, *guess, size)).shape)
+            shape = tuple(function(arguments.constant(1 / size, *guess, size).clone()).shape)
         except (RuntimeError, IndexError, ValueError) as error:
             failure = failure or error
         else:
