@@ -260,6 +260,7 @@ def test_a_first_call_logs_one_line_and_later_ones_none(tmp_path, monkeypatch):
     code = """
         import logging, sys, torch, torchcert as tc
         logging.basicConfig(stream=sys.stdout)
+        torch.manual_seed(0)  # other data may need other kernels
         tc.EntropicOT(0.1)(torch.rand(3, 3, requires_grad=True), [0.5, 0.5, 0]).plan[0, 0].backward()
     """
     (line,) = python(code).splitlines()

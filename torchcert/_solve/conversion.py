@@ -33,7 +33,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         raise TypeError(f"{name} must be a real, rectangular tensor; take .real, or pad it.")
     if value.layout != torch.strided:
         value = value.to_dense()
-    if value.is_neg():  # kernels read its memory
+    if not torch.compiler.is_compiling() and value.is_neg():  # kernels read its memory
         value = value.resolve_neg()
     if value.is_mps:
         raise ValueError(f"{name} is on mps, which lacks the float64 that certificates need; use .cpu().")

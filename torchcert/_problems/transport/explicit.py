@@ -37,16 +37,21 @@ def evaluate_plan(problem: Instances, plan: Tensor) -> Primal:
 
 def _entry_sums(problem: Instances, plan: Tensor) -> tuple[Tensor, ...]:
     """`<C, P>` and `<P, log(P / a b^T)>`, each followed by the magnitude of its terms."""
-    cost, sums = problem.pairs.matrix(problem), plan.new_empty(4, *plan.shape[:2])
-    log_a, log_b = safe_log(problem.constraints.rows.weights), safe_log(problem.constraints.columns.weights)
+    cost, sums, constraints = (
+        problem.pairs.matrix(problem),
+        plan.new_empty(4, *plan.shape[:2]),
+        problem.constraints,
+    )
     for instances, rows in tiles(plan.shape, plan.device):
-        own, own_a, own_b = plan[instances, rows], log_a[instances, rows, None], log_b[instances, None]
-        costs, logs = own * torch.where(own > 0, tile_of(cost, instances, rows), 0.0), safe_log(own)
-        terms = (
-            costs,
-            costs.abs(),
-            own * (logs - own_a - own_b),
-            own * (logs.abs() + own_a.abs() + own_b.abs() + 2),
-        )
-        sums[:, instances, rows] = torch.stack([term.sum(-1) for term in terms])
-    return sums.sum(-1).unbind()
+        own = plan[instances, rows]
+        sums[:2, instances, rows] = _row_sums(own * torch.where(own > 0, tile_of(cost, instances, rows), 0.0))
+        sums[2:, instances, rows] = _row_sums(own * safe_log(own))
+    transport_cost, cost_size, logs, log_size = sums.sum(-1)
+    for side, own in ((constraints.rows, plan.sum(2)), (constraints.columns, plan.sum(1))):
+        terms = own * safe_log(side.weights)
+        logs, log_size = logs - terms.sum(-1), log_size + (terms.abs() + own).sum(-1)
+    return transport_cost, cost_size, logs, log_size
+
+
+def _row_sums(terms: Tensor) -> Tensor:
+    return torch.stack([terms.sum(-1), torch.linalg.vector_norm(terms.detach(), 1, -1)])
