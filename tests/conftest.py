@@ -28,6 +28,16 @@ def backend(request):
     return request.param
 
 
+@pytest.fixture
+def two_threads(device):
+    if device != "cpu":
+        pytest.skip("the Numba kernels run on the CPU")
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     seen = collections.Counter()

@@ -12,7 +12,7 @@ import torchcert as tc
 
 from .helpers import close, double, normalised, python, rand, relative
 
-pytestmark = pytest.mark.needs("numba")
+pytestmark = [pytest.mark.needs("numba"), pytest.mark.usefixtures("two_threads")]
 
 DTYPES = pytest.mark.parametrize(
     "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)]
@@ -27,16 +27,6 @@ SHAPES = {
     "team": (1, 261, 270),
     "one": (2, 1, 1),
 }
-
-
-@pytest.fixture(autouse=True)
-def two_threads(device):
-    if device != "cpu":
-        pytest.skip("these kernels run on the CPU")
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
 
 
 @pytest.fixture

@@ -29,16 +29,6 @@ def agree(name, backend, *inputs):
         close(getattr(fused, field), getattr(plain, field), 2e-2)
 
 
-@pytest.fixture
-def two_threads(device):
-    if device != "cpu":
-        pytest.skip("the Numba kernels run on the CPU")
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
-
-
 @pytest.mark.needs("numba")
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize(

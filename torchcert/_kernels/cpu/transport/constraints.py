@@ -43,8 +43,6 @@ class Constraints(ABC):
     rows: Exact
     columns: Exact
     moved: Value
-    is_symmetric = False
-    """Whether the sides may swap, along with their penalties."""
 
     @abstractmethod
     def __init__(self, a: Array, b: Array, given: TransportGiven) -> None: ...

@@ -115,8 +115,6 @@ class FixedMass(Constraints):
 
 
 class Balanced(FixedMass):
-    is_symmetric = True
-
     def __init__(self, a: Array, b: Array, given: TransportGiven) -> None:
         rows, self.given_mass = Exact(a), b.axis.sum(b)
         scale = rows.mass / self.given_mass
