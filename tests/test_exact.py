@@ -109,12 +109,20 @@ def test_an_explicit_tolerance_gets_no_finishing():
     assert (tc.EntropicOT(0, tol=1e-2)(rand(30, 30)).plan > 0).sum() > 100
 
 
+@pytest.mark.parametrize("limits", [(0.6, 0.8), (0.7, 0.75), (0.25, 0.5), (0.5, 1.0), (2 / 3, 2 / 3)])
+def test_tied_goods_that_clear_exactly_at_a_price_limit(limits):
+    valuations = torch.randint(1, 4, (200, 8, 11)).double()
+    result = tc.FisherMarket(price_bounds=limits)(valuations)
+    assert result.converged.all() and result.gap.max() < 1e-9
+
+
 @pytest.mark.slow
 def test_finishing_without_numba():
     python("""
         import sys; sys.modules["numba"] = None
         import torch, torchcert as tc
         tc.layers.base.CertifiedLayer.__init__.__kwdefaults__.update(on_fail="raise", backend="torch")
+        torch.manual_seed(0)
         cost = (3 * torch.rand(3, 8, 11, dtype=torch.float64)).floor() + 1
         market = tc.FisherMarket(price_bounds=(0.6, 0.8))
         for layer in tc.EntropicOT(0), tc.EntropicOT(0, unbalanced=0.3), market:

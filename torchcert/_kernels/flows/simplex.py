@@ -39,6 +39,17 @@ class Sides(NamedTuple):
     highest: np.ndarray
 
 
+class _Shift(NamedTuple):
+    """It lies `share` of the way from `high` to `low`, which may be neighbouring floats.
+
+    Beyond a price limit, demand jumps between those by far more than its own rounding.
+    """
+
+    low: float
+    high: float
+    share: float
+
+
 @entry
 def solve_elastic(
     costs: np.ndarray,
@@ -136,16 +147,18 @@ def _balance(
             potential[node] = cost[min(node, parent), max(node, parent) - n] - potential[parent]
             end += 1
         tree, best, most = forest.order[start:end], start, -1.0
-        shift = (
+        low, high, share = (
             _regulated_shift(sides, stiffness, tree, n, potential)
             if stiffness
             else _shift(sides, tree, n, potential)
         )
         for k in range(start, end):
             node = forest.order[k]
-            own = potential[node] + (shift if node < n else -shift) if math.isfinite(shift) else lonely
-            potential[node] = own if sides.weight[node] > 0 else -math.inf
+            own = potential[node] + (high if node < n else -high) if math.isfinite(high) else lonely
             wanted[node] = _wants(sides, node, own, stiffness) if end > start + 1 else 0.0
+            if share > 0 and node >= n:
+                wanted[node] += share * (_wants(sides, node, potential[node] - low, stiffness) - wanted[node])
+            potential[node] = own if sides.weight[node] > 0 else -math.inf
             held = node >= n and stiffness > 0 and not sides.lowest[node] < -own < sides.highest[node]
             size = math.inf if held else abs(wanted[node]) * (sides.softness[node] > 0)
             best, most = (k, size) if size > most else (best, most)
@@ -155,10 +168,10 @@ def _balance(
 
 
 @step
-def _shift(sides: Sides, tree: np.ndarray, n: int, potential: np.ndarray) -> float:
+def _shift(sides: Sides, tree: np.ndarray, n: int, potential: np.ndarray) -> _Shift:
     """What to add to a tree's rows, and take from its columns, so that they want the same."""
     if len(tree) == 1:
-        return math.inf
+        return _Shift(math.inf, math.inf, 0.0)
     top, total = np.full(2, -math.inf), np.zeros(2)
     for node in tree:
         side, exponent = int(node >= n), math.log(sides.weight[node]) - sides.softness[node] * potential[node]
@@ -167,24 +180,31 @@ def _shift(sides: Sides, tree: np.ndarray, n: int, potential: np.ndarray) -> flo
             total[side] * math.exp(top[side] - higher) + math.exp(exponent - higher),
             higher,
         )
-    return (top[0] - top[1] + math.log(total[0] / total[1])) / (sides.softness[0] + sides.softness[-1])
+    shift = (top[0] - top[1] + math.log(total[0] / total[1])) / (sides.softness[0] + sides.softness[-1])
+    return _Shift(shift, shift, 0.0)
 
 
 @step
 def _regulated_shift(
     sides: Sides, stiffness: float, tree: np.ndarray, n: int, potential: np.ndarray
-) -> float:
+) -> _Shift:
     """The same by bisection. The shift is then a log price, up to the tree's own spread."""
+    if len(tree) == 1 and tree[0] < n:
+        return _Shift(math.inf, math.inf, 0.0)
     money, spread = 0.0, 0.0
     for node in tree:
         money, spread = money + sides.weight[node] * (node < n), max(spread, abs(potential[node]))
     low, high = -_LARGEST_EXPONENT - spread, _LARGEST_EXPONENT + spread
+    surplus, shortfall = math.inf, 0.0
     for _ in range(70):
         middle, excess = (low + high) / 2, money
         for node in tree:
             excess -= _wants(sides, node, potential[node] - middle, stiffness) if node >= n else 0.0
-        low, high = (middle, high) if excess > 0 else (low, middle)
-    return high if len(tree) > 1 or tree[0] >= n else math.inf
+        if excess > 0:
+            low, surplus = middle, excess
+        else:
+            high, shortfall = middle, -excess
+    return _Shift(low, high, shortfall / (surplus + shortfall) if len(tree) > 1 else 0.0)
 
 
 @step
