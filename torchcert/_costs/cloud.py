@@ -181,9 +181,12 @@ class CloudGibbs(Gibbs):
 
     def sweep(self, scaling: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
         cost = self.cost
+        fused = None
         if kernels is not None and isinstance(cost.metric, str):
             logits, root = self.logits + scaling.log(), cost.metric == "euclidean"
-            log_sums, columns = kernels.cloud_sweep(cost.x, cost.y, root, logits, self.reg, mass, self.dtype)
+            fused = kernels.cloud_sweep(cost.x, cost.y, root, logits, self.reg, mass, self.dtype)
+        if fused is not None:
+            log_sums, columns = fused
             if self.known_norms is None and bool((scaling == 1).all()):
                 self.known_norms = RowNorms(log_sums, torch.ones_like(log_sums), log_sums)
             return (log_sums - self.log_norm).exp(), columns

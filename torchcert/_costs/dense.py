@@ -93,8 +93,6 @@ class DenseGibbs(Gibbs):
         return roundoff(terms) + narrow * (BLOCK + 4) * unit(self.kernel.dtype)
 
     def sweep(self, scaling: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
-        if kernels is not None and (fused := kernels.dense_sweep(self.kernel, scaling, mass)):
-            return fused[0] / self.sums, scaling * fused[1]
         sums = right_product(self.kernel, scaling)
         return sums / self.sums, scaling * left_product(mass / sums, self.kernel)
 

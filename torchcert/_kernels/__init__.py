@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .._extras import require
 from .._solve.polytope import Polytope
+from .._solve.tableau import Tableau
+from .scaling import ScalingGiven
 from .tasks import (
     Certified,
     GameFound,
@@ -29,6 +31,11 @@ from .tasks import (
 )
 
 BACKENDS = ("auto", "torch", "numba", "triton")
+
+_OLDEST_TRITON = 3, 4
+"""The first that passes named tuples to kernels. It comes with torch 2.8."""
+
+_retired: set[str] = set()
 
 
 class Kernels(Protocol):
@@ -51,33 +58,26 @@ class Kernels(Protocol):
         """The gradient in the payoffs through a quantal response equilibrium."""
 
     def solve_scaling(
-        self,
-        cost: Tensor,
-        a: Tensor,
-        b: Tensor,
-        reference: Tensor,
-        g: Tensor,
-        task: ScalingTask[Tensor],
-        dtype: torch.dtype,
+        self, given: ScalingGiven, task: ScalingTask[Tensor], dtype: torch.dtype
     ) -> tuple[Tensor, ScalingReport[Tensor]] | None:
-        """A whole matrix-scaling solve from `g`, with a kernel matrix of `dtype`; returns the new `g`."""
+        """A whole matrix-scaling search, whose passes over the cost are in `dtype`; returns the new `g`."""
 
     def solve_game(
         self, matrix: Tensor, row_mask: Tensor, col_mask: Tensor, row: Tensor, col: Tensor, task: GameTask
     ) -> tuple[Tensor, Tensor, GameReport[Tensor]] | None:
         """A whole solve of games of unit range; returns the new strategies."""
 
+    def pivot(self, tableau: Tableau, merits: Tensor) -> Tableau | None:
+        """`Tableau.solve`"""
+
     def active_set(
         self, hessians: Tensor, slope: Tensor, x: Tensor, alpha: Tensor, damping: Tensor, polytope: Polytope
     ) -> tuple[Tensor, Tensor] | None:
         """The minimiser of a quadratic model at `x` on a polytope, and for which instances it was found."""
 
-    def dense_sweep(self, kernel: Tensor, scaling: Tensor, mass: Tensor) -> tuple[Tensor, Tensor] | None:
-        """`z = kernel @ scaling` and `(mass / z) @ kernel`, in one pass over the matrix."""
-
     def cloud_sweep(
         self, x: Tensor, y: Tensor, root: bool, logits: Tensor, reg: Tensor, mass: Tensor, dtype: torch.dtype
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor] | None:
         """Each row's `logsumexp`, and the column sums of the plan whose rows have `mass`.
 
         The cost is the squared distance, or with `root` the distance.
@@ -88,14 +88,18 @@ class Kernels(Protocol):
 def load(backend: str, device: torch.device) -> Kernels | None:
     """The kernels for `backend` on `device`, or `None` for plain torch."""
     if backend == "auto":
-        backend = "numba" if device.type == "cpu" and importlib.util.find_spec("numba") else "torch"
+        backend = _installed_backend(device)
     if backend == "torch":
         return None
     if backend == "numba":
         require("numba", "fast")
         usable = device.type == "cpu"
     else:
-        require("triton", "triton")
+        if _is_too_old(version := require("triton", "triton").__version__):
+            raise ImportError(
+                f'backend="triton" needs Triton 3.4, which comes with torch 2.8, and not {version}; '
+                'upgrade torch, or use backend="auto".'
+            )
         usable = device.type == "cuda" or os.environ.get("TRITON_INTERPRET") == "1"
     if not usable:
         home = "cpu" if backend == "numba" else "cuda"
@@ -103,4 +107,29 @@ def load(backend: str, device: torch.device) -> Kernels | None:
             f"backend={backend!r} runs on {home} tensors, but the inputs are on {device}; "
             'move them, or use backend="auto".'
         )
+    if backend in _retired:
+        return None
     return cast(Kernels, importlib.import_module(f"{__name__}.{'cpu' if backend == 'numba' else 'gpu'}"))
+
+
+def has_triton() -> bool:
+    try:
+        return not _is_too_old(importlib.import_module("triton").__version__)
+    except ImportError:
+        return False
+
+
+def retire_triton() -> None:
+    """For the rest of the process."""
+    _retired.add("triton")
+    load.cache_clear()
+
+
+def _installed_backend(device: torch.device) -> str:
+    if device.type == "cpu" and importlib.util.find_spec("numba"):
+        return "numba"
+    return "triton" if device.type == "cuda" and has_triton() else "torch"
+
+
+def _is_too_old(version: str) -> bool:
+    return tuple(map(int, version.split(".")[:2])) < _OLDEST_TRITON

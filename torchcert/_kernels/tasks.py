@@ -16,7 +16,7 @@ class ScalingTask(NamedTuple, Generic[Number]):
     goal: Number
     gap_per_error: Number
     rho: Number
-    """The KL penalty on the columns, or 0 if they are exact."""
+    """The KL penalty on the columns, if they have one."""
     extent: Number
     budget: Number
 

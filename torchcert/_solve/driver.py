@@ -150,7 +150,7 @@ def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -
                 return whole
         del latest  # its plan is not to outlive it into the next search
         problem, pending = retried, take(pending, rows)
-        budget = max(budget, int(pending.spent.max()) // 2)
+        budget = max(budget, problem.first_budget(), int(pending.spent.max()) // 2)
 
 
 def _propose(

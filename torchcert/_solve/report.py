@@ -24,13 +24,14 @@ CALL = threading.local()
 _announced: set[str] = set()
 
 
-def note_compilation() -> None:
+def note_compilation(processor: str = "CPU") -> None:
     settings = getattr(CALL, "settings", None)
     caller = "this call" if settings is None else f"{settings.layer} in {settings.dtype}"
-    if caller not in _announced:
-        _announced.add(caller)
+    if processor + caller not in _announced:
+        _announced.add(processor + caller)
         logging.getLogger("torchcert").warning(
-            "torchcert is compiling CPU kernels for %s. That takes seconds, and they are cached on disk.",
+            "torchcert is compiling %s kernels for %s. That takes seconds, and they are cached on disk.",
+            processor,
             caller,
         )
 

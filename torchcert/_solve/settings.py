@@ -25,14 +25,17 @@ class Settings(NamedTuple):
         return torch.float64 if self.double else torch.float32
 
     @property
+    def is_tuned(self) -> bool:
+        """Whether the caller wants the answer soon, rather than to watch a method find it."""
+        return self.method in ("taa", "gem") and self.adaptive and not self.history
+
+    @property
     def fused(self) -> bool:
         """Whether a kernel that runs the whole loop may stand in for the torch loop.
 
         On these problems GEM's iterates are those of TAA, so one kernel runs both.
         """
-        return (
-            self.backend != "torch" and self.method in ("taa", "gem") and self.adaptive and not self.history
-        )
+        return self.backend != "torch" and self.is_tuned
 
     @property
     def may_finish(self) -> bool:

@@ -57,6 +57,9 @@ AUDIT_INTERVAL = 16
 PENALTY_GAP = 1.3
 """A KL penalty's gap over its chi-squared estimate, with a margin."""
 
+SYMMETRIC_STEPS = 48
+"""Each step between a measure and itself about halves the error, so by then it is at rounding."""
+
 FIRST_TEMPERATURE = 0.01
 """Annealing starts at this share of the cost's range."""
 
@@ -131,3 +134,14 @@ LEAST_PROXIMAL_WEIGHT = 1e-12
 SLOW_ROUND, FAST_ROUND = 2.0, 5.0
 """The proximal weight halves if a round divides the gap by less than the first, and grows by half if by
 more than the second."""
+
+PIVOTED_ENTRIES = 2**16
+"""The most of a Nash game that simplex pivots finish. A larger tableau leaves the cache."""
+
+LEAST_PIVOT, LEAST_FIRST_PIVOT = 1e-9, 1e-3
+"""The second holds while the guessed support enters, where a pivot can be passed over."""
+
+PIVOT_CRUMB = 1e-14
+"""A smaller probability, or perturbation, is the rounding of a zero."""
+
+PIVOTS_PER_ACTION = 4

@@ -6,6 +6,8 @@ from torch import Tensor
 from ..._solve.batch import expand
 from ..._solve.numerics import MASKED_LOG
 from ..._solve.polytope import Polytope
+from ..._solve.tableau import Tableau
+from ..scaling import Marginal, ScalingGiven
 from ..staging import LANES, Crew, launch
 from ..tasks import GameReport, GameTask, Limits, ScalingReport, ScalingTask
 from . import cloud
@@ -22,8 +24,11 @@ _LARGEST_ACTIVE_SET = 128
 
 
 def solve_scaling(
-    cost: Tensor, a: Tensor, b: Tensor, reference: Tensor, g: Tensor, task: ScalingTask, dtype: torch.dtype
-) -> tuple[Tensor, ScalingReport]:
+    problem: ScalingGiven, task: ScalingTask, dtype: torch.dtype
+) -> tuple[Tensor, ScalingReport] | None:
+    cost, a, b, reference, g, rows, *_ = problem
+    if not isinstance(cost, Tensor) or rows != Marginal.EXACT or problem.is_symmetric:
+        return None
     reports = g.new_empty(len(g), len(ScalingReport._fields))
     given = scaling.Arguments(cost, a, b, reference, _fresh(g), torch.stack(task, 1), reports)
     solve_all(
@@ -32,7 +37,7 @@ def solve_scaling(
         _limits(task),
         (given,),
         KINDS[dtype],
-        bool(task.rho[0] > 0),
+        problem.columns == Marginal.PENALISED,
     )
     return given.g, ScalingReport(*reports.unbind(1))
 
@@ -71,8 +76,8 @@ def active_set(
     return given.vectors[:, quadratic.POINT], given.solved > 0
 
 
-def dense_sweep(kernel: Tensor, scaling: Tensor, mass: Tensor) -> None:
-    """Not covered: `solve_scaling` takes over the solves in which it would pay."""
+def pivot(tableau: Tableau, merits: Tensor) -> None:
+    """Not covered: `certify_game` has pivots of its own."""
 
 
 def cloud_sweep(

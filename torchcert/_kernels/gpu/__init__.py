@@ -1,110 +1,47 @@
-"""The Triton back end. `Kernels` says what each function does."""
+"""The Triton back end. `Kernels` says what each function does.
 
-from contextlib import nullcontext
+It only proposes. The certifiers stay in torch, so that a kernel's bug costs time and never truth.
+"""
+
 from typing import Any
 
 import torch
-import triton
 from torch import Tensor
 
-from ..._solve.batch import expand
-from ..._solve.polytope import Polytope
+from ..._solve.tableau import Tableau
+from ..scaling import ScalingGiven
 from ..tasks import GameReport, GameTask, ScalingReport, ScalingTask
-from . import game, scaling
-from .sweeps import sweep_cloud, sweep_dense
-
-_REGISTER_BYTES = 2**16
-"""The largest matrix that one program holds."""
-_PROGRAMS = 512
-TILE = {"N": 16, "M": 128}
+from . import checks, game, scaling
+from .guard import guarded
 
 
-def certify_transport(*_: Any) -> None:
-    """Not covered: the certifiers stay in torch here, so that a kernel's bug costs time and never truth."""
+def _not_covered(*_: Any) -> None:
+    return None
 
 
-certify_game = pull_back_game = pull_back_plan = certify_transport
+certify_transport = certify_game = pull_back_plan = pull_back_game = active_set = cloud_sweep = _not_covered
 
 
 def solve_scaling(
-    cost: Tensor, a: Tensor, b: Tensor, reference: Tensor, g: Tensor, task: ScalingTask, dtype: torch.dtype
+    given: ScalingGiven, task: ScalingTask, dtype: torch.dtype
 ) -> tuple[Tensor, ScalingReport] | None:
-    g = _fresh(g)
-    report = _solve_all(scaling.solve_scaling, cost, (a, b, reference, g), task, ScalingReport, dtype)
-    return None if report is None else (g, report)
+    variant = scaling.Variant.of(given, dtype)
+    return guarded(checks.check_scaling, variant, given.g.device, lambda: scaling.solve(variant, given, task))
 
 
 def solve_game(
     matrix: Tensor, row_mask: Tensor, col_mask: Tensor, row: Tensor, col: Tensor, task: GameTask
 ) -> tuple[Tensor, Tensor, GameReport] | None:
-    row, col = _fresh(row), _fresh(col)
-    vectors = row_mask.to(torch.uint8), col_mask.to(torch.uint8), row, col
-    report = _solve_all(game.solve_game, matrix, vectors, task, GameReport, matrix.dtype)
-    return None if report is None else (row, col, report)
-
-
-def active_set(
-    hessians: Tensor, slope: Tensor, x: Tensor, alpha: Tensor, damping: Tensor, polytope: Polytope
-) -> None:
-    """Not covered: batched dense solves suit a GPU better."""
-
-
-def dense_sweep(kernel: Tensor, scaling: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
-    return _sweep(sweep_dense, (kernel, scaling, mass), kernel.shape[2])
-
-
-def cloud_sweep(
-    x: Tensor, y: Tensor, root: bool, logits: Tensor, reg: Tensor, mass: Tensor, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
-    given = expand(x, len(mass)), expand(y, len(mass)), logits, reg, mass
-    return _sweep(
-        sweep_cloud, given, y.shape[1], dims=x.shape[2], EUCLIDEAN=root, WIDE=dtype == torch.float64
+    if max(matrix.shape[1:]) > game.MOST_ACTIONS:
+        return None
+    variant, masks = game.Variant.of(matrix), (row_mask, col_mask)
+    return guarded(
+        checks.check_game, variant, row.device, lambda: game.solve(variant, matrix, masks, row, col, task)
     )
 
 
-def _solve_all(
-    kernel: Any,
-    matrix: Tensor,
-    vectors: tuple[Tensor, ...],
-    task: ScalingTask | GameTask,
-    report: Any,
-    dtype: torch.dtype,
-) -> Any:
-    """Returns a record of class `report`, or `None` if the matrix does not fit in registers."""
-    size, (n, m) = len(task.budget), matrix.shape[1:]
-    rows, columns = (max(triton.next_power_of_2(count), 2) for count in (n, m))
-    if rows * columns * dtype.itemsize > _REGISTER_BYTES:
+def pivot(tableau: Tableau, merits: Tensor) -> Tableau | None:
+    if max(tableau.shape) > game.MOST_ACTIONS:
         return None
-    reported = report(*task.budget.new_empty(len(report._fields), size))
-    fields = {f"task_{name}": field.contiguous() for name, field in task._asdict().items()}
-    fields |= {f"report_{name}": field for name, field in reported._asdict().items()}
-    with _on(matrix.device):
-        kernel[(size,)](
-            *(tensor.contiguous() for tensor in (matrix, *vectors)),
-            **fields,
-            n=n,
-            m=m,
-            stride=n * m * (len(matrix) > 1),
-            N=rows,
-            M=columns,
-            WIDE=dtype == torch.float64,
-            num_warps=min(16, max(1, rows * columns // 1024)),
-        )
-    return reported
-
-
-def _fresh(tensor: Tensor) -> Tensor:
-    return tensor.clone(memory_format=torch.contiguous_format)
-
-
-def _sweep(kernel: Any, given: tuple[Tensor, ...], m: int, **options: Any) -> tuple[Tensor, Tensor]:
-    size, n = given[-1].shape
-    parts = min(triton.cdiv(n, TILE["N"]), triton.cdiv(_PROGRAMS, size))
-    rows, shares = given[-1].new_empty(size, n), given[-1].new_zeros(size, parts, m)
-    with _on(rows.device):
-        kernel[size, parts](*(t.contiguous() for t in given), rows, shares, n, m, **TILE, **options)
-    return rows, shares.sum(1)
-
-
-def _on(device: torch.device) -> Any:
-    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+    plan = game.Variant.of(tableau.entries[:, :-2, :-2]).plan
+    return guarded(checks.check_pivots, plan, merits.device, lambda: game.pivot(plan, tableau, merits))

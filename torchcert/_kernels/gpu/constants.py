@@ -1,17 +1,18 @@
-"""The constants of `_solve/tuning.py`, in the form that Triton can read."""
+"""The constants of `_solve/tuning.py`, in the form that Triton can read, and those of each dtype."""
 
+import triton
+import triton.language as tl
 from triton.language import constexpr
 
 from ..._solve import tuning
 
-SINGLE_UNIT, SINGLE_FLOOR, SINGLE_NEGLIGIBLE = map(constexpr, tuning.SINGLE)
-DOUBLE_UNIT, DOUBLE_FLOOR, DOUBLE_NEGLIGIBLE = map(constexpr, tuning.DOUBLE)
+SINGLE_UNIT, _, SINGLE_NEGLIGIBLE = map(constexpr, tuning.SINGLE)
+DOUBLE_UNIT, _, DOUBLE_NEGLIGIBLE = map(constexpr, tuning.DOUBLE)
 PROGRESS = constexpr(tuning.PROGRESS)
 STALL_ERROR = constexpr(tuning.STALL_ERROR)
 STALL_STEPS = constexpr(tuning.STALL_STEPS)
 GAME_STALL_ERROR = constexpr(tuning.GAME_STALL_ERROR)
 STEP_CAP = constexpr(tuning.STEP_CAP)
-DRIFT = constexpr(tuning.DRIFT)
 ANNEALING = constexpr(tuning.ANNEALING)
 STAGE_ERROR = constexpr(tuning.STAGE_ERROR)
 COLD_ERROR = constexpr(tuning.COLD_ERROR)
@@ -19,6 +20,7 @@ VALUE_NOISE = constexpr(tuning.VALUE_NOISE)
 PLAIN_STEPS = constexpr(tuning.PLAIN_STEPS)
 AUDIT_INTERVAL = constexpr(tuning.AUDIT_INTERVAL)
 PENALTY_GAP = constexpr(tuning.PENALTY_GAP)
+SYMMETRIC_STEPS = constexpr(tuning.SYMMETRIC_STEPS)
 WEIGHT_GROWTH = constexpr(tuning.WEIGHT_GROWTH)
 LARGEST_WEIGHT = constexpr(tuning.LARGEST_WEIGHT)
 LEAST_WEIGHT = constexpr(tuning.LEAST_WEIGHT)
@@ -29,3 +31,36 @@ PROXIMAL_WEIGHT = constexpr(tuning.PROXIMAL_WEIGHT)
 LEAST_PROXIMAL_WEIGHT = constexpr(tuning.LEAST_PROXIMAL_WEIGHT)
 SLOW_ROUND = constexpr(tuning.SLOW_ROUND)
 FAST_ROUND = constexpr(tuning.FAST_ROUND)
+LEAST_PIVOT = constexpr(tuning.LEAST_PIVOT)
+LEAST_FIRST_PIVOT = constexpr(tuning.LEAST_FIRST_PIVOT)
+PIVOT_CRUMB = constexpr(tuning.PIVOT_CRUMB)
+PIVOTS_PER_ACTION = constexpr(tuning.PIVOTS_PER_ACTION)
+
+INF = constexpr(float("inf"))
+
+MOST_STEPS = constexpr(2.0**23)
+"""In one search, whose count is a float32."""
+
+GOAL_MARGIN = constexpr(0.999)
+"""So that an estimate which meets its goal still does in float64."""
+
+
+@triton.jit
+def unit(like: tl.tensor) -> tl.tensor:
+    return tl.full((), DOUBLE_UNIT if like.dtype == tl.float64 else SINGLE_UNIT, like.dtype)
+
+
+@triton.jit
+def negligible(like: tl.tensor) -> tl.tensor:
+    return tl.full((), DOUBLE_NEGLIGIBLE if like.dtype == tl.float64 else SINGLE_NEGLIGIBLE, like.dtype)
+
+
+@triton.jit
+def far(like: tl.tensor) -> tl.tensor:
+    """Stands in for infinity. A few of them still add up to a number."""
+    return tl.full((), 1e200 if like.dtype == tl.float64 else 1e30, like.dtype)
+
+
+@triton.jit
+def tiny(like: tl.tensor) -> tl.tensor:
+    return tl.full((), 1e-300 if like.dtype == tl.float64 else 1e-37, like.dtype)

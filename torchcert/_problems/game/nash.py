@@ -52,8 +52,8 @@ class NashGame(Game):
         )
 
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
-        if not self.settings.may_finish:
-            return self.certify(attempt)
+        if not self.settings.may_finish or self._is_pivoted():
+            return super().settle(attempt)
         row, col, least = attempt.row, attempt.col, self._gap(attempt.row, attempt.col)
         problem, guess, rows = self, (row, col), torch.arange(len(row), device=row.device)
         for _ in range(_GUESSES):
@@ -84,6 +84,10 @@ class NashGame(Game):
         true = torch.ones_like(arrived)
         harder = Attempt(row, col, goal, goal, attempt.proximal, ~true, true)
         return Retry(replace(self, polished=True), harder, exhausted)
+
+    def _needs_no_pivots(self, attempt: Attempt) -> Tensor:
+        """A search in float32 cannot tell."""
+        return attempt.estimate * self.payoffs.scale < self.tol * self.settings.double
 
     def _gap(self, row: Tensor, col: Tensor) -> Tensor:
         certificate = self._bound(row, col)

@@ -8,18 +8,26 @@ from torch import Tensor
 
 from ... import _kernels
 from ..._kernels.tasks import GameTask
-from ..._solve.batch import expand, take
+from ..._solve.batch import expand, take, where
 from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Problem, Retry
-from ..._solve.numerics import matrix_dtype, unit
+from ..._solve.numerics import unit
 from ..._solve.search import MethodSearch
 from ..._solve.settings import Settings
-from ..._solve.tuning import FLOAT32_GAP, FLOAT32_SMOOTH_GAP, PROXIMAL_WEIGHT, TOLERATED_GAP
+from ..._solve.tuning import (
+    FLOAT32_GAP,
+    FLOAT32_SMOOTH_GAP,
+    PIVOTED_ENTRIES,
+    PROXIMAL_WEIGHT,
+    ROUND_INTERVAL,
+    TOLERATED_GAP,
+)
 from .certifier import Player, certify_strategies
 from .intake import Payoffs, Prepared, accurate_gap, read_players
 from .newton import polish
 from .records import Solution
 from .search import Attempt, GameSearch
+from .support import solve_by_pivots
 
 _POLISHED_ACTIONS = 2500
 """A larger game's linear solves cost more than the steps that they save."""
@@ -51,6 +59,8 @@ class Game(Problem[Attempt, Solution]):
         return cls(settings, inputs.tol, prepared.payoffs, players, init, resolution, inputs.steps_taken)
 
     def first_budget(self) -> int:
+        if self._is_pivoted():  # only the steps that cost about as much as they save in pivots
+            return ROUND_INTERVAL + sum(self.payoffs.matrix.shape[1:]) // 4
         fused = self.settings.fused and _kernels.load(self.settings.backend, self.tol.device) is not None
         return (
             kernel_budget(self.payoffs.matrix) if fused else _TORCH_BUDGET + _size_budget(self.payoffs.matrix)
@@ -67,7 +77,9 @@ class Game(Problem[Attempt, Solution]):
         return Attempt(row, col, goal, goal, proximal, torch.zeros_like(double), double)
 
     def method_search(self, attempt: Attempt) -> MethodSearch[Attempt]:
-        return GameSearch(self._matrix(attempt), self._scaled_players(), attempt, self.settings)
+        return GameSearch(
+            self.payoffs.unit_range(self._dtype(attempt)), self._scaled_players(), attempt, self.settings
+        )
 
     def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
         kernels = _kernels.load(self.settings.backend, budget.device)
@@ -76,13 +88,25 @@ class Game(Problem[Attempt, Solution]):
         rows, cols = self._scaled_players()
         temperatures = rows.temperature[:, 0], cols.temperature[:, 0]
         task = GameTask(*temperatures, attempt.goal, attempt.proximal, budget.double())
-        answer = kernels.solve_game(
-            self._matrix(attempt), rows.legal, cols.legal, attempt.row, attempt.col, task
-        )
-        if answer is None:
+        # A GPU's first search does not wait to hear if float32 will do.
+        dtype = self._dtype(attempt) if budget.device.type == "cpu" or self.polished else self.settings.dtype
+        matrix = self.payoffs.unit_range(dtype)
+        if (
+            answer := kernels.solve_game(matrix, rows.legal, cols.legal, attempt.row, attempt.col, task)
+        ) is None:
             return None
         row, col, (estimate, proximal, stalled, steps) = answer
-        return Attempt(row, col, attempt.goal, estimate, proximal, stalled > 0, attempt.double), steps.long()
+        double = attempt.double if dtype == torch.float64 else torch.zeros_like(attempt.double)
+        return Attempt(row, col, attempt.goal, estimate, proximal, stalled > 0, double), steps.long()
+
+    def settle(self, attempt: Attempt) -> Certificate[Solution]:
+        if not self._is_pivoted():
+            return self.certify(attempt)
+        row, col = solve_by_pivots(self.payoffs, self.players, attempt.row, attempt.col, self.settings)
+        kept = self._needs_no_pivots(attempt)
+        return self.certify(
+            attempt._replace(row=where(kept, attempt.row, row), col=where(kept, attempt.col, col))
+        )
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         # The bounds are those of the strategies as they are returned.
@@ -132,11 +156,19 @@ class Game(Problem[Attempt, Solution]):
     def _scaled_players(self) -> tuple[Player, Player]:
         return self.players[0].scaled(self.payoffs.scale), self.players[1].scaled(self.payoffs.scale)
 
-    def _matrix(self, attempt: Attempt) -> Tensor:
+    def _dtype(self, attempt: Attempt) -> torch.dtype:
         double = self.settings.double or not self.settings.adaptive or bool(attempt.double.any())
-        return self.payoffs.unit_range(
-            torch.float64 if double else matrix_dtype(torch.float32, self.tol.device)
-        )
+        return torch.float64 if double else torch.float32
+
+    def _is_pivoted(self) -> bool:
+        """A small Nash game is, once. A kernel that hands one over has tried that."""
+        (n, m), settings = self.payoffs.matrix.shape[1:], self.settings
+        is_first = not self.polished and self.earlier_steps is None
+        is_nash = not any(player.entropic for player in self.players)
+        return is_nash and is_first and n * m <= PIVOTED_ENTRIES and settings.is_tuned and settings.may_finish
+
+    def _needs_no_pivots(self, attempt: Attempt) -> Tensor:
+        return attempt.estimate <= attempt.goal
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,33 @@
-"""Finish a Nash equilibrium exactly: guess its support, and solve the linear system there."""
+"""Finish a Nash equilibrium exactly: guess its support, and pivot from there or solve its linear system."""
 
 import torch
 from torch import Tensor
 
+from ... import _kernels
 from ..._solve.batch import expand
 from ..._solve.numerics import INF, dot, left_product, right_product
+from ..._solve.settings import Settings
+from ..._solve.tableau import Tableau
 from .certifier import Player
+from .intake import Payoffs
 
 _CRUMB = 1e-15
 """A smaller probability is the rounding of a degenerate zero."""
 
 _REFINEMENTS = 4
 """Each takes out more of the damping that a degenerate support needs."""
+
+
+def solve_by_pivots(
+    payoffs: Payoffs, players: tuple[Player, Player], row: Tensor, col: Tensor, settings: Settings
+) -> tuple[Tensor, Tensor]:
+    """An equilibrium, not normalised, unless the pivots fail."""
+    matrix, kernels = payoffs.unit_range(torch.float64), _kernels.load(settings.backend, row.device)
+    gains = right_product(matrix, col), -left_product(row, matrix)
+    merits = torch.cat([_merits(*side) for side in zip(players, (row, col), gains)], 1)
+    legal = torch.cat([player.legal for player in players], 1)
+    solved = None if kernels is None else kernels.pivot(Tableau.of(matrix, legal), merits)
+    return (solved or Tableau.of(matrix, legal).solve(merits)).strategies()
 
 
 def solve_on_support(
@@ -51,10 +67,15 @@ def solve_on_support(
 
 def _played(player: Player, strategy: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
     """As many actions as the largest support has, most likely first, and which of them are in this one."""
-    gains = gains.masked_fill(~player.legal, -INF)
-    merit = (strategy - (gains.amax(-1, keepdim=True) - gains)).nan_to_num(-INF)
+    merit = _merits(player, strategy, gains).nan_to_num(-INF)
     merit, actions = merit.topk(max(1, int((merit > 0).sum(-1).max())), -1)
     return actions, (merit > 0).double()
+
+
+def _merits(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:
+    """Positive for the actions that seem to be played."""
+    gains = torch.where(player.legal, gains, -INF)
+    return strategy - (gains.amax(-1, keepdim=True) - gains)
 
 
 def _spread(probabilities: Tensor, actions: Tensor, like: Tensor) -> Tensor:

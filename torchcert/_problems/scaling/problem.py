@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ... import _kernels
 from ..._costs.base import Cost, Gibbs
+from ..._costs.cloud import CloudCost
 from ..._costs.dense import DenseCost
 from ..._costs.stacked import StackedCost
+from ..._kernels.scaling import Cloud, Marginal, ScalingGiven
 from ..._kernels.tasks import ScalingTask
-from ..._solve.numerics import matrix_dtype
 from ..._solve.settings import Settings
 from ..._solve.tuning import FLOAT32_LOG_MASS, MOVED_SHARE, USUAL_STAGE_ERROR, WILDEST_POTENTIAL
-from .marginals import Exact, Penalised
+from .marginals import CappedColumns, CappedRows, Exact, Penalised
 
 _CAREFUL_STAGE_ERROR = 1e-5
 """A stage that ends before a small imbalance has moved the potentials leaves them too far to go later."""
@@ -24,6 +25,13 @@ _PLATEAU = 0.1
 
 _FLOAT32_ERROR = 2e-7
 """The least marginal error that a float32 kernel reaches."""
+
+_KINDS = {
+    Exact: Marginal.EXACT,
+    Penalised: Marginal.PENALISED,
+    CappedRows: Marginal.CAPPED,
+    CappedColumns: Marginal.CAPPED,
+}
 
 
 class Attempt(NamedTuple):
@@ -67,6 +75,7 @@ class Scaling:
     extent: Tensor
     """The range of the ordinary costs, `(batch,)`."""
     settings: Settings
+    is_retried: bool = False
 
     def gibbs(self, g: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> Gibbs:
         return self.cost.gibbs(self.reference + g / reg, reg, dtype)
@@ -92,7 +101,7 @@ class Scaling:
     def kernel_dtype(self, attempt: Attempt) -> torch.dtype:
         if self.settings.double or not self.settings.adaptive or bool(attempt.double.any()):
             return torch.float64
-        return matrix_dtype(torch.float32, attempt.g.device)
+        return torch.float32
 
     def beyond_float32(self, goal: Tensor) -> Tensor:
         mass = self.mass[:, 0]
@@ -126,10 +135,14 @@ class Scaling:
             earlier_estimate=attempt.estimate,
         )
 
-    def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
-        kernels, rows, columns = _kernels.load(self.settings.backend, budget.device), self.rows, self.columns
-        covered = type(rows) is Exact and type(columns) in (Exact, Penalised)
-        if kernels is None or not covered or not isinstance(self.cost, DenseCost):
+    def fused(
+        self, attempt: Attempt, budget: Tensor, *, symmetric: bool = False
+    ) -> tuple[Attempt, Tensor] | None:
+        kernels, given = (
+            _kernels.load(self.settings.backend, budget.device),
+            self._given(attempt.g, symmetric),
+        )
+        if kernels is None or given is None:
             return None
         task = ScalingTask(
             attempt.reg,
@@ -138,17 +151,48 @@ class Scaling:
             attempt.stage_error,
             attempt.goal,
             gap_per_error=self.gap_per_error(attempt.reg),
-            rho=columns.rho[:, 0] if isinstance(columns, Penalised) else torch.zeros_like(attempt.reg),
+            rho=_penalty(self.columns, attempt.reg),
             extent=self.extent,
             budget=budget.double(),
         )
-        vectors = rows.weights, columns.weights, self.reference, attempt.g
-        answer = kernels.solve_scaling(self.cost.matrix, *vectors, task, self.kernel_dtype(attempt))
-        if answer is None:
+        dtype = self._fused_dtype(attempt)
+        if (answer := kernels.solve_scaling(given, task, dtype)) is None:
             return None
         g, (temperature, estimate, stalled, steps) = answer
         reached = attempt._replace(g=g, temperature=temperature, estimate=estimate, stalled=stalled > 0)
+        if dtype == torch.float32:
+            reached = reached._replace(double=torch.zeros_like(reached.double))
         return reached.committed(), steps.long()
+
+    def _fused_dtype(self, attempt: Attempt) -> torch.dtype:
+        """A GPU's first search does not wait to hear if float32 will do, and rounds a float64 cost to it."""
+        if attempt.g.device.type == "cpu":
+            return self.kernel_dtype(attempt)
+        if not self.is_retried:
+            return self.settings.dtype
+        is_exact = isinstance(self.cost, DenseCost) and self.cost.matrix.dtype == torch.float32
+        return self.kernel_dtype(attempt) if is_exact else torch.float64
+
+    def _given(self, g: Tensor, symmetric: bool) -> ScalingGiven | None:
+        """`None` for what no kernel covers."""
+        rows, columns, cost = _KINDS.get(type(self.rows)), _KINDS.get(type(self.columns)), self.cost
+        known: Tensor | Cloud
+        if isinstance(cost, DenseCost):
+            known = cost.matrix
+        elif isinstance(cost, CloudCost) and isinstance(cost.metric, str):
+            known = Cloud(cost.x, cost.y, is_root=cost.metric == "euclidean")
+        else:
+            return None
+        if rows is None or columns is None:
+            return None
+        weights, mass = (self.rows.weights, self.columns.weights), self.mass[:, 0]
+        return ScalingGiven(
+            known, *weights, self.reference, g, rows, columns, _penalty(self.rows, mass), mass, symmetric
+        )
+
+
+def _penalty(side: Exact, unread: Tensor) -> Tensor:
+    return side.rho[:, 0] if isinstance(side, Penalised) else unread
 
 
 def sanitise(potential: Tensor, limit: float = WILDEST_POTENTIAL) -> Tensor:

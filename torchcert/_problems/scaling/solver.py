@@ -1,6 +1,6 @@
 """How the driver works on any problem that is solved by scaling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -64,7 +64,9 @@ class ScalingProblem(Problem[Attempt, Solution]):
             attempt.g, temperature, goal, ~arrived & (harder.temperature == temperature), miss.spent
         )
         harder = harder._replace(g=g, reg=reg, goal=goal, stalled=torch.zeros_like(double), double=double)
-        return Retry(self, harder, exhausted | (gap <= target))
+        return Retry(
+            replace(self, scaling=replace(self.scaling, is_retried=True)), harder, exhausted | (gap <= target)
+        )
 
     def _polished(self, g: Tensor, temperature: Tensor, goal: Tensor, slow: Tensor, spent: Tensor) -> Tensor:
         rows = slow.nonzero()[:, 0]

@@ -8,11 +8,9 @@ from torch import Tensor
 from ... import _kernels
 from ..._costs.base import Gibbs
 from ..._solve.numerics import unit
+from ..._solve.tuning import SYMMETRIC_STEPS
 from ...methods import MDA, State
 from .problem import Attempt, Scaling
-
-_MOST_STEPS = 48
-"""Each about halves the error, so by then it is at rounding."""
 
 
 @dataclass(init=False)
@@ -53,6 +51,6 @@ class SymmetricSearch:
         sums = wanted * ((g - f) / self.reg).exp()
         residual = 2 * (sums - wanted).abs()
         estimate = scaling.columns.estimate(f, sums, residual, scaling.gap_per_error(self.attempt.reg))
-        spent = (residual.sum(-1) < 8 * unit(self.dtype) * wanted.sum(-1)) | (self.steps >= _MOST_STEPS)
+        spent = (residual.sum(-1) < 8 * unit(self.dtype) * wanted.sum(-1)) | (self.steps >= SYMMETRIC_STEPS)
         attempt = self.attempt._replace(g=g, temperature=self.attempt.reg, estimate=estimate)
         return attempt, spent | (estimate <= attempt.goal)

@@ -93,7 +93,7 @@ class MaskedTransport(Transport):
         """A huge finite cost that the plan has to use was no mask, so annealing starts from its scale."""
         problem, harder, exhausted = super().retry(attempt, miss)
         assert isinstance(problem, MaskedTransport)
-        scaling, gap, cost = self.scaling, miss.gap, self.instances.pairs.matrix(self.instances)
+        scaling, gap, cost = problem.scaling, miss.gap, self.instances.pairs.matrix(self.instances)
         tallest = expand(cost.nan_to_num(posinf=0.0).amax((1, 2)), len(gap))
         paid = (gap < INF) & (gap > _PAID_MASK * scaling.mass[:, 0] * (scaling.extent + harder.reg))
         paid = paid & (tallest > 2 * scaling.extent) & (tallest < _TALLEST_ANNEALED)

@@ -117,7 +117,7 @@ class Transport(ScalingProblem[Solution]):
         return SymmetricSearch(self.scaling, attempt) if self.symmetric else super().method_search(attempt)
 
     def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
-        return None if self.symmetric else super().fused(attempt, budget)
+        return self.scaling.fused(attempt, budget, symmetric=self.symmetric)
 
     def resume(self, attempt: Attempt, spent: Tensor) -> Attempt | None:
         return None if self.symmetric or self._finishes() else super().resume(attempt, spent)
@@ -173,9 +173,9 @@ class Transport(ScalingProblem[Solution]):
         if isinstance(cost, DenseCost) and cost.arithmetic != torch.float64:
             instances = replace(instances, cost=replace(cost, arithmetic=torch.float64))
             miss = miss._replace(allowance=torch.zeros_like(miss.allowance))  # it says nothing about float64
-        return (
-            super().retry(attempt, miss)._replace(problem=replace(self, instances=instances, symmetric=False))
-        )
+        retry = super().retry(attempt, miss)
+        assert isinstance(retry.problem, Transport)
+        return retry._replace(problem=replace(retry.problem, instances=instances, symmetric=False))
 
     def _primal(self, kernel: Kernel) -> Primal:
         problem = self.instances

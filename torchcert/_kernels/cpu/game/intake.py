@@ -11,7 +11,6 @@ from ..endings import USUAL_SCALE, Passage, is_usual
 from ..layouts import Array, Combine
 from ..matrices import Matrix
 from ..precision import PRECISIONS, sum_error
-from . import pivots
 from .players import Player, log_legal
 
 
@@ -69,7 +68,7 @@ def take_in(passage: Passage, given: GameGiven, kind: Kind, working: Kind) -> Ga
     goal = (
         select(is_default & ~is_nash, 0.8 * accurate, larger(0.9 * tol - 2 * resolution, resolution)) / width
     )
-    is_pivoted = may_finish & (batch.n * batch.m <= pivots.MOST_ENTRIES) & (layout.run.members == 1)
+    is_pivoted = may_finish & (batch.n * batch.m <= tuning.PIVOTED_ENTRIES) & (layout.run.members == 1)
     goal = select(is_pivoted | (may_finish & is_default), larger(goal, tuning.NASH_FIRST_GOAL), goal)
     if kind == F32:
         passage.require(

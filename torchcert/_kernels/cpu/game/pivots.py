@@ -1,26 +1,13 @@
-"""Finish a Nash equilibrium by simplex pivots, from the support that the method has guessed.
-
-With the payoffs shifted until they are positive, `max sum(y)` subject to `A y <= 1` and its dual give the two
-strategies. A guessed basis is feasible for neither, so this is the parametric self-dual method: both get a
-perturbation, which is lowered to 0. Unequal perturbations also break a degenerate game's ties.
-"""
+"""The simplex pivots of `_solve/tableau.py`."""
 
 import math
 from collections.abc import Callable
 
+from ...._solve.tuning import LEAST_FIRST_PIVOT, LEAST_PIVOT, PIVOT_CRUMB, PIVOTS_PER_ACTION
 from ...staging import F64, I64, Buffer, Value, Variable, constant, fma, larger, repeat_while, select, when
 from ..layouts import Array, Axis, Block, Entries
 from ..matrices import Matrix
 from .players import Player
-
-MOST_ENTRIES = 2**16
-"""Of a tableau. A larger one leaves the cache."""
-
-_LEAST_PIVOT, _LEAST_FIRST_PIVOT = 1e-9, 1e-3
-_CRUMB = 1e-14
-"""A smaller probability, or perturbation, is the rounding of a zero."""
-
-_PIVOTS_PER_ACTION = 4
 
 
 class _Side:
@@ -44,7 +31,7 @@ class _Side:
 
         def score(k: Block) -> Value:
             level = fma(self.nudges[k], perturbation, self.values[k])
-            return select(rates[k] > _LEAST_PIVOT, -level / rates[k], -math.inf)
+            return select(rates[k] > LEAST_PIVOT, -level / rates[k], -math.inf)
 
         best, where = _best(self.axis, score)
         return best > -math.inf, where
@@ -59,7 +46,7 @@ class _Side:
         player.strategy.fill(0.0)
         for k in self.axis.entries():
             action = self.labels[k] - first_label
-            with when((action >= 0) & (action < player.actions.count) & (self.values[k] > _CRUMB)):
+            with when((action >= 0) & (action < player.actions.count) & (self.values[k] > PIVOT_CRUMB)):
                 player.strategy[action] = self.values[k]
 
 
@@ -109,8 +96,8 @@ def finish(payoff: Buffer, rows: Player, cols: Player, scaled: Callable[[Value],
     state = rows.actions.layout.state(running=True, solved=False, pivots=0)
     for _ in repeat_while(lambda: state.running):
         (primal, i), (dual, j) = tableau.primal.most_violated(), tableau.dual.most_violated()
-        state.solved, leaving, entering = larger(primal, dual) <= _CRUMB, Variable(i), Variable(j)
-        state.running = ~state.solved & (state.pivots < _PIVOTS_PER_ACTION * (n + m))
+        state.solved, leaving, entering = larger(primal, dual) <= PIVOT_CRUMB, Variable(i), Variable(j)
+        state.running = ~state.solved & (state.pivots < PIVOTS_PER_ACTION * (n + m))
         with when(state.running & (dual >= primal)):
             state.running, leaving.value = tableau.primal.ratio_test(tableau.read_column(j), dual)
         with when(state.running & ~(dual >= primal)):
@@ -140,7 +127,7 @@ def _enter_support(tableau: _Tableau, row_merits: Array, column_merits: Array) -
                 column_merits.axis,
                 lambda k: select(column_merits[k] > 0, abs(tableau.matrix.row(i)[k]), 0.0),
             )
-            with when(size > _LEAST_FIRST_PIVOT):
+            with when(size > LEAST_FIRST_PIVOT):
                 tableau.pivot(i, j)
                 column_merits[j] = 0.0
 

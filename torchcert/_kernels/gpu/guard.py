@@ -1,0 +1,45 @@
+"""Trust a compiled kernel only once it has solved a small problem on its device."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext
+from typing import TypeVar
+
+import torch
+
+from ... import _kernels
+from ..._solve.report import note_compilation
+
+_Variant = TypeVar("_Variant", bound=Hashable)
+_Found = TypeVar("_Found")
+
+_passed: set[tuple] = set()
+
+
+def guarded(
+    check: Callable[[_Variant, torch.device], bool],
+    variant: _Variant,
+    device: torch.device,
+    launch: Callable[[], _Found],
+) -> _Found | None:
+    """What `launch` finds. After any failure Triton is left alone for good, with one warning."""
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        try:
+            if (check, variant, device) not in _passed:
+                note_compilation("GPU")
+                if not check(variant, device):
+                    raise ArithmeticError("it got a test problem wrong")
+                _passed.add((check, variant, device))
+            return launch()
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # a compiler, a driver or a launcher can raise anything
+            cause = f"{type(error).__name__}: {str(error).strip()[-300:]}"
+    _kernels.retire_triton()
+    warnings.warn(
+        f"A Triton kernel of torchcert failed on {device} ({cause}). Plain torch takes over, which is slower "
+        'and just as certified. Pass backend="torch" to silence this.',
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return None

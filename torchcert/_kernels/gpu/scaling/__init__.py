@@ -1,0 +1,92 @@
+"""Launch a scaling search."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._solve.batch import expand
+from ...scaling import Cloud, Marginal, ScalingGiven
+from ...tasks import ScalingReport, ScalingTask
+from ..plans import Plan, plan_for, run_steps
+from . import kernels, records
+
+_MOST_BANDS = 2**15
+"""In a grid's second dimension."""
+
+
+class Variant(NamedTuple):
+    """All that the kernels are compiled for."""
+
+    plan: Plan
+    dtype: torch.dtype
+    cost_dtype: torch.dtype
+    cost: int
+    rows: Marginal
+    columns: Marginal
+    is_symmetric: bool
+
+    @classmethod
+    def of(cls, given: ScalingGiven, dtype: torch.dtype) -> "Variant":
+        cost, plan = given.cost, plan_for(given.a.shape[1], given.b.shape[1])
+        if isinstance(cost, Cloud):
+            kind, narrow = records.DISTANCE if cost.is_root else records.SQUARED_DISTANCE, dtype
+        else:
+            kind, narrow = records.STORED, torch.float32 if cost.dtype != torch.float64 else dtype
+        return cls(plan, dtype, narrow, kind.value, given.rows, given.columns, given.is_symmetric)
+
+
+def solve(variant: Variant, given: ScalingGiven, task: ScalingTask) -> tuple[Tensor, ScalingReport]:
+    plan, (size, m), n = variant.plan, given.g.shape, given.a.shape[1]
+    x, y = _cost_arrays(given.cost, variant.cost_dtype)
+    parts = plan.parts(size, n, m), plan.parts(size, m, n)
+    sizes = kernels.Sizes(n, m, x.shape[1], int(len(x) > 1), *parts)
+    tasks = torch.stack(torch.broadcast_tensors(*task, given.row_rho, given.mass), 1)
+    vectors = (expand(vector, size).contiguous() for vector in (given.a, given.b, given.reference, given.g))
+    memory = _allocate(given.g, sizes, variant.dtype)
+    arguments, options = (records.Given(x, y, *vectors, tasks), memory, *sizes), plan.options()
+    kinds = {"ROWS": int(variant.rows), "COLUMNS": int(variant.columns), "SYMMETRIC": variant.is_symmetric}
+
+    def sweep(count: int, parts: int, *, transposed: bool) -> None:
+        grid = size, min(plan.bands(count), _MOST_BANDS), parts
+        kernels.sweep[grid](*arguments, variant.cost, transposed, plan.tile, **options)
+
+    def between_sweeps(phase: int) -> None:
+        kernels.between_sweeps[(size,)](*arguments, PHASE=phase, **kinds, BLOCK=plan.block, **options)
+
+    def step() -> None:
+        sweep(n, sizes.row_parts, transposed=False)
+        if not variant.is_symmetric:
+            between_sweeps(kernels.RESPOND.value)
+            sweep(m, sizes.column_parts, transposed=True)
+        between_sweeps(kernels.ADVANCE.value)
+
+    if plan.is_resident:
+        shape = {"TILE": plan.tile, "BLOCK": plan.block}
+        kernels.search_resident[(size,)](*arguments, COST=variant.cost, **kinds, **shape, **options)
+    else:
+        between_sweeps(kernels.START.value)
+        run_steps(step, records.Control(*memory.controls.unbind(1)).running)
+        between_sweeps(kernels.FINISH.value)
+    return memory.found, ScalingReport(*memory.reports.unbind(1))
+
+
+def _cost_arrays(cost: Tensor | Cloud, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def laid_out(array: Tensor) -> Tensor:
+        return array.to(dtype, memory_format=torch.contiguous_format).contiguous()
+
+    if not isinstance(cost, Cloud):
+        return (matrix := laid_out(cost)), matrix
+    size = max(len(cost.x), len(cost.y))
+    return laid_out(expand(cost.x, size).mT), laid_out(expand(cost.y, size).mT)
+
+
+def _allocate(g: Tensor, sizes: kernels.Sizes, dtype: torch.dtype) -> records.Memory:
+    size, fields = len(g), len(records.Side._fields) - 1
+    return records.Memory(
+        controls=g.new_zeros(size, len(records.Control._fields), dtype=dtype),
+        rows=g.new_zeros(size, fields + sizes.row_parts, sizes.n, 2, dtype=dtype),
+        columns=g.new_zeros(size, fields + sizes.column_parts, sizes.m, 2, dtype=dtype),
+        found=g.new_empty(g.shape),
+        reports=g.new_empty(size, len(ScalingReport._fields)),
+    )
