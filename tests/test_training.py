@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 
 import pytest
 import torch
@@ -13,7 +14,7 @@ from .helpers import rand
 
 
 def seen(lower, upper, worst_gap=1.0):
-    return {"layer": tc.Summary(4, 1.0, upper - lower, 3.0, lower, upper, worst_gap, upper, 5.0)}
+    return {"layer.certify": tc.Summary(4, 1.0, upper - lower, 3.0, lower, upper, worst_gap, upper, 5.0)}
 
 
 def test_the_monitor_weighs_instances_not_batches():
@@ -34,15 +35,64 @@ def test_the_monitor_weighs_instances_not_batches():
     )
 
 
+def counting(graphs):
+    """A `torch.compile` back end that notes each graph."""
+    return lambda graph, inputs: (
+        graphs.append(graph) or torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+    )
+
+
 @pytest.mark.slow
-def test_the_monitor_sees_compiled_layers():
+def test_the_monitor_sees_into_whole_graphs_under_the_usual_names():
     torch.compiler.reset()
-    layer = tc.EntropicOT(0.1)
-    compiled = torch.compile(layer, backend="aot_eager")
-    compiled(rand(2, 3, 3))
+    graphs, layers = [], [tc.EntropicOT(0.1) for _ in range(3)]
+    backend = counting(graphs)
+    model = nn.ModuleList(torch.compile(layer, fullgraph=True, backend=backend) for layer in layers)
+    for _ in range(2):
+        model[0](rand(2, 3, 3))
+        with tc.Monitor(model) as monitor:
+            results = [model[k](rand(2, 3, 3)) for k in (0, 1, 2, 2)]
+        summaries = monitor.summary()
+        assert {name: s.count for name, s in summaries.items()} == {"0": 2, "1": 2, "2": 4}
+        assert summaries["1"].worst_upper == results[1].upper.max()
+    assert len(graphs) == 2, "one with the monitor, and one without"
+    assert tc.StoppingRule(upper=9.0, layer="1._orig_mod").update(summaries)
+
+
+@pytest.mark.slow
+def test_inductor_keeps_the_monitor_and_export_leaves_it_out():
+    torch.compiler.reset()
+    model, cost = nn.Sequential(tc.EntropicOT(0.1), tc.Select("value")), rand(2, 3, 3, grad=True)
+    with tc.Monitor(model) as monitor:
+        torch.compile(model, fullgraph=True)(cost).sum().backward()
+        if hasattr(torch.compiler, "is_exporting"):
+            assert "notify" not in str(torch.export.export(model, (cost,)))
+    assert monitor.summary()["0"].count == 2
+
+
+@pytest.mark.slow
+def test_a_schedule_compiles_once():
+    torch.compiler.reset()
+    rule, layer = tc.ToleranceRule(0.5, 1e-9, factor=0.3), tc.ZeroSumGame(0.1)
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    for epoch in range(12):
+        with rule.applied(layer), torch.compiler.set_stance("fail_on_recompile" if epoch else "default"):
+            assert compiled(rand(3, 3)).tol == layer.tol == rule.tol
+        rule.update(1.0)
+    assert rule.tol < 1e-5
+    with rule.applied(layer):
+        layer.tol = 0.25
+        assert compiled(rand(3, 3)).tol == 0.25
+
+
+def test_a_gap_that_solves_meet_by_themselves_warns():
+    layer, payoff = tc.ZeroSumGame(0.1), rand(3, 3)
     with tc.Monitor(layer) as monitor:
-        compiled(rand(2, 3, 3))
-    assert monitor.summary()["layer"].count == 2
+        layer.certify(payoff, candidate=layer(payoff))
+    with pytest.warns(UserWarning, match="pass them to the layer's certify"):
+        assert tc.StoppingRule(gap=1e-3, layer="layer").update(monitor.summary())
+    with warnings.catch_warnings(action="error"):
+        assert tc.StoppingRule(gap=1e-3).update(monitor.summary())
 
 
 def test_targets():

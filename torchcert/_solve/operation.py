@@ -22,6 +22,7 @@ from .batch import batch_size, expand
 from .records import Tensors, named, read
 from .report import CALL
 from .settings import Settings
+from .tracing import UNCAPTURED, refuse_capture
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
@@ -165,6 +166,7 @@ class _Call:
         if torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
                 return self.forward(tensors)
+        refuse_capture(self.operation.settings.layer)
         CALL.settings = self.operation.settings
         inputs = self.operation.read_inputs({name: t.detach() for name, t in zip(self.names, tensors)})
         outputs, layout = named(self.operation.run(inputs)), self.operation.layout(inputs)
@@ -249,7 +251,9 @@ def _parse(text: str) -> _Call:
     return _Call(_rebuild(description), names, tuple(_RENAMED_OUTPUTS.get(name, name) for name in produced))
 
 
-@torch.library.custom_op("torchcert::run", mutates_args=(), schema="(str call, Tensor[] tensors) -> Tensor[]")
+@torch.library.custom_op(
+    "torchcert::run", mutates_args=(), schema="(str call, Tensor[] tensors) -> Tensor[]", **UNCAPTURED
+)
 def _traced(call: str, tensors: list[Tensor]) -> list[Tensor]:
     parsed = _parse(call)
     # Tracing turns absent cotangents into zeros, each of which would cost a linear solve.

@@ -17,7 +17,7 @@ from .._solve.settings import Settings
 from ..methods import METHODS
 from ..result import History, Result
 from ._arguments import Arguments
-from ._observers import publish
+from ._observers import Audience
 
 __all__ = ["CertifiedLayer", "Select"]
 
@@ -61,6 +61,9 @@ class CertifiedLayer(nn.Module):
     _shown: tuple[str, ...] = ()
     _input_ranks: tuple[int, ...] | None = None
     """How many trailing dimensions of each positional input make up one instance."""
+    _audience: Audience | None = None
+    _scheduled_tol: Tensor | None = None
+    """`tol` while a schedule sets it. A graph would be compiled anew for each value of a number."""
 
     def __init__(
         self,
@@ -80,6 +83,8 @@ class CertifiedLayer(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         stored = self._option(name, value)
+        if name == "tol":
+            vars(self).pop("_scheduled_tol", None)
         if stored is None:
             super().__setattr__(name, value)
         for attribute, own in (stored or {}).items():
@@ -146,6 +151,8 @@ class CertifiedLayer(nn.Module):
             super().__setattr__(name, value)
 
     def _tolerance(self, arguments: Arguments) -> Tensor:
+        if self._scheduled_tol is not None and torch.compiler.is_compiling():
+            return arguments.scalar("tol", self._scheduled_tol)
         return arguments.scalar("tol", math.nan if self.tol is None else self.tol)
 
     def _settings(self, arguments: Arguments, certify: bool = False) -> Settings:
@@ -180,7 +187,9 @@ class CertifiedLayer(nn.Module):
             history=history,
             **fields,
         )
-        return publish(self, result, certify)
+        if self._audience is not None:
+            self._audience.hear(result, certify)
+        return result
 
 
 class Select(nn.Module):

@@ -42,3 +42,8 @@ class Stateful(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.rule.load_state_dict(state_dict)
+
+
+def is_last_batch(trainer: Trainer) -> bool:
+    """Of the epoch, which `limit_train_batches` may end before its loader."""
+    return trainer.is_last_batch or trainer.fit_loop.epoch_loop.batch_idx + 1 == trainer.num_training_batches

@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from ..training import ToleranceRule
 from ..training.monitor import _gather_objects
-from ._base import Scoped, Stateful
+from ._base import Scoped, Stateful, is_last_batch
 
 
 class ToleranceSchedule(Scoped, Stateful):
@@ -34,7 +34,7 @@ class ToleranceSchedule(Scoped, Stateful):
         if loss is not None:
             self._total, self._count = self._total + loss.detach().double(), self._count + 1
         # Not at the epoch's end, which comes after the checkpoint that validation saves.
-        if trainer.is_last_batch or trainer.fit_loop.epoch_loop.batch_idx + 1 == trainer.num_training_batches:
+        if is_last_batch(trainer):
             self._end_epoch(pl_module)
 
     def state_dict(self) -> dict[str, Any]:

@@ -6,16 +6,19 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from ..training import StoppingRule
-from ._base import Stateful, Validating
+from ._base import Stateful, Validating, is_last_batch
 
 
 class CertifiedEarlyStopping(Validating, Stateful):
     """Stops training when a `StoppingRule`, whose options it takes, is met by a whole validation pass.
 
     All ranks see the same statistics, so they stop together. It prints why, and keeps that as `reason`.
+    A pass before the Trainer's `min_epochs` or `min_steps` stops nothing, then or later.
     """
 
     rule: StoppingRule
+    _is_alone = False
+    """Whether no other such callback has its `layer` and `mode`. Until `setup`, that is not known."""
 
     def __init__(self, **rule: Any) -> None:
         super().__init__()
@@ -28,7 +31,18 @@ class CertifiedEarlyStopping(Validating, Stateful):
 
     @property
     def state_key(self) -> str:
-        return self._generate_state_key(layer=self.rule.layer, mode=self.rule.mode)
+        """A lone callback leaves out its targets, so that a run can resume with other ones."""
+        targets = {name: getattr(self.rule, name) for name in ("gap", "upper", "patience", "min_delta")}
+        return self._key() if self._is_alone else self._key(**targets)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        alike = [own._key() for own in trainer.callbacks if isinstance(own, CertifiedEarlyStopping)]  # type: ignore[attr-defined]
+        self._is_alone = alike.count(self._key()) == 1
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict) -> None:
+        states = checkpoint["callbacks"]
+        if self.state_key not in states and self._key() in states:  # it was alone then
+            self.load_state_dict(states[self._key()])
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.enable_validation:
@@ -36,6 +50,19 @@ class CertifiedEarlyStopping(Validating, Stateful):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         summaries = self._finish()
-        if trainer.state.fn == "fit" and not trainer.sanity_checking and self.rule.update(summaries):
+        if trainer.state.fn != "fit" or trainer.sanity_checking or not self.rule.update(summaries):
+            return
+        if _may_stop(trainer):
             trainer.should_stop = True
             rank_zero_info(f"Stopping after epoch {trainer.current_epoch}: {self.reason}.")
+        else:
+            self.rule.reason = None
+
+    def _key(self, **targets: Any) -> str:
+        return self._generate_state_key(layer=self.rule.layer, mode=self.rule.mode, **targets)
+
+
+def _may_stop(trainer: Trainer) -> bool:
+    """Otherwise Lightning would train on, and stop later on a certificate for weights that are gone."""
+    epochs = trainer.current_epoch + is_last_batch(trainer)
+    return epochs >= (trainer.min_epochs or 0) and trainer.global_step >= (trainer.min_steps or 0)

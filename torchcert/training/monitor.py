@@ -1,5 +1,6 @@
 """Running statistics of the certificates that a model's layers produce."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,9 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..layers._observers import OBSERVERS
+from ..layers._observers import subscribe, unsubscribe
 from ..layers.base import CertifiedLayer
-from ..result import Result
 
 _SUMS = 6
 """A tally holds this many sums, and then maxima."""
@@ -19,7 +19,10 @@ _SUMS = 6
 
 @dataclass(frozen=True)
 class Summary:
-    """One layer's certificates over `count` instances. The two mean bounds hold the mean optimum."""
+    """One layer's certificates over `count` instances, each of which weighs the same.
+
+    `mean_lower` and `mean_upper` hold the mean optimum. `certified_share` is the share that converged.
+    """
 
     count: int
     certified_share: float
@@ -36,21 +39,23 @@ class Monitor:
     """Collects the results of every certified layer in `model` while it is active: `with Monitor(model)`.
 
     Layers go by their name in the model, and calls of `certify` by that name followed by `.certify`.
+    Compiling a module changes no name.
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self._names = {layer: name for name, layer in _certified_layers(model).items()}
+        self._layers = _certified_layers(model)
+        self._observers = {name: functools.partial(self._observe, name) for name in self._layers}
         self._tallies: dict[str, Tensor] = {}
 
     def start(self) -> None:
         """Begin or resume collecting."""
-        if self._observe not in OBSERVERS:
-            OBSERVERS.append(self._observe)
+        for name, layer in self._layers.items():
+            subscribe(layer, self._observers[name])
 
     def stop(self) -> None:
         """Pause, keeping what has been collected."""
-        if self._observe in OBSERVERS:
-            OBSERVERS.remove(self._observe)
+        for name, layer in self._layers.items():
+            unsubscribe(layer, self._observers[name])
 
     def reset(self) -> None:
         """Forget what has been collected."""
@@ -63,7 +68,7 @@ class Monitor:
         for name in sorted({name for tallies in ranks for name in tallies}):
             columns = list(zip(*(tallies[name] for tallies in ranks if name in tallies)))
             count, *sums = map(sum, columns[:_SUMS])
-            certified, gap, steps, lower, upper = (total / count for total in sums)
+            certified, lower, gap, upper, steps = (total / count for total in sums)
             lower = -math.inf if math.isnan(lower) else lower  # infeasible beside invalid instances
             summaries[name] = Summary(
                 int(count), certified, gap, steps, lower, upper, *map(max, columns[_SUMS:])
@@ -77,22 +82,11 @@ class Monitor:
     def __exit__(self, *_: object) -> None:
         self.stop()
 
-    def _observe(self, layer: nn.Module, result: Result, certify: bool) -> None:
-        if layer not in self._names or result.gap.numel() == 0:
+    def _observe(self, name: str, table: Tensor, certify: bool) -> None:
+        if table.numel() == 0:
             return
-        summed = (
-            torch.ones_like(result.gap),
-            result.converged,
-            result.gap,
-            result.iterations,
-            result.lower,
-            result.upper,
-        )
-        table = torch.stack(
-            [t.detach().double().flatten() for t in (*summed, result.gap, result.upper, result.iterations)]
-        )
-        tally = torch.cat([table[:_SUMS].sum(1), table[_SUMS:].amax(1)])
-        name = self._names[layer] + ".certify" * certify
+        tally = torch.cat([table.new_full((1,), table.shape[1]), table.sum(1), table[2:].amax(1)])
+        name += ".certify" * certify
         if name in self._tallies:  # it stays on the device, so collecting never waits for it
             old = self._tallies[name].to(tally.device)
             tally = torch.cat([(old + tally)[:_SUMS], torch.maximum(old, tally)[_SUMS:]])
@@ -101,11 +95,16 @@ class Monitor:
 
 def _certified_layers(model: nn.Module) -> Mapping[str, nn.Module]:
     layers = {
-        name or "layer": layer for name, layer in model.named_modules() if isinstance(layer, CertifiedLayer)
+        _plain_name(name): layer for name, layer in model.named_modules() if isinstance(layer, CertifiedLayer)
     }
     if not layers:
         raise ValueError("model has no torchcert layer; assign the layer to an attribute of the module.")
     return layers
+
+
+def _plain_name(name: str) -> str:
+    """Without the wrappers of `torch.compile`."""
+    return ".".join(part for part in name.split(".") if part != "_orig_mod") or "layer"
 
 
 def _gather_objects(own: Any, group: Any = None) -> list[Any]:

@@ -5,9 +5,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import nn
 
 from .monitor import _certified_layers
+
+_SET = "tol", "_scheduled_tol"
 
 
 class ToleranceRule:
@@ -44,14 +47,15 @@ class ToleranceRule:
         """Within this block every certified layer in `model` solves to the present `tol`."""
         # Through the instance's own dict, which also shadows a tolerance that is a buffer.
         attributes = [vars(layer) for layer in _certified_layers(model).values()]
-        originals = [{"tol": own["tol"]} if "tol" in own else {} for own in attributes]
+        originals = [{name: own[name] for name in _SET if name in own} for own in attributes]
         for own in attributes:
-            own["tol"] = self.tol
+            own.update(tol=self.tol, _scheduled_tol=torch.tensor(self.tol, dtype=torch.float64, device="cpu"))
         try:
             yield
         finally:
             for own, original in zip(attributes, originals):
-                del own["tol"]
+                for name in _SET:
+                    own.pop(name, None)
                 own.update(original)
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,20 +1,28 @@
 """Stop training on proof."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from .monitor import Summary
+from .monitor import Summary, _plain_name
+
+_SOLVED = (
+    "gap={gap:g} was met by solves of {name!r}, which reach their tol whatever the model has learnt. To stop "
+    "when the model's own predictions are good, pass them to the layer's certify in validation. To stop when "
+    "the layer's objective settles, use patience=; for the loss, use ordinary early stopping."
+)
 
 
 class StoppingRule:
     """Decides, from a `Monitor`'s summary of each validation pass, whether training is done.
 
-    - `gap`: stop when every instance's gap is at most this.
+    - `gap`: stop when every instance's gap is at most this. It is meant for calls of `certify` on a
+      network's predictions: a solve meets its `tol` whatever the network has learnt, so that warns.
     - `upper`: stop when every instance's upper bound is at most this.
-    - `patience`: stop when this many passes in a row prove that the mean objective is not better than its
-      best by more than `min_delta`. Overlapping intervals prove nothing, so `min_delta` should exceed
-      twice the mean gap.
+    - `patience`: stop when this many passes in a row prove that the layer's mean objective, which need not
+      be your loss, is not better than its best by more than `min_delta`. Overlapping intervals prove
+      nothing, so `min_delta` should exceed twice the mean gap.
     - `mode`: `"min"` or `"max"`, the direction in which the objective improves.
     - `layer`: the one name in the summary to go by. By default all count, and their objectives add up.
     """
@@ -48,7 +56,8 @@ class StoppingRule:
 
     def update(self, summaries: Mapping[str, Summary]) -> str | None:
         """Take in one validation pass. Returns why training should stop, or `None`; also kept as `reason`."""
-        watched = [s for name, s in summaries.items() if self.layer in (None, name)]
+        names = [name for name in summaries if self._watches(name)]
+        watched = [summaries[name] for name in names]
         if not watched:
             raise ValueError(
                 f"No certificate {f'from layer={self.layer!r} ' if self.layer else ''}was seen in "
@@ -69,6 +78,8 @@ class StoppingRule:
             self.reason = (
                 f"the worst gap over {count} instances is {worst_gap:.3g}, within the target {self.gap:g}"
             )
+            if all(summaries[name].certified_share == 1 and not name.endswith(".certify") for name in names):
+                warnings.warn(_SOLVED.format(gap=self.gap, name=names[0]), stacklevel=2)
         elif self.upper is not None and worst_upper <= self.upper:
             self.reason = (
                 f"the worst upper bound over {count} instances is {worst_upper:.6g}, "
@@ -88,3 +99,9 @@ class StoppingRule:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume from `state_dict`."""
         self.best, self.stale, self.reason = state["best"], state["stale"], state["reason"]
+
+    def _watches(self, name: str) -> bool:
+        if self.layer is None:
+            return True
+        module = self.layer.removesuffix(".certify")
+        return name in (self.layer, self.layer.replace(module, _plain_name(module), 1))
