@@ -21,7 +21,11 @@ FUSED, FUSED_GAME = "_kernels/cpu/transport/", "_kernels/cpu/game/certifier.py"
 POLYTOPE, REGIONS = "_solve/polytope.py", "_problems/convex/regions/"
 
 MUTANTS = {  # name: the file, the tests to run, and the replacements to make
-    "transport: no remainder cost": (FIXED_MASS, "transport", ("potentials + rest_cost +", "potentials +")),
+    "transport: no remainder cost": (
+        FIXED_MASS,
+        "transport",
+        ("mean_cost + problem.cost.error", "problem.cost.error"),
+    ),
     "transport: exact, no remainder cost": (
         FIXED_MASS,
         "transport",
@@ -31,12 +35,12 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "transport: flipped mass term": (
         DUALITY,
         "transport",
-        ("safe.sum(-1) + constant", "safe.sum(-1) - constant"),
+        ("terms.sum(-1) + constant", "terms.sum(-1) - constant"),
     ),
     "transport: no lower allowance": (
         DUALITY,
         "transport",
-        ("lower = safe.sum(-1) + constant -", "lower = value - 0 *"),
+        ("lower = safe.sub(magnitude,", "lower = value.sub(0 * magnitude,"),
     ),
     "transport: no upper allowance": (
         FIXED_MASS,
@@ -44,7 +48,8 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("return allowance + repair_allowance(problem, kernel.sum_error + share)", "return 0 * allowance"),
         (
             "plan.potential_terms(lost)",
-            "plan._replace(kernel=plan.kernel._replace(f_error=0, g_error=0)).potential_terms(lost)",
+            "plan._replace(kernel=plan.kernel._replace(f_error=0 * lost, g_error=0 * q))"
+            ".potential_terms(lost)",
         ),
     ),
     "plans: no allowance": (EXPLICIT, "transport", ("objective + allowance,", "objective,")),

@@ -2,7 +2,7 @@
 
 With --structured, check the solutions and gradients of structured instances at default settings too.
 
-Needs the `test` extra. With TRITON_INTERPRET=1, or on a GPU, a few small batches use the Triton kernels.
+Needs the `test` extra. With --triton, a few small batches use the Triton kernels, from PTX without a GPU.
 """
 
 import argparse
@@ -23,6 +23,7 @@ import numpy as np
 import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.simulated.launcher import compiled_kernels
 from tests.soundness.cases import FAMILIES, LONG_SIDES, Draw
 from tests.soundness.structured import STRUCTURED, examine
 from tests.soundness.trial import Trial
@@ -70,15 +71,17 @@ def count_kernel_certificates(counts: collections.Counter) -> ExitStack:
     return stack
 
 
-def run(job: tuple[int, str]) -> tuple[str, collections.Counter, str]:
-    seed, device = job
+def run(job: tuple[int, str, bool]) -> tuple[str, collections.Counter, str]:
+    seed, device, has_triton = job
     torch.set_num_threads(1)
     faulthandler.dump_traceback_later(_HANG_SECONDS, exit=True)
     (family, extreme, size), rng = plan(seed), np.random.default_rng(seed + 1)
     small, counts = size == _SMALL_BATCH, collections.Counter()
     backend = str(rng.choice(["auto", "auto", "torch"]))
-    triton = small and (device != "cpu" or os.environ.get("TRITON_INTERPRET") == "1")
+    triton = small and has_triton
     lengths, counting = LONG_SIDES[seed % 5] * (size == _LONG_BATCH), count_kernel_certificates(counts)
+    if triton and device == "cpu":
+        counting.enter_context(compiled_kernels())
     try:
         draw = Draw(seed, size, [torch.float32, torch.float64][rng.integers(2)], extreme, device, lengths)
         trial = Trial(
@@ -152,7 +155,7 @@ def soak_bounds(options: argparse.Namespace, pool: ProcessPoolExecutor) -> int:
         if planned >= options.instances:
             break
         if plan(seed)[0] in options.families:
-            jobs.append((seed, options.device))
+            jobs.append((seed, options.device, options.triton))
             planned += plan(seed)[2]
     totals, failures = collections.defaultdict(collections.Counter), 0
     for family, counts, message in pool.map(run, jobs):
@@ -176,6 +179,7 @@ def main() -> None:
     parser.add_argument("--instances", type=int, default=100_000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--triton", action="store_true")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--structured", action="store_true", help="on the CPU")
     parser.add_argument("--families", nargs="+", choices=[*FAMILIES, *STRUCTURED])

@@ -1,9 +1,12 @@
 import collections
+import contextlib
 import importlib.util
 import os
 
 import pytest
 import torch
+
+from torchcert import _kernels
 
 os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -34,6 +37,25 @@ def two_threads(device):
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def triton_kernels(device, monkeypatch):
+    """`backend="triton"` works, from PTX if there is no GPU."""
+    from .simulated import launcher
+
+    if not launcher.is_available():
+        pytest.skip("it needs Triton 3.4 and gcc")
+    monkeypatch.setattr("torchcert._kernels._retired", set())  # or a failure would pass later tests to torch
+    with launcher.compiled_kernels() if device == "cpu" else contextlib.nullcontext():
+        yield
+        _kernels.load.cache_clear()
+
+
+@pytest.fixture
+def host(device):
+    if device != "cpu":
+        pytest.skip("the simulated device keeps its data on the CPU")
 
 
 @pytest.hookimpl(tryfirst=True)

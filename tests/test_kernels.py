@@ -1,4 +1,4 @@
-"""The fused back ends against the torch path, and under threads, forks and Ctrl-C."""
+"""The CPU kernels against the torch path, and under threads, forks and Ctrl-C."""
 
 import os
 import shutil
@@ -69,61 +69,14 @@ def test_forked_data_loaders(two_threads):
     close(torch.stack(list(loader)), expected)
 
 
-@pytest.mark.parametrize(
-    "kernels",
-    [
-        pytest.param("numba", marks=pytest.mark.needs("numba")),
-        pytest.param("triton", marks=[pytest.mark.needs("triton"), pytest.mark.slow]),
-    ],
-)
+@pytest.mark.needs("numba")
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean"])
-def test_streaming(kernels, metric, device):
-    if kernels == "numba" and device != "cpu":
-        pytest.skip("the Numba kernels run on the CPU")
+def test_streaming(metric, two_threads):
     agree(
         "transport",
-        kernels,
+        "numba",
         tc.PointCloud(torch.rand(2, 19, 3) / 2, torch.rand(131, 3) / 2, metric, stream=True),
     )
-
-
-@pytest.mark.needs("triton")
-@pytest.mark.parametrize("name", LAYERS)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.slow
-def test_triton_whole_solves(name, dtype):
-    agree(name, "triton", rand(2, 3, 5).to(dtype))
-
-
-@pytest.mark.needs("triton")
-@pytest.mark.slow
-def test_triton_sweep():
-    agree("transport", "triton", torch.rand(35, 300))
-
-
-@pytest.mark.needs("triton")
-@pytest.mark.slow
-def test_triton_kernels_compile_for_ampere_and_hopper():
-    code = """
-        import triton
-        from triton.backends.compiler import GPUTarget
-        from triton.compiler import ASTSource
-        from torchcert._kernels import gpu
-
-        sizes = {"n", "m", "stride", "dims"}
-        for kernel in (gpu.scaling.solve_scaling, gpu.game.solve_game, gpu.sweep_dense, gpu.sweep_cloud):
-            for arch, wide in ((80, False), (90, False), (90, True)):
-                fixed = {"N": 16, "M": 32, "WIDE": wide, "EUCLIDEAN": wide}
-                matrix = "*fp64" if wide else "*fp32"
-                kinds = {"costs": matrix, "matrices": matrix, "kernels": matrix}
-                kinds |= {"row_masks": "*u8", "col_masks": "*u8"}
-                kinds |= dict.fromkeys(sizes, "i32") | dict.fromkeys(fixed, "constexpr")
-                signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
-                source = ASTSource(kernel, signature, {k: v for k, v in fixed.items() if k in signature})
-                print(len(triton.compile(source, GPUTarget("cuda", arch, 32)).asm["cubin"]))
-    """
-    sizes = python(code, env={k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}).split()
-    assert len(sizes) == 12 and min(map(int, sizes)) > 0
 
 
 @pytest.mark.parametrize(
@@ -133,6 +86,8 @@ def test_triton_kernels_compile_for_ampere_and_hopper():
 def test_ctrl_c_interrupts_a_long_solve(kernels, device):
     if kernels == "numba" and device != "cpu":
         pytest.skip("the Numba kernels run on the CPU")
+    if kernels == "triton" and device == "cpu":
+        pytest.skip("it needs a GPU")
     output = python(f"""
         import os, signal, threading, torch, torchcert as tc
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -176,3 +131,8 @@ def test_a_cached_kernel_is_not_reused_after_its_constants_change(tmp_path):
     with (tmp_path / "torchcert" / "_solve" / "tuning.py").open("a") as source:
         source.write("STALL_STEPS = 7\n")
     assert run() == (7, [True])
+
+
+def test_kernels_refuse_the_wrong_device():
+    with pytest.raises(ValueError, match="runs on cpu tensors"):
+        tc._kernels.load("numba", torch.device("cuda"))

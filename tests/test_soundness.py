@@ -68,12 +68,11 @@ def test_against_a_fifty_digit_referee(family, device):
     Trial(FAMILIES[family](draw), draw, exact=True).solve(tol=0.0, max_iter=300)
 
 
-@pytest.mark.needs("triton")
 @pytest.mark.parametrize(
     ("family", "seed"), [(f, s) for f in ("transport", "game", "market", "cloud") for s in range(2)]
 )
 @pytest.mark.slow
-def test_triton(family, seed, device):
+def test_triton(family, seed, device, triton_kernels):
     draw = Draw(seed + 20, 3, DTYPES[seed], extreme=seed == 1, device=device)
     trial = Trial(FAMILIES[family](draw), draw, witness_steps=300)
     for steps in (1, 12):

@@ -1,7 +1,9 @@
-"""The equivalences in docs/switching.md, against POT and GeomLoss themselves."""
+"""The equivalences in docs/switching.md, against those libraries themselves."""
 
 import math
 
+import cvxpy as cp
+import nashpy
 import ot
 import pytest
 import torch
@@ -9,7 +11,7 @@ from geomloss import SamplesLoss
 
 import torchcert as tc
 
-from .helpers import close, normalised, rand
+from .helpers import array, close, normalised, rand
 
 TIGHT = {"tol": 1e-10}
 
@@ -69,3 +71,23 @@ def test_samples_loss(reach):
     close(ours, theirs, 2e-4)
     if reach is None:
         close(*(torch.autograd.grad(value, x)[0] for value in (ours, theirs)), 1e-4)
+
+
+def test_nashpy():
+    payoff = rand(4, 5) + torch.eye(4, 5)
+    game, ours = nashpy.Game(array(payoff)), tc.ZeroSumGame()(payoff)
+    for row, col in (game.linear_program(), next(game.support_enumeration())):
+        close(ours.row, row)
+        close(ours.col, col)
+    close(ours.value, game[row, col][0])
+
+
+def test_cvxpy():
+    """cvxpylayers solves the problem as CVXPY states it."""
+    A, b, x = rand(8, 5), rand(8), cp.Variable(5)
+    objective = cp.Minimize(cp.sum_squares(array(A) @ x - array(b)) - 0.1 * cp.sum(cp.entr(x)))
+    cp.Problem(objective, [x >= 0, cp.sum(x) == 1]).solve(solver=cp.CLARABEL)
+    layer = tc.ConvexLayer(
+        lambda x, A, b: ((A @ x[..., None])[..., 0] - b).square().sum(-1), tc.Simplex(5), alpha=0.1
+    )
+    close(layer(A, b).x, x.value, 1e-4)

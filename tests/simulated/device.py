@@ -29,7 +29,7 @@ class Usage:
     launches: collections.Counter = field(default_factory=collections.Counter)
     """Operations other than views and allocations, and Triton kernels."""
     synchronisations: collections.Counter = field(default_factory=collections.Counter)
-    """Copies in either direction count too, since CUDA waits for those."""
+    """Copies in either direction count too, unless they are `non_blocking`."""
     largest_float64: collections.Counter = field(default_factory=collections.Counter)
     """The most float64 entries that an operation has read or written."""
     operations: set = field(default_factory=set)
@@ -79,8 +79,14 @@ def _dispatch(function, args, kwargs):
     stays = bool(own) if target is None else torch.device(target) == DEVICE
     if not own and not stays:
         return function(*args, **kwargs)
+    if torch.is_inference_mode_enabled():  # which leaves composite operations whole
+        with _Factories():
+            if (parts := function.decompose(*args, **kwargs)) is not NotImplemented:
+                return parts
     name, usage = function.overloadpacket.__name__, USAGES[-1] if USAGES else Usage()
-    if _waits(name, args, [t for t in tensors if not isinstance(t, DeviceTensor)], stays):
+    if _waits(name, args, [t for t in tensors if not isinstance(t, DeviceTensor)], stays) and not kwargs.get(
+        "non_blocking"
+    ):
         usage.synchronise()
     stored, options = tree_map_only(DeviceTensor, lambda tensor: tensor.stored, (args, kwargs))
     result = function(*stored, **(options if target is None else options | {"device": "cpu"}))

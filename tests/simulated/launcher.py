@@ -89,7 +89,7 @@ def _execute(compiled, grid, arguments):
 
 
 @contextlib.contextmanager
-def compiled_kernels():
+def compiled_kernels(*, execute=True):
     """Within it, the simulated device counts as CUDA, and so does the CPU under `backend="triton"`.
 
     Yields the compiled kernels that have been launched, by their hashes.
@@ -106,7 +106,8 @@ def compiled_kernels():
         launched[compiled.hash] = compiled
         if USAGES:
             USAGES[-1].launch()
-        _execute(compiled, grid, [*args, *(options[name] for name in kernel.arg_names[len(args) :])])
+        if execute:
+            _execute(compiled, grid, [*args, *(options[name] for name in kernel.arg_names[len(args) :])])
 
     def load_as_cuda(backend, device):
         return load(backend, torch.device("cuda") if device == DEVICE or backend == "triton" else device)

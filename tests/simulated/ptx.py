@@ -106,7 +106,7 @@ class Translation:
         if "hi" in modifiers and own.name == "mul":
             return self._write(target, kind, f"(__int128){read[0]} * {read[1]} >> {kind[1:]}")
         template = (_FLOAT if kind[0] == "f" else _INTEGER).get(own.name)
-        if own.name == "fma" and modifiers & {"rm", "rp", "rz"} or template is None or modifiers - _IMPLIED:
+        if (own.name == "fma" and modifiers & {"rm", "rp", "rz"}) or template is None or modifiers - _IMPLIED:
             raise NotImplementedError(own)
         value = template.format(*read, bits=kind[1:], f="f" * (kind == "f32"))
         is_rough = kind == "f32" and modifiers & {"approx", "full"}
@@ -158,9 +158,12 @@ class Translation:
             value += f"{' && !' if test == 'ne' else ' || '}isunordered({left}, {right})"
         return self._write(own.operands[0], "pred", value)
 
+    def _address(self, operand):
+        return " + ".join(self._bits(part.strip()) for part in operand.strip("[] ").split("+"))
+
     def _memory(self, own, address, count):
         space, bits = "shared" if "shared" in own.modifiers[0] else "global", int(own.kind[1:])
-        total = " + ".join(self._bits(part.strip()) for part in address.strip("[] ").split("+"))
+        total = self._address(address)
         signed = "" if own.kind[0] == "s" else "u"
         return f"{signed}int{bits}_t *at = in_{space}({total}, {count * bits // 8}, {own.line});"
 
@@ -191,6 +194,23 @@ class Translation:
     def _on_shfl(self, own):
         source = {"bfly": "thread ^ ", "idx": ""}[own.modifiers[1]] + self._bits(own.operands[2])
         return f"self->source = {source}; {self._exchange(own, 'SHUFFLE')}"
+
+    def _on_ldmatrix(self, own):
+        return self._matrices(own, *own.operands, "{register} = *{at};")
+
+    def _on_stmatrix(self, own):
+        return self._matrices(own, *own.operands[::-1], "*{at} = {register};")
+
+    def _matrices(self, own, registers, address, move):
+        """Lane `8 k + row` has the address of a row of matrix `k`, and four lanes share that row."""
+        if "trans" in own.modifiers:
+            raise NotImplementedError(own)
+        code = f"self->sent = {self._address(address)}; {self._wait(own, 'WARP_BARRIER')}"
+        for k, register in enumerate(_elements(registers)):
+            row = f"self[{8 * k} + thread % 32 / 4 - thread % 32].sent"
+            at = f"(uint32_t *)in_shared({row} + thread % 4 * 4, 4, {own.line})"
+            code += move.format(register=self._bits(register), at=at)
+        return code + self._wait(own._replace(line=own.line + 10**6), "WARP_BARRIER")
 
     def _on_redux(self, own):
         return self._exchange(

@@ -46,10 +46,15 @@ class Gibbs(ABC):
         """A bound on any error in the exponents beyond that of forming and shifting each once."""
         return 0.0
 
-    def sweep(self, scaling: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
-        """`z = Q scaling`, and the column sums of `diag(mass / z) Q diag(scaling)`."""
-        sums = self.right(scaling)
-        return sums, scaling * self.left(mass / sums)
+    def sweep(self, logs: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
+        """Scale the columns by `exp(logs)`: the rows' norms, and the column sums if rows then get `mass`."""
+        scaling = logs.exp()
+        norms = self.right(scaling)
+        return norms, scaling * self.left(mass / norms)
+
+    def row_logs(self, norms: Tensor) -> Tensor:
+        """Each row's `logsumexp` in the sweep that gave `norms`."""
+        return self.log_norm + norms.log()
 
     def apply(self, matrix: Tensor) -> Tensor:
         """`Q @ matrix`."""

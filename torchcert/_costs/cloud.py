@@ -179,18 +179,18 @@ class CloudGibbs(Gibbs):
     def apply(self, matrix: Tensor) -> Tensor:
         return self.cost.by_rows(lambda cost, rows: self.tile(cost, rows) @ matrix, len(self.log_norm))
 
-    def sweep(self, scaling: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
+    def sweep(self, logs: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
         cost = self.cost
         fused = None
         if kernels is not None and isinstance(cost.metric, str):
-            logits, root = self.logits + scaling.log(), cost.metric == "euclidean"
+            logits, root = self.logits + logs, cost.metric == "euclidean"
             fused = kernels.cloud_sweep(cost.x, cost.y, root, logits, self.reg, mass, self.dtype)
         if fused is not None:
             log_sums, columns = fused
-            if self.known_norms is None and bool((scaling == 1).all()):
+            if self.known_norms is None and not bool(logs.any()):
                 self.known_norms = RowNorms(log_sums, torch.ones_like(log_sums), log_sums)
             return (log_sums - self.log_norm).exp(), columns
-        sums = torch.empty_like(self.log_norm)
+        scaling, sums = logs.exp(), torch.empty_like(self.log_norm)
 
         def both_products(piece: Tensor, rows: slice) -> Tensor:
             kernel = self._unnormalised(piece, rows)

@@ -46,7 +46,10 @@ class DenseCost(Cost):
         if self.matrix.dtype == self.arithmetic:
             return right_product(self.matrix, vector)
         product = vector.new_empty(vector.shape[0], self.matrix.shape[1])
-        for instances, rows in tiles((*product.shape, vector.shape[1]), vector.device):
+        pieces = list(tiles((*product.shape, vector.shape[1]), vector.device))
+        if len(pieces) == 1:
+            return right_product(self.matrix.to(self.arithmetic), vector)
+        for instances, rows in pieces:
             cost = tile_of(self.matrix, instances, rows).to(self.arithmetic)
             product[instances, rows] = right_product(cost, vector[instances])
         return product
@@ -92,9 +95,15 @@ class DenseGibbs(Gibbs):
         narrow = self.kernel.dtype != torch.float64
         return roundoff(terms) + narrow * (BLOCK + 4) * unit(self.kernel.dtype)
 
-    def sweep(self, scaling: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
-        sums = right_product(self.kernel, scaling)
-        return sums / self.sums, scaling * left_product(mass / sums, self.kernel)
+    def sweep(self, logs: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
+        """Its norms are of the kernel as stored. Each `out=` saves the launch of a cast."""
+        scaling = torch.exp(logs, out=torch.empty_like(logs, dtype=self.kernel.dtype))
+        norms = right_product(self.kernel, scaling)
+        sums = left_product(torch.div(mass, norms, out=torch.empty_like(norms)), self.kernel)
+        return norms, torch.mul(scaling, sums, out=torch.empty_like(logs))
+
+    def row_logs(self, norms: Tensor) -> Tensor:
+        return self.top + norms.double().log()
 
     def plan(self, mass: Tensor, shrink: Tensor | None = None) -> Tensor:
         """`diag(mass) Q diag(shrink)`. It takes over the kernel's memory unless autograd needs that."""
@@ -117,8 +126,10 @@ def exponentiate(
 
 def inner_product(matrix: Tensor, other: Tensor) -> Tensor:
     """`<matrix, other>` per instance, with no temporary of their size. `other` may be shared."""
-    products = matrix.new_empty(matrix.shape[:2])
-    for instances, rows in tiles(matrix.shape, matrix.device):
+    products, pieces = matrix.new_empty(matrix.shape[:2]), list(tiles(matrix.shape, matrix.device))
+    if len(pieces) == 1:
+        return (matrix * other).sum(-1).sum(-1, dtype=torch.float64)
+    for instances, rows in pieces:
         products[instances, rows] = (matrix[instances, rows] * tile_of(other, instances, rows)).sum(-1)
     return products.sum(-1, dtype=torch.float64)
 

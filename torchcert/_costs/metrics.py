@@ -11,6 +11,9 @@ from .._solve.numerics import power_of_two, ratio, roundoff
 Metric = str | Callable[[Tensor, Tensor], Tensor]
 METRICS = ("sqeuclidean", "euclidean", "cosine")
 
+_COINCIDENT = 1e-11
+"""Points closer than this share of their distance from the centre have no direction between them."""
+
 
 def condition(
     x: Tensor, y: Tensor, a: Tensor, b: Tensor, metric: Metric
@@ -39,8 +42,8 @@ def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
     if metric == "sqeuclidean":
         left, right = factors(x, y)
         return left @ right
-    if isinstance(metric, str):  # the square root of that product would lose half the digits
-        return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
+    if isinstance(metric, str):
+        return _distances(x, y)
     cost = metric(x, y)
     if cost.shape[-2:] != (x.shape[-2], y.shape[-2]):
         raise ValueError(
@@ -48,6 +51,20 @@ def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
             f"{tuple(cost.shape)} for {tuple(x.shape)} and {tuple(y.shape)}."
         )
     return cost.double()
+
+
+def _distances(x: Tensor, y: Tensor) -> Tensor:
+    """Values come from differences, since the root of a matrix product would lose half the digits.
+
+    Derivatives come from that product, since on CUDA those of `cdist` allocate `n x m x d`.
+    """
+    exact = torch.cdist(x.detach(), y.detach(), compute_mode="donot_use_mm_for_euclid_dist")
+    if not torch.is_grad_enabled():
+        return exact
+    apart = exact > _COINCIDENT * x.detach().norm(dim=-1, keepdim=True) + 1e-150
+    squares = pairwise(x, y, "sqeuclidean")
+    squares = torch.where(apart, (squares - squares.detach()).addcmul(exact, exact), 1.0)
+    return torch.where(apart, squares.sqrt(), exact)
 
 
 def _unit(points: Tensor) -> Tensor:

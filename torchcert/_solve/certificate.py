@@ -59,10 +59,11 @@ def close(certificate: Certificate[Solution], tol: Tensor, iterations: Tensor) -
     tol = tol if certificate.tol is None else certificate.tol
     if certificate.error is not None:
         tol = torch.where((certificate.error > 1) & (gap <= tol), gap.detach() / certificate.error, tol)
-    status = (~(gap <= tol)).long()  # CONVERGED is 0 and MAX_ITER is 1
+    converged = gap <= tol
+    status = (~converged).long()  # CONVERGED is 0 and MAX_ITER is 1
     if (verdict := certificate.verdict) is not None:
         status = torch.where(verdict > 0, verdict, status)
-        lower = lower.masked_fill(verdict == Status.INFEASIBLE, INF)
+        lower, converged = lower.masked_fill(verdict == Status.INFEASIBLE, INF), status == Status.CONVERGED
     return Outcome(
         certificate.solution,
         certificate.value,
@@ -70,7 +71,7 @@ def close(certificate: Certificate[Solution], tol: Tensor, iterations: Tensor) -
         upper,
         gap,
         tol,
-        converged=status == Status.CONVERGED,
+        converged=converged,
         status=status,
         iterations=iterations,
         distance=torch.full_like(gap, INF),

@@ -90,7 +90,7 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
         return None
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
-        """A route per instance, and the instances as `problem` takes them."""
+        """A route per instance, which may be on the host, and the instances as `problem` takes them."""
         raise NotImplementedError
 
     def closed_form(self, prepared: Prepared, route: int) -> Certificate[Solution] | None:
@@ -217,6 +217,7 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
         if len(taken) == 1 and taken != [INVALID]:
             return self._run_route(prepared, taken[0], log)
         whole = self._invalid(inputs, size)._replace(trace=None)
+        routes = routes.to(inputs.tol.device)
         for route, rows in _valid_groups(routes, taken):
             checks: list[Check] = []
             _write(whole, rows, self._run_route(take(prepared, rows), route, checks))
@@ -264,7 +265,7 @@ def _write(whole: Outcome, rows: Tensor, part: Outcome) -> None:
 
 
 def _distinct(routes: Tensor) -> list[int]:
-    return [int(routes)] if len(routes) == 1 else routes.unique().tolist()
+    return [int(routes)] if len(routes) == 1 else routes.cpu().unique().tolist()
 
 
 def _valid_groups(routes: Tensor, taken: list[int]) -> Iterator[tuple[int, Tensor]]:

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..status import Status
 from .batch import choose, take
 from .certificate import Certificate, Outcome, Solution, close
-from .numerics import INF
 from .records import map_tensors
 from .search import Attempt, MethodSearch, Search, run_search
 from .settings import Settings
@@ -111,9 +110,11 @@ class _Pending(NamedTuple, Generic[Attempt]):
     spent: Tensor
     best: Attempt
     """The candidates with the least gaps so far. They take far less memory than their solutions."""
-    least_gap: Tensor
+    least_gap: Tensor | None
 
     def noting(self, attempt: Attempt, gap: Tensor) -> "_Pending[Attempt]":
+        if self.least_gap is None:
+            return self._replace(best=attempt, least_gap=gap)
         best = choose(gap <= self.least_gap, attempt, self.best)
         return self._replace(best=best, least_gap=torch.minimum(gap, self.least_gap))
 
@@ -121,12 +122,9 @@ class _Pending(NamedTuple, Generic[Attempt]):
 def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -> Outcome[Solution]:
     """Run attempts until every instance is certified, out of steps, or at the limit of its precision."""
     attempt, max_iter = problem.first_attempt(), problem.settings.max_iter
-    positions = torch.arange(len(problem.tol), device=problem.tol.device)
-    taken = problem.steps_taken()
+    positions, taken = torch.arange(len(problem.tol), device=problem.tol.device), problem.steps_taken()
     head_start: Tensor | int = 0 if taken is None else taken
-    pending = _Pending(
-        positions, torch.zeros_like(positions) + head_start, attempt, torch.full_like(problem.tol, INF)
-    )
+    pending = _Pending(positions, torch.zeros_like(positions) if taken is None else taken, attempt, None)
     budget, idle = problem.first_budget() if problem.settings.adaptive else max_iter, 0
     whole: Outcome[Solution] | None = None
     while True:
@@ -136,10 +134,12 @@ def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -
         if resumed is not None and bool(((pending.spent < max_iter) & (steps > 0)).all()):
             attempt = resumed
             continue
-        latest, miss = _judge(problem, attempt, pending.spent)
+        certificate = problem.settle(attempt)
+        latest = close(certificate, problem.tol, pending.spent)
         missed = latest.status == Status.MAX_ITER
         if not bool(missed.any()):
             return written(whole, pending.positions, latest)
+        miss = _miss(certificate, latest)
         pending, idle = pending.noting(attempt, latest.gap), idle + (not bool(steps.any()))
         eligible = missed & (pending.spent < max_iter) & (idle <= _MOST_IDLE_ATTEMPTS)
         retried, attempt, rows = _retry(problem, attempt, miss, eligible.nonzero()[:, 0])
@@ -148,7 +148,7 @@ def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -
             whole = written(whole, pending.positions, latest)
             if len(rows) == 0:
                 return whole
-        del latest  # its plan is not to outlive it into the next search
+        del certificate, latest  # their plan is not to outlive them into the next search
         problem, pending = retried, take(pending, rows)
         budget = max(budget, problem.first_budget(), int(pending.spent.max()) // 2)
 
@@ -173,11 +173,9 @@ def _propose(
     return proposal or run_search(problem.search(attempt), budget, None if log is None else record)
 
 
-def _judge(problem: Problem[Attempt, Solution], attempt: Attempt, spent: Tensor) -> tuple[Outcome, Miss]:
-    certificate = problem.settle(attempt)
-    outcome = close(certificate, problem.tol, spent)
+def _miss(certificate: Certificate, outcome: Outcome) -> Miss:
     inaccurate = torch.zeros_like(outcome.converged) if certificate.error is None else certificate.error > 1
-    return outcome, Miss(outcome.gap, certificate.allowance, outcome.tol, inaccurate, spent)
+    return Miss(outcome.gap, certificate.allowance, outcome.tol, inaccurate, outcome.iterations)
 
 
 def _retry(
@@ -195,10 +193,11 @@ def _retry(
 
 def _give_up(problem: Problem, latest: Outcome, pending: _Pending, ending: Tensor) -> Outcome:
     """End with each instance's best candidate, at `PRECISION_LIMIT` if it had steps to spare."""
+    assert pending.least_gap is not None
     rows = (ending & (latest.gap > pending.least_gap)).nonzero()[:, 0]
     if len(rows):
-        earlier, _ = _judge(problem.select(rows), *take((pending.best, pending.spent), rows))
-        latest = written(latest, rows, earlier)
+        own, (best, spent) = problem.select(rows), take((pending.best, pending.spent), rows)
+        latest = written(latest, rows, close(own.settle(best), own.tol, spent))
     early = ending & (latest.status == Status.MAX_ITER) & (pending.spent < problem.settings.max_iter)
     return latest._replace(status=latest.status.masked_fill(early, Status.PRECISION_LIMIT))
 

@@ -22,6 +22,8 @@ CANCELLING = 1e-10
 MASKED_LOG = -1e300
 """Stands in for the logarithm of 0. Any exponential turns it back into 0, and it makes no NaN."""
 
+_BAND_ENTRIES = 2**24
+
 
 def unit(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps / 2
@@ -39,20 +41,24 @@ def within_range(amounts: Tensor) -> Tensor:
     return (amounts == 0) | ((amounts > 1 / LARGEST_AMOUNT) & (amounts < LARGEST_AMOUNT))
 
 
-def matrix_dtype(working: torch.dtype, device: torch.device) -> torch.dtype:
-    """The dtype for matrix products: float64 if the caller has made float32 products inexact.
+def has_exact_products(device: torch.device) -> bool:
+    """Whether float32 matrix products are in float32, and not in TF32 or bfloat16.
 
-    TF32 and bfloat16 modes are process-wide, so switching them off would race with other threads.
+    Those modes are process-wide, so switching them off would race with other threads.
     """
-    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    backend = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
     mode = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
     if mode is None:
-        mode = torch.get_float32_matmul_precision()
-    return working if mode in ("none", "ieee", "highest") else torch.float64
+        return torch.get_float32_matmul_precision() == "highest"
+    return mode in ("none", "ieee")
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
-    return (x * y).sum(-1)
+    if x.is_cpu or not (
+        x.dtype == y.dtype == torch.float64 and x.shape[-1:] == y.shape[-1:] and x.dim() == 2
+    ):
+        return (x * y).sum(-1)
+    return (x.unsqueeze(-2) @ y.unsqueeze(-1))[..., 0, 0]  # one launch
 
 
 def matrix_total(matrix: Tensor) -> Tensor:
@@ -74,11 +80,13 @@ def safe_log(x: Tensor) -> Tensor:
     """`log x`, finite at 0 in value and gradient; for use under a factor that vanishes there."""
     least = torch.finfo(x.dtype).tiny
     # The reciprocal of a denormal overflows. A denormal floor would be 0 under `set_flush_denormal`.
-    return (x.clamp(min=least) if x.requires_grad else x.masked_fill(x <= 0, least)).log()
+    return (x.clamp(min=least) if x.requires_grad else torch.threshold(x, 0.0, least)).log()
 
 
 def log_weights(x: Tensor) -> Tensor:
-    return torch.where(x > 0, safe_log(x), MASKED_LOG)
+    if x.requires_grad:
+        return torch.where(x > 0, safe_log(x), MASKED_LOG)
+    return x.log().nan_to_num_(MASKED_LOG, INF, MASKED_LOG)
 
 
 def is_masked(logits: Tensor) -> Tensor:
@@ -89,6 +97,8 @@ def is_masked(logits: Tensor) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or 0 where the denominator is not positive."""
     positive = denominator > 0
+    if not (numerator.requires_grad or denominator.requires_grad):
+        return (numerator / denominator).masked_fill_(~positive, 0.0)
     return torch.where(positive, numerator / torch.where(positive, denominator, 1.0), 0.0)
 
 
@@ -109,6 +119,8 @@ def entropic_divergence(x: Tensor, y: Tensor) -> Tensor:
 
 def left_product(vector: Tensor, matrix: Tensor) -> Tensor:
     """`vector @ matrix` per instance, in the matrix's dtype, returned in the vector's."""
+    if matrix.dtype == torch.float32 and not has_exact_products(matrix.device):
+        return _summed_product(vector, matrix)
     narrow = vector.to(matrix.dtype)
     if matrix.dim() == 3 and matrix.shape[0] == 1:  # shared: one product, no copy per instance
         return (narrow @ matrix[0]).to(vector.dtype)
@@ -118,3 +130,13 @@ def left_product(vector: Tensor, matrix: Tensor) -> Tensor:
 def right_product(matrix: Tensor, vector: Tensor) -> Tensor:
     # A row vector on the left is up to three times faster in a batch than a column on the right.
     return left_product(vector, matrix.mT)
+
+
+def _summed_product(vector: Tensor, matrix: Tensor) -> Tensor:
+    """With no float32 matrix product: in TF32 a search would converge to the wrong point, or never."""
+    if matrix.dim() == 3 and len(matrix) == 1 < len(vector):  # a copy of one matrix is small beside the work
+        return left_product(vector, matrix.double())
+    narrow = vector.float().unsqueeze(-1)
+    rows = max(1, matrix.shape[-2] * _BAND_ENTRIES // max(1, matrix.numel()))
+    bands = [(v * band).sum(-2) for v, band in zip(narrow.split(rows, -2), matrix.split(rows, -2))]
+    return sum(bands[1:], bands[0]).to(vector.dtype)

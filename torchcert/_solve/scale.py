@@ -12,6 +12,11 @@ SAMPLED = 6
 """The rows, and the columns, from which a typical entry is taken."""
 
 
+def extremes(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Per instance, in the matrix's dtype."""
+    return matrix.detach().amin((1, 2)), matrix.detach().amax((1, 2))
+
+
 def ordinary_range(matrix: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """The least and greatest ordinary entry per instance, given the least and greatest of all.
 
@@ -39,9 +44,15 @@ def sampled(tensor: Tensor, dim: int) -> Tensor:
     return tensor.movedim(dim, 0)[:: -(-tensor.shape[dim] // SAMPLED)].movedim(0, dim)
 
 
-def typical_range(sample: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Twice the way from the least entry to the median of a sample, which no few outliers can move."""
-    return torch.fmin(2 * (sample.flatten(1).median(-1).values - low), high - low)
+def sample_median(matrix: Tensor) -> Tensor:
+    """By sorting, since CUDA's `median` refuses to run under `use_deterministic_algorithms`."""
+    sample = sampled(sampled(matrix.detach(), 1), 2).flatten(1)
+    return sample.sort(-1).values[:, (sample.shape[1] - 1) // 2]
+
+
+def typical_range(median: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Twice the way from the least entry to a median, which no few outliers can move."""
+    return torch.fmin(2 * (median - low), high - low)
 
 
 def entropic_tolerance(reg: Tensor, typical: Tensor) -> Tensor:

@@ -1,13 +1,13 @@
 """Run a search in torch, dropping instances from it as they become ready."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..methods import State
-from .batch import take
+from .batch import choose, take, where
 from .records import map_tensors
 
 Attempt = TypeVar("Attempt", bound=tuple)
@@ -17,6 +17,18 @@ _Proposed = TypeVar("_Proposed", bound=tuple, covariant=True)
 
 _KEPT_SHARE = 0.75
 """Dropping instances copies the batch, so it waits until no more than this share is still running."""
+
+
+class Spacing(NamedTuple):
+    """Tests launch as much as steps do, so a long search makes them rarer."""
+
+    share: float
+    """Of the steps so far."""
+    most: int
+
+    def after(self, taken: int) -> int:
+        """A power of two, so that longer spacings end where shorter ones do."""
+        return max(1, min(self.most, 1 << int(self.share * taken).bit_length() >> 1))
 
 
 class Search(Protocol[_Proposed]):
@@ -44,30 +56,37 @@ def run_search(
     """Step until each instance looks ready or has spent its budget; return candidates and step counts."""
     index = torch.arange(len(budget), device=budget.device)
     running = torch.ones_like(budget, dtype=torch.bool)
-    steps = torch.zeros_like(budget)
-    frozen: Attempt | None = None
+    # Each candidate with its steps, as it last ran: in the whole batch, and in the part at `index`.
+    finished: tuple[Attempt, Tensor] | None = None
+    kept: tuple[Attempt, Tensor] | None = None
     taken = 0
     while True:
         attempt, ready = search.check()
         if observe is not None:
             observe(take(attempt, running), index[running], taken)
-        stopping = running & (ready | (budget <= taken))
-        running = running & ~stopping
-        nearest_limit = torch.where(running, budget, 2**62).min()
-        stopped, remaining, limit = torch.stack([stopping.sum(), running.sum(), nearest_limit]).tolist()
-        if frozen is None:
-            frozen = map_tensors(torch.clone, attempt)
-        if stopped:
-            rows = stopping.nonzero()[:, 0]
-            instances = index[rows]
-            steps[instances] = taken
-            for kept, field in zip(frozen, attempt):
-                kept[instances] = field[rows]
-        if remaining == 0:
-            return frozen, steps
+        steps = torch.full_like(budget, taken)
+        kept = (
+            (attempt, steps)
+            if kept is None
+            else (choose(running, attempt, kept[0]), where(running, steps, kept[1]))
+        )
+        running = running & ~ready & (budget > taken)
+        remaining, limit = torch.stack([running.sum(), budget.masked_fill(~running, 2**62).min()]).tolist()
         if remaining <= _KEPT_SHARE * len(index):
+            finished = kept if finished is None else _written(finished, index, kept)
+            if remaining == 0:
+                return finished
             rows = running.nonzero()[:, 0]
-            search, index, budget, running = take((search, index, budget, running), rows)
+            search, index, budget, running, kept = *take((search, index, budget, running), rows), None
         for _ in range(min(search.interval, limit - taken)):
             search.step()
             taken += 1
+
+
+def _written(
+    whole: tuple[Attempt, Tensor], index: Tensor, part: tuple[Attempt, Tensor]
+) -> tuple[Attempt, Tensor]:
+    def write(field: Tensor, new: Tensor) -> Tensor:
+        return field.index_copy(0, index, new)
+
+    return map_tensors(write, whole[0], part[0]), write(whole[1], part[1])

@@ -27,7 +27,7 @@ def check_scaling(variant: scaling.Variant, device: torch.device) -> bool:
     is_stored, up = variant.cost == scaling.records.STORED, _Uploader(device)
     given = ScalingGiven(
         up(cost).to(variant.cost_dtype) if is_stored else Cloud(up(x), up(y), bool(is_root)),
-        *map(up, (a, b, np.log(b), np.zeros_like(b))),
+        *(up(a), up(b), up(np.log(b)), up(np.zeros_like(b))),
         variant.rows,
         variant.columns,
         row_rho=up(_RHO),
@@ -45,15 +45,12 @@ def check_scaling(variant: scaling.Variant, device: torch.device) -> bool:
 def check_game(variant: game.Variant, device: torch.device) -> bool:
     """One player has a temperature and the other has none, so that both kinds of reply are taken."""
     payoff, up = _numbers(*_shape(variant.plan)) - 0.5, _Uploader(device)
-    uniform = [np.full(count, 1 / count) for count in payoff.shape]
-    masks, task = (
-        [up(own) > 0 for own in uniform],
-        GameTask(*map(up, (0.0, _TEMPERATURE, 2e-3, PROXIMAL_WEIGHT, _BUDGET))),
-    )
-    found = game.solve(variant, up(payoff).to(variant.dtype), (masks[0], masks[1]), *map(up, uniform), task)
-    row, col = _on_host(found[0]), _on_host(found[1])
-    upper = (payoff @ col).max() + _TEMPERATURE * col @ np.log(col)
-    lower = -_TEMPERATURE * np.log(np.exp(-row @ payoff / _TEMPERATURE).sum())
+    row, col = (up(np.full(count, 1 / count)) for count in payoff.shape)
+    task = GameTask(*map(up, (0.0, _TEMPERATURE, 2e-3, PROXIMAL_WEIGHT, _BUDGET)))
+    found = game.solve(variant, up(payoff).to(variant.dtype), (row > 0, col > 0), row, col, task)
+    x, y = _on_host(found[0]), _on_host(found[1])
+    upper = (payoff @ y).max() + _TEMPERATURE * y @ np.log(y)
+    lower = -_TEMPERATURE * np.log(np.exp(-x @ payoff / _TEMPERATURE).sum())
     return bool(abs(upper - lower) < 3e-3)
 
 

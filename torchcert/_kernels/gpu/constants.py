@@ -1,4 +1,7 @@
-"""The constants of `_solve/tuning.py`, in the form that Triton can read, and those of each dtype."""
+"""The constants of `_solve/tuning.py`, in the form that Triton can read, and those of each dtype.
+
+In a product they go on the right: the interpreter cannot multiply a constant by a tensor.
+"""
 
 import triton
 import triton.language as tl

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import torch
 
-from ... import _kernels
 from ..._solve.report import note_compilation
+from .. import retire_triton
 
 _Variant = TypeVar("_Variant", bound=Hashable)
 _Found = TypeVar("_Found")
@@ -35,7 +35,7 @@ def guarded(
             raise
         except Exception as error:  # a compiler, a driver or a launcher can raise anything
             cause = f"{type(error).__name__}: {str(error).strip()[-300:]}"
-    _kernels.retire_triton()
+    retire_triton()
     warnings.warn(
         f"A Triton kernel of torchcert failed on {device} ({cause}). Plain torch takes over, which is slower "
         'and just as certified. Pass backend="torch" to silence this.',

@@ -1,7 +1,7 @@
 """Records in a kernel's memory.
 
-The steps of a search hand each other everything through memory, so the same steps can follow each other inside
-one program, or be launched one by one. A record's fields are pointers, or the values read from them.
+The steps of a search hand each other everything through memory, so the same steps can follow each other
+inside one program, or be launched one by one. A record's fields are pointers, or the values read from them.
 """
 
 import triton
@@ -12,7 +12,7 @@ import triton.language as tl
 def fields(first: tl.tensor, stride: tl.tensor, COUNT: tl.constexpr) -> tuple:
     pointers = (first,)
     for k in tl.static_range(1, COUNT):
-        pointers += (first + k * stride,)
+        pointers += (first + k * stride,)  # type: ignore[assignment]
     return pointers
 
 
@@ -21,7 +21,7 @@ def read(pointers: tl.tuple) -> tuple:
     """Every thread reads all of a record of scalars before any may write to it."""
     values = (tl.load(pointers[0]),)
     for k in tl.static_range(1, len(pointers)):
-        values += (tl.load(pointers[k]),)
+        values += (tl.load(pointers[k]),)  # type: ignore[assignment]
     tl.debug_barrier()
     return values
 

@@ -1,7 +1,7 @@
 """A number as the unrounded sum of two floats.
 
-A potential can be thousands of temperatures large, and has to be right to a millionth of one. A pair of float32
-holds that, and most GPUs run float64 dozens of times slower.
+A potential can be thousands of temperatures large, and has to be right to a millionth of one. A pair of
+float32 holds that, and most GPUs run float64 dozens of times slower.
 """
 
 from typing import NamedTuple

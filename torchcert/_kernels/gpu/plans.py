@@ -1,8 +1,10 @@
 """How a search is laid over the GPU, and the loop that launches one step by step."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 RESIDENT_ENTRIES = 2**16
@@ -29,8 +31,9 @@ class Plan(NamedTuple):
         """A fused multiply-add in a reduction leaves the lanes with different sums.
 
         They could then disagree on a loop's condition, and hang. Without it all hold the same bits.
+        Unless it is told of all the registers, ptxas spills a few to fit more programs.
         """
-        return {"num_warps": self.warps, "enable_fp_fusion": False}
+        return {"num_warps": self.warps, "enable_fp_fusion": False, "maxnreg": min(255, 2048 // self.warps)}
 
     def bands(self, count: int) -> int:
         return -(-count // self.tile)
@@ -46,6 +49,14 @@ def plan_for(n: int, m: int) -> Plan:
     if n * m <= RESIDENT_ENTRIES:
         return Plan(is_resident=True, tile=32, block=128, warps=4)
     return Plan(is_resident=False, tile=32, block=512, warps=4)
+
+
+def zeroed(batch: Tensor, dtype: torch.dtype, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
+    """An array of each shape per instance, cleared by one launch. Triton compiles anew for unaligned ones."""
+    counts = [len(batch) * math.prod(shape) for shape in shapes]
+    padded = [count + -count % 4 for count in counts]
+    pieces = batch.new_zeros(sum(padded), dtype=dtype).split(padded)
+    return [piece[:count].view(len(batch), *shape) for piece, count, shape in zip(pieces, counts, shapes)]
 
 
 def run_steps(step: Callable[[], None], running: Tensor) -> None:

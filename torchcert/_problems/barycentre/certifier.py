@@ -71,7 +71,7 @@ def _bound_transport(measures: Measures, barycentre: Tensor, g: Tensor) -> tuple
     target, log_target, reg, low, high = (tensor.repeat_interleave(count, 0) for tensor in given)
     balanced = Balanced(Exact(measures.histograms.flatten(0, 1)), Exact(target), torch.ones_like(reg))
     cost = repeated(measures.cost, size, count)
-    problem = Instances(cost, balanced, Entropic(), AllPairs(), log_target, reg, low, high)
+    problem = Instances.of(cost, balanced, Entropic(), AllPairs(), log_target, reg, low, high)
     kernel = Kernel.at(problem, g.flatten(0, 1) - reg[:, None] * log_target, reg)
     upper = balanced.entropic_upper(problem, balanced.fit(problem, kernel))
     allowance = problem.objective.dual(problem, kernel).allowance + upper.allowance

@@ -12,7 +12,7 @@ from ..._solve.batch import expand, spanning
 from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
 from ..._solve.numerics import INF, ratio, roundoff, within_range
-from ..._solve.scale import entropic_tolerance, ordinary_range, sampled, typical_range
+from ..._solve.scale import entropic_tolerance, ordinary_range, sample_median, typical_range
 from .certifier import Measures
 from .records import Inputs, Variant
 
@@ -45,7 +45,7 @@ def prepare(inputs: Inputs, variant: Variant) -> tuple[Tensor, Prepared]:
     floor = 256 * (roundoff(terms) * (torch.maximum(high, -low) + 60 * reg) + inputs.error)
     typical = extent
     if inputs.cost is not None:
-        typical = typical_range(sampled(sampled(inputs.cost.detach(), 1), 2), low, low + extent)
+        typical = typical_range(sample_median(inputs.cost), low, low + extent)
     tol = chosen_tolerance(inputs.tol, total * torch.maximum(entropic_tolerance(reg, typical), floor))
     measures = Measures(cost, histograms, weights, reg, low, high)
     valid = valid & (low > -_LARGEST_COST) & (high < _LARGEST_COST)

@@ -21,7 +21,7 @@ class Player:
 
     def best_value(self, payoffs: Tensor) -> Tensor:
         """The most that this player can get from `payoffs`, entropy included."""
-        payoffs = payoffs.masked_fill(~self.legal, -INF)
+        payoffs = torch.where(self.legal, payoffs, -INF)
         top = payoffs.amax(-1)
         if not self.entropic:
             return top
@@ -38,7 +38,7 @@ class Player:
     def strategy(self, guess: Tensor) -> Tensor:
         """A distribution on the legal actions from anything at all."""
         weights = guess.double().nan_to_num(0.0, 0.0, 0.0).clamp(0.0, 1e100) * self.legal
-        weights = torch.where(weights.sum(-1, keepdim=True) > 1e-100, weights, self.uniform())
+        weights = torch.where(weights.sum(-1, keepdim=True) > 1e-100, weights, self.legal)
         return weights / weights.sum(-1, keepdim=True)
 
 
@@ -71,3 +71,13 @@ def certify_strategies(
         upper=upper + allowance,
         allowance=2 * allowance + 2 * dot(row, row_error).detach(),
     )
+
+
+def exploitability(payoff: Tensor, players: tuple[Player, Player], row: Tensor, col: Tensor) -> Tensor:
+    """Of non-negative weights on the legal actions. It is no bound."""
+    matrix = DenseCost(payoff, row)
+    gains = (
+        matrix.apply(col) / col.sum(-1, keepdim=True),
+        matrix.transposed().apply(row) / -row.sum(-1, keepdim=True),
+    )
+    return players[0].best_value(gains[0]) + players[1].best_value(gains[1])

@@ -9,8 +9,9 @@ from torch import Tensor
 from ..._solve.batch import spanning
 from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
+from ..._solve.host import to_device, to_host
 from ..._solve.numerics import INF, roundoff
-from ..._solve.scale import SMALLEST_MASK, ordinary_range
+from ..._solve.scale import SMALLEST_MASK, extremes, ordinary_range
 from ..._solve.tuning import ONE_SIDED_GAP, QUANTAL_GAP
 from .certifier import Player
 from .records import Inputs
@@ -44,24 +45,53 @@ class Prepared(NamedTuple):
     """As given, with `tol` chosen."""
     payoffs: Payoffs
     extent: Tensor
+    accurate_gap: Tensor
+
+
+class _Numbers(NamedTuple):
+    """All that decides a game's route and its tolerance."""
+
+    low: Tensor
+    high: Tensor
+    row_temperature: Tensor
+    col_temperature: Tensor
+    tol: Tensor
+    can_play: Tensor | None
 
 
 def prepare(inputs: Inputs) -> tuple[Tensor, Prepared]:
     inputs = spanning(inputs, payoff=inputs.payoff)
-    matrix, (row_mask, col_mask) = legal_payoffs(inputs), _masks(inputs)
-    low, high = matrix.detach().amin((1, 2)).double(), matrix.detach().amax((1, 2)).double()
-    temperatures = torch.stack([inputs.row_temperature, inputs.col_temperature]).detach()
-    valid = row_mask.any(-1) & col_mask.any(-1) & ((temperatures >= 0) & (temperatures < INF)).all(0)
-    valid = valid & (high < _LARGEST_PAYOFF) & (low > -_LARGEST_PAYOFF)
-    low, high = ordinary_range(matrix.detach(), low, high)
-    extent = high - low
-    tol = chosen_tolerance(inputs.tol, _default_tolerance(temperatures, low, high, sum(matrix.shape[1:])))
-    payoffs = Payoffs(matrix, (low + high) / 2, torch.where(extent > 0, extent, 1.0))
-    route = routes(inputs) + Route.DEFAULT_TOL.value * inputs.tol.isnan()
-    return route.masked_fill(~valid, INVALID), Prepared(inputs._replace(tol=tol), payoffs, extent)
+    matrix, masks = (
+        legal_payoffs(inputs),
+        [m.any(-1) for m in (inputs.row_mask, inputs.col_mask) if m is not None],
+    )
+    low, high = extremes(matrix)
+    options = (
+        inputs.row_temperature,
+        inputs.col_temperature,
+        inputs.tol,
+        masks[0] & masks[-1] if masks else None,
+    )
+    numbers = to_host(_Numbers(low, high, *options))
+    temperatures = torch.stack([numbers.row_temperature, numbers.col_temperature])
+    valid = ((temperatures >= 0) & (temperatures < INF)).all(0) & (
+        numbers.can_play is None or numbers.can_play > 0
+    )
+    valid = valid & (numbers.high < _LARGEST_PAYOFF) & (numbers.low > -_LARGEST_PAYOFF)
+    if bool((numbers.high - numbers.low >= SMALLEST_MASK).any()):
+        low, high = ordinary_range(matrix.detach(), low.double(), high.double())
+        numbers = to_host(_Numbers(low, high, *options))
+    low, high, extent = numbers.low, numbers.high, numbers.high - numbers.low
+    tol = chosen_tolerance(numbers.tol, _default_tolerance(temperatures, low, high, sum(matrix.shape[1:])))
+    route = routes(numbers) + Route.DEFAULT_TOL.value * numbers.tol.isnan()
+    scale = torch.where(extent > 0, extent, 1.0)
+    found = tol, (low + high) / 2, scale, extent, _accurate_gap(temperatures, scale)
+    tol, centre, scale, extent, accurate = to_device(matrix.device, *found)
+    payoffs = Payoffs(matrix, centre[: len(matrix)], scale[: len(matrix)])
+    return route.masked_fill(~valid, INVALID), Prepared(inputs._replace(tol=tol), payoffs, extent, accurate)
 
 
-def routes(inputs: Inputs) -> Tensor:
+def routes(inputs: Inputs | _Numbers) -> Tensor:
     row, col = inputs.row_temperature > 0, inputs.col_temperature > 0
     return Route.ROW_ENTROPIC.value * row + Route.COL_ENTROPIC.value * col
 
@@ -96,7 +126,7 @@ def _masks(inputs: Inputs) -> tuple[Tensor, Tensor]:
     )
 
 
-def accurate_gap(temperatures: Tensor, extent: Tensor) -> Tensor:
+def _accurate_gap(temperatures: Tensor, extent: Tensor) -> Tensor:
     """The gap at which strategies are right to a fraction of 1%, or 0 without a temperature."""
     coolest, warmest = temperatures.amin(0), temperatures.amax(0)
     one_sided = ONE_SIDED_GAP * torch.where(extent > 0, torch.minimum(warmest, extent), warmest)
@@ -105,4 +135,4 @@ def accurate_gap(temperatures: Tensor, extent: Tensor) -> Tensor:
 
 def _default_tolerance(temperatures: Tensor, low: Tensor, high: Tensor, actions: int) -> Tensor:
     floor = 64 * roundoff(actions) * (torch.maximum(high, -low) + 20 * temperatures.amax(0)) + 1e-290
-    return torch.maximum(accurate_gap(temperatures, high - low), floor)
+    return torch.maximum(_accurate_gap(temperatures, high - low), floor)

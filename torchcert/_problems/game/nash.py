@@ -10,6 +10,7 @@ from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Retry
 from ..._solve.numerics import roundoff, unit
 from ..._solve.tuning import NASH_FIRST_GOAL
+from .certifier import exploitability
 from .problem import Game
 from .records import Solution
 from .search import Attempt
@@ -34,14 +35,16 @@ class NashGame(Game):
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         """The strategies have to be exact before they are rounded to the working dtype."""
-        exact = self._bound(attempt.row, attempt.col)
-        tol, rounded = (
-            self.tol + 4 * exact.allowance,
-            exact if self.settings.double else super().certify(attempt),
-        )
-        size = self.payoffs.scale + exact.allowance / roundoff(attempt.row.shape[1] + attempt.col.shape[1])
-        error = (exact.upper - exact.lower) / tol
-        return rounded._replace(tol=tol + 4 * unit(self.settings.dtype) * size, error=error)
+        rounded, actions = super().certify(attempt), attempt.row.shape[1] + attempt.col.shape[1]
+        gap = rounded.upper - rounded.lower
+        if not self.settings.double:
+            gap = (
+                exploitability(self.payoffs.matrix, self.players, attempt.row, attempt.col)
+                + rounded.allowance
+            )
+        tol = self.tol.add(rounded.allowance, alpha=4)
+        size = self.payoffs.scale.add(rounded.allowance, alpha=1 / roundoff(actions))
+        return rounded._replace(tol=tol.add(size, alpha=4 * unit(self.settings.dtype)), error=gap / tol)
 
     def certify_candidate(self) -> Certificate[Solution]:
         """Only finishing gives exact strategies, so a caller's are held to where it would take over."""

@@ -23,7 +23,7 @@ from ..._solve.tuning import (
     TOLERATED_GAP,
 )
 from .certifier import Player, certify_strategies
-from .intake import Payoffs, Prepared, accurate_gap, read_players
+from .intake import Payoffs, Prepared, read_players
 from .newton import polish
 from .records import Solution
 from .search import Attempt, GameSearch
@@ -46,6 +46,8 @@ class Game(Problem[Attempt, Solution]):
     init: tuple[Tensor | None, Tensor | None]
     resolution: Tensor
     """The least gap that means anything for strategies in the working dtype."""
+    accurate_gap: Tensor
+    """At which the strategies of a game with a temperature are right to a fraction of 1%."""
     earlier_steps: Tensor | None
     polished: bool = False
     """Whether Newton's method has had its turn."""
@@ -54,9 +56,18 @@ class Game(Problem[Attempt, Solution]):
     def of(cls, prepared: Prepared, route: int, settings: Settings) -> Self:
         inputs, players = prepared.inputs, read_players(prepared.inputs, route)
         # Rounding a strategy moves the gap in first order, or with two temperatures in second.
-        resolution = unit(settings.dtype) ** (2 if _is_smooth(players) else 1) * prepared.extent / 2
+        resolution = unit(settings.dtype) ** (2 if _is_smooth(players) else 1) / 2 * prepared.extent
         init = inputs.init_row, inputs.init_col
-        return cls(settings, inputs.tol, prepared.payoffs, players, init, resolution, inputs.steps_taken)
+        return cls(
+            settings,
+            inputs.tol,
+            prepared.payoffs,
+            players,
+            init,
+            resolution,
+            prepared.accurate_gap,
+            inputs.steps_taken,
+        )
 
     def first_budget(self) -> int:
         if self._is_pivoted():  # only the steps that cost about as much as they save in pivots
@@ -87,9 +98,9 @@ class Game(Problem[Attempt, Solution]):
             return None
         rows, cols = self._scaled_players()
         temperatures = rows.temperature[:, 0], cols.temperature[:, 0]
-        task = GameTask(*temperatures, attempt.goal, attempt.proximal, budget.double())
+        task = GameTask(*temperatures, attempt.goal, attempt.proximal, budget)
         # A GPU's first search does not wait to hear if float32 will do.
-        dtype = self._dtype(attempt) if budget.device.type == "cpu" or self.polished else self.settings.dtype
+        dtype = self._dtype(attempt) if budget.is_cpu or self.polished else self.settings.dtype
         matrix = self.payoffs.unit_range(dtype)
         if (
             answer := kernels.solve_game(matrix, rows.legal, cols.legal, attempt.row, attempt.col, task)
@@ -179,17 +190,14 @@ class QuantalGame(Game):
     """
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
-        error = attempt.estimate * self.payoffs.scale / (TOLERATED_GAP * self._accurate_gap())
+        error = attempt.estimate * self.payoffs.scale / (TOLERATED_GAP * self.accurate_gap)
         return self._above_rounding(super().certify(attempt))._replace(error=error)
 
     def certify_candidate(self) -> Certificate[Solution]:
         return self._above_rounding(super().certify_candidate())
 
     def _first_goal(self) -> Tensor:
-        return 0.8 * self._accurate_gap()
-
-    def _accurate_gap(self) -> Tensor:
-        return accurate_gap(self._temperatures(), self.payoffs.scale)
+        return 0.8 * self.accurate_gap
 
     def _above_rounding(self, certificate: Certificate[Solution]) -> Certificate[Solution]:
         shift = unit(self.settings.dtype) * self.payoffs.scale  # of a payoff, when the strategies are rounded

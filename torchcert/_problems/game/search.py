@@ -4,7 +4,7 @@
 reply. A player without a temperature gets a Euclidean term centred on the current strategy, and rounds
 of the method then make up a proximal-point iteration.
 
-The kernels `_kernels/*/game.py` take the same steps, under the same names.
+The kernels in `_kernels/*/game/` take the same steps, under the same names.
 """
 
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._solve import tuning
 from ..._solve.batch import choose, where
-from ..._solve.numerics import INF, dot, entropy, left_product, right_product, safe_log, unit
+from ..._solve.numerics import INF, dot, entropy, left_product, right_product, unit
 from ..._solve.projections import project_simplex
 from ..._solve.settings import Settings
 from ..._solve.stalls import Progress
@@ -47,19 +47,22 @@ class Side:
     player: Player
     centre: Tensor
     proximal: Tensor
-    log_legal: Tensor = field(init=False)
+    start: Tensor = field(init=False)
+    """The reply to zero payoffs, before it is normalised."""
 
     def __post_init__(self) -> None:
-        self.log_legal = self.player.legal.double().log()
+        self.start = torch.where(
+            self.player.legal, 0.0 if self.player.entropic else self.centre, -INF
+        ).double()
 
-    def reply(self, payoffs: Tensor) -> Tensor:
+    def reply(self, payoffs: Tensor, sign: int = 1) -> Tensor:
         if self.player.entropic:
-            return torch.addcdiv(self.log_legal, payoffs, self.player.temperature).softmax(-1)
-        return project_simplex(torch.addcdiv(self.centre + self.log_legal, payoffs, self.proximal))
+            return torch.addcdiv(self.start, payoffs, self.player.temperature, value=sign).softmax(-1)
+        return project_simplex(torch.addcdiv(self.start, payoffs, self.proximal, value=sign))
 
     def divergence(self, new: Tensor, old: Tensor) -> Tensor:
         if self.player.entropic:
-            return self.player.temperature[:, 0] * dot(new, safe_log(new) - safe_log(old))
+            return self.player.temperature[:, 0] * torch.xlogy(new, new / (old + 1e-300)).sum(-1)
         return self.proximal[:, 0] * (new - old).square().sum(-1) / 2
 
 
@@ -79,6 +82,8 @@ class GameSearch:
     asked: Tensor | None
     answer: Tensor
     """The last point that the column player replied to, and the reply."""
+    noise: Tensor
+    """In a divergence."""
     round_gap: Tensor
     """At the start of this round."""
     progress: Progress
@@ -99,6 +104,7 @@ class GameSearch:
         if not self.adaptive:  # smoothness in the L1 norm
             largest = matrix.abs().amax((1, 2)).double()[:, None]
             self.weight = self.method.weight(largest**2 / (solved[0].temperature * solved[1].temperature))
+        self.noise = 4e-16 * (players[0].temperature + players[1].temperature)[:, 0] + 1e-30
         self.round_gap, self.progress = torch.full_like(attempt.goal, INF), Progress.none(attempt.goal)
         self.best = attempt._replace(estimate=self.round_gap)
 
@@ -108,7 +114,7 @@ class GameSearch:
         return self.matrix.shape[1]
 
     def aggregate(self, dual: Tensor, point: Tensor, weight: Tensor) -> Tensor:
-        self.asked, self.answer = point, self.sides[1].reply(-point[:, self.count :])
+        self.asked, self.answer = point, self.sides[1].reply(point[:, self.count :], -1)
         return dual.lerp(self.answer, weight)
 
     def respond(self, dual: Tensor) -> Tensor:
@@ -143,14 +149,14 @@ class GameSearch:
         """Whether the convergence proof covers a step."""
         (rows, cols), n = self.sides, self.count
         reached, base, factor = self.method.smoothness_test(old, new, self.weight)
-        before = self.answer if base is self.asked else cols.reply(-base[:, n:])
-        after = cols.reply(-reached[:, n:])
+        before = self.answer if base is self.asked else cols.reply(base[:, n:], -1)
+        after = cols.reply(reached[:, n:], -1)
         if cols.player.entropic:
             bending = cols.divergence(before, after)
         else:  # the mean of the two Bregman divergences, which has no cancellation
             bending = dot(before - after, reached[:, n:] - base[:, n:]) / 2
-        room = factor[:, 0] * rows.divergence(new.response[:, :n], old.response[:, :n])
-        return bending <= room + self._noise()
+        moved = rows.divergence(new.response[:, :n], old.response[:, :n])
+        return bending <= torch.addcmul(self.noise, factor[:, 0], moved)
 
     def _measure(self, strategies: Pair, gains: Pair) -> Tensor:
         """The gap, without an allowance."""
@@ -164,7 +170,7 @@ class GameSearch:
         for side, strategy, own in zip(self.sides, strategies, gains):
             residual = residual + side.divergence(strategy, side.reply(own))
             moved = moved if side.player.entropic else moved + side.divergence(strategy, side.centre)
-        return residual <= tuning.RECENTRE**2 * moved + self._noise()
+        return residual <= tuning.RECENTRE**2 * moved + self.noise
 
     def _adapt_proximal(self, ended: Tensor, gap: Tensor) -> None:
         slow, fast = gap > self.round_gap / tuning.SLOW_ROUND, gap < self.round_gap / tuning.FAST_ROUND
@@ -189,7 +195,7 @@ class GameSearch:
 
     def _start(self, row: Tensor, col: Tensor) -> State:
         point = self._with_image(row)
-        dual = col if self.adaptive else self.sides[1].reply(-point[:, self.count :])
+        dual = col if self.adaptive else self.sides[1].reply(point[:, self.count :], -1)
         return self._begin(dual, self.respond(dual), point)
 
     def _begin(self, dual: Tensor, response: Tensor, point: Tensor) -> State:
@@ -198,10 +204,6 @@ class GameSearch:
 
     def _with_image(self, row: Tensor) -> Tensor:
         return torch.cat([row, left_product(row, self.matrix)], -1)
-
-    def _noise(self) -> Tensor:
-        temperatures = (self.players[0].temperature + self.players[1].temperature)[:, 0]
-        return 4e-16 * temperatures + 1e-30
 
 
 def _smoothed(players: tuple[Player, Player], goal: Tensor) -> tuple[Player, Player]:

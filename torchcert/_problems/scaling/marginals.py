@@ -79,11 +79,11 @@ class Penalised(Exact):
     rho: Tensor
 
     def target(self, potential: Tensor) -> Tensor:
-        return (log_weights(self.weights) - potential / self.rho).exp()
+        return log_weights(self.weights).addcdiv(potential, self.rho, value=-1).exp()
 
     def dual_terms(self, potential: Tensor) -> Tensor:
-        exponent = (-potential / self.rho).masked_fill(self.weights == 0, 0.0)
-        return -self.rho * self.weights * exponent.expm1()
+        negated = -self.rho
+        return negated * self.weights * (potential / negated).masked_fill(self.weights == 0, 0.0).expm1()
 
     def respond(self, soft_minimum: Tensor, reg: Tensor) -> tuple[Tensor, Tensor]:
         potential = soft_minimum * (self.rho / (self.rho + reg))
@@ -116,9 +116,10 @@ class Penalised(Exact):
 
     def penalty(self, sums: Tensor) -> tuple[Tensor, Tensor]:
         """The penalty, and the magnitude of the terms that make it up."""
-        logs = safe_log(sums).abs() + safe_log(self.weights).abs()
-        magnitude = (sums * (logs + 1) + self.weights).sum(-1)
-        return self.rho[:, 0] * relative_entropy(sums, self.weights), self.rho[:, 0] * magnitude
+        logs, own = safe_log(sums), safe_log(self.weights)
+        factors = torch.stack([logs - own - 1, logs.abs() + own.abs() + 1])
+        penalty, magnitude = self.rho[:, 0] * self.weights.addcmul(sums, factors).sum(-1)
+        return penalty, magnitude
 
 
 @dataclass(frozen=True)

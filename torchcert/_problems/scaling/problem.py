@@ -50,7 +50,7 @@ class Attempt(NamedTuple):
     """The search's own estimate of the gap; it stops when this reaches `goal`."""
     stalled: Tensor
     double: Tensor
-    """Whether the kernel matrix is to be float64 whatever the working dtype."""
+    """Whether a retry has asked for a float64 kernel matrix, whatever the working dtype."""
     earlier_estimate: Tensor
     """At the search's last pause."""
 
@@ -96,12 +96,16 @@ class Scaling:
     def gap_per_error(self, reg: Tensor) -> Tensor:
         """Roughly what a unit of marginal error adds to the gap: half of it is moved a typical distance."""
         scatter = self.reference.shape[1] ** -0.5  # few columns can all be dear ones
-        return (MOVED_SHARE + scatter) * self.extent + 2 * reg
+        return torch.add(2 * reg, self.extent, alpha=MOVED_SHARE + scatter)
 
     def kernel_dtype(self, attempt: Attempt) -> torch.dtype:
-        if self.settings.double or not self.settings.adaptive or bool(attempt.double.any()):
+        if self.settings.double or not self.settings.adaptive:
             return torch.float64
-        return torch.float32
+        return (
+            torch.float64
+            if bool((attempt.double | self.beyond_float32(attempt.goal)).any())
+            else torch.float32
+        )
 
     def beyond_float32(self, goal: Tensor) -> Tensor:
         mass = self.mass[:, 0]
@@ -111,14 +115,14 @@ class Scaling:
 
     def first_attempt(self, reg: Tensor, goal: Tensor, hottest: Tensor, init: Tensor | None) -> Attempt:
         hottest = torch.maximum(hottest, reg) if self.settings.adaptive else reg
+        zero, false = torch.zeros_like(reg), torch.zeros_like(reg, dtype=torch.bool)
         if init is None:
-            g, temperature, cold = torch.zeros_like(self.reference), hottest, torch.zeros_like(reg)
+            g, temperature, cold = torch.zeros_like(self.reference), hottest, zero
         else:
             g, temperature, cold = sanitise(init).expand_as(self.reference), reg, hottest
-        g, double = self.columns.project(g), self.beyond_float32(goal)
-        stage_error, stalled = torch.full_like(reg, USUAL_STAGE_ERROR), torch.zeros_like(double)
+        stage_error = torch.full_like(reg, USUAL_STAGE_ERROR)
         return Attempt(
-            g, reg, temperature, cold, stage_error, goal, goal, stalled, double, torch.zeros_like(reg)
+            self.columns.project(g), reg, temperature, cold, stage_error, goal, goal, false, false, zero
         )
 
     def continued(self, attempt: Attempt) -> Attempt:
@@ -153,20 +157,18 @@ class Scaling:
             gap_per_error=self.gap_per_error(attempt.reg),
             rho=_penalty(self.columns, attempt.reg),
             extent=self.extent,
-            budget=budget.double(),
+            budget=budget,
         )
         dtype = self._fused_dtype(attempt)
         if (answer := kernels.solve_scaling(given, task, dtype)) is None:
             return None
         g, (temperature, estimate, stalled, steps) = answer
         reached = attempt._replace(g=g, temperature=temperature, estimate=estimate, stalled=stalled > 0)
-        if dtype == torch.float32:
-            reached = reached._replace(double=torch.zeros_like(reached.double))
         return reached.committed(), steps.long()
 
     def _fused_dtype(self, attempt: Attempt) -> torch.dtype:
         """A GPU's first search does not wait to hear if float32 will do, and rounds a float64 cost to it."""
-        if attempt.g.device.type == "cpu":
+        if attempt.g.is_cpu:
             return self.kernel_dtype(attempt)
         if not self.is_retried:
             return self.settings.dtype

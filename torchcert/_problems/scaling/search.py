@@ -4,7 +4,7 @@
 sums. A hard constraint re-centres that penalty on the current potential at each step (a method of
 multipliers), with the strength that the weight admits.
 
-The kernels `_kernels/*/scaling.py` take the same steps, under the same names.
+The kernels in `_kernels/*/scaling/` take the same steps, under the same names.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from ..._costs.cloud import CloudCost
 from ..._solve import tuning
 from ..._solve.batch import where
 from ..._solve.numerics import INF, UNIT, dot, log_weights, unit
+from ..._solve.search import Spacing
 from ..._solve.stalls import Progress
 from ...methods import METHODS, Method, State
 from .marginals import Exact, Penalised
@@ -27,8 +28,21 @@ from .problem import Attempt, Scaling
 _COSTLY_COLUMNS = 512
 """A step on a larger point cloud costs far more than a check."""
 
+_RESTART_SPACING, _CHECK_SPACING = Spacing(share=1 / 8, most=8), Spacing(share=1 / 2, most=32)
+
 _LARGE_SHIFT = 0.1
 """A shift that changes the logarithm of the total mass by more than this makes the momentum stale."""
+
+
+class _Pace(NamedTuple):
+    """A column for each step until the next test for a restart."""
+
+    weight: Tensor
+    gain: Tensor
+    """The step's length, in Sinkhorn steps."""
+
+    def after(self) -> "_Pace":
+        return _Pace(self.weight[:, 1:], self.gain[:, 1:])
 
 
 class _Fit(NamedTuple):
@@ -49,12 +63,18 @@ class ScalingSearch:
     dtype: torch.dtype
     interval: int
     negligible: Tensor
+    padded_weights: Tensor | None
+    """What exact columns want, plus `negligible`."""
     state: State
     temperature: Tensor
     least_weight: Tensor
     age: Tensor
     """The steps since the last restart."""
-    accelerating: Tensor
+    is_plain: Tensor
+    taken: int
+    halves: Tensor
+    """One over the weights that follow a restart."""
+    pace: _Pace
     gibbs: Gibbs
     anchor: Tensor
     """The potential at which `gibbs` was built, plus `lift`."""
@@ -75,7 +95,18 @@ class ScalingSearch:
         costly_steps = isinstance(scaling.cost, CloudCost) and g.shape[1] > _COSTLY_COLUMNS
         self.interval = 1 if not settings.adaptive else 2 if costly_steps else tuning.PLAIN_STEPS
         self.negligible = PRECISIONS[self.dtype].negligible * scaling.mass
-        self.age, self.accelerating = torch.zeros_like(scaling.mass), torch.ones_like(scaling.mass)
+        self.padded_weights = (
+            scaling.columns.weights + self.negligible if type(scaling.columns) is Exact else None
+        )
+        self.age, self.is_plain = (
+            torch.zeros_like(scaling.mass),
+            torch.zeros_like(scaling.mass, dtype=torch.bool),
+        )
+        ages = (
+            torch.arange(_RESTART_SPACING.most, dtype=g.dtype, device=g.device)[None]
+            * self.method.accelerated
+        )
+        self.taken, self.halves, self.pace = 0, (ages + 4) / 2, _Pace(g[:, :0], g[:, :0])
         self.best_g, self.best_value = g, torch.full_like(attempt.reg, -INF)
         self.progress = Progress.none(attempt.reg)
         self._set_temperature(attempt.temperature)
@@ -85,17 +116,18 @@ class ScalingSearch:
 
     def aggregate(self, dual: Tensor, point: Tensor, weight: Tensor) -> Tensor:
         wanted, held = self.scaling.columns.balance(dual, point)
-        move = ((wanted + self.negligible) / (held + self.negligible)).log_()
-        move = move.mul_(weight * self.method.condition(weight))
+        wanted = wanted + self.negligible if self.padded_weights is None else self.padded_weights
+        move = torch.xlogy(self.pace.gain[:, :1], wanted / (held + self.negligible))
         if self.scaling.settings.adaptive:
             move = move.clamp_(-tuning.STEP_CAP, tuning.STEP_CAP)
         return self.scaling.columns.project(torch.addcmul(dual, move, self.temperature))
 
     def respond(self, dual: Tensor) -> Tensor:
-        scaling, rows = ((dual - self.anchor) / self.temperature).exp_(), self.scaling.rows
+        logs, rows = (dual - self.anchor).div_(self.temperature), self.scaling.rows
         if type(rows) is Exact:
-            self.norms, self.sums = self.gibbs.sweep(scaling, rows.weights, self.kernels)
+            self.norms, self.sums = self.gibbs.sweep(logs, rows.weights, self.kernels)
         else:
+            scaling = logs.exp_()
             self.norms = self.gibbs.right(scaling)
             mass = rows.respond(self._soft_minimum(), self.temperature)[1]
             total = mass.sum(-1, keepdim=True) + 1e-300  # a float32 kernel cannot hold every total
@@ -104,17 +136,18 @@ class ScalingSearch:
         return self.sums
 
     def step(self) -> None:
-        if not self.scaling.settings.adaptive:
-            self.state = self.method.step(self, self.state, self.least_weight)
-            return
+        if self.pace.weight.shape[1] == 0:
+            self.pace = self._next_pace()
         previous = self.state.dual
-        state = self.method.step(self, self.state, torch.maximum(2 / (self.age + 4), self.least_weight))
-        if self.method.accelerated:
-            wanted, held = self.scaling.columns.balance(state.dual, state.response)
-            uphill = (dot(wanted - held, state.dual - previous)[:, None] >= 0) * self.accelerating
-            state = self.method.restart(state, uphill == 0)
-            self.age = torch.addcmul(uphill, uphill, self.age)
-        self.state = state
+        self.state = self.method.step(self, self.state, self.pace.weight[:, :1])
+        self.pace, self.taken = self.pace.after(), self.taken + 1
+        if self.pace.weight.shape[1] == 0 and self.method.accelerated and self.scaling.settings.adaptive:
+            wanted, held = self.scaling.columns.balance(self.state.dual, self.state.response)
+            downhill = dot(wanted - held, self.state.dual - previous)[:, None] < 0
+            self.state, self.age = (
+                self.method.restart(self.state, downhill),
+                self.age.masked_fill(downhill, 0.0),
+            )
 
     def check(self) -> tuple[Attempt, Tensor]:
         scaling, attempt, temperature = self.scaling, self.attempt, self.temperature[:, 0]
@@ -133,10 +166,24 @@ class ScalingSearch:
             stage_error = tuning.STAGE_ERROR * temperature / (scaling.extent + temperature)
             cooling = ~final & (done | (fit.error <= torch.minimum(stage_error, attempt.stage_error)))
             self._anneal(useless, cooling, self._audit(cooling))
+            if self.interval >= tuning.PLAIN_STEPS:
+                self.interval = max(tuning.PLAIN_STEPS, _CHECK_SPACING.after(self.taken))
         else:
             self._rebuild_kernel(self.state.dual)
         self.attempt = attempt.committed()
         return candidate, final & done & ~useless
+
+    def _next_pace(self) -> _Pace:
+        """The weight is `2 / (age + 4)`, and at least the paper's. A plain step has no average."""
+        if not self.scaling.settings.adaptive:
+            return _Pace(self.least_weight, self.least_weight * self.method.condition(self.least_weight))
+        count = min(_RESTART_SPACING.after(self.taken), self.interval)
+        weights = torch.maximum(
+            self.halves[:, :count].add(self.age, alpha=0.5).reciprocal_(), self.least_weight
+        )
+        self.age = self.age + count * self.method.accelerated
+        gains = (weights * self.method.condition(weights)).masked_fill_(self.is_plain, 1.0)
+        return _Pace(weights.masked_fill_(self.is_plain, 1.0), gains)
 
     def _match_totals(self, columns: Penalised) -> None:
         """Shift all of `g` at once: steps alone take about `rho / reg` passes to match the total masses."""
@@ -171,10 +218,10 @@ class ScalingSearch:
             row_sums, f.abs()
         )
         fell = ~(value >= self.best_value - tuning.VALUE_NOISE * rounding)
-        fell = fell & (self.accelerating[:, 0] > 0) & ~cooling & self.method.accelerated
+        fell = fell & ~(self.is_plain[:, 0] | cooling) & self.method.accelerated
         self.best_g = where(fell, self.best_g, self.g)
         self.best_value = torch.where(fell, self.best_value, value)
-        self.accelerating = (~fell).double()[:, None]
+        self.is_plain = fell[:, None]
         return fell
 
     def _anneal(self, useless: Tensor, cooling: Tensor, fell: Tensor) -> None:
@@ -197,7 +244,9 @@ class ScalingSearch:
         self.progress = self.progress.forgetting(new_stage)
 
     def _soft_minimum(self) -> Tensor:
-        return -self.temperature * (self.gibbs.log_norm + self.norms.log()) - self.lift
+        gibbs, is_swept = self.gibbs, type(self.scaling.rows) is Exact
+        logs = gibbs.row_logs(self.norms) if is_swept else gibbs.log_norm + self.norms.log()
+        return self.lift.addcmul(self.temperature, logs).neg_()
 
     def _set_temperature(self, temperature: Tensor) -> None:
         self.temperature = temperature[:, None]

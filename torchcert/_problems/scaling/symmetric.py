@@ -38,8 +38,8 @@ class SymmetricSearch:
 
     def respond(self, dual: Tensor) -> Tensor:
         rows = self.scaling.rows
-        norms, _ = self.gibbs.sweep((dual / self.reg).clamp(-30, 30).exp(), rows.weights, self.kernels)
-        return rows.respond(-self.reg * (self.gibbs.log_norm + norms.log()), self.reg)[0]
+        norms, _ = self.gibbs.sweep((dual / self.reg).clamp(-30, 30), rows.weights, self.kernels)
+        return rows.respond(-self.reg * self.gibbs.row_logs(norms), self.reg)[0]
 
     def step(self) -> None:
         self.state = MDA().step(self, self.state, torch.full_like(self.reg, 0.5))

@@ -24,7 +24,7 @@ def evaluate_plan(problem: Instances, plan: Tensor) -> Primal:
     """`<C, P> + reg KL(P | a b^T)` plus any penalties, and the rounding of those sums."""
     constraints, reg = problem.constraints, problem.reg
     transport_cost, cost_size, logs, log_size = _entry_sums(problem, plan)
-    mass, product = plan.sum(2).sum(1), constraints.mass_product()
+    mass, product = plan.sum(2).sum(1), problem.mass_product
     objective, magnitude = (
         transport_cost + reg * (logs - mass + product),
         cost_size + reg * (log_size + product),

@@ -28,9 +28,27 @@ class Instances:
     low: Tensor
     high: Tensor
     """The range of the ordinary costs, which is all of them unless some pairs are masked."""
+    largest_cost: Tensor
+    """Of those, in absolute value."""
+    mass_product: Tensor
+    """`|a| |b|`"""
 
-    def largest_cost(self) -> Tensor:
-        return torch.maximum(self.high, -self.low)
+    @classmethod
+    def of(
+        cls,
+        cost: Cost,
+        constraints: "Constraints",
+        objective: "Objective",
+        pairs: "Pairs",
+        log_b: Tensor,
+        reg: Tensor,
+        low: Tensor,
+        high: Tensor,
+    ) -> "Instances":
+        product = constraints.rows.weights.sum(-1) * constraints.columns.weights.sum(-1)
+        return cls(
+            cost, constraints, objective, pairs, log_b, reg, low, high, torch.maximum(high, -low), product
+        )
 
 
 class Dual(NamedTuple):

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._costs.base import COST_CAP
+from ..._costs.base import COST_CAP, Cost
+from ..._costs.dense import DenseCost
 from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
-from ..._solve.numerics import INF, LARGEST_AMOUNT, matrix_dtype, ratio, roundoff, unit, within_range
+from ..._solve.host import to_device, to_host
+from ..._solve.numerics import INF, LARGEST_AMOUNT, has_exact_products, ratio, roundoff, unit, within_range
 from ..._solve.settings import Settings
 from ..._solve.tuning import FLOAT32_LOG_MASS, NEGLIGIBLE_WEIGHT
 from .records import Inputs, Variant
-from .survey import Survey, build_cost, survey
+from .survey import Survey, build_cost, glance, may_hide_masks, survey_matrix
 from .variants import constraints_of, objective_of
 from .variants.base import Constraints, Objective
 
@@ -37,77 +39,128 @@ class Prepared(NamedTuple):
     """As given, with `tol` chosen."""
     constraints: Constraints
     objective: Objective
-    survey: Survey
+    cost: Cost
+    """With any padding cleared."""
+    goal: Tensor
+    """`tol`, less a margin for the certificate's allowance."""
+    resolution: Tensor
+    """The least gap that means anything for a plan in the working dtype, or 0 at the default tolerance."""
+    low: Tensor
+    high: Tensor
     extent: Tensor
+    """Of the ordinary costs."""
+
+
+class _Numbers(NamedTuple):
+    """All that decides an instance's route and its tolerance."""
+
+    low: Tensor
+    high: Tensor
+    greatest: Tensor
+    median: Tensor
+    """These four are the `Survey`."""
+    mass_a: Tensor
+    mass_b: Tensor
+    least_weight: Tensor
+    reg: Tensor
+    tol: Tensor
+    error: Tensor
+    rho_rows: Tensor | None
+    rho_columns: Tensor | None
+    mass: Tensor | None
+
+    @classmethod
+    def of(cls, inputs: Inputs, found: Survey) -> "_Numbers":
+        a, b = inputs.a, inputs.b
+        options = inputs.reg, inputs.tol, inputs.error, inputs.rho_rows, inputs.rho_columns, inputs.mass
+        weights = a.sum(-1), b.sum(-1), torch.cat([a, b], 1).amin(-1)
+        fields = found.low, found.high, found.greatest, found.median, *weights, *options
+        return to_host(cls(*fields))
+
+    def survey(self) -> Survey:
+        return Survey(self.low, self.high, self.greatest, self.median)
 
     def largest_cost(self) -> Tensor:
-        return torch.maximum(self.survey.high, -self.survey.low)
+        return torch.maximum(self.high, -self.low)
 
-    def float32_allowance(self) -> Tensor:
-        """At most what a float32 certificate adds to the gap."""
-        return (
-            self.constraints.moved
-            * unit(torch.float32)
-            * (200 * (self.largest_cost() + 28 * self.inputs.reg))
+    def totals(self) -> Constraints:
+        """The constraints, with each side's mass at one point."""
+        given = Inputs(self.mass_a[:, None], self.mass_b[:, None], self.reg, self.tol, self.error)
+        return constraints_of(
+            given._replace(rho_rows=self.rho_rows, rho_columns=self.rho_columns, mass=self.mass)
         )
 
 
 def prepare(inputs: Inputs, variant: Variant, settings: Settings) -> tuple[Tensor, Prepared]:
     inputs = inputs.spanning()
-    constraints, objective = constraints_of(inputs), objective_of(variant)
-    mass_a, mass_b = inputs.a.sum(-1), inputs.b.sum(-1)
-    least = torch.minimum(inputs.a.amin(-1), inputs.b.amin(-1))
-    valid = (least >= 0) & _is_in_range(inputs, mass_a, mass_b)
-    valid = valid & objective.allows(inputs.reg) & constraints.is_in_range(inputs.reg)
-    fits = constraints.fits(mass_a, mass_b, variant.mass_slack)
-    negligible = least <= NEGLIGIBLE_WEIGHT * constraints.moved
-    padded, any_fit = torch.stack([negligible.any(), (fits | ~valid).any()]).tolist()
+    constraints, objective, cost = constraints_of(inputs), objective_of(variant), build_cost(inputs, variant)
+    found = glance(cost, inputs.a, constraints.columns.weights)
+    numbers = _Numbers.of(inputs, found)
+    totals = numbers.totals()
+    valid, fits = (
+        _is_valid(numbers, totals, objective),
+        totals.fits(numbers.mass_a, numbers.mass_b, variant.mass_slack),
+    )
+    negligible = numbers.least_weight <= NEGLIGIBLE_WEIGHT * totals.moved
+    padded, wide, any_fit = (
+        torch.stack([negligible, may_hide_masks(numbers.survey()), fits | ~valid]).any(1).tolist()
+    )
     if not any_fit and inputs.progress is None:  # else a kernel has taken those that fit
         raise ValueError(
-            constraints.misfit(f"a sums to {mass_a[0].item():.6g} and b to {mass_b[0].item():.6g}")
+            totals.misfit(f"a sums to {numbers.mass_a[0].item():.6g} and b to {numbers.mass_b[0].item():.6g}")
         )
+    if isinstance(cost, DenseCost) and (padded or wide):
+        cost, found = survey_matrix(cost, found, inputs.a, constraints.columns.weights, padded=padded)
+        numbers = _Numbers.of(inputs, found)
 
-    cost = survey(build_cost(inputs, variant), inputs.a, constraints.columns.weights, padded=padded)
-    prepared = Prepared(inputs, constraints, objective, cost, objective.extent(cost.low, cost.high))
-    tol = chosen_tolerance(inputs.tol, _default_tolerance(prepared, mass_b))
-    prepared = prepared._replace(inputs=inputs._replace(tol=tol))
+    extent, masked = objective.extent(numbers.low, numbers.high), numbers.survey().is_masked()
+    tol = chosen_tolerance(numbers.tol, _default_tolerance(numbers, totals, objective, inputs))
+    route = Route.MASKED.value * masked + Route.NEGLIGIBLE_WEIGHTS.value * negligible
+    route, goal = route + Route.DEFAULT_TOL.value * numbers.tol.isnan(), 0.9 * tol
+    if _may_use_float32(inputs, constraints, variant, settings):
+        allowance = (
+            totals.moved * unit(torch.float32) * 200 * (numbers.largest_cost() + 28 * numbers.reg)
+        )  # at most
+        roomy = (4 * allowance <= tol) & _suits_float32(numbers, totals.moved, extent, tol) & ~masked
+        route, goal = route + Route.FLOAT32.value * roomy, torch.where(roomy, tol - allowance, goal)
+    route = route.masked_fill((totals.moved == 0) | (numbers.mass_b == 0), Route.EMPTY.value)
+    resolution = (
+        (not settings.double) * unit(torch.float32) / 8 * totals.moved * extent * ~numbers.tol.isnan()
+    )
+    tol, *scales = to_device(inputs.tol.device, tol, goal, resolution, numbers.low, numbers.high, extent)
+    prepared = Prepared(inputs._replace(tol=tol), constraints, objective, cost, *scales)
+    return route.masked_fill(~(valid & fits & (numbers.low > -COST_CAP)), INVALID), prepared
 
-    route = Route.MASKED.value * cost.masked + Route.NEGLIGIBLE_WEIGHTS.value * negligible
-    route = route + Route.DEFAULT_TOL.value * inputs.tol.isnan()
-    if _may_use_float32(prepared, variant, settings):
-        route = route + Route.FLOAT32.value * _has_room_for_float32(prepared)
-    route = route.masked_fill((constraints.moved == 0) | (mass_b == 0), Route.EMPTY.value)
-    return route.masked_fill(~(valid & fits & (cost.low > -COST_CAP)), INVALID), prepared
 
-
-def _is_in_range(inputs: Inputs, mass_a: Tensor, mass_b: Tensor) -> Tensor:
+def _is_valid(numbers: _Numbers, totals: Constraints, objective: Objective) -> Tensor:
     """With a larger `error`, a distance may have overflowed, and would read as forbidden."""
-    amounts = within_range(torch.stack([mass_a, mass_b])).all(0)
-    return amounts & (inputs.reg < INF) & (inputs.error < LARGEST_AMOUNT)
+    amounts = within_range(torch.stack([numbers.mass_a, numbers.mass_b])).all(0) & (numbers.least_weight >= 0)
+    in_range = amounts & (numbers.reg < INF) & (numbers.error < LARGEST_AMOUNT)
+    return in_range & objective.allows(numbers.reg) & totals.is_in_range(numbers.reg)
 
 
-def _default_tolerance(prepared: Prepared, mass_b: Tensor) -> Tensor:
+def _default_tolerance(
+    numbers: _Numbers, totals: Constraints, objective: Objective, inputs: Inputs
+) -> Tensor:
     """The objective's own, but well above what the allowance can come to."""
-    inputs, constraints, largest = prepared.inputs, prepared.constraints, prepared.largest_cost()
-    moved, entropic = constraints.moved, 40 + mass_b + mass_b.clamp(min=1e-300).log().abs()
-    magnitude = moved * (largest + inputs.reg * entropic) + constraints.penalty_magnitude()
-    floor = 64 * (roundoff(constraints.terms) * magnitude + moved * inputs.error)
+    largest, reg, terms = numbers.largest_cost(), numbers.reg, inputs.a.shape[1] + inputs.b.shape[1]
+    moved, entropic = totals.moved, 40 + numbers.mass_b + numbers.mass_b.clamp(min=1e-300).log().abs()
+    magnitude = moved * (largest + reg * entropic) + totals.penalty_magnitude()
+    floor = 64 * (roundoff(terms) * magnitude + moved * numbers.error)
     if inputs.cost is None:  # its exponents are rounded anew at every pass
-        floor = floor * (1 + ratio(largest, inputs.reg) / constraints.terms)
-    automatic = prepared.objective.tolerance(constraints, inputs.reg, prepared.survey)
+        floor = floor * (1 + ratio(largest, reg) / terms)
+    automatic = objective.tolerance(totals, reg, numbers.survey(), is_stored=inputs.cost is not None)
     return torch.maximum(automatic * moved, floor + 1e-280)
 
 
-def _may_use_float32(prepared: Prepared, variant: Variant, settings: Settings) -> bool:
-    cost = prepared.inputs.cost
-    if cost is None or variant.unregularised or variant.certify or not prepared.constraints.allows_float32:
+def _may_use_float32(inputs: Inputs, constraints: Constraints, variant: Variant, settings: Settings) -> bool:
+    if inputs.cost is None or variant.unregularised or variant.certify or not constraints.allows_float32:
         return False
-    return matrix_dtype(settings.dtype, cost.device) == torch.float32
+    return not settings.double and has_exact_products(inputs.cost.device)
 
 
-def _has_room_for_float32(prepared: Prepared) -> Tensor:
-    moved, reg = prepared.constraints.moved, prepared.inputs.reg
-    noise = moved * unit(torch.float32) * prepared.largest_cost() * prepared.extent / reg  # in the marginals
-    roomy = torch.maximum(4 * prepared.float32_allowance(), noise) <= prepared.inputs.tol
-    in_range = (moved.log().abs() < FLOAT32_LOG_MASS) & (reg.log().abs() < _FLOAT32_LOG_REG)
-    return roomy & in_range & ~prepared.survey.masked
+def _suits_float32(numbers: _Numbers, moved: Tensor, extent: Tensor, tol: Tensor) -> Tensor:
+    noise = moved * unit(torch.float32) * numbers.largest_cost() * extent / numbers.reg  # in the marginals
+    return (
+        (noise <= tol) & (moved.log().abs() < FLOAT32_LOG_MASS) & (numbers.reg.log().abs() < _FLOAT32_LOG_REG)
+    )

@@ -46,8 +46,11 @@ class Kernel(NamedTuple):
         with torch.no_grad():
             sum_error, step = gibbs.relative_error(terms), 8 * unit(cost.arithmetic)
             spread = step * (math.log(terms) - FLOOR[cost.arithmetic] + 2) + gibbs.exponent_error()
-            reach = torch.minimum(soft_minimum.abs(), f.abs() + _UNDERFLOW * reg)  # further off is no mass
-            f_error = step * reach + (reg * spread + (temperature * sum_error + cost.error)[:, None])
+            reach = torch.minimum(
+                soft_minimum.abs(), f.abs().add(reg, alpha=_UNDERFLOW)
+            )  # further off is no mass
+            spread = spread + (sum_error[:, None] if isinstance(sum_error, Tensor) else sum_error)
+            f_error = (reg * spread + cost.error[:, None]).add(reach, alpha=step)
             g_error = step * torch.addcmul(g.abs(), reg, problem.log_b.clamp(min=-_UNDERFLOW).abs())
         return cls(gibbs, temperature, f, g, row_sums, f_error, g_error, sum_error)
 
@@ -96,8 +99,12 @@ class ScaledPlan(NamedTuple):
     def potential_terms(self, lost: Tensor) -> tuple[Tensor, Tensor]:
         """`<X 1, f + f_error> + <X^T 1, g + g_error>`, and the magnitude of its terms."""
         kernel, columns = self.kernel, self.kept_columns
-        total = dot(self.row_sums - lost, kernel.f + kernel.f_error) + dot(columns, kernel.g + kernel.g_error)
-        return total, dot(self.row_sums, kernel.f.abs()) + dot(columns, kernel.g.abs())
+        potentials, errors = (
+            torch.cat([kernel.f, kernel.g], 1),
+            torch.cat([kernel.f_error, kernel.g_error], 1),
+        )
+        total = dot(torch.cat([self.row_sums - lost, columns], 1), potentials + errors)
+        return total, dot(torch.cat([self.row_sums, columns], 1), potentials.abs())
 
     def matrix(self) -> Tensor:
         """It takes over the kernel's memory, so it comes last."""

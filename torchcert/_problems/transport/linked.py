@@ -35,7 +35,7 @@ _ROUNDINGS = 8
 class LinkedTransport(Transport):
     @classmethod
     def of(cls, prepared: Prepared, route: int, variant: Variant, settings: Settings) -> Self:
-        cost = prepared.survey.cost.matrix  # type: ignore[attr-defined]
+        cost = prepared.cost.matrix  # type: ignore[attr-defined]
         constraints = prepared.constraints.within_blocks(cost, variant.mass_slack)
         settings = settings._replace(max_iter=min(settings.max_iter, MOST_STEPS))
         problem = super().of(prepared._replace(constraints=constraints), route, variant, settings)
@@ -97,5 +97,5 @@ def _repair_allowance(problem: Instances, changed: Tensor) -> Tensor:
     a, b = constraints.rows.weights, constraints.columns.weights
     logs = sum((safe_log(weights).abs() * (weights > 0)).amax(-1) for weights in (a, b))
     logs = logs + 2 * mass.log().abs() + 3 + (a.shape[1] * b.shape[1] * mass / changed).log()
-    allowance = changed * (problem.largest_cost() + problem.cost.error + problem.reg * logs)
+    allowance = changed * (problem.largest_cost + problem.cost.error + problem.reg * logs)
     return allowance.masked_fill(~(3 * changed < mass), INF)

@@ -49,14 +49,13 @@ class MaskedTransport(Transport):
 
     @classmethod
     def of(cls, prepared: Prepared, route: int, variant: Variant, settings: Settings) -> Self:
-        survey, reg, toll = prepared.survey, prepared.inputs.reg, None
-        assert isinstance(survey.cost, DenseCost)
-        cost = survey.cost.matrix.double()
+        reg, toll = prepared.inputs.reg, None
+        assert isinstance(prepared.cost, DenseCost)
+        cost = prepared.cost.matrix.double()
         constraints = prepared.constraints.within_blocks(cost, variant.mass_slack)
         if isinstance(constraints, FixedMass):
-            cost, toll = split(cost, survey.high, prepared.extent, reg)
-        survey = survey._replace(cost=DenseCost(cost, survey.cost.error))
-        prepared = prepared._replace(constraints=constraints, survey=survey)
+            cost, toll = split(cost, prepared.high, prepared.extent, reg)
+        prepared = prepared._replace(constraints=constraints, cost=DenseCost(cost, prepared.cost.error))
         problem = replace(super().of(prepared, route, variant, settings), toll=toll)
         instances, rows, columns = problem.instances, prepared.constraints.rows, prepared.constraints.columns
         if not isinstance(columns, Penalised):
@@ -73,7 +72,7 @@ class MaskedTransport(Transport):
 
     @classmethod
     def _instances(cls, prepared: Prepared) -> Instances:
-        cost = prepared.survey.cost
+        cost = prepared.cost
         assert isinstance(cost, DenseCost)
         constraints, a, b = prepared.constraints, prepared.inputs.a, prepared.inputs.b
         pairs = MaskedPairs(cost.matrix, b, constraints.split() or Blocks.whole(a, b))
@@ -100,7 +99,7 @@ class MaskedTransport(Transport):
         scaling = replace(scaling, extent=torch.where(paid, tallest, scaling.extent))
         temperature = torch.where(paid, FIRST_TEMPERATURE * tallest, harder.temperature)
         harder = harder._replace(temperature=temperature, double=harder.double | paid)
-        return Retry(replace(problem, scaling=scaling), harder, exhausted & ~paid)
+        return Retry(problem._with_scaling(scaling), harder, exhausted & ~paid)
 
     def _vertex_primal(self, flows: Flows, guide: Potentials) -> Primal:
         """Routing moves rounding errors onto other pairs, so it serves the bound alone."""

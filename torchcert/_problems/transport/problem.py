@@ -12,7 +12,7 @@ from ..._kernels.flows import Flows
 from ..._solve.batch import choose
 from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Retry
-from ..._solve.numerics import log_weights, unit
+from ..._solve.numerics import log_weights
 from ..._solve.search import MethodSearch
 from ..._solve.settings import Settings
 from ..._solve.tuning import FIRST_TEMPERATURE, FURTHEST_POTENTIAL, NEGLIGIBLE_WEIGHT
@@ -45,6 +45,8 @@ class Transport(ScalingProblem[Solution]):
     inputs: Inputs
     variant: Variant
     goal: Tensor
+    accurate: Tensor
+    """The search's estimate, per unit of mass, at which the plan is right to a fraction of 1%."""
     is_default: bool
     """Whether `tol` is the default, which asks for an accurate solution as well."""
     has_negligible_weights: bool
@@ -56,25 +58,20 @@ class Transport(ScalingProblem[Solution]):
         inputs, constraints, instances = prepared.inputs, prepared.constraints, cls._instances(prepared)
         sides, moved = (constraints.rows, constraints.columns), constraints.moved
         scaling = Scaling(instances.cost, instances.log_b, *sides, moved[:, None], prepared.extent, settings)
-        goal = 0.9 * inputs.tol
         if route & Route.FLOAT32:
             assert isinstance(instances.cost, DenseCost)
             instances = replace(instances, cost=replace(instances.cost, arithmetic=torch.float32))
-            goal = inputs.tol - prepared.float32_allowance()
         is_default = bool(route & Route.DEFAULT_TOL)
         return cls(
             settings,
             inputs.tol,
             scaling,
-            resolution=(not settings.double and not is_default)
-            * unit(torch.float32)
-            / 8
-            * moved
-            * prepared.extent,
+            resolution=prepared.resolution,
             instances=instances,
             inputs=inputs,
             variant=variant,
-            goal=goal,
+            goal=prepared.goal,
+            accurate=constraints.accurate_estimate(scaling, inputs.reg, inputs.tightness),
             is_default=is_default,
             has_negligible_weights=bool(route & Route.NEGLIGIBLE_WEIGHTS),
             symmetric=variant.symmetric and inputs.init is None and not variant.unregularised,
@@ -82,9 +79,11 @@ class Transport(ScalingProblem[Solution]):
 
     @classmethod
     def _instances(cls, prepared: Prepared) -> Instances:
-        inputs, constraints, objective, (cost, low, high, _), _ = prepared
+        inputs, constraints, objective, cost, *_ = prepared
         log_b = log_weights(constraints.columns.weights)
-        return Instances(cost, constraints, objective, AllPairs(), log_b, inputs.reg, low, high)
+        return Instances.of(
+            cost, constraints, objective, AllPairs(), log_b, inputs.reg, prepared.low, prepared.high
+        )
 
     @property
     def unregularised(self) -> bool:
@@ -99,14 +98,14 @@ class Transport(ScalingProblem[Solution]):
         if self._finishes() and COMPILED:
             reg, goal = _FINISHED_SMOOTHING * extent, _FINISHED_GAP * extent * constraints.moved
         if self._judges_estimate():
-            goal = torch.minimum(goal, 0.9 * self._accurate_estimate(constraints.moved))
+            goal = torch.minimum(goal, 0.9 * self.accurate * constraints.moved)
         start = None if init is None else self._column_potential(init, reg)
         attempt = self.scaling.first_attempt(reg, goal, FIRST_TEMPERATURE * extent, start)
         if (progress := self.inputs.progress) is None:
             return attempt
         g = constraints.columns.project(progress.g.masked_fill(constraints.columns.weights == 0, 0.0))
         # Beside masks that its plan had to pay, a potential has lost its digits.
-        usable = g.abs().amax(-1) <= FURTHEST_POTENTIAL * (instances.largest_cost() + instances.reg)
+        usable = g.abs().amax(-1) <= FURTHEST_POTENTIAL * (instances.largest_cost + instances.reg)
         resumed = attempt._replace(g=g, temperature=progress.temperature).committed()
         return choose((progress.steps > 0) & usable, resumed, attempt)
 
@@ -131,9 +130,9 @@ class Transport(ScalingProblem[Solution]):
         primal = self._primal(kernel)
         if not self._judges_estimate():
             return self._certificate(dual, primal, kernel.temperature, None)
-        error = attempt.estimate / self._accurate_estimate(primal.mass)
-        certificate = self._certificate(dual, primal, kernel.temperature, error)
-        misfit = problem.constraints.marginal_error(self.scaling, problem.reg, attempt.estimate / primal.mass)
+        estimate = attempt.estimate / primal.mass
+        certificate = self._certificate(dual, primal, kernel.temperature, estimate / self.accurate)
+        misfit = problem.constraints.marginal_error(self.scaling, problem.reg, estimate)
         return certificate._replace(solution=certificate.solution._replace(marginal_error=misfit))
 
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
@@ -143,7 +142,7 @@ class Transport(ScalingProblem[Solution]):
         flows = constraints.optimal_flows(problem, sanitise(attempt.g))
         dual, temperature = linear_dual(problem, flows.g), constraints.vertex_temperature(extent)
         f, g = constraints.snapped(
-            dual.f, dual.g, 1e-13 * (problem.largest_cost() + dual.g.abs().amax(-1))[:, None]
+            dual.f, dual.g, 1e-13 * (problem.largest_cost + dual.g.abs().amax(-1))[:, None]
         )
         primal = self._vertex_primal(flows, Potentials(f, g, temperature))
         return self._certificate(dual._replace(f=f, g=g), primal, temperature, None)
@@ -196,10 +195,11 @@ class Transport(ScalingProblem[Solution]):
         """Rounding can keep the gap far above what an accurate plan takes, so the estimate counts too."""
         return self.is_default and not self.unregularised
 
-    def _accurate_estimate(self, mass: Tensor) -> Tensor:
-        return mass * self.instances.constraints.accurate_estimate(
-            self.scaling, self.inputs.reg, self.inputs.tightness
+    def _with_scaling(self, scaling: Scaling) -> Self:
+        accurate = self.instances.constraints.accurate_estimate(
+            scaling, self.inputs.reg, self.inputs.tightness
         )
+        return replace(self, scaling=scaling, accurate=accurate)
 
     def _certificate(
         self, dual: Dual, primal: Primal, temperature: Tensor, error: Tensor | None
@@ -233,4 +233,4 @@ class Transport(ScalingProblem[Solution]):
         return problem.constraints.columns.project(self._tamed(g, reg))
 
     def _tamed(self, g: Tensor, reg: Tensor) -> Tensor:
-        return self.instances.constraints.tamed(g, (self.instances.largest_cost() + reg)[:, None])
+        return self.instances.constraints.tamed(g, (self.instances.largest_cost + reg)[:, None])

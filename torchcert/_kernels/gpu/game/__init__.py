@@ -7,11 +7,14 @@ from torch import Tensor
 
 from ...._solve.tableau import Tableau
 from ...tasks import GameReport, GameTask
-from ..plans import Plan, plan_for, run_steps
+from ..plans import Plan, plan_for, run_steps, zeroed
 from . import kernels, pivots, records
 
-_BLOCKS = {128: 4, 512: 4, 2048: 8, 4096: 16}
-"""A reply needs all of a player's actions in one program. These lengths, with their warps, spill nothing."""
+_BLOCKS = {128: 4, 512: 4, 2048: 8, 4096: 32}
+"""A reply needs all of a player's actions in one program: these lengths, with their warps.
+
+The last fills the register file, and spills a few words. That still beats a launch per operation.
+"""
 
 MOST_ACTIONS = max(_BLOCKS)
 
@@ -37,11 +40,8 @@ def solve(
     plan, size, (n, m), fields = variant.plan, len(row), matrix.shape[1:], len(records.Side._fields) - 1
     sizes = kernels.Sizes(n, m, int(len(matrix) > 1), plan.parts(size, n, m), plan.parts(size, m, n))
     arrays = matrix, *(mask.contiguous().view(torch.uint8) for mask in masks), row, col, torch.stack(task, 1)
-    memory = records.Memory(
-        controls=matrix.new_zeros(size, len(records.Control._fields)),
-        rows=matrix.new_zeros(size, fields + sizes.row_parts, n),
-        cols=matrix.new_zeros(size, fields + sizes.col_parts, m),
-    )
+    shapes = (len(records.Control._fields),), (fields + sizes.row_parts, n), (fields + sizes.col_parts, m)
+    memory = records.Memory(*zeroed(row, variant.dtype, shapes))
     arguments, options = (records.Given(*map(Tensor.contiguous, arrays)), memory, *sizes), plan.options()
 
     def between_products(phase: int) -> None:

@@ -115,7 +115,7 @@ def _start(given: Given, at: Control, rows: Space, cols: Space, BLOCK: tl.conste
     write(at.running, 1.0)
     write(at.row_temperature, task.row_temperature)
     write(at.col_temperature, task.col_temperature)
-    write(at.goal, c.GOAL_MARGIN * task.goal)
+    write(at.goal, task.goal * c.GOAL_MARGIN)
     write(at.proximal, task.proximal)
     write(at.budget, tl.minimum(task.budget, c.MOST_STEPS))
     write(at.purpose, FIRST)

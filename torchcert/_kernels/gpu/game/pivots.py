@@ -36,7 +36,7 @@ def solve(
     nudges = 1 + ((k * 40503) & 65535).to(tl.float64) / 65536
     tl.store(own.entries + k * (m + 2) + m + 1, nudges, k < n)
     tl.store(own.entries + (n + 1) * (m + 2) + k, nudges, k < m)
-    remaining = c.PIVOTS_PER_ACTION * (n + m)
+    remaining = (n + m) * c.PIVOTS_PER_ACTION
     while remaining > 0:
         tl.debug_barrier()
         primal, i = _most_violated(_column(own, m, BLOCK), _column(own, m + 1, BLOCK))

@@ -9,7 +9,7 @@ from .. import constants as c
 from .records import Space, load
 
 _CLOSE = tl.constexpr(0.05)
-"""Of two probabilities' difference to their sum. Below it a series gives their divergence, which would cancel."""
+"""Of two probabilities' difference to their sum. Below it their divergence cancels, and is a series."""
 
 
 class Player(NamedTuple):

@@ -8,7 +8,7 @@ import triton.language as tl
 from ..memory import fields, instance_index
 
 STEP, ROUND, FIRST = map(tl.constexpr, (0.0, 1.0, 2.0))
-"""What the next two products are for: a step, a new round's first response, or the starting strategies' gains."""
+"""What the next two products are for: a step, a new round's first response, or the start's gains."""
 
 
 class Given(NamedTuple):

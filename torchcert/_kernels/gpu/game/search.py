@@ -147,11 +147,11 @@ def _keep_best(now: Control, rows: Space, cols: Space, gap: tl.tensor, BLOCK: tl
 
 @triton.jit
 def _is_stalled(at: Control, now: Control, gap: tl.tensor, steps: tl.tensor) -> tl.tensor:
-    fell = gap < c.PROGRESS * now.least_gap
+    fell = gap < now.least_gap * c.PROGRESS
     least_gap, progress_at = tl.where(fell, gap, now.least_gap), tl.where(fell, steps, now.progress_at)
     write(at.least_gap, least_gap)
     write(at.progress_at, progress_at)
-    return ((least_gap < c.GAME_STALL_ERROR * c.unit(gap)) & (steps - progress_at > c.STALL_STEPS)) | (
+    return ((least_gap < c.unit(gap) * c.GAME_STALL_ERROR) & (steps - progress_at > c.STALL_STEPS)) | (
         gap != gap
     )
 
@@ -168,7 +168,7 @@ def _unfinished(player: Player, BLOCK: tl.constexpr) -> tl.tensor:
     residual = divergence(player, strategy, reply(player, load(side.at.gains, side, BLOCK)))
     offset = strategy - load(side.at.centre, side, BLOCK)
     moved = tl.where(player.temperature > 0, 0.0, player.proximal / 2 * tl.sum(offset * offset))
-    return residual - c.RECENTRE * c.RECENTRE * moved - noise(player)
+    return residual - moved * c.RECENTRE * c.RECENTRE - noise(player)
 
 
 @triton.jit

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...._solve.batch import expand
 from ...scaling import Cloud, Marginal, ScalingGiven
 from ...tasks import ScalingReport, ScalingTask
-from ..plans import Plan, plan_for, run_steps
+from ..plans import Plan, plan_for, run_steps, zeroed
 from . import kernels, records
 
 _MOST_BANDS = 2**15
@@ -42,9 +42,11 @@ def solve(variant: Variant, given: ScalingGiven, task: ScalingTask) -> tuple[Ten
     parts = plan.parts(size, n, m), plan.parts(size, m, n)
     sizes = kernels.Sizes(n, m, x.shape[1], int(len(x) > 1), *parts)
     tasks = torch.stack(torch.broadcast_tensors(*task, given.row_rho, given.mass), 1)
-    vectors = (expand(vector, size).contiguous() for vector in (given.a, given.b, given.reference, given.g))
+    a, b, reference, g = (
+        expand(vector, size).contiguous() for vector in (given.a, given.b, given.reference, given.g)
+    )
     memory = _allocate(given.g, sizes, variant.dtype)
-    arguments, options = (records.Given(x, y, *vectors, tasks), memory, *sizes), plan.options()
+    arguments, options = (records.Given(x, y, a, b, reference, g, tasks), memory, *sizes), plan.options()
     kinds = {"ROWS": int(variant.rows), "COLUMNS": int(variant.columns), "SYMMETRIC": variant.is_symmetric}
 
     def sweep(count: int, parts: int, *, transposed: bool) -> None:
@@ -83,10 +85,16 @@ def _cost_arrays(cost: Tensor | Cloud, dtype: torch.dtype) -> tuple[Tensor, Tens
 
 def _allocate(g: Tensor, sizes: kernels.Sizes, dtype: torch.dtype) -> records.Memory:
     size, fields = len(g), len(records.Side._fields) - 1
+    shapes = (
+        (len(records.Control._fields),),
+        (fields + sizes.row_parts, sizes.n, 2),
+        (fields + sizes.column_parts, sizes.m, 2),
+    )
+    controls, rows, columns = zeroed(g, dtype, shapes)
     return records.Memory(
-        controls=g.new_zeros(size, len(records.Control._fields), dtype=dtype),
-        rows=g.new_zeros(size, fields + sizes.row_parts, sizes.n, 2, dtype=dtype),
-        columns=g.new_zeros(size, fields + sizes.column_parts, sizes.m, 2, dtype=dtype),
+        controls,
+        rows,
+        columns,
         found=g.new_empty(g.shape),
         reports=g.new_empty(size, len(ScalingReport._fields)),
     )

@@ -170,7 +170,7 @@ def _start(
     write(at.temperature, temperature)
     write(at.cold_temperature, task.cold_temperature)
     write(at.stage_error, task.stage_error)
-    write(at.goal, c.GOAL_MARGIN * task.goal / task.mass)
+    write(at.goal, task.goal * c.GOAL_MARGIN / task.mass)
     write(at.gap_per_error, task.gap_per_error)
     write(at.rho, task.rho)
     write(at.row_rho, task.row_rho)

@@ -53,7 +53,7 @@ def set_log_logits(
 
 @triton.jit
 def tilt(side: Space, rate: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
-    """Make the target `weights exp(-rate potential)`, scaled to a total of 1. Returns the total's logarithm."""
+    """Make the target `weights exp(-rate potential)`, scaled to a total of 1; returns the total's log."""
     totals, first = tl.zeros((BLOCK,), rate.dtype), 0
     tops = totals - c.far(rate)
     while first < side.count:
@@ -135,7 +135,7 @@ def _answer_capped(rows: Space, multiplier: Pair, temperature: tl.tensor, BLOCK:
 
 @triton.jit
 def _multiplier(rows: Space, start: Pair, temperature: tl.tensor, BLOCK: tl.constexpr) -> Pair:
-    """Newton's method on the rows' total, which is concave and piecewise linear in `exp(multiplier / reg)`."""
+    """Newton's method on the rows' total, which is concave, piecewise linear in `exp(multiplier / reg)`."""
     high, low, retreat, turns = start.high + 0, start.low + 0, temperature + 0, 0
     while turns < _MOST_TURNS:
         full, rest, nearest, deepest = _fill(rows, Pair(high, low), temperature, BLOCK)

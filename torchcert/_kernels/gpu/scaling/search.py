@@ -40,7 +40,7 @@ def advance(
     done, final = ((fit.estimate <= now.goal) | stalled) & ~useless, now.temperature <= now.reg
     running = ~(done & final) & (now.steps < now.budget)
     stage_error = tl.minimum(
-        c.STAGE_ERROR * now.temperature / (now.extent + now.temperature), now.stage_error
+        now.temperature * c.STAGE_ERROR / (now.extent + now.temperature), now.stage_error
     )
     cooling = ~final & (done | (fit.error <= stage_error))
     write(at.running, running)
@@ -107,18 +107,18 @@ def _measure(
     resolution = unit + tl.maximum(unit * unit, c.DOUBLE_UNIT) * tl.sum(exponents) / temperature
     if COLUMNS == PENALISED:
         totals = Control(*read(at))
-        estimate = c.PENALTY_GAP * now.rho * tl.exp(match_totals(totals, ROWS)[1]) * tl.sum(chi_squared)
+        estimate = now.rho * c.PENALTY_GAP * tl.exp(match_totals(totals, ROWS)[1]) * tl.sum(chi_squared)
         resolution += unit * (tl.abs(totals.log_wanted) + tl.abs(totals.log_held))
     return Fit(error, estimate, resolution, tl.sum(slopes))
 
 
 @triton.jit
 def _is_stalled(at: Control, now: Control, fit: Fit) -> tl.tensor:
-    fell = fit.error < c.PROGRESS * now.least_error
+    fell = fit.error < now.least_error * c.PROGRESS
     progress_at = tl.where(fell, now.steps, now.progress_at)
     write(at.progress_at, progress_at)
     write(at.least_error, tl.where(fell, fit.error, now.least_error))
-    has_stopped = (fit.error < c.STALL_ERROR * fit.resolution) & (now.steps - progress_at > c.STALL_STEPS)
+    has_stopped = (fit.error < fit.resolution * c.STALL_ERROR) & (now.steps - progress_at > c.STALL_STEPS)
     return ~(fit.error > fit.resolution) | has_stopped
 
 
@@ -144,7 +144,7 @@ def _audit(
     fell = (
         (now.has_best > 0)
         & (now.steps > now.plain_until)
-        & (row_gain + column_gain < -c.VALUE_NOISE * rounding)
+        & (row_gain + column_gain < -rounding * c.VALUE_NOISE)
     )
     if ~fell:
         _keep_best(rows, BLOCK)

@@ -105,7 +105,16 @@ def _refine(
     rows, columns, reg, mass = constraints.rows, constraints.columns, temperature[:, None], constraints.moved
     live = (rows.weights > 0)[:, :, None] & (columns.weights > 0)[:, None]
     cost = DenseCost(torch.where(live, given.matrix.double().clamp(max=COST_CAP), 0.0), given.error)
-    scaling = Scaling(cost, log_weights(columns.weights), rows, columns, mass[:, None], temperature, settings)
+    scaling = Scaling(
+        cost,
+        log_weights(columns.weights),
+        rows,
+        columns,
+        mass[:, None],
+        temperature,
+        settings,
+        is_retried=True,
+    )
     goal = mass * constraints.accurate_estimate(scaling, temperature, torch.full_like(mass, 1e3 * error))
     g = newton.polish(scaling, _stepped(scaling, g, temperature, goal), temperature, goal)
     f = rows.respond(answer(cost, columns.weights, g, reg).soft_minimum, reg)[0]

@@ -59,5 +59,5 @@ class Balanced(FixedMass):
 
     def centred(self, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """Only `f + g` is determined: make `<a, f> = <b, g>`."""
-        shift = ((dot(self.rows.weights, f) - dot(self.columns.weights, g)) / (2 * self.moved))[:, None]
-        return f - shift, g + shift
+        difference = ((dot(self.rows.weights, f) - dot(self.columns.weights, g)) / self.moved)[:, None]
+        return f.sub(difference, alpha=0.5), g.add(difference, alpha=0.5)

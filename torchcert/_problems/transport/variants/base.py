@@ -59,9 +59,6 @@ class Constraints(ABC):
         """The most terms in any sum."""
         return self.rows.weights.shape[-1] + self.columns.weights.shape[-1]
 
-    def mass_product(self) -> Tensor:
-        return self.rows.weights.sum(-1) * self.columns.weights.sum(-1)
-
     # Intake
 
     def is_in_range(self, reg: Tensor) -> Tensor | bool:
@@ -170,7 +167,7 @@ class Objective(ABC):
         """The scale of costs between `low` and `high`."""
 
     @abstractmethod
-    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey) -> Tensor:
+    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey, *, is_stored: bool) -> Tensor:
         """The default, per unit of mass."""
 
     @abstractmethod

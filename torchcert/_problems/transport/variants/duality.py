@@ -12,8 +12,11 @@ def weak_duality(
 ) -> Dual:
     """The dual objective, at potentials lowered until the exact kernel's mass is at most the computed one."""
     rows, columns = problem.constraints.rows, problem.constraints.columns
-    value = rows.dual_terms(f).sum(-1) + columns.dual_terms(g).sum(-1) + constant
-    safe = torch.cat([rows.dual_terms(f - f_error), columns.dual_terms(g - g_error)], -1)
-    magnitude = safe.abs().sum(-1) + constant.abs() + 2 * problem.reg * problem.constraints.mass_product()
-    lower = safe.sum(-1) + constant - 2 * roundoff(safe.shape[-1]) * magnitude.detach() - TINY
+    sides = rows.dual_terms(torch.stack([f, f - f_error])), columns.dual_terms(torch.stack([g, g - g_error]))
+    terms = torch.cat(sides, -1)
+    value, safe = terms.sum(-1) + constant
+    with torch.no_grad():
+        magnitude = torch.linalg.vector_norm(terms[1], 1, -1) + constant.abs()
+        magnitude = magnitude.addcmul(problem.reg, problem.mass_product, value=2)
+    lower = safe.sub(magnitude, alpha=2 * roundoff(terms.shape[-1])) - TINY
     return Dual(f, g, value, lower, (value - lower).detach())

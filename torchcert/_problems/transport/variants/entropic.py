@@ -12,7 +12,7 @@ from .duality import weak_duality
 class Entropic(Objective):
     def dual(self, problem: Instances, kernel: Kernel) -> Dual:
         """`<a, f> + <b, g> - reg (|P| - |a| |b|)`"""
-        constant = kernel.temperature * (problem.constraints.mass_product() - kernel.row_sums.sum(-1))
+        constant = kernel.temperature * (problem.mass_product - kernel.row_sums.sum(-1))
         return weak_duality(problem, kernel.f, kernel.g, kernel.f_error, kernel.g_error, constant)
 
     def upper(self, problem: Instances, plan: ScaledPlan) -> Upper:
@@ -28,7 +28,7 @@ class Entropic(Objective):
     def extent(self, low: Tensor, high: Tensor) -> Tensor:
         return high - low
 
-    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey) -> Tensor:
+    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey, *, is_stored: bool) -> Tensor:
         return constraints.entropic_tolerance(reg, cost)
 
     def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:

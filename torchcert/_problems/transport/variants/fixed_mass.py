@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 
 from ...._solve.numerics import TINY, dot, matrix_total, roundoff, safe_log, unit
-from ...._solve.scale import entropic_tolerance
+from ...._solve.scale import entropic_tolerance, typical_range
 from ...._solve.tuning import MARGINAL_ERROR
 from ...scaling.problem import Scaling
 from ..instances import Instances
 from ..kernel import Kernel, Potentials, ScaledPlan
-from ..survey import Survey, typical_cost
+from ..survey import Survey
 from .base import Constraints, Remainder, Repair, Upper
 
 
 @dataclass(frozen=True)
 class FixedMass(Constraints):
     def entropic_tolerance(self, reg: Tensor, cost: Survey) -> Tensor:
-        return entropic_tolerance(reg, typical_cost(cost))
+        return entropic_tolerance(reg, typical_range(cost.median, cost.low, cost.high))
 
     def accurate_estimate(self, scaling: Scaling, reg: Tensor, tightness: Tensor | None) -> Tensor:
         if tightness is not None:
@@ -42,16 +42,19 @@ class FixedMass(Constraints):
         + reg (|a| |b| - M)`, for the plan `X + d p q^T` and `s = shrink`."""
         reg, mass, (lost, kept_cost) = problem.reg, self.moved, plan.sums(costed=not plan.is_stored)
         remainder = missing, p, q = self._remainder(plan, lost)
-        rest_cost = missing * dot(p, problem.cost.apply(q))
-        potentials, magnitude = plan.potential_terms(lost)
-        spread = dot(p, safe_log(p) - safe_log(self.rows.weights)) + dot(q, safe_log(q) - problem.log_b)
-        mixing = missing * (spread + mass.log() + 1) + dot(plan.kept_columns, safe_log(plan.shrink))
-        upper = potentials + rest_cost + reg * (self.mass_product() - mass) + reg * mixing
-        upper = upper + missing * problem.cost.error
-        magnitude = magnitude + reg * (self.mass_product() + mass)
+        mean_cost, (potentials, magnitude) = dot(p, problem.cost.apply(q)), plan.potential_terms(lost)
+        shares, log_weights = torch.cat([p, q], 1), torch.cat([safe_log(self.rows.weights), problem.log_b], 1)
+        spread = dot(shares, safe_log(shares) - log_weights)
+        mixing = dot(plan.kept_columns, safe_log(plan.shrink)).addcmul(missing, spread + mass.log() + 1)
+        upper = potentials.addcmul(missing, mean_cost + problem.cost.error)
+        upper = upper.addcmul(reg, problem.mass_product - mass + mixing)
+        magnitude = magnitude.addcmul(reg, problem.mass_product + mass)
         allowance = self._allowance(problem, plan.kernel, lost, missing, magnitude)
         return Upper(
-            upper + allowance, allowance, None if kept_cost is None else kept_cost + rest_cost, remainder
+            upper + allowance,
+            allowance,
+            None if kept_cost is None else kept_cost + missing * mean_cost,
+            remainder,
         )
 
     def unregularised_upper(self, problem: Instances, plan: ScaledPlan) -> Upper:
@@ -60,7 +63,7 @@ class FixedMass(Constraints):
         remainder = missing, p, q = self._remainder(plan, lost)
         assert kept_cost is not None
         transport_cost = kept_cost + missing * dot(p, problem.cost.apply(q))
-        allowance = self._allowance(problem, plan.kernel, lost, missing, self.moved * problem.largest_cost())
+        allowance = self._allowance(problem, plan.kernel, lost, missing, self.moved * problem.largest_cost)
         upper = transport_cost + self.moved * problem.cost.error
         return Upper(upper + allowance, allowance, transport_cost, remainder)
 
@@ -106,12 +109,13 @@ class FixedMass(Constraints):
     ) -> Tensor:
         plain = (self.terms + 8) * unit(problem.cost.arithmetic)  # the error of the sums over a small mass
         share = plain * missing / self.moved
-        allowance = kernel.sum_allowance(magnitude) + share * magnitude + plain * dot(lost, kernel.f.abs())
+        allowance = kernel.sum_allowance(magnitude).addcmul(share, magnitude)
+        allowance = allowance.add(dot(lost, kernel.f.abs()), alpha=plain)
         return allowance + repair_allowance(problem, kernel.sum_error + share)
 
 
 def repair_allowance(problem: Instances, error: Tensor | float) -> Tensor:
     """What it can cost to make a plan exactly feasible when its sums are off by a relative `error`."""
     mass, log_error = problem.constraints.moved, error.log() if isinstance(error, Tensor) else math.log(error)
-    entropy = problem.reg * (-2 * log_error + mass.log().abs() + 2)
-    return 4 * error * mass * (problem.largest_cost() + problem.cost.error + entropy)
+    entropy = mass.log().abs().sub(log_error, alpha=2) + 2
+    return 4 * error * mass * (problem.largest_cost + problem.cost.error).addcmul(problem.reg, entropy)

@@ -38,15 +38,15 @@ class SemiRelaxed(Constraints):
             plan.sums(costed=not plan.is_stored),
         )
         potentials, magnitude = plan.potential_terms(lost)
-        upper = potentials + reg * (self.mass_product() - mass)
-        return self._penalised(plan, lost, kept_cost, upper, magnitude + reg * (self.mass_product() + mass))
+        upper = potentials + reg * (problem.mass_product - mass)
+        return self._penalised(plan, lost, kept_cost, upper, magnitude + reg * (problem.mass_product + mass))
 
     def unregularised_upper(self, problem: Instances, plan: ScaledPlan) -> Upper:
         """`<C, X>`, plus the penalties."""
         mass, (lost, kept_cost) = plan.row_sums.sum(-1), plan.sums(costed=True)
         assert kept_cost is not None
         upper = kept_cost + mass * problem.cost.error
-        return self._penalised(plan, lost, kept_cost, upper, mass * problem.largest_cost())
+        return self._penalised(plan, lost, kept_cost, upper, mass * problem.largest_cost)
 
     def _penalised(
         self, plan: ScaledPlan, lost: Tensor, kept_cost: Tensor | None, upper: Tensor, magnitude: Tensor

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ...._costs.dense import DenseCost
 from ...._solve.batch import choose
 from ...._solve.numerics import INF, MASKED_LOG, roundoff
 from ...scaling import newton
@@ -42,9 +41,9 @@ class Unregularised(Objective):
         extent, largest = high - low, torch.maximum(high, -low)
         return torch.where(extent + largest > 0, torch.maximum(extent, 1e-6 * largest), 1.0)
 
-    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey) -> Tensor:
+    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey, *, is_stored: bool) -> Tensor:
         """A stored cost is solved to rounding."""
-        return (not isinstance(cost.cost, DenseCost)) * ROUGH_GAP * self.extent(cost.low, cost.high)
+        return (not is_stored) * ROUGH_GAP * self.extent(cost.low, cost.high)
 
     def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         moved = problem.constraints.moved
