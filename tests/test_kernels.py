@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -136,3 +137,30 @@ def test_a_cached_kernel_is_not_reused_after_its_constants_change(tmp_path):
 def test_kernels_refuse_the_wrong_device():
     with pytest.raises(ValueError, match="runs on cpu tensors"):
         tc._kernels.load("numba", torch.device("cuda"))
+
+
+@pytest.mark.needs("numba")
+@pytest.mark.skipif(sys.platform != "linux", reason="it arranges Linux's address space")
+@pytest.mark.slow
+def test_a_kernel_reaches_its_constants_in_a_fragmented_address_space():
+    """The only free pages are single ones, and those over 2 GiB away."""
+    python("""
+        import ctypes, torch, torchcert as tc
+        from llvmlite import binding
+        libc, word, create = ctypes.CDLL(None), ctypes.c_int64, binding.create_mcjit_compiler
+        libc.mmap.restype = word
+
+        def fragment(*arguments, **options):
+            engine = create(*arguments, **options)
+            reserve = lambda size: libc.mmap(None, word(size), 0, 0x4022, -1, word(0))
+            wide = reserve(2**33)
+            for size in (2**24, 2**18, 2**13):
+                while reserve(size) > wide:
+                    pass
+            for page in range(1, 64, 2):
+                libc.munmap(word(wide + 2**33 - 4096 * (page + 1)), word(4096))
+            return engine
+
+        binding.create_mcjit_compiler = fragment
+        assert tc.ZeroSumGame(0.1, backend="numba")(torch.rand(5, 5, device="cpu")).converged
+    """)

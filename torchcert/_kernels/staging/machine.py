@@ -54,7 +54,8 @@ def load_or_compile(description: str, emit: Callable[[Any], None]) -> Code:
             note_compilation()
             code = _compile(emit)
             any(_write(path, code) for path in paths)
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target())
+        # The code reaches its constants by 32-bit offsets, and only this manager maps the two in one piece.
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target(), use_lmm=True)
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
         address = engine.get_function_address(_ENTRY)
