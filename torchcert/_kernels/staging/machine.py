@@ -7,6 +7,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import sys
 import tempfile
 import threading
 from collections.abc import Callable
@@ -24,6 +25,17 @@ from ..compiling import digest
 _ENTRY = "kernel"
 _CHECKSUM_BYTES = 32
 _LOCK = threading.Lock()
+
+_IN_ONE_PIECE = sys.platform == "linux"
+"""Code reaches its constants by 32-bit offsets, and LLVM's own memory manager may map them further apart."""
+
+_SLACK = """
+@fixed = private constant [4096 x i8] zeroinitializer, section ".rodata.slack"
+@writable = private global [4096 x i8] zeroinitializer, section ".data.slack"
+@llvm.compiler.used = appending global [2 x [4096 x i8]*] [[4096 x i8]* @fixed, [4096 x i8]* @writable],
+    section "llvm.metadata"
+"""
+"""llvmlite's manager leaves no room to align sections, or for `memset`'s address. These are never loaded."""
 
 
 class Code(NamedTuple):
@@ -54,8 +66,9 @@ def load_or_compile(description: str, emit: Callable[[Any], None]) -> Code:
             note_compilation()
             code = _compile(emit)
             any(_write(path, code) for path in paths)
-        # The code reaches its constants by 32-bit offsets, and only this manager maps the two in one piece.
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target(), use_lmm=True)
+        engine = binding.create_mcjit_compiler(
+            binding.parse_assembly(""), _target(), use_lmm=_IN_ONE_PIECE or None
+        )
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
         address = engine.get_function_address(_ENTRY)
@@ -67,7 +80,7 @@ def _compile(emit: Callable[[Any], None]) -> bytes:
     source.triple, source.data_layout = target.triple, str(target.target_data)
     emit(ir.Function(source, ir.FunctionType(ir.VoidType(), [ir.IntType(64).as_pointer()]), _ENTRY))
     module, options = (
-        binding.parse_assembly(str(source)),
+        binding.parse_assembly(str(source) + _SLACK * _IN_ONE_PIECE),
         binding.create_pipeline_tuning_options(speed_level=1),
     )
     module.verify()
