@@ -100,7 +100,7 @@ class Exhibit:
         elif self.alpha:
             objective += self.alpha * cp.sum_squares(x) / 2
         low, high = np.flatnonzero(lo > -1e4), np.flatnonzero(hi < 1e4)  # the others are never reached
-        limits = [x[low] >= lo[low]] * bool(len(low)) + [x[high] <= hi[high]] * bool(len(high))
+        limits = ([x[low] >= lo[low]] if len(low) else []) + ([x[high] <= hi[high]] if len(high) else [])
         problem = cp.Problem(
             cp.Minimize(objective), limits + [cp.sum(x) == (self.total or 0)] * (self.total is not None)
         )

@@ -98,11 +98,13 @@ class _Counter(TorchDispatchMode):
 
 
 def operations(device: str, quick: bool, backend: str) -> Rows:
-    """The difference between a solve of 80 steps and one of 160, on the torch path."""
+    """The difference between a solve of 128 steps and one of 256, on the torch path. It is too large to pivot."""
     yield ["torch path, per step with its share of the checks", "operations", "host synchronisations"]
-    matrix = torch.rand(4, 64, 64, generator=torch.Generator().manual_seed(0), dtype=torch.float64).to(device)
+    matrix = torch.rand(2, 260, 260, generator=torch.Generator().manual_seed(0), dtype=torch.float64).to(
+        device
+    )
     for title, kind, strength in (
-        ("transport", tc.EntropicOT, 2e-3),
+        ("transport", tc.EntropicOT, 2e-4),
         ("quantal response", tc.ZeroSumGame, 1e-3),
         ("Nash", tc.ZeroSumGame, 0),
     ):
@@ -111,14 +113,14 @@ def operations(device: str, quick: bool, backend: str) -> Rows:
             seen.append(0) or read(t)
         )  # it bypasses dispatch
         try:
-            for steps in (80, 160):
+            for steps in (128, 256):
                 listed.clear()
                 with _Counter() as counter:
                     kind(strength, tol=0.0, max_iter=steps, backend="torch", on_fail="ignore")(matrix)
                 counts.append((counter.operations, counter.synchronisations + len(listed)))
         finally:
             torch.Tensor.tolist = tolist
-        yield [title, *(f"{(long - short) / 80:.{digits}f}" for short, long, digits in zip(*counts, (0, 2)))]
+        yield [title, *(f"{(long - short) / 128:.{digits}f}" for short, long, digits in zip(*counts, (0, 2)))]
 
 
 def _fresh_process(code: str, **environment: str) -> list[float]:
