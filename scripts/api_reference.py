@@ -10,10 +10,12 @@ import torchcert.lightning as callbacks
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
     "Layers": "CertifiedLayer EntropicOT SinkhornDivergence WassersteinBarycentre ZeroSumGame "
-    "FisherMarket ConvexLayer Select",
-    "Results": "Result TransportResult DivergenceResult BarycentreResult GameResult MarketResult "
-    "ConvexResult History Status ConvergenceWarning ConvergenceError plot_bounds",
+    "ExtensiveGame FisherMarket ConvexLayer Select",
+    "Results": "Result TransportResult DivergenceResult BarycentreResult GameResult "
+    "ExtensiveGameResult MarketResult ConvexResult History Status "
+    "ConvergenceWarning ConvergenceError plot_bounds",
     "Costs": "PointCloud Grid",
+    "Game trees": "GameTree Decision Chance",
     "Domains": "Domain Simplex CappedSimplex Box L1Box Ball L1Ball Spectraplex Product",
     "Training": "Monitor Summary StoppingRule ToleranceRule solve_in_chunks solve_sharded",
     "torchcert.lightning": " ".join(callbacks.__all__),
@@ -23,16 +25,26 @@ SECTIONS = {
 
 def signature(function) -> str:
     parameters = inspect.signature(function).parameters.values()
-    plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    plain = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
     return str(inspect.Signature(plain))
 
 
 def entry(thing) -> list[str]:
-    built = inspect.isfunction(thing) or inspect.isfunction(vars(thing).get("__init__"))
-    returned = dataclasses.is_dataclass(thing) and thing.__name__ not in ("PointCloud", "Grid")
+    built = (
+        inspect.isfunction(thing)
+        or inspect.isfunction(vars(thing).get("__init__"))
+        or thing is tc.ZeroSumGame
+    )
+    returned = dataclasses.is_dataclass(thing) and thing.__name__ not in (
+        "PointCloud",
+        "Grid",
+        "Decision",
+        "Chance",
+    )
     shown = built and not returned and thing is not tc.methods.Oracle
     lines = [f"### `{thing.__name__}{signature(thing) if shown else ''}`", inspect.cleandoc(thing.__doc__)]
-    for name, member in vars(thing).items():
+    for name, own in vars(thing).items():
+        member = own.__func__ if isinstance(own, classmethod) else own
         documented = (inspect.isfunction(member) or isinstance(member, property)) and member.__doc__
         if documented and not name.startswith("_"):
             call = "" if isinstance(member, property) else signature(member)

@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 
-from bench import convex, equilibria, resources, transport, workloads
+from bench import convex, equilibria, resources, transport, trees, workloads
 from bench.race import Outcome, Race, duration
 
 RACES = {
@@ -18,6 +18,7 @@ RACES = {
     "tiny": transport.tiny,
     "quantal": equilibria.quantal,
     "nash": equilibria.nash,
+    "trees": trees.nash,
     "market": equilibria.market,
     "convex": convex.quadratic_programs,
     "divergence": transport.divergence,
@@ -28,6 +29,7 @@ TABLES = {
     table.__name__: table
     for table in (
         *(workloads.loops, workloads.pairing, workloads.variants),
+        trees.openspiel,
         *(resources.bandwidth, resources.growth, resources.first_call, resources.operations),
     )
 }

@@ -14,8 +14,8 @@ FIXED_MASS, RELAXED, DUALITY = (
     f"{TRANSPORT}variants/{name}.py" for name in ("fixed_mass", "relaxed", "duality")
 )
 EXPLICIT = TRANSPORT + "explicit.py"
-GAME, MARKET, BARYCENTRE, CONVEX = (
-    f"_problems/{name}/certifier.py" for name in ("game", "market", "barycentre", "convex")
+GAME, TREE, MARKET, BARYCENTRE, CONVEX = (
+    f"_problems/{name}/certifier.py" for name in ("game", "tree", "market", "barycentre", "convex")
 )
 FUSED, FUSED_GAME = "_kernels/cpu/transport/", "_kernels/cpu/game/certifier.py"
 POLYTOPE, REGIONS = "_solve/polytope.py", "_problems/convex/regions/"
@@ -160,6 +160,16 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         GAME,
         "game",
         ("error = 2 * roundoff", "error = 0 * roundoff"),
+        ("roundoff(0)", "0"),
+    ),
+    "tree: no entropy": (TREE, "tree", ("best[0] - bonuses[1]", "best[0] - 2 * bonuses[1]")),
+    "tree: hard reply": (TREE, "tree", ("value = top + temperature[:, 0] *", "value = top + 0 *")),
+    "tree: flipped sign": (TREE, "tree", ("0), -form.product(", "0), form.product(")),
+    "tree: no allowance": (
+        TREE,
+        "tree",
+        ("2 * roundoff(roundings)", "0"),
+        ("2 * roundoff(roundings + 2 * math.isqrt(x.shape[1]))", "0"),
         ("roundoff(0)", "0"),
     ),
     "market: no constant": (MARKET, "market", ("utility) + economy.constant()", "utility)")),

@@ -34,6 +34,7 @@ def test_the_api_reference_is_current_and_complete():
 EXAMPLES = {  # what a short run's `main` must return
     "reassemble_digits": lambda accuracy: accuracy > 0.2,
     "recover_payoffs": lambda error: error < 0.15,
+    "hidden_stakes": lambda error: error < 0.3,
     "many_equilibria": lambda exploitability: exploitability <= 1e-4,
     "rate_agents": lambda change: change < 1e-6,
     "portfolio": lambda regret: regret < 0.3,

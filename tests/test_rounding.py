@@ -1,6 +1,7 @@
 """The last bits: optima from mpmath, whose solvers owe nothing to ours, against solves run to their limit."""
 
 import itertools
+from fractions import Fraction
 
 import mpmath as mp
 import pytest
@@ -151,6 +152,23 @@ def test_game(heat, backend):
     )
     assert_brackets(result, optima)
     assert_brackets(tc.ZeroSumGame(heat, backend=backend, tol=1e-3)(payoff, init=result), optima)
+
+
+@pytest.mark.parametrize("heat", [0, 0.25])
+def test_tree(heat, backend):
+    """With the players in separate branches, the value is a sum of soft maxima."""
+
+    def moves(player, name, depth):
+        return (
+            tc.Decision(player, name, {k: moves(player, f"{name}{k}", depth - 1) for k in range(2)})
+            if depth
+            else 0
+        )
+
+    tree = tc.GameTree(tc.Chance([(Fraction(1, 3), moves(0, "a", 3)), (Fraction(2, 3), moves(1, "b", 3))]))
+    payoffs, best = rand(32, 16) + 1000, lambda values: soft_max(values, heat) if heat else max(values)
+    optima = [best([u / 3 for u in own[:8]]) - best([-2 * u / 3 for u in own[8:]]) for own in exact(payoffs)]
+    assert_brackets(tc.ExtensiveGame(tree, heat, backend=backend, **LIMIT)(payoffs), optima)
 
 
 def test_market_with_one_good():

@@ -7,7 +7,7 @@ from .soundness.cases import FAMILIES, LONG_SIDES, Draw
 from .soundness.trial import Trial
 
 DTYPES = [torch.float32, torch.float64]
-SEEDS = {"transport": 12, "game": 6, "market": 4, "cloud": 3, "practice": 10}
+SEEDS = {"transport": 12, "game": 6, "tree": 6, "market": 4, "cloud": 3, "practice": 10}
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,9 @@ def test_every_max_iter(family, dtype, backend, device):
         trial.solve(backend=backend, max_iter=steps, tol=0.0)
 
 
-@pytest.mark.parametrize("family", ["transport", "game", "market", "barycentre", "convex", "practice"])
+@pytest.mark.parametrize(
+    "family", ["transport", "game", "tree", "market", "barycentre", "convex", "practice"]
+)
 @pytest.mark.parametrize("method", ["gem", "mda", "gcg", "agg_gcg", "agg_gcg_primal"])
 @pytest.mark.sampled(7)
 def test_every_method(family, method, device):
@@ -62,7 +64,7 @@ def test_every_method(family, method, device):
         trial.solve(method=method, max_iter=steps)
 
 
-@pytest.mark.parametrize("family", ["transport", "cloud", "game", "market", "barycentre"])
+@pytest.mark.parametrize("family", ["transport", "cloud", "game", "tree", "market", "barycentre"])
 def test_against_a_fifty_digit_referee(family, device):
     draw = Draw(3, 4, torch.float64, extreme=False, device=device)
     Trial(FAMILIES[family](draw), draw, exact=True).solve(tol=0.0, max_iter=300)

@@ -21,6 +21,7 @@ LEVELS = [
     "result",
     "costs",
     "domains",
+    "trees",
     "_problems",
 ]
 LEVELS += ["layers", "training", "plotting", "batching", "lightning", "__init__"]

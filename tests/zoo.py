@@ -36,6 +36,19 @@ def _clouds(data):
     return data[..., :2], data[..., :2, 2:]
 
 
+def _bluffing():
+    """Twelve leaves. The first player sees a card and checks or bets; the second sees only that."""
+
+    def answer(move, *children):
+        return tc.Decision(1, move, dict(enumerate(children)))
+
+    def hand(card):
+        again = tc.Decision(0, (card, "raised"), {"fold": 0, "call": 0})
+        return tc.Decision(0, card, {"check": answer("check", 0, again), "bet": answer("bet", 0, 0, 0)})
+
+    return tc.GameTree(tc.Chance([(0.4, hand("high")), (0.6, hand("low"))]))
+
+
 ZOO = {
     "transport": Specimen(lambda **o: tc.EntropicOT(0.2, **o), lambda d: (d,), "plan"),
     "unbalanced": Specimen(
@@ -52,6 +65,10 @@ ZOO = {
     "divergence": Specimen(lambda **o: tc.SinkhornDivergence(0.2, **o), _clouds, "value"),
     "quantal": Specimen(lambda **o: tc.ZeroSumGame(0.3, **o), lambda d: (d,), "row"),
     "nash": Specimen(lambda **o: tc.ZeroSumGame(**o), lambda d: (d,), "row"),
+    "tree": Specimen(
+        lambda **o: tc.ExtensiveGame(_bluffing(), 0.3, **o), lambda d: (d.flatten(-2),), "row_policy"
+    ),
+    "nash tree": Specimen(lambda **o: tc.ExtensiveGame(_bluffing(), **o), lambda d: (d.flatten(-2),), "col"),
     "market": Specimen(lambda **o: tc.FisherMarket(0.2, **o), lambda d: (d,), "prices"),
     "barycentre": Specimen(
         lambda **o: tc.WassersteinBarycentre(0.2, **o),

@@ -8,6 +8,7 @@ from .layers.barycentre import BarycentreResult, WassersteinBarycentre
 from .layers.base import CertifiedLayer, Select
 from .layers.convex import ConvexLayer, ConvexResult
 from .layers.divergence import DivergenceResult, SinkhornDivergence
+from .layers.extensive import ExtensiveGame, ExtensiveGameResult
 from .layers.game import GameResult, ZeroSumGame
 from .layers.market import FisherMarket, MarketResult
 from .layers.transport import EntropicOT, TransportResult
@@ -15,6 +16,7 @@ from .plotting import plot_bounds
 from .result import History, Result
 from .status import ConvergenceError, ConvergenceWarning, Status
 from .training import Monitor, StoppingRule, Summary, ToleranceRule
+from .trees import Chance, Decision, GameTree
 
 __version__ = "0.1.0"
 
@@ -24,15 +26,20 @@ __all__ = [
     "Box",
     "CappedSimplex",
     "CertifiedLayer",
+    "Chance",
     "ConvergenceError",
     "ConvergenceWarning",
     "ConvexLayer",
     "ConvexResult",
+    "Decision",
     "DivergenceResult",
     "Domain",
     "EntropicOT",
+    "ExtensiveGame",
+    "ExtensiveGameResult",
     "FisherMarket",
     "GameResult",
+    "GameTree",
     "Grid",
     "History",
     "L1Ball",

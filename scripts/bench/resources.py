@@ -98,7 +98,7 @@ class _Counter(TorchDispatchMode):
 
 
 def operations(device: str, quick: bool, backend: str) -> Rows:
-    """The difference between a solve of 128 steps and one of 256, on the torch path. It is too large to pivot."""
+    """The difference between a solve of 128 steps and one of 256, on the torch path. It takes no pivots."""
     yield ["torch path, per step with its share of the checks", "operations", "host synchronisations"]
     matrix = torch.rand(2, 260, 260, generator=torch.Generator().manual_seed(0), dtype=torch.float64).to(
         device

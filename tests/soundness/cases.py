@@ -11,6 +11,7 @@ import torchcert as tc
 
 from ..gallery import GALLERY, TORCH
 from . import referees as ref
+from . import trees
 
 LONG_SIDES = [(3, 40), (70, 5), (21, 33), (66, 17), (7, 16)]
 """For the kernels' whole blocks and ragged ends, their chunks of rows, and their transposed problems."""
@@ -313,6 +314,51 @@ def game(draw):
     )
 
 
+def tree(draw):
+    root = trees.random_tree(
+        draw.rng, draw.choice(2, 3, 4, 5, 6), rarest=2.0 ** (-40 if draw.extreme else -5)
+    )
+    root = draw.choice(root, root, trees.poker(3, draw.choice(1, 2)))
+    ours, theirs = tc.GameTree(root), trees.Game(root)
+    heats = [
+        draw.strength() if hot else None
+        for hot in draw.choice((1, 1), (1, 1), (0, 0), (0, 0), (1, 0), (0, 1))
+    ]
+    payoffs = draw.scaled(draw.matrix(1, len(ours.payoffs)) + ours.payoffs.numpy() / 4)[:, 0]
+    if draw.extreme:  # huge losses
+        payoffs = payoffs - 1e9 * draw.scale[:, None] * draw.some(0.03, payoffs.shape[1]) * draw.choice(
+            -1, 0, 1
+        )
+    payoffs, counts = draw.stored(payoffs), [len(ours.actions(player)) for player in range(2)]
+
+    def interval(result, wide):
+        policies = [
+            dict(zip(ours.actions(k), wide(own).T))
+            for k, own in enumerate((result.row_policy, result.col_policy))
+        ]
+        return theirs.interval(wide(payoffs), [_column(heat, wide) for heat in heats], policies, wide)
+
+    def audit(result, witness, rounding):
+        lower, upper = interval(result, ref.extended)
+        slack = 1e-17 * abs(payoffs).max(-1)
+        assert (ref.extended(result.lower) <= lower + slack).all(), "not the bounds of the policies"
+        assert (upper <= ref.extended(result.upper) + slack).all(), "not the bounds of the policies"
+        error = sum((x - y).abs().amax(-1) for x, y in ((result.row, witness.row), (result.col, witness.col)))
+        assert (2 * error <= result.distance + witness.distance + rounding).all(), "too far"
+
+    return Case(
+        "tree, " + " and ".join("Nash" if heat is None else "soft" for heat in heats),
+        lambda **common: tc.ExtensiveGame(
+            ours, [0 if h is None else draw.tensor(h) for h in heats], **common
+        ),
+        lambda dtype: (draw.tensor(payoffs, dtype),),
+        interval,
+        draw.scale,
+        lambda: tuple(map(draw.junk, counts)),
+        audit,
+    )
+
+
 def market(draw):
     n, m, (boxed, penalised) = (
         draw.length(),
@@ -488,6 +534,7 @@ FAMILIES = {
     "grid": lambda draw: transport(draw, "grid"),
     "divergence": sinkhorn_divergence,
     "game": game,
+    "tree": tree,
     "market": market,
     "barycentre": barycentre,
     "convex": convex,

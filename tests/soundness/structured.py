@@ -11,7 +11,7 @@ from sklearn import datasets
 
 import torchcert as tc
 
-from . import exact
+from . import exact, trees
 
 PROMISE, FLOOR = 1e-2, 1e-3
 FORBIDDEN = 1e100
@@ -291,6 +291,30 @@ def nash(draw):
     return Case(_payoffs(draw), _game(0), exact.nash, 1)
 
 
+def game_trees(draw):
+    """Policies, against those of the reduced normal form's equilibrium."""
+    root = draw.pick(trees.poker(), trees.poker(2, 3))
+    tree, game, temperature = tc.GameTree(root), trees.Game(root), draw.scale(0.003, 1)
+    names = [name for name, _ in tree.actions(0)]
+    siblings = torch.tensor([[name == other for other in names] for name in names]).double()
+
+    def ours(leaf, **options):
+        result = tc.ExtensiveGame(tree, temperature, **options)(leaf)
+        return result, result.row_policy
+
+    def reference(leaf):
+        mixed, value, found = exact.quantal_response(game.normal_form(leaf), temperature)
+        plan = mixed @ game.incidence(0, tree.actions(0))
+        return plan / (plan @ siblings), value, found & (plan @ siblings > 1e-200).all(-1)
+
+    return Case(
+        narrow(tree.payoffs + draw.pick(0.01, 0.3) * draw.normal(len(tree.payoffs))),
+        ours,
+        reference,
+        temperature,
+    )
+
+
 def _market(draw, smoothing, solve):
     """Shared tastes, goods whose worth differs by orders of magnitude, and unequal budgets."""
     n, m = draw.sides()
@@ -336,7 +360,7 @@ STRUCTURED = {
             barycentres,
             divergences,
         ),
-        *(assignments, quantal, nash, markets, exact_markets),
+        *(assignments, quantal, nash, game_trees, markets, exact_markets),
     )
 }
 

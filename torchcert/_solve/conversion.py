@@ -9,7 +9,7 @@ from torch import Tensor
 
 def is_array(value: Any) -> bool:
     """Whether `value` has a dtype of its own: a tensor, an array, a sparse matrix or a data frame."""
-    if isinstance(value, Tensor | np.ndarray):
+    if isinstance(value, (Tensor, np.ndarray)):
         return True
     return not isinstance(value, np.generic) and (hasattr(value, "__array__") or hasattr(value, "toarray"))
 

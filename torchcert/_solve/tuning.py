@@ -131,6 +131,12 @@ PROXIMAL_WEIGHT = 0.1
 LEAST_PROXIMAL_WEIGHT = 1e-12
 """The first proximal weight of a game with unit payoff range, and the least."""
 
+TREE_PROXIMAL_WEIGHT = 0.3
+"""The first of a game tree, where it multiplies what is at stake in each information set."""
+
+LEAST_STAKE, LEAST_STAKE_SHARE = 1e-30, 1e-6
+"""The second is of the largest stake."""
+
 SLOW_ROUND, FAST_ROUND = 2.0, 5.0
 """The proximal weight halves if a round divides the gap by less than the first, and grows by half if by
 more than the second."""

@@ -77,7 +77,7 @@ class Arguments:
 
     def scalar(self, name: str, value: Any) -> Tensor:
         """An option: a number, or a tensor that broadcasts with the batch."""
-        if isinstance(value, int | float):
+        if isinstance(value, (int, float)):
             return self.constant(value)
         return self.read(name, value, (), data=False).double()
 

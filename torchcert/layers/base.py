@@ -229,7 +229,7 @@ def _number(name: str, value: Any, *, positive: bool, infinite: bool = False) ->
 
 
 def _pair(name: str, value: Any) -> tuple[Any, Any]:
-    if not isinstance(value, tuple | list):
+    if not isinstance(value, (tuple, list)):
         return value, value
     if len(value) != 2:
         raise ValueError(f"{name} must be one value or a pair, not {len(value)} values.")

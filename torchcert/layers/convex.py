@@ -157,7 +157,7 @@ class ConvexLayer(CertifiedLayer):
 
 def _is_data(param: Any) -> bool:
     """A table of anything but numbers reaches `f` as it is."""
-    if isinstance(param, Tensor | np.ndarray | list):
+    if isinstance(param, (Tensor, np.ndarray, list)):
         return True
     return is_array(param) and (hasattr(param, "toarray") or np.asarray(param).dtype.kind in "biuf")
 

@@ -33,15 +33,9 @@ class GameResult(Result):
     exploitability: Tensor
 
 
-class ZeroSumGame(CertifiedLayer):
-    """`max_row min_col row^T A col + t_row H(row) - t_col H(col)`: the row player maximises.
+class _TemperedLayer(CertifiedLayer):
+    """A game whose players each have a temperature."""
 
-    - `temperature`: a number or tensor, or a pair `(t_row, t_col)`. 0 gives a Nash equilibrium, whose
-      `gap` is its exploitability; above 0, the logit quantal response equilibrium.
-    """
-
-    _shown = ("temperature",)
-    _input_ranks = (2, 1, 1)
     row_temperature: float | Tensor
     col_temperature: float | Tensor
 
@@ -69,6 +63,17 @@ class ZeroSumGame(CertifiedLayer):
         pair = self.row_temperature, self.col_temperature
         shared = pair[0] is pair[1] or (all(isinstance(t, float) for t in pair) and pair[0] == pair[1])
         return pair[0] if shared else pair
+
+
+class ZeroSumGame(_TemperedLayer):
+    """`max_row min_col row^T A col + t_row H(row) - t_col H(col)`: the row player maximises.
+
+    - `temperature`: a number or tensor, or a pair `(t_row, t_col)`. 0 gives a Nash equilibrium, whose
+      `gap` is its exploitability; above 0, the logit quantal response equilibrium.
+    """
+
+    _shown = ("temperature",)
+    _input_ranks = (2, 1, 1)
 
     def forward(
         self, payoff: Any, row_mask: Any = None, col_mask: Any = None, *, init: Any = None
@@ -137,7 +142,7 @@ def _read_mask(arguments: Arguments, name: str, given: Any, count: int) -> Tenso
 def _read_strategies(arguments: Arguments, name: str, given: Any, payoff: Tensor) -> tuple[Tensor, Tensor]:
     if isinstance(given, GameResult):
         given = given.row, given.col
-    if not isinstance(given, tuple | list) or len(given) != 2:
+    if not isinstance(given, (tuple, list)) or len(given) != 2:
         raise TypeError(f"{name} must be an earlier result or a pair (row, col), not {type(given).__name__}.")
     row = arguments.read(f"{name}'s row", given[0], (payoff.shape[-2],), data=False)
     col = arguments.read(f"{name}'s col", given[1], (payoff.shape[-1],), data=False)

@@ -84,7 +84,7 @@ class FisherMarket(CertifiedLayer):
             return super()._option(name, value)
         if value is None:
             return {"lowest_price": None, "highest_price": None}
-        if not isinstance(value, tuple | list) or len(value) != 2:
+        if not isinstance(value, (tuple, list)) or len(value) != 2:
             raise ValueError(f"price_bounds must be a pair (lowest, highest), not {value!r}.")
         return {
             "lowest_price": _prices(name, value[0], False),
@@ -139,7 +139,11 @@ class FisherMarket(CertifiedLayer):
         shape = tuple(inputs.valuations.shape[-2:])
         if isinstance(candidate, MarketResult):
             candidate = candidate.prices, candidate.allocation
-        if isinstance(candidate, tuple) and len(candidate) == 2 and not isinstance(candidate[0], int | float):
+        if (
+            isinstance(candidate, tuple)
+            and len(candidate) == 2
+            and not isinstance(candidate[0], (int, float))
+        ):
             candidate, allocation = candidate
             inputs = inputs._replace(
                 candidate_allocation=arguments.read("candidate", allocation, shape, data=False)
@@ -192,6 +196,6 @@ def _per_good(arguments: Arguments, name: str, prices: float | Tensor | None, go
 
 
 def _prices(name: str, value: Any, positive: bool) -> float | Tensor:
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return _number(name, value, positive=positive, infinite=True)
     return as_tensor(name, value)

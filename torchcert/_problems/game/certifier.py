@@ -1,6 +1,7 @@
 """The game certifier: each player's guarantee against the other's best reply."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -28,9 +29,12 @@ class Player:
         top = top.detach()
         return top + self.temperature[:, 0] * ((payoffs - top[:, None]) / self.temperature).logsumexp(-1)
 
-    def scaled(self, scale: Tensor) -> "Player":
+    def scaled(self, scale: Tensor) -> Self:
         """The same player, with payoffs in units of `scale`."""
-        return Player(self.legal, self.temperature / scale[:, None], self.entropic)
+        return replace(self, temperature=self.temperature / scale[:, None])
+
+    def most_entropy(self) -> Tensor:
+        return self.legal.sum(-1).double().log()
 
     def uniform(self) -> Tensor:
         return self.legal / self.legal.sum(-1, keepdim=True, dtype=torch.float64)

@@ -1,7 +1,7 @@
 """Sort games by which players have a temperature, clear illegal payoffs, and choose tolerances."""
 
 from enum import IntFlag
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -48,6 +48,14 @@ class Prepared(NamedTuple):
     accurate_gap: Tensor
 
 
+class _Tempered(Protocol):
+    @property
+    def row_temperature(self) -> Tensor: ...
+
+    @property
+    def col_temperature(self) -> Tensor: ...
+
+
 class _Numbers(NamedTuple):
     """All that decides a game's route and its tolerance."""
 
@@ -91,9 +99,15 @@ def prepare(inputs: Inputs) -> tuple[Tensor, Prepared]:
     return route.masked_fill(~valid, INVALID), Prepared(inputs._replace(tol=tol), payoffs, extent, accurate)
 
 
-def routes(inputs: Inputs | _Numbers) -> Tensor:
+def routes(inputs: _Tempered) -> Tensor:
     row, col = inputs.row_temperature > 0, inputs.col_temperature > 0
     return Route.ROW_ENTROPIC.value * row + Route.COL_ENTROPIC.value * col
+
+
+def distance(prepared: Prepared, gap: Tensor) -> Tensor:
+    """From `t_row KL(row | row*) + t_col KL(col | col*) <= gap`, by Pinsker and Cauchy-Schwarz."""
+    softness = 1 / prepared.inputs.row_temperature + 1 / prepared.inputs.col_temperature
+    return torch.where(softness < INF, (2 * gap * softness).sqrt(), INF).detach()
 
 
 def read_players(inputs: Inputs, route: int) -> tuple[Player, Player]:

@@ -38,10 +38,7 @@ class NashGame(Game):
         rounded, actions = super().certify(attempt), attempt.row.shape[1] + attempt.col.shape[1]
         gap = rounded.upper - rounded.lower
         if not self.settings.double:
-            gap = (
-                exploitability(self.payoffs.matrix, self.players, attempt.row, attempt.col)
-                + rounded.allowance
-            )
+            gap = self._exploitability(attempt.row, attempt.col) + rounded.allowance
         tol = self.tol.add(rounded.allowance, alpha=4)
         size = self.payoffs.scale.add(rounded.allowance, alpha=1 / roundoff(actions))
         return rounded._replace(tol=tol.add(size, alpha=4 * unit(self.settings.dtype)), error=gap / tol)
@@ -91,6 +88,9 @@ class NashGame(Game):
     def _needs_no_pivots(self, attempt: Attempt) -> Tensor:
         """A search in float32 cannot tell."""
         return attempt.estimate * self.payoffs.scale < self.tol * self.settings.double
+
+    def _exploitability(self, row: Tensor, col: Tensor) -> Tensor:
+        return exploitability(self.payoffs.matrix, self.players, row, col)
 
     def _gap(self, row: Tensor, col: Tensor) -> Tensor:
         certificate = self._bound(row, col)

@@ -2,18 +2,16 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from ..._solve.batch import spanning
 from ..._solve.certificate import Outcome
 from ..._solve.certified import DOUBLE, Certified, Fused
-from ..._solve.numerics import INF
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named
 from .fused import pull_back_fused, solve_fused
 from .gradients import pull_back
-from .intake import Payoffs, Prepared, Route, legal_payoffs, prepare, read_players, routes
+from .intake import Payoffs, Prepared, Route, distance, legal_payoffs, prepare, read_players, routes
 from .nash import NashGame
 from .problem import Game, QuantalGame
 from .records import Cotangents, Inputs, Solution, Variant
@@ -46,12 +44,10 @@ class SolveGame(Certified[Inputs, Prepared, Solution]):
         kind = (
             Game if not route & Route.DEFAULT_TOL else NashGame if route == Route.DEFAULT_TOL else QuantalGame
         )
-        return kind.of(prepared, route, self.settings)
+        return kind.of(prepared, read_players(prepared.inputs, route), self.settings)
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
-        """From `t_row KL(row | row*) + t_col KL(col | col*) <= gap`, by Pinsker and Cauchy-Schwarz."""
-        softness = 1 / prepared.inputs.row_temperature + 1 / prepared.inputs.col_temperature
-        return torch.where(softness < INF, (2 * outcome.gap * softness).sqrt(), INF).detach()
+        return distance(prepared, outcome.gap)
 
     def backward_routes(self, inputs: Inputs) -> Tensor:
         return routes(inputs)

@@ -1,7 +1,7 @@
 """A game as the driver sees it."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ from ..._solve.tuning import (
     TOLERATED_GAP,
 )
 from .certifier import Player, certify_strategies
-from .intake import Payoffs, Prepared, read_players
+from .intake import Payoffs, Prepared
 from .newton import polish
 from .records import Solution
 from .search import Attempt, GameSearch
@@ -53,8 +53,9 @@ class Game(Problem[Attempt, Solution]):
     """Whether Newton's method has had its turn."""
 
     @classmethod
-    def of(cls, prepared: Prepared, route: int, settings: Settings) -> Self:
-        inputs, players = prepared.inputs, read_players(prepared.inputs, route)
+    def of(cls, prepared: Prepared, players: tuple[Player, Player], settings: Settings, **more: Any) -> Self:
+        """`more` are a subclass's fields."""
+        inputs = prepared.inputs
         # Rounding a strategy moves the gap in first order, or with two temperatures in second.
         resolution = unit(settings.dtype) ** (2 if _is_smooth(players) else 1) / 2 * prepared.extent
         init = inputs.init_row, inputs.init_col
@@ -67,6 +68,7 @@ class Game(Problem[Attempt, Solution]):
             resolution,
             prepared.accurate_gap,
             inputs.steps_taken,
+            **more,
         )
 
     def first_budget(self) -> int:

@@ -7,7 +7,7 @@ of the method then make up a proximal-point iteration.
 The kernels in `_kernels/*/game/` take the same steps, under the same names.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -88,6 +88,7 @@ class GameSearch:
     """At the start of this round."""
     progress: Progress
     best: Attempt
+    first_proximal = tuning.PROXIMAL_WEIGHT
 
     def __init__(
         self, matrix: Tensor, players: tuple[Player, Player], attempt: Attempt, settings: Settings
@@ -98,7 +99,7 @@ class GameSearch:
         self.interval = 1 if not self.adaptive else 5 if self.has_rounds else 8
         self.proximal, self.asked, self.answer = attempt.proximal[:, None], None, attempt.col
         solved = players if self.adaptive else _smoothed(players, attempt.goal)
-        self.sides = tuple(Side(p, c, self.proximal) for p, c in zip(solved, (attempt.row, attempt.col)))
+        self.sides = self._first_sides(solved, (attempt.row, attempt.col))
         self.state = self._start(attempt.row, attempt.col)
         self.weight = torch.full_like(self.proximal, tuning.FIRST_WEIGHT)
         if not self.adaptive:  # smoothness in the L1 norm
@@ -111,14 +112,14 @@ class GameSearch:
     @property
     def count(self) -> int:
         """Of the row player's actions."""
-        return self.matrix.shape[1]
+        return self.attempt.row.shape[1]
 
     def aggregate(self, dual: Tensor, point: Tensor, weight: Tensor) -> Tensor:
         self.asked, self.answer = point, self.sides[1].reply(point[:, self.count :], -1)
         return dual.lerp(self.answer, weight)
 
     def respond(self, dual: Tensor) -> Tensor:
-        return self._with_image(self.sides[0].reply(right_product(self.matrix, dual)))
+        return self._with_image(self.sides[0].reply(self._gains(dual)))
 
     def step(self) -> None:
         old, new = self.state, self.method.step(self, self.state, self.weight)
@@ -131,7 +132,7 @@ class GameSearch:
     def check(self) -> tuple[Attempt, Tensor]:
         n, col = self.count, self.state.dual
         row, losses = self.state.average[:, :n], self.state.average[:, n:]
-        strategies, gains = (row, col), (right_product(self.matrix, col), -losses)
+        strategies, gains = (row, col), (self._gains(col), -losses)
         gap = self._measure(strategies, gains)
         self.progress = self.progress.after(gap, self.interval)
         near_rounding = self.progress.least < tuning.GAME_STALL_ERROR * unit(self.matrix.dtype)
@@ -144,6 +145,15 @@ class GameSearch:
             self._start_round(ended, strategies, gains)
         best = self.best._replace(proximal=self.proximal[:, 0], stalled=stalled)
         return best, (best.estimate <= best.goal) | stalled
+
+    def _gains(self, col: Tensor) -> Tensor:
+        return right_product(self.matrix, col)
+
+    def _losses(self, row: Tensor) -> Tensor:
+        return left_product(row, self.matrix)
+
+    def _first_sides(self, players: tuple[Player, Player], strategies: Pair) -> tuple[Side, ...]:
+        return tuple(Side(player, centre, self.proximal) for player, centre in zip(players, strategies))
 
     def _is_covered(self, old: State, new: State) -> Tensor:
         """Whether the convergence proof covers a step."""
@@ -177,21 +187,22 @@ class GameSearch:
         factor = torch.where(
             ended & (self.round_gap < INF), torch.where(slow, 0.5, 1 + fast.double() / 2), 1.0
         )
-        least = gap.clamp(tuning.LEAST_PROXIMAL_WEIGHT, tuning.PROXIMAL_WEIGHT)
+        least = gap.clamp(tuning.LEAST_PROXIMAL_WEIGHT, self.first_proximal)
         proximal = where(ended, torch.maximum(self.proximal * factor[:, None], least[:, None]), self.proximal)
         weight = (self.weight * proximal / self.proximal).clamp(max=tuning.FIRST_WEIGHT)
         self.weight, self.proximal = where(ended, weight, self.weight), proximal
         self.round_gap = torch.where(ended, gap, self.round_gap)
 
     def _start_round(self, ended: Tensor, strategies: Pair, gains: Pair) -> None:
-        self.sides = tuple(
-            Side(side.player, where(ended, strategy, side.centre), self.proximal)
-            for side, strategy in zip(self.sides, strategies)
-        )
+        self.sides = self._recentred(ended, strategies, gains)
         fresh = self._begin(
             strategies[1], self._with_image(self.sides[0].reply(gains[0])), self.state.average
         )
         self.state = choose(ended, fresh, self.state)
+
+    def _recentred(self, ended: Tensor, strategies: Pair, gains: Pair) -> tuple[Side, ...]:
+        sides = zip(self.sides, strategies)
+        return tuple(Side(side.player, where(ended, own, side.centre), self.proximal) for side, own in sides)
 
     def _start(self, row: Tensor, col: Tensor) -> State:
         point = self._with_image(row)
@@ -203,13 +214,14 @@ class GameSearch:
         return state._replace(average=point) if self.adaptive else state  # keep what a warm start knows
 
     def _with_image(self, row: Tensor) -> Tensor:
-        return torch.cat([row, left_product(row, self.matrix)], -1)
+        return torch.cat([row, self._losses(row)], -1)
 
 
 def _smoothed(players: tuple[Player, Player], goal: Tensor) -> tuple[Player, Player]:
     """The paper's `alpha = eps / 2M`, where `M` bounds the entropy of the players that need it."""
-    most = sum(p.legal.sum(-1).double().log().clamp(min=0.5) for p in players if not p.entropic)
+    most = sum(p.most_entropy().clamp(min=0.5) for p in players if not p.entropic)
     first, second = (
-        p if p.entropic else Player(p.legal, (goal / (2 * most))[:, None], True) for p in players
+        p if p.entropic else replace(p, temperature=(goal / (2 * most))[:, None], entropic=True)
+        for p in players
     )
     return first, second

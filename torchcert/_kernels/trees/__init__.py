@@ -1,0 +1,40 @@
+"""Game trees on the CPU, in plain Numba: the search, and the sparse factors of Newton steps."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._solve import tuning
+from ..._solve.batch import expand
+from ..._solve.treeplex import SequenceForm, Treeplex
+from ..tasks import GameReport, GameTask
+from .threads import share_out
+
+
+def solve(
+    form: SequenceForm, entries: Tensor, row: Tensor, col: Tensor, task: GameTask
+) -> tuple[Tensor, Tensor, GameReport]:
+    """A whole search from two policies, on payoffs of unit range; returns the new ones."""
+    from . import search  # on first use, since it imports Numba
+
+    rows, cols = (
+        search.Tree(_array(_starts(tree)), _array(tree.parents), _array(places))
+        for tree, places in zip(form.trees, form.places)
+    )
+    rules = search.Rules(*(float(getattr(tuning, name.upper())) for name in search.Rules._fields))
+    row, col = (own.clone(memory_format=torch.contiguous_format) for own in (row, col))
+    reports = row.new_empty(len(row), len(GameReport._fields))
+    arrays = [_array(own) for own in (expand(entries, len(row)), torch.stack(task, 1), row, col, reports)]
+    share_out(lambda *own: search.solve(rows, cols, rules, *own), arrays, 100 * entries.shape[1])
+    return row, col, GameReport(*reports.unbind(1))
+
+
+def _starts(tree: Treeplex) -> Tensor:
+    """Each information set's first sequence, and the end of the last."""
+    return 1 + torch.searchsorted(tree.owners, torch.arange(len(tree.parents) + 1, device="cpu"))
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    """Numba tests a signed index for wrapping around."""
+    array = tensor.contiguous().numpy()
+    return array if tensor.is_floating_point() else array.astype(np.uint32)

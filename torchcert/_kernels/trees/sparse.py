@@ -1,0 +1,97 @@
+"""Symmetric systems that share a pattern, and can be eliminated in a given order without pivoting."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..compiling import COMPILED
+from .threads import share_out
+
+Solver = Callable[[Tensor], Tensor]
+
+_MOST_FILL, _MOST_OPERATIONS = 2**25, 2**33
+"""Of one sparse factor."""
+
+_MOST_DENSE = 4000
+
+_HELD_ENTRIES = 2**22
+"""Of all the factors that are held at once."""
+
+
+class Pattern:
+    """Entries at `(first, second)` and mirrored; those in one place add up. It solves densely."""
+
+    def __init__(self, first: Tensor, second: Tensor, size: int) -> None:
+        self.first, self.second, self.fill = first, second, size * size
+
+    @staticmethod
+    def of(first: Tensor, second: Tensor, order: Tensor) -> "Pattern | None":
+        """`None` if it is too large to factorise."""
+        if not COMPILED:
+            return Pattern(first, second, len(order)) if len(order) <= _MOST_DENSE else None
+        sparse = SparsePattern(first.cpu().numpy(), second.cpu().numpy(), order.numpy())
+        return sparse if sparse.fill <= _MOST_FILL and sparse.operations <= _MOST_OPERATIONS else None
+
+    @property
+    def instances_at_once(self) -> int:
+        return max(torch.get_num_threads(), _HELD_ENTRIES // self.fill)
+
+    def solver(self, diagonal: Tensor, values: Tensor) -> Solver:
+        matrix, size = torch.diag_embed(diagonal), diagonal.shape[1]
+        for places in (self.first * size + self.second, self.second * size + self.first):
+            matrix.flatten(1).index_add_(1, places, values)
+        scale = diagonal.abs().clamp(min=1.0).rsqrt()
+        factors = [
+            torch.linalg.lu_factor_ex(own)[:2] for own in matrix.mul_(scale[:, None]).mul_(scale[..., None])
+        ]
+
+        def solve(rhs: Tensor) -> Tensor:
+            columns = (scale * rhs)[..., None]
+            return scale * torch.stack(
+                [torch.linalg.lu_solve(*f, own)[:, 0] for f, own in zip(factors, columns)]
+            )
+
+        return solve
+
+
+class SparsePattern(Pattern):
+    """It solves on the host, and needs Numba."""
+
+    def __init__(self, first: np.ndarray, second: np.ndarray, order: np.ndarray) -> None:
+        from . import elimination
+
+        position = np.empty_like(order)
+        position[order] = np.arange(len(order))
+        rows, columns = (
+            np.maximum(position[first], position[second]),
+            np.minimum(position[first], position[second]),
+        )
+        sources = np.argsort(rows, kind="stable")
+        starts = np.searchsorted(rows[sources], np.arange(len(order) + 1))
+        self.matrix = elimination.Matrix(
+            *(own.astype(np.uint32) for own in (order, starts, columns[sources], sources))
+        )
+        self.shape = elimination.analyse(self.matrix, _MOST_FILL)
+        counts = np.diff(self.shape.column_starts.astype(np.int64))
+        self.fill, self.operations = int(counts.sum()) + len(order), int((counts * counts).sum())
+
+    def solver(self, diagonal: Tensor, values: Tensor) -> Solver:
+        from . import elimination
+
+        given = [own.cpu().contiguous().numpy() for own in (diagonal, values)]
+        factors = np.empty((len(diagonal), self.fill))
+        share_out(
+            lambda *own: elimination.factorise(self.matrix, self.shape, *own),
+            [*given, factors],
+            self.operations,
+        )
+
+        def solve(rhs: Tensor) -> Tensor:
+            found = rhs.to("cpu", copy=True, memory_format=torch.contiguous_format)
+            arrays = [*given, factors, found.numpy()]
+            share_out(lambda *own: elimination.solve(self.matrix, self.shape, *own), arrays, 8 * self.fill)
+            return found.to(rhs.device)
+
+        return solve

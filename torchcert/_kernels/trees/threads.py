@@ -1,0 +1,26 @@
+"""Run a kernel that frees the GIL on pieces of a batch, on as many threads as torch has."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+
+_PIECE = 2**19
+"""The operations that are worth handing to a thread. Ctrl-C is heard between pieces."""
+
+
+def share_out(kernel: Callable[..., None], arrays: Sequence[np.ndarray], operations: int) -> None:
+    """`arrays` have a row per instance, each of which takes about so many `operations`."""
+    step = max(1, _PIECE // max(operations, 1))
+    pieces = [[array[k : k + step] for array in arrays] for k in range(0, len(arrays[0]), step)]
+    if len(pieces) == 1 or torch.get_num_threads() == 1:
+        for piece in pieces:
+            kernel(*piece)
+        return
+    kernel(*(array[:0] for array in arrays))  # it compiles on the thread that knows whose call this is
+    pool = ThreadPoolExecutor(torch.get_num_threads())
+    try:
+        list(pool.map(lambda piece: kernel(*piece), pieces))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,185 @@
+"""Derivatives of a game tree's equilibrium; see docs/gradients.md."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._solve.batch import take
+from ..._solve.linear import conjugate_gradients, report_backward
+from ..._solve.numerics import dot, ratio, safe_log
+from ..._solve.settings import Settings
+from ..._solve.treeplex import SequenceForm, Span
+from ..game.intake import Payoffs
+from .certifier import Players, TreePlayer
+from .conditions import RIGID, Conditions, System
+from .records import Cotangents, Gradients, Solution
+
+_UNREACHED = 1e-20
+
+
+@dataclass(frozen=True)
+class _Side:
+    """A player's equilibrium, and the cotangents of its plan and its policy."""
+
+    player: TreePlayer
+    plan: Tensor
+    policy: Tensor
+    on_plan: Tensor
+    on_policy: Tensor
+
+    def jacobian(self, change: Tensor) -> Tensor:
+        """Of the soft reply's plan in the gains, which is symmetric."""
+        tree = self.player.tree
+        totals = tree.gather_up(change, lambda span, own: (span.of(self.policy) * own).sum(-1))
+        return self._spread(self.plan, totals)
+
+    def through_policy(self) -> Tensor:
+        """The policy's cotangent as one of the gains. It divides by no plan, which may have underflowed."""
+        return self._spread(self.policy, self.on_policy)
+
+    def on_plan_alone(self) -> Tensor:
+        """Both cotangents as one of the plan. A policy that is never used has no derivative."""
+        reach = self.player.tree.per_action(self.player.tree.set_sums(self.plan))
+        return self.on_plan + ratio(self._advantages(self.on_policy), reach * (reach > _UNREACHED))
+
+    def is_played(self, gains: Tensor) -> Tensor:
+        tree = self.player.tree
+        if self.player.entropic:
+            return self.plan > _UNREACHED
+        best = torch.zeros_like(gains)
+
+        def decide(span: Span, totals: Tensor) -> Tensor:
+            span.of(best)[:] = value = totals.amax(-1, keepdim=True)
+            return value[..., 0]
+
+        totals = tree.gather_up(gains, decide)
+        return self.plan > best - totals
+
+    def _advantages(self, values: Tensor) -> Tensor:
+        tree = self.player.tree
+        centred = values - tree.per_action(tree.set_sums(self.policy * values))
+        return torch.nn.functional.pad(centred[:, 1:], (1, 0))
+
+    def _spread(self, weights: Tensor, values: Tensor) -> Tensor:
+        sources = weights * self._advantages(values) / self.player.temperature
+        return self.player.tree.spread_down(self.policy, sources)
+
+
+def pull_back(
+    form: SequenceForm,
+    payoffs: Payoffs,
+    players: Players,
+    solution: Solution,
+    cotangents: Cotangents,
+    settings: Settings,
+) -> Gradients:
+    """Gradients for instances on one route."""
+    policies = [p.strategy(own) for p, own in zip(players, (solution.row_policy, solution.col_policy))]
+    row, col = plans = [tree.spread_down(policy) for tree, policy in zip(form.trees, policies)]
+    on_value, on_row, on_col, *on_policies = (
+        torch.zeros_like(like) if seed is None else seed.double()
+        for seed, like in zip(cotangents, (row[:, 0], row, col, *policies))
+    )
+    # The gradient in the payoffs is that of `towards_row^T A col + row^T A towards_col`.
+    towards_row, towards_col = on_value[:, None] * row, torch.zeros_like(col)
+    if cotangents.exploitability is not None:
+        entries, weight = (
+            form.chance * payoffs.matrix[:, 0].double(),
+            cotangents.exploitability.double()[:, None],
+        )
+        best_row = weight * _best_plan(players[0], form.product(entries, col, 0))
+        best_col = weight * _best_plan(players[1], -form.product(entries, row, 1))
+        on_row, on_col = (
+            on_row - form.product(entries, best_col, 0),
+            on_col + form.product(entries, best_row, 1),
+        )
+    else:
+        best_row, best_col = torch.zeros_like(row), torch.zeros_like(col)
+    if any(seed is not None for seed in cotangents._replace(value=None)):
+        unit_players = [player.scaled(payoffs.scale) for player in players]
+        sides = [_Side(*parts) for parts in zip(unit_players, plans, policies, (on_row, on_col), on_policies)]
+        adjoint = _smooth_adjoint if all(player.entropic for player in players) else _support_adjoint
+        alpha, beta = adjoint(form, payoffs.unit_range(torch.float64)[:, 0], sides, settings)
+        towards_row, towards_col = (
+            towards_row + alpha / payoffs.scale[:, None],
+            -beta / payoffs.scale[:, None],
+        )
+    return Gradients(
+        form.outer(towards_row + best_row, col) + form.outer(row, towards_col - best_col),
+        row_temperature=-dot(towards_row, safe_log(policies[0])),
+        col_temperature=dot(towards_col + on_value[:, None] * col, safe_log(policies[1])),
+    )
+
+
+def _best_plan(player: TreePlayer, gains: Tensor) -> Tensor:
+    policy = torch.ones_like(gains)
+
+    def decide(span: Span, totals: Tensor) -> Tensor:
+        value, action = totals.max(-1, keepdim=True)
+        span.of(policy).zero_().scatter_(-1, action, 1.0)
+        return value[..., 0]
+
+    player.tree.gather_up(gains, decide)
+    return player.tree.spread_down(policy)
+
+
+def _smooth_adjoint(
+    form: SequenceForm, payoffs: Tensor, sides: Sequence[_Side], settings: Settings
+) -> tuple[Tensor, Tensor]:
+    """Solve `alpha = J_row (on_row - A beta)` and `beta = J_col (on_col + A^T alpha)`, with the policies."""
+    (rows, cols), entries = sides, form.chance * payoffs
+    direct_row, direct_col = rows.through_policy(), cols.through_policy() + cols.jacobian(cols.on_plan)
+
+    def answer(alpha: Tensor) -> Tensor:
+        return cols.jacobian(form.product(entries, alpha, 1))
+
+    rest = conjugate_gradients(
+        lambda direction, preimage: preimage + form.product(entries, answer(direction), 0),
+        rows.on_plan - form.product(entries, direct_col + answer(direct_row), 0),
+        rows.jacobian,
+        settings._replace(double=True),
+    )
+    return direct_row + rest, direct_col + answer(direct_row + rest)
+
+
+def _support_adjoint(
+    form: SequenceForm, payoffs: Tensor, sides: Sequence[_Side], settings: Settings
+) -> tuple[Tensor, Tensor]:
+    conditions, size = Conditions(form), len(sides[0].plan)
+    if conditions.pattern is None:
+        raise NotImplementedError(
+            f"{settings.layer}: this tree is too large to differentiate its strategies at temperature 0. Use "
+            "a temperature above 0, or differentiate only `value`."
+        )
+    step = conditions.pattern.instances_at_once
+    parts = (take((payoffs, tuple(sides)), slice(k, k + step)) for k in range(0, size, step))
+    adjoint = torch.cat([_least_adjoint(conditions, *part) for part in parts])
+    report_backward(
+        ~adjoint.isfinite().all(-1) & torch.cat([s.on_plan_alone() for s in sides], 1).isfinite().all(-1),
+        settings,
+    )
+    alpha, beta = adjoint.split([tree.size for tree in form.trees], 1)
+    return -alpha, beta
+
+
+def _least_adjoint(conditions: Conditions, payoffs: Tensor, sides: Sequence[_Side]) -> Tensor:
+    """Where equilibria are not unique there is no derivative, and this leaves those directions out."""
+    form, count = conditions.form, conditions.sequences
+    system, entries = System(conditions, payoffs, len(sides[0].plan)), form.chance * payoffs
+    gains = form.product(entries, sides[1].plan, 0), -form.product(entries, sides[0].plan, 1)
+    is_played = torch.cat([side.is_played(own) for side, own in zip(sides, gains)], 1)
+    temperature = torch.cat([side.player.temperature.expand_as(side.plan) for side in sides], 1)
+    curvature = system.curvature(torch.cat([side.plan for side in sides], 1), temperature)
+    solve = system.solver(curvature.masked_fill(~is_played, RIGID))
+
+    def damping(unknowns: Tensor) -> Tensor:
+        return system.padded(system.damping * unknowns[:, :count])
+
+    cotangent = torch.cat([side.on_plan_alone() for side in sides], 1)
+    rhs = torch.nn.functional.pad(cotangent, (0, conditions.size - count))
+    for _ in range(2):  # in a direction that nothing but the damping holds, it takes the whole force
+        rhs = rhs - damping(solve(rhs))
+    adjoint = solve(rhs)
+    return (adjoint - solve(damping(adjoint)))[:, :count] * is_played

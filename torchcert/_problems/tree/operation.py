@@ -1,0 +1,90 @@
+"""A game tree as one differentiable operation."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._solve.certificate import Outcome
+from ..._solve.certified import Certified
+from ..._solve.driver import Problem
+from ..._solve.operation import Field, Layout
+from ..._solve.records import Tensors, named
+from ..._solve.treeplex import SequenceForm
+from ..game import intake, records
+from ..game.intake import Route
+from .certifier import Players, TreePlayer
+from .gradients import pull_back
+from .problem import NashTreeGame, QuantalTreeGame, TreeGame
+from .records import Cotangents, Inputs, Solution, Variant
+
+
+class Prepared(NamedTuple):
+    game: intake.Prepared
+    """Of a matrix with one row, which holds the leaves' payoffs."""
+    form: SequenceForm
+
+    def players(self, route: int) -> Players:
+        rows, cols = (
+            TreePlayer(own.legal[:, :1].expand(-1, tree.size), own.temperature, own.entropic, tree)
+            for own, tree in zip(intake.read_players(self.game.inputs, route), self.form.trees)
+        )
+        return rows, cols
+
+
+class SolveTree(Certified[Inputs, Prepared, Solution]):
+    variant_type, inputs_type, solution_type, cotangents_type = Variant, Inputs, Solution, Cotangents
+    valid_input = "payoffs must be finite and under 1e150, and temperature must be finite and at least 0"
+
+    def solution_layout(self, inputs: Inputs) -> Layout:
+        dtype = self.settings.dtype
+        row, col = (Field(dtype, (own.shape[1] + 1,)) for own in (inputs.row_owners, inputs.col_owners))
+        return {"row": row, "col": col, "row_policy": row, "col_policy": col, "exploitability": Field(dtype)}
+
+    def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
+        options = inputs.row_temperature, inputs.col_temperature, inputs.tol
+        routes, game = intake.prepare(
+            records.Inputs(
+                inputs.payoffs[:, None], *options, init_row=inputs.init_row, init_col=inputs.init_col
+            )
+        )
+        # Proximal weights and damping follow the payoffs' sizes, which no outlier may shift.
+        ordered = inputs.payoffs.detach().sort(-1).values
+        median = ordered[:, (ordered.shape[1] - 1) // 2].double()
+        is_ordinary = (median - game.payoffs.centre).abs() <= game.payoffs.scale
+        payoffs = game.payoffs._replace(centre=torch.where(is_ordinary, median, game.payoffs.centre))
+        return routes, Prepared(game._replace(payoffs=payoffs), inputs.form(self.variant))
+
+    def problem(self, prepared: Prepared, route: int) -> Problem[Any, Any]:
+        is_default = route & Route.DEFAULT_TOL
+        kind = TreeGame if not is_default else NashTreeGame if route == Route.DEFAULT_TOL else QuantalTreeGame
+        return kind.of(
+            prepared.game,
+            prepared.players(route),
+            self.settings,
+            form=prepared.form,
+            roundings=self.variant.roundings,
+        )
+
+    def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
+        return intake.distance(prepared.game, outcome.gap)
+
+    def backward_routes(self, inputs: Inputs) -> Tensor:
+        return intake.routes(inputs)
+
+    def implicit(
+        self,
+        inputs: Inputs,
+        outcome: Outcome[Solution],
+        cotangents: Cotangents,
+        route: int,
+        wanted: Sequence[str],
+    ) -> Tensors:
+        prepared = self.prepare(inputs._replace(tol=outcome.tol, init_row=None, init_col=None))[1]
+        players = prepared.players(route)
+        return named(
+            pull_back(
+                prepared.form, prepared.game.payoffs, players, outcome.solution, cotangents, self.settings
+            )
+        )

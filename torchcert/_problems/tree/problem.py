@@ -1,0 +1,158 @@
+"""A game tree as the driver sees it. Goals, retries and default tolerances are the matrix game's."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _kernels
+from ..._kernels import trees
+from ..._kernels.tasks import GameTask
+from ..._solve import tuning
+from ..._solve.batch import take
+from ..._solve.certificate import Certificate
+from ..._solve.search import MethodSearch
+from ..._solve.treeplex import SequenceForm
+from ..game.nash import NashGame
+from ..game.problem import Game, QuantalGame
+from ..game.search import Attempt
+from .certifier import Players, certify_policies
+from .conditions import Conditions, System
+from .newton import Policies, polish
+from .replies import EntropicSide
+from .search import TreeSearch
+
+_TORCH_BUDGET, _KERNEL_BUDGET = 100, 1000
+"""The steps that cost about as much as following the central path."""
+
+_EXACT_BUDGET = 8
+"""An exact equilibrium nearly always takes the path, which can use no start. Only a warm start need not."""
+
+_EXACT_GAP = 1e-13
+"""Over the payoffs' range."""
+
+_POLICY_GAP = 1e-3
+"""Of the gap that makes plans accurate: policies count as much at sets that are seldom reached."""
+
+_SELDOM = 1e-4
+
+
+@dataclass(frozen=True)
+class TreeGame(Game):
+    """Its `payoffs` are a matrix of one row, with an entry per leaf."""
+
+    players: Players
+    _: KW_ONLY
+    form: SequenceForm
+    roundings: int
+
+    def first_budget(self) -> int:
+        return _KERNEL_BUDGET if self._has_kernel() else _TORCH_BUDGET
+
+    def first_attempt(self) -> Attempt:
+        attempt = super().first_attempt()
+        if self.init[0] is None and any(player.entropic for player in self.players):
+            sides = zip(self.players, (attempt.row, attempt.col))
+            row, col = (
+                EntropicSide(p).decide(torch.zeros_like(x)).policy if p.entropic else x for p, x in sides
+            )
+            attempt = attempt._replace(row=row, col=col)
+        proximal = torch.full_like(attempt.proximal, tuning.TREE_PROXIMAL_WEIGHT)
+        return attempt._replace(proximal=proximal, double=torch.ones_like(attempt.double))
+
+    def method_search(self, attempt: Attempt) -> MethodSearch[Attempt]:
+        return TreeSearch(
+            self.form, self.payoffs.unit_range(torch.float64), self._unit_players(), attempt, self.settings
+        )
+
+    def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
+        if not self._has_kernel():
+            return None
+        rows, cols = self._unit_players()
+        task = GameTask(
+            rows.temperature[:, 0], cols.temperature[:, 0], attempt.goal, attempt.proximal, budget
+        )
+        entries = self.form.chance * self._unit_payoffs()
+        row, col, (estimate, proximal, stalled, steps) = trees.solve(
+            self.form, entries, attempt.row, attempt.col, task
+        )
+        return Attempt(row, col, attempt.goal, estimate, proximal, stalled > 0, attempt.double), steps.long()
+
+    def settle(self, attempt: Attempt) -> Certificate[Any]:
+        return self.certify(attempt)
+
+    def _bound(self, row: Tensor, col: Tensor) -> Certificate[Any]:
+        policies = self.players[0].strategy(row), self.players[1].strategy(col)
+        return certify_policies(self.form, self.payoffs.matrix[:, 0], self.players, policies, self.roundings)
+
+    def _exploitability(self, row: Tensor, col: Tensor) -> Tensor:
+        return self._bound(row, col).solution.exploitability
+
+    def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> Policies:
+        """Once, since the path does not depend on where the search has got to."""
+        if (
+            self.polished
+            or not self.settings.adaptive
+            or (conditions := Conditions(self.form)).pattern is None
+        ):
+            return row, col
+        step = conditions.pattern.instances_at_once
+        parts = (take((self, row, col, goal), slice(k, k + step)) for k in range(0, len(row), step))
+        rows, cols = zip(*(part._follow_path(conditions, *rest) for part, *rest in parts))
+        return torch.cat(rows), torch.cat(cols)
+
+    def _follow_path(self, conditions: Conditions, row: Tensor, col: Tensor, goal: Tensor) -> Policies:
+        payoffs, players = self._unit_payoffs(), self._unit_players()
+
+        def gap(policies: Policies) -> Tensor:
+            bounds = certify_policies(self.form, payoffs, players, policies, self.roundings)
+            return bounds.upper - bounds.lower - bounds.allowance
+
+        return polish(
+            System(conditions, payoffs, len(row)), players, (row, col), gap, goal.clamp(min=_EXACT_GAP)
+        )
+
+    def _unit_payoffs(self) -> Tensor:
+        return self.payoffs.unit_range(torch.float64)[:, 0]
+
+    def _unit_players(self) -> Players:
+        return self.players[0].scaled(self.payoffs.scale), self.players[1].scaled(self.payoffs.scale)
+
+    def _has_kernel(self) -> bool:
+        is_cpu = self.tol.device.type == "cpu"
+        return (
+            self.settings.fused
+            and is_cpu
+            and _kernels.load(self.settings.backend, self.tol.device) is not None
+        )
+
+
+@dataclass(frozen=True)
+class NashTreeGame(TreeGame, NashGame):
+    def first_budget(self) -> int:
+        return (
+            _EXACT_BUDGET if self.settings.may_finish and self.settings.is_tuned else super().first_budget()
+        )
+
+    def first_attempt(self) -> Attempt:
+        attempt = super().first_attempt()
+        goal = torch.full_like(attempt.goal, _EXACT_GAP)
+        return attempt._replace(goal=goal, estimate=goal)
+
+
+@dataclass(frozen=True)
+class QuantalTreeGame(TreeGame, QuantalGame):
+    def certify(self, attempt: Attempt) -> Certificate[Any]:
+        """The gap says nothing of a set that is seldom reached, so there the policy becomes the reply."""
+        entries, policies = self.form.chance * self._unit_payoffs(), [attempt.row, attempt.col]
+        plans = [tree.spread_down(policy) for tree, policy in zip(self.form.trees, policies)]
+        for k, player in enumerate(self._unit_players()):
+            if player.entropic:
+                reply = EntropicSide(player).decide((1 - 2 * k) * self.form.product(entries, plans[1 - k], k))
+                is_seldom = player.tree.per_action(player.tree.set_sums(plans[k])) < _SELDOM
+                policies[k] = torch.where(is_seldom, reply.policy, policies[k])
+        return super().certify(attempt._replace(row=policies[0], col=policies[1]))
+
+    def _first_goal(self) -> Tensor:
+        return _POLICY_GAP * self.accurate_gap

@@ -1,0 +1,144 @@
+"""Two-player constant-sum games on a tree."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from .._problems.tree.operation import SolveTree
+from .._problems.tree.records import Inputs, Variant
+from ..methods import State
+from ..result import _register
+from ..trees import GameTree
+from ._arguments import Arguments
+from .base import Options, Stored
+from .game import GameResult, _TemperedLayer
+
+__all__ = ["ExtensiveGame", "ExtensiveGameResult"]
+
+
+@_register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ExtensiveGameResult(GameResult):
+    """A `Result` whose `distance` bounds the two plans' largest errors, added up and doubled.
+
+    - `row_policy`, `col_policy`: the probability of each of `tree.actions(player)` at its information set.
+    - `row`, `col`: the realisation plans: 1, and then each action's probability times those of the player's
+      own earlier actions.
+    - `exploitability`: what both players' best replies would gain, whatever the temperature (NashConv).
+    """
+
+    row_policy: Tensor
+    col_policy: Tensor
+
+
+class ExtensiveGame(_TemperedLayer):
+    """The equilibrium of a `GameTree`, whose player 0 has the rows and maximises.
+
+    - `temperature`: a number or tensor, or a pair. 0 gives a Nash equilibrium. Above 0, each player also
+      earns it times the entropy of every decision, weighted by the player's own chance of getting there. That
+      gives the logit equilibrium of the reduced normal form.
+    """
+
+    _shown = ("tree", "temperature")
+    _input_ranks = (1,)
+    tree: GameTree
+    _home: Tensor
+
+    def __init__(self, tree: GameTree, temperature: Any = 0.0, **options: Unpack[Options]) -> None:
+        super().__init__(temperature, **options)
+        self._configure(tree=tree)
+        self.register_buffer("_home", torch.empty(0), persistent=False)  # the device of a call without inputs
+
+    def _option(self, name: str, value: Any) -> Stored | None:
+        if name == "tree" and not isinstance(value, GameTree):
+            raise TypeError(
+                f"tree must be a GameTree, not {type(value).__name__}; use GameTree(root), "
+                "GameTree.from_openspiel or GameTree.from_gambit."
+            )
+        return {name: value} if name == "tree" else super()._option(name, value)
+
+    def forward(self, payoffs: Any = None, *, init: Any = None) -> ExtensiveGameResult:
+        """Solve for player 0's `payoffs`, of shape `(..., leaves)`; by default the tree's own.
+
+        `init` is anything that `certify` takes.
+        """
+        arguments, inputs = self._read(payoffs)
+        if init is not None:
+            row, col = self._read_policies(arguments, "init", init)
+            inputs = inputs._replace(init_row=row.detach(), init_col=col.detach())
+        return self._run(arguments, inputs, certify=False)
+
+    def certify(self, payoffs: Any = None, *, candidate: Any) -> ExtensiveGameResult:
+        """Bound the value from a `candidate`, with no solve.
+
+        That is a result, a table like `tree.policy`'s, an OpenSpiel `TabularPolicy`, or a pair with a
+        policy, a plan or a table for each player. Weights are made non-negative and normalised at each
+        information set first. `gap`, `lower` and `upper` are differentiable in them.
+        """
+        arguments, inputs = self._read(payoffs)
+        row, col = self._read_policies(arguments, "candidate", candidate)
+        return self._run(arguments, inputs._replace(init_row=row, init_col=col), certify=True)
+
+    def states(self, payoffs: Any = None) -> Iterator[State]:
+        """The method's states, without end, as for a `ZeroSumGame` whose strategies are the plans."""
+        arguments, inputs = self._read(payoffs)
+        return self._operation(arguments, certify=False).states(arguments.flat(inputs, SolveTree.ranks))
+
+    def _read(self, payoffs: Any) -> tuple[Arguments, Inputs]:
+        arguments, tree, (rows, cols) = Arguments(), self.tree, self.tree._sides
+        given = tree.payoffs.to(self._home.device) if payoffs is None else payoffs
+        leaves = arguments.read("payoffs", given, (len(tree.chance),))
+        arrays = tree.chance, rows.parents, rows.owners, rows.places, cols.parents, cols.owners, cols.places
+        return arguments, Inputs(
+            arguments.widened(leaves),
+            arguments.scalar("temperature", self.row_temperature),
+            arguments.scalar("temperature", self.col_temperature),
+            self._tolerance(arguments),
+            *[array.to(leaves.device)[None] for array in arrays],
+        )
+
+    def _read_policies(self, arguments: Arguments, name: str, given: Any) -> tuple[Tensor, Tensor]:
+        if isinstance(given, ExtensiveGameResult):
+            given = given.row_policy, given.col_policy
+        elif isinstance(given, Mapping) or hasattr(given, "to_dict"):
+            given = [given if isinstance(given, Mapping) else given.to_dict()] * len(self.tree._players(None))
+        if not isinstance(given, (tuple, list)) or len(given) != 2:
+            raise TypeError(
+                f"{name} must be an earlier result, a table of policies or a pair (row_policy, col_policy), "
+                f"not {type(given).__name__}."
+            )
+        return self._read_policy(arguments, name, given[0], 0), self._read_policy(
+            arguments, name, given[1], 1
+        )
+
+    def _read_policy(self, arguments: Arguments, name: str, given: Any, player: int) -> Tensor:
+        """With the empty sequence."""
+        if isinstance(given, Mapping):
+            given = self.tree._read_policy(name, given, player).to(arguments.device)
+        name, count = f"{name}'s {('row', 'col')[player]}_policy", len(self.tree._sides[player].owners)
+        weights = arguments.hold(name, given, data=False)
+        if weights.dim() == 0 or weights.shape[-1] not in (count, count + 1):
+            raise ValueError(
+                f"{name} must have shape (..., {count}), or (..., {count + 1}) for a plan, "
+                f"not {tuple(weights.shape)}."
+            )
+        arguments.broadcast(name, tuple(weights.shape[:-1]))
+        return torch.nn.functional.pad(weights.double(), (count + 1 - weights.shape[-1], 0), value=1.0)
+
+    def _operation(self, arguments: Arguments, *, certify: bool) -> SolveTree:
+        rows, cols = self.tree._sides
+        return SolveTree(
+            self._settings(arguments, certify),
+            Variant(certify, rows.blocks, cols.blocks, self.tree._roundings),
+        )
+
+    def _run(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> ExtensiveGameResult:
+        outcome = self._solve(self._operation(arguments, certify=certify), arguments, inputs)
+        row, col, row_policy, col_policy, exploitability = outcome.solution
+        policies = {"row_policy": row_policy[..., 1:], "col_policy": col_policy[..., 1:]}
+        return self._result(
+            ExtensiveGameResult, outcome, certify, row=row, col=col, exploitability=exploitability, **policies
+        )

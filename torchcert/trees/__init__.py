@@ -1,0 +1,6 @@
+"""Game trees, from plain Python, OpenSpiel or Gambit."""
+
+from .nodes import Chance, Decision
+from .tree import GameTree
+
+__all__ = ["Chance", "Decision", "GameTree"]

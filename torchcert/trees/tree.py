@@ -1,0 +1,149 @@
+"""A game tree as arrays, and the names of their entries."""
+
+import collections
+import itertools
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from . import sources
+from .walk import Infoset, Sequence, Walk
+
+_MAX_NODES = 2_000_000
+
+
+class _Side(NamedTuple):
+    """One player's part of the sequence form; see `Treeplex`."""
+
+    infosets: tuple[tuple[Hashable, tuple[Hashable, ...]], ...]
+    """The name and the actions of each."""
+    blocks: tuple[tuple[int, int, int], ...]
+    parents: Tensor
+    owners: Tensor
+    places: Tensor
+    """The sequence of each leaf."""
+
+
+class GameTree:
+    """A two-player, constant-sum game with perfect recall, from a tree of `Decision` and `Chance` nodes.
+
+    A leaf is player 0's payoff, or a pair of both players'. A tree of over `max_nodes` nodes is refused.
+
+    - `payoffs`: player 0's at each leaf, in float64. The leaves are in depth-first order.
+    - `chance`: the product of the random moves' probabilities on the way to each leaf.
+    """
+
+    payoffs: Tensor
+    chance: Tensor
+
+    def __init__(self, root: Any, *, max_nodes: int = _MAX_NODES) -> None:
+        source = root if isinstance(root, sources.Source) else sources.Source(root, lambda node: node)
+        walk = Walk.over(*source, max_nodes)
+        rows, cols, chance, payoffs = zip(*walk.leaves)
+        self.chance, self.payoffs = (_tensor(own, torch.float64) for own in (chance, payoffs))
+        self._sides = (
+            _side(list(walk.infosets[0].values()), rows),
+            _side(list(walk.infosets[1].values()), cols),
+        )
+        self._roundings = 4 * walk.depth + sum(map(_roundings, self._sides))
+
+    @classmethod
+    def from_openspiel(cls, game: Any, *, max_nodes: int = _MAX_NODES) -> Self:
+        """From an OpenSpiel game or its name, with its information-state strings and action ids.
+
+        Simultaneous moves are taken in turn, as by `pyspiel.convert_to_turn_based`. Needs the extra
+        `openspiel`.
+        """
+        return cls(sources.openspiel(game), max_nodes=max_nodes)
+
+    @classmethod
+    def from_gambit(cls, game: Any, *, max_nodes: int = _MAX_NODES) -> Self:
+        """From a pygambit game or the path of an .efg file. Needs the extra `gambit`.
+
+        A set is named by the moves that lead to its first node. Before pygambit 17 it goes by its label, and
+        where labels are missing or repeated, by `(player, number)`.
+        """
+        return cls(sources.gambit(game), max_nodes=max_nodes)
+
+    def actions(self, player: int) -> list[tuple[Hashable, Hashable]]:
+        """The `(information set, action)` of each entry of a player's policy. A plan starts with a 1."""
+        return [(name, action) for name, actions in self._side(player).infosets for action in actions]
+
+    def policy(self, result: Any, player: int | None = None) -> dict[Hashable, dict[Hashable, float]]:
+        """One instance's `{information set: {action: probability}}`, for one player or for both."""
+        if not hasattr(result, "row_policy"):
+            raise TypeError(f"result must come from an ExtensiveGame, and not be a {type(result).__name__}.")
+        table: dict[Hashable, dict[Hashable, float]] = {}
+        for own in self._players(player):
+            policy, infosets = (result.row_policy, result.col_policy)[own], self._side(own).infosets
+            if policy.shape != self._side(own).owners.shape:
+                raise ValueError(
+                    f"result must be one instance on this tree, but has a policy of shape "
+                    f"{tuple(policy.shape)}; select from a batch with result[index]."
+                )
+            probabilities = iter(policy.tolist())
+            table |= {name: dict(zip(actions, probabilities)) for name, actions in infosets}
+        return table
+
+    def __repr__(self) -> str:
+        rows, cols = (len(side.owners) + 1 for side in self._sides)
+        return f"GameTree({len(self.payoffs):,} leaves, {rows:,} x {cols:,} sequences)"
+
+    def _read_policy(self, name: str, table: Mapping[Hashable, Any], player: int) -> Tensor:
+        """The inverse of `policy`. An action that is left out has probability 0."""
+        probabilities = []
+        for infoset, actions in self._side(player).infosets:
+            if infoset not in table:
+                raise ValueError(f"{name} has no entry for the information set {infoset!r}; give every one.")
+            given = dict(table[infoset])
+            if illegal := [action for action, share in given.items() if share and action not in actions]:
+                raise ValueError(f"{name} plays {illegal} at {infoset!r}, whose actions are {list(actions)}.")
+            probabilities += [float(given.get(action, 0.0)) for action in actions]
+        return _tensor(probabilities, torch.float64)
+
+    def _players(self, player: int | None) -> tuple[int, ...]:
+        """Those whom one table is about."""
+        if player is not None:
+            return (player,)
+        rows, cols = (dict(side.infosets) for side in self._sides)
+        if shared := [name for name in rows if name in cols]:
+            raise ValueError(f"Both players have an information set {shared[0]!r}; use one table per player.")
+        return 0, 1
+
+    def _side(self, player: int) -> _Side:
+        if player not in (0, 1):
+            raise ValueError(f"player must be 0 or 1, not {player!r}.")
+        return self._sides[player]
+
+
+def _side(infosets: list[Infoset], places: tuple[Sequence | None, ...]) -> _Side:
+    infosets.sort(key=lambda own: (own.depth, len(own.actions)))
+    firsts = dict(zip(infosets, itertools.accumulate((len(own.actions) for own in infosets), initial=1)))
+    counts = collections.Counter((own.depth, len(own.actions)) for own in infosets)
+
+    def indices(sequences: Any) -> Tensor:
+        return _tensor(
+            [0 if own is None else firsts[own.infoset] + own.action for own in sequences], torch.int64
+        )
+
+    return _Side(
+        tuple((own.name, own.actions) for own in infosets),
+        tuple((depth, count, width) for (depth, width), count in counts.items()),
+        indices(own.parent for own in infosets),
+        _tensor([k for k, own in enumerate(infosets) for _ in own.actions], torch.int64),
+        indices(places),
+    )
+
+
+def _roundings(side: _Side) -> int:
+    """The most in a plan's entry and in a sum over a sequence's leaves and information sets, together."""
+    widest = {depth: width for depth, _, width in side.blocks}
+    most_terms = int(torch.cat([side.places, side.parents]).bincount().max())
+    return most_terms + sum(width + 2 for width in widest.values())
+
+
+def _tensor(values: Any, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):  # a tree outlives the call that reads it
+        return torch.tensor(values, dtype=dtype, device="cpu")
