@@ -36,11 +36,14 @@ _ROTATION = [
     "transport",
     "game",
     "game",
+    "tree",
     "market",
     "practice",
     "practice",
     "practice",
 ]
+"""Of odd length, so that each family gets both ordinary and extreme seeds."""
+
 _BATCH, _LONG_BATCH, _SMALL_BATCH = 700, 100, 4
 _STRUCTURED_BATCH = 100
 _HANG_SECONDS = 600

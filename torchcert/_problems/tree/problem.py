@@ -79,6 +79,12 @@ class TreeGame(Game):
         )
         return Attempt(row, col, attempt.goal, estimate, proximal, stalled > 0, attempt.double), steps.long()
 
+    def certify(self, attempt: Attempt) -> Certificate[Any]:
+        """Rounding the normalised policies again would not give those that the bounds are of."""
+        certificate, dtype = super().certify(attempt), self.settings.dtype
+        policies = {"row_policy": attempt.row.to(dtype), "col_policy": attempt.col.to(dtype)}
+        return certificate._replace(solution=certificate.solution._replace(**policies))
+
     def settle(self, attempt: Attempt) -> Certificate[Any]:
         return self.certify(attempt)
 
