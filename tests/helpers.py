@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 
+WHOLE_GRAPHS = torch.__version__ >= "2.9"
 ROOT = Path(__file__).parents[1]
 
 

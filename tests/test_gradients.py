@@ -157,10 +157,16 @@ def test_market(exact, boxed, penalised):
             "price_bounds": (lowest + 0.5, 9.0) if boxed else None,
             "penalty": 0.3 * smoothing if penalised else 0,
         }
-        r = tc.FisherMarket(
-            0 if exact else 0.3 * smoothing, tol=1e-10 if exact else 1e-12, on_fail="ignore", **options
-        )(values, budgets, supplies)
-        return r.value, r.prices, r.allocation
+
+        def solved(tol):
+            layer = tc.FisherMarket(0 if exact else 0.3 * smoothing, tol=tol, on_fail="ignore", **options)
+            r = layer(values, budgets, supplies)
+            return r.value, r.prices, r.allocation
+
+        if not exact:
+            return solved(1e-12)
+        # A gap of 1e-10 leaves 1e-5 in the prices, so the differences are those of the finished solution.
+        return tuple(own + (best - own).detach() for own, best in zip(solved(1e-10), solved(None)))
 
     gradcheck(
         outputs,

@@ -8,7 +8,7 @@ from torch import nn
 
 import torchcert as tc
 
-from .helpers import close, rand
+from .helpers import WHOLE_GRAPHS, close, rand
 from .zoo import ZOO, quadratic
 
 
@@ -162,4 +162,7 @@ def test_an_option_can_be_assigned_in_compiled_code():
         return layer(cost).plan
 
     torch.compiler.reset()
-    close(torch.compile(cooled, fullgraph=True, backend="aot_eager")(cost), tc.EntropicOT(0.25)(cost).plan)
+    close(
+        torch.compile(cooled, fullgraph=WHOLE_GRAPHS, backend="aot_eager")(cost),
+        tc.EntropicOT(0.25)(cost).plan,
+    )

@@ -51,6 +51,8 @@ def test_results(path, device):
 def test_exported_programs(path, device):
     if device != "cpu":
         pytest.skip("the programs were exported for the CPU")
+    if torch.__version__ < "2.9":
+        pytest.skip("this torch cannot read the archives of later ones")
     stored = torch.load(path, weights_only=False)
     for program, value, gradient in stored["programs"].values():
         data = stored["data"].clone().requires_grad_()

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchcert as tc
 
-from .helpers import close, python, rand
+from .helpers import WHOLE_GRAPHS, close, python, rand
 from .zoo import ZOO
 
 every_layer = pytest.mark.parametrize("name", ZOO)
@@ -42,7 +42,7 @@ def value_and_gradient(function, data):
 def test_compile(name):
     torch.compiler.reset()
     loss, data = Loss(name), sample(2)
-    compiled = torch.compile(loss, fullgraph=name != "convex", backend="aot_eager")
+    compiled = torch.compile(loss, fullgraph=WHOLE_GRAPHS and name != "convex", backend="aot_eager")
     close(value_and_gradient(compiled, data), value_and_gradient(loss, data), 1e-10)
 
 
@@ -50,7 +50,7 @@ def test_compile(name):
 def test_compile_with_inductor_and_changing_batches():
     torch.compiler.reset()
     loss = Loss("transport")
-    compiled = torch.compile(loss, fullgraph=True, dynamic=True)
+    compiled = torch.compile(loss, fullgraph=WHOLE_GRAPHS, dynamic=True)
     for data in (sample(2), sample(5)):
         close(value_and_gradient(compiled, data), value_and_gradient(loss, data), 1e-10)
 
@@ -58,7 +58,7 @@ def test_compile_with_inductor_and_changing_batches():
 @pytest.mark.slow
 def test_a_compiled_layer_still_warns_and_returns_a_result():
     torch.compiler.reset()
-    layer = torch.compile(tc.EntropicOT(1e-3, max_iter=1), fullgraph=True, backend="aot_eager")
+    layer = torch.compile(tc.EntropicOT(1e-3, max_iter=1), fullgraph=WHOLE_GRAPHS, backend="aot_eager")
     with pytest.warns(tc.ConvergenceWarning):
         assert layer(rand(8, 8)).status == tc.Status.MAX_ITER
 
@@ -67,15 +67,24 @@ def test_a_compiled_layer_still_warns_and_returns_a_result():
 @pytest.mark.slow
 def test_export(name):
     loss, saved, data = Loss(name), io.BytesIO(), sample(2)
-    torch.export.save(torch.export.export(loss, (sample(2),)), saved)
+    torch.export.save(torch.export.export(loss, (sample(2),), strict=False), saved)
     saved.seek(0)
     close(value_and_gradient(torch.export.load(saved).module(), data), value_and_gradient(loss, data), 1e-10)
+
+
+@pytest.mark.skipif(WHOLE_GRAPHS, reason="this torch can trace the layers")
+def test_an_older_torch_is_named_as_the_cause():
+    torch.compiler.reset()
+    with pytest.raises(Exception, match=r"need torch 2\.9"):
+        torch.compile(tc.EntropicOT(0.1), fullgraph=True)(sample())
+    with pytest.raises(Exception, match=r"need torch 2\.9"):
+        torch.export.export(tc.EntropicOT(0.1), (sample(),), strict=True)
 
 
 @pytest.mark.slow
 def test_export_a_bare_layer():
     layer, cost = tc.EntropicOT(0.1), sample()
-    close(torch.export.export(layer, (sample(),)).module()(cost).plan, layer(cost).plan)
+    close(torch.export.export(layer, (sample(),), strict=False).module()(cost).plan, layer(cost).plan)
 
 
 @every_layer

@@ -10,7 +10,7 @@ from torch import nn
 
 import torchcert as tc
 
-from .helpers import rand
+from .helpers import WHOLE_GRAPHS, rand
 
 
 def seen(lower, upper, worst_gap=1.0):
@@ -47,7 +47,7 @@ def test_the_monitor_sees_into_whole_graphs_under_the_usual_names():
     torch.compiler.reset()
     graphs, layers = [], [tc.EntropicOT(0.1) for _ in range(3)]
     backend = counting(graphs)
-    model = nn.ModuleList(torch.compile(layer, fullgraph=True, backend=backend) for layer in layers)
+    model = nn.ModuleList(torch.compile(layer, fullgraph=WHOLE_GRAPHS, backend=backend) for layer in layers)
     for _ in range(2):
         model[0](rand(2, 3, 3))
         with tc.Monitor(model) as monitor:
@@ -55,7 +55,7 @@ def test_the_monitor_sees_into_whole_graphs_under_the_usual_names():
         summaries = monitor.summary()
         assert {name: s.count for name, s in summaries.items()} == {"0": 2, "1": 2, "2": 4}
         assert summaries["1"].worst_upper == results[1].upper.max()
-    assert len(graphs) == 2, "one with the monitor, and one without"
+    assert len(graphs) == 2 * WHOLE_GRAPHS, "one with the monitor, and one without"
     assert tc.StoppingRule(upper=9.0, layer="1._orig_mod").update(summaries)
 
 
@@ -64,8 +64,8 @@ def test_inductor_keeps_the_monitor_and_export_leaves_it_out():
     torch.compiler.reset()
     model, cost = nn.Sequential(tc.EntropicOT(0.1), tc.Select("value")), rand(2, 3, 3, grad=True)
     with tc.Monitor(model) as monitor:
-        torch.compile(model, fullgraph=True)(cost).sum().backward()
-        if hasattr(torch.compiler, "is_exporting"):
+        torch.compile(model, fullgraph=WHOLE_GRAPHS)(cost).sum().backward()
+        if WHOLE_GRAPHS:
             assert "notify" not in str(torch.export.export(model, (cost,)))
     assert monitor.summary()["0"].count == 2
 
@@ -74,7 +74,7 @@ def test_inductor_keeps_the_monitor_and_export_leaves_it_out():
 def test_a_schedule_compiles_once():
     torch.compiler.reset()
     rule, layer = tc.ToleranceRule(0.5, 1e-9, factor=0.3), tc.ZeroSumGame(0.1)
-    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    compiled = torch.compile(layer, fullgraph=WHOLE_GRAPHS, backend="aot_eager")
     for epoch in range(12):
         with rule.applied(layer), torch.compiler.set_stance("fail_on_recompile" if epoch else "default"):
             assert compiled(rand(3, 3)).tol == layer.tol == rule.tol

@@ -98,9 +98,12 @@ class Operation(Generic[Inputs, Outputs]):
         return type(self).__name__, tuple(self.settings), tuple(self.variant)
 
     def __call__(self, inputs: Inputs) -> Outputs:
+        return self.apply(inputs, is_traced=torch.compiler.is_compiling())
+
+    def apply(self, inputs: Inputs, *, is_traced: bool) -> Outputs:
         given = named(inputs)
         names, tensors, produced = tuple(given), list(given.values()), tuple(self.layout(inputs))
-        if not torch.compiler.is_compiling():
+        if not is_traced:
             outputs = _Eager.apply(_Call(self, names, produced), *tensors)
         elif self.traceable:
             outputs = torch.ops.torchcert.run(f"{(self.describe(), names, produced)}", tensors)
@@ -188,7 +191,12 @@ class _Call:
         ctx.mark_non_differentiable(*constant)
 
     def backward(
-        self, saved: Sequence[Tensor], cotangents: Sequence[Tensor | None], needed: Sequence[bool]
+        self,
+        saved: Sequence[Tensor],
+        cotangents: Sequence[Tensor | None],
+        needed: Sequence[bool],
+        *,
+        is_traced: bool,
     ) -> list[Tensor | None]:
         roles = ["i:" + name for name in self.names] + ["o:" + name for name in self.produced]
         seeds = {
@@ -197,7 +205,11 @@ class _Call:
             if cotangent is not None and name in self.operation.differentiable
         }
         wanted = tuple(name for name, need in zip(self.names, needed) if need)
-        gradients = Pullback(self.operation, wanted)(dict(zip(roles, saved)) | seeds) if seeds else {}
+        gradients = (
+            Pullback(self.operation, wanted).apply(dict(zip(roles, saved)) | seeds, is_traced=is_traced)
+            if seeds
+            else {}
+        )
         return [
             gradients[name].sum_to_size(tensor.shape) if name in gradients else None
             for name, tensor in zip(self.names, saved)
@@ -219,7 +231,8 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        return None, *ctx.call.backward(ctx.saved_tensors, cotangents, ctx.needs_input_grad[1:])
+        needed, is_traced = ctx.needs_input_grad[1:], torch.compiler.is_compiling()
+        return None, *ctx.call.backward(ctx.saved_tensors, cotangents, needed, is_traced=is_traced)
 
     @staticmethod
     def vmap(info: _Vmap, dims: tuple, call: _Call, *tensors: Tensor) -> tuple[tuple[Tensor, ...], int]:
@@ -279,7 +292,8 @@ def _traced_save(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
 
 
 def _traced_backward(ctx: Any, cotangents: list[Tensor | None]) -> tuple[None, list[Tensor | None]]:
-    return None, ctx.call.backward(ctx.saved_tensors, cotangents, ctx.needed)
+    # Older releases of torch trace a backward without saying that they are compiling.
+    return None, ctx.call.backward(ctx.saved_tensors, cotangents, ctx.needed, is_traced=True)
 
 
 _traced.register_autograd(_traced_backward, setup_context=_traced_save)

@@ -1,5 +1,7 @@
 """What differs between releases of torch in `torch.compile` and `torch.export`."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,13 +11,40 @@ _TAG = getattr(torch.Tag, "cudagraph_unsafe", None)
 UNCAPTURED: dict[str, Any] = {} if _TAG is None else {"tags": (_TAG,)}
 """The options of a custom op that waits for the host, so that CUDA graphs are cut around it."""
 
-is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
+CAN_TRACE = torch.__version__ >= "2.9"
+"""Whether the compiler can follow the layers' named tuples."""
+
+
+def is_exporting() -> bool:
+    """`torch.compiler.is_exporting` is also true under `torch.compile` in some releases."""
+    return getattr(torch.compiler, "_is_exporting_flag", False)
+
+
+def untraced(method: Callable[..., Any]) -> Callable[..., Any]:
+    """It breaks the graph, and where that is an error, the error says why."""
+    eager = torch._disable_dynamo(method)  # unlike the public one, it does not import the compiler
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if not torch.compiler.is_dynamo_compiling():
+            return method(*arguments, **options)
+        torch._dynamo.comptime.comptime(_break_graph)
+        return eager(*arguments, **options)
+
+    return call
+
+
+def _break_graph(context: Any) -> None:
+    context.graph_break(
+        "torchcert's layers need torch 2.9 for fullgraph=True and strict export, and this is "
+        f"{torch.__version__}. Upgrade torch, or use fullgraph=False or strict=False."
+    )
 
 
 def refuse_capture(layer: str) -> None:
     """A captured solve would replay the steps that its first input took."""
     if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
-        remedy = "under torch.compile, which leaves it out," if UNCAPTURED else "with torch 2.8 or later,"
+        remedy = "under torch.compile, which leaves it out," if CAN_TRACE else "with torch 2.9 or later,"
         raise RuntimeError(
             f"{layer} decides on the host when to stop, so a CUDA graph cannot capture it. Use "
             f'mode="reduce-overhead" {remedy} or call the layer outside the graph.'

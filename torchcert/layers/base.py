@@ -14,6 +14,7 @@ from .._solve.certificate import Outcome, Solution
 from .._solve.certified import Certified, Inputs
 from .._solve.conversion import as_tensor
 from .._solve.settings import Settings
+from .._solve.tracing import CAN_TRACE, untraced
 from ..methods import METHODS
 from ..result import History, Result
 from ._arguments import Arguments
@@ -80,6 +81,11 @@ class CertifiedLayer(nn.Module):
         self.method, self.backend, self.on_fail = method, backend, on_fail
         self._configure(tol=tol, max_iter=max_iter, adaptive=adaptive, history=history)
         self._check_common()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in () if CAN_TRACE else {"forward", "certify"} & vars(cls).keys():
+            setattr(cls, name, untraced(vars(cls)[name]))
 
     def __setattr__(self, name: str, value: Any) -> None:
         stored = self._option(name, value)

@@ -8,6 +8,8 @@ from lightning.pytorch.utilities import rank_zero_info
 from ..training import StoppingRule
 from ._base import Stateful, Validating, is_last_batch
 
+_JUDGED_STEP = "torchcert_judged_step"
+
 
 class CertifiedEarlyStopping(Validating, Stateful):
     """Stops training when a `StoppingRule`, whose options it takes, is met by a whole validation pass.
@@ -19,6 +21,9 @@ class CertifiedEarlyStopping(Validating, Stateful):
     rule: StoppingRule
     _is_alone = False
     """Whether no other such callback has its `layer` and `mode`. Until `setup`, that is not known."""
+    _judged_step: int | None = None
+    _resumed_step: int | None = None
+    """That of the last pass before a checkpoint. Lightning 2.4 repeats that pass when it resumes."""
 
     def __init__(self, **rule: Any) -> None:
         super().__init__()
@@ -39,8 +44,12 @@ class CertifiedEarlyStopping(Validating, Stateful):
         alike = [own._key() for own in trainer.callbacks if isinstance(own, CertifiedEarlyStopping)]  # type: ignore[attr-defined]
         self._is_alone = alike.count(self._key()) == 1
 
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict) -> None:
+        checkpoint[_JUDGED_STEP] = self._judged_step
+
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict) -> None:
         states = checkpoint["callbacks"]
+        self._resumed_step = self._judged_step = checkpoint.get(_JUDGED_STEP)
         if self.state_key not in states and self._key() in states:  # it was alone then
             self.load_state_dict(states[self._key()])
 
@@ -50,7 +59,11 @@ class CertifiedEarlyStopping(Validating, Stateful):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         summaries = self._finish()
-        if trainer.state.fn != "fit" or trainer.sanity_checking or not self.rule.update(summaries):
+        if trainer.state.fn != "fit" or trainer.sanity_checking:
+            return
+        is_repeated = trainer.global_step == self._resumed_step
+        self._judged_step, self._resumed_step = trainer.global_step, None
+        if is_repeated or not self.rule.update(summaries):
             return
         if _may_stop(trainer):
             trainer.should_stop = True
