@@ -278,6 +278,9 @@ def test_an_f_without_a_second_derivative(f):
     result = layer(target)
     close(result.x, target)
     close(torch.autograd.grad(result.value, target, retain_graph=True)[0], 0)
+    if "cdist" in f.__code__.co_names and torch.__version__ >= "2.14":  # which gives it one
+        close(torch.autograd.grad(result.x.sum(), target)[0], 1)
+        return
     with pytest.raises(NotImplementedError, match="second derivatives of f"):
         result.x.sum().backward()
 

@@ -34,7 +34,12 @@ def search_resident(
     TILE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    at, rows, cols = control_of(memory), space_of(memory.rows, n, 1), space_of(memory.cols, m, 1)
+    # Both parts are 1. As constants they would leave loops dead, on which Triton 3.5 fails.
+    at, rows, cols = (
+        control_of(memory),
+        space_of(memory.rows, n, row_parts),
+        space_of(memory.cols, m, col_parts),
+    )
     matrix = given.matrix + instance_index() * is_batched * n * m
     _start(given, at, rows, cols, BLOCK)
     while read_after_all(at.running) > 0:

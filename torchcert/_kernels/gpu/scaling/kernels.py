@@ -54,7 +54,9 @@ def search_resident(
     TILE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    at, rows, columns = control_of(memory), space_of(memory.rows, n, 1), space_of(memory.columns, m, 1)
+    # Both parts are 1. As constants they would leave loops dead, on which Triton 3.5 fails.
+    rows, columns = space_of(memory.rows, n, row_parts), space_of(memory.columns, m, column_parts)
+    at = control_of(memory)
     forwards, backwards = _costs(given, n, m, dims, is_batched, COST)
     _start(given, at, rows, columns, SYMMETRIC, BLOCK)
     while read_after_all(at.running) > 0:
