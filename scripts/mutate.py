@@ -18,6 +18,7 @@ GAME, TREE, MARKET, BARYCENTRE, CONVEX = (
     f"_problems/{name}/certifier.py" for name in ("game", "tree", "market", "barycentre", "convex")
 )
 FUSED, FUSED_GAME = "_kernels/cpu/transport/", "_kernels/cpu/game/certifier.py"
+CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
 POLYTOPE, REGIONS = "_solve/polytope.py", "_problems/convex/regions/"
 
 MUTANTS = {  # name: the file, the tests to run, and the replacements to make
@@ -226,6 +227,12 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         "convex or test_domains",
         ("multiplier + alpha * log_ratio", "multiplier + 2 * alpha * log_ratio"),
     ),
+    "clouds: a box without reach": (CLOUD_PAIRS, "skipped_pair", (" + swing + rounding", " + rounding")),
+    "clouds: near pairs from products": (
+        CLOUD_PAIRS,
+        "wide_bounds",
+        ("NEAR**2 * self.squared_norm()", "0 * self.squared_norm()"),
+    ),
     "clouds: long integers rounded": (
         "_costs/metrics.py",
         "long_integer",
@@ -233,7 +240,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     ),
 }
 TESTS = ["tests/test_rounding.py", "tests/test_fused.py", "tests/test_masks.py"]
-TESTS += ["tests/test_soundness.py", "tests/test_references.py"]
+TESTS += ["tests/test_soundness.py", "tests/test_references.py", "tests/test_clouds.py"]
 TESTS += ["tests/test_conversions.py", "tests/test_convex_edges.py", "tests/test_gallery.py"]
 
 

@@ -32,7 +32,29 @@ class Alignment(lightning.LightningModule):
         return torch.optim.SGD(self.parameters(), 0.2)
 
 
-def fit(callbacks, epochs, checkpoint=None, devices=1, **options):
+class Clustering(lightning.LightningModule):
+    """Learns an embedding and prototypes through assignments that are balanced over the global batch."""
+
+    def __init__(self):
+        super().__init__()
+        self.embedding = torch.nn.Parameter(torch.linspace(-1, 2, 8, dtype=torch.float64).view(2, 4))
+        self.prototypes = torch.nn.Parameter(torch.eye(3, 4, dtype=torch.float64))
+        self.transport = tc.EntropicOT(0.5, tol=1e-11)
+
+    def training_step(self, points):
+        cloud = tc.PointCloud(points.flatten(0, 1) @ self.embedding, self.prototypes)
+        ranks = self.trainer.world_size
+        result = self.transport(cloud, group=torch.distributed.group.WORLD if ranks > 1 else None)
+        return result.value - 24 * ranks * result.plan.square().sum()  # DDP averages the ranks' losses
+
+    def validation_step(self, points):
+        pass
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.2)
+
+
+def fit(callbacks, epochs, checkpoint=None, devices=1, kind=Alignment, **options):
     points = torch.rand(
         8, 3, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu"
     )
@@ -45,6 +67,6 @@ def fit(callbacks, epochs, checkpoint=None, devices=1, **options):
         enable_model_summary=False,
         **options,
     )
-    model, loader = Alignment(), DataLoader(points, 8 // devices)
+    model, loader = kind(), DataLoader(points, 8 // devices)
     trainer.fit(model, loader, loader, ckpt_path=checkpoint)
     return trainer, model

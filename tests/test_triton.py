@@ -1,6 +1,7 @@
 """Every Triton kernel, run from its compiled PTX. The interpreter hides what a compiler gets wrong."""
 
 import runpy
+from unittest import mock
 
 import pytest
 import torch
@@ -69,6 +70,20 @@ def test_a_kernel_does_what_torch_does(name, shape, dtype):
     close(
         getattr(fused, field), expected, 3e-2 if name == "rough nash" else 1e-2 * expected.abs().max().item()
     )
+
+
+@pytest.mark.parametrize("metric", ["cosine", "euclidean"])
+def test_wide_points_take_matrix_products(metric):
+    from torchcert._kernels.gpu import scaling
+
+    x, y = (torch.eye(20)[torch.arange(k) % 3] + torch.randn(k, 20) / 10 for k in LARGE[1:])
+    y[:30] = x[:30]
+    cloud = tc.PointCloud(x, y, metric, stream=True)
+    with mock.patch.object(scaling, "solve", wraps=scaling.solve) as solve:
+        fused, plain = (tc.EntropicOT(0.3, backend=backend)(cloud) for backend in ("triton", "torch"))
+    assert {call.args[0].plan for call in solve.call_args_list} == {scaling.PRODUCT_PLAN}
+    assert 0 < fused.iterations <= 2 * plain.iterations + 8
+    close(fused.g, plain.g, 1e-3)
 
 
 def test_proximal_rounds_reach_a_nash_equilibrium_without_pivots(monkeypatch):

@@ -62,6 +62,17 @@ def test_nothing_spills(shape, host, tmp_path):
     assert {spilled_bytes(kernel, tmp_path) for kernel in compiled_for(*shape)} == {0}
 
 
+@pytest.mark.parametrize("kind", ["WIDE_SQUARED_DISTANCE", "WIDE_DISTANCE"])
+def test_products_of_tiles_do_not_spill(kind, host, tmp_path):
+    from torchcert._kernels.gpu import checks, plans, scaling
+
+    exact, cost = scaling.Marginal.EXACT, getattr(scaling.records, kind).value
+    variant = scaling.Variant(plans.PRODUCT_PLAN, torch.float32, torch.float32, cost, exact, exact, False)
+    with launcher.compiled_kernels(execute=False) as launched, warnings.catch_warnings(action="ignore"):
+        checks.check_scaling(variant, torch.device("cpu"))
+    assert {spilled_bytes(kernel, tmp_path) for kernel in launched.values()} == {0}
+
+
 def test_the_longest_games_spill_a_few_words(host, tmp_path):
     assert max(spilled_bytes(kernel, tmp_path) for kernel in compiled_for(4096, 4096)) <= 256
 

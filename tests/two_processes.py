@@ -9,7 +9,7 @@ import torch.distributed as dist
 import torchcert as tc
 from torchcert.lightning import CertificateMonitor, CertifiedEarlyStopping, ToleranceSchedule
 
-from .lightning_model import fit
+from .lightning_model import Clustering, fit
 from .zoo import ZOO
 
 
@@ -26,6 +26,9 @@ def run(rank, ranks):
         **trainer.callback_metrics,
     }
     assert ranks == 1 or dist.get_backend() == "gloo"
+    found |= fit([], 4, devices=ranks, kind=Clustering, strategy="ddp" if ranks > 1 else "auto")[
+        1
+    ].state_dict()
 
     data = torch.rand(5, 3, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) + 0.2
     for name, specimen in ZOO.items():

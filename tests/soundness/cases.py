@@ -206,7 +206,7 @@ def transport(draw, geometry="matrix"):
 
 def _clouds(draw, n, m):
     """Points, their metric, and the factor by which `draw.scale` changes to become that of their costs."""
-    metric, dims = draw.choice("sqeuclidean", "euclidean", "cosine"), draw.choice(1, 2, 3)
+    metric, dims = draw.choice("sqeuclidean", "euclidean", "cosine"), draw.choice(1, 2, 3, 5, 20)
     points = (
         draw.matrix(n + m, dims)
         + 0.01

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._kernels import Kernels
 from .._solve.numerics import roundoff
 from .._solve.tuning import DOUBLE, SINGLE
 
@@ -34,19 +33,23 @@ class Gibbs(ABC):
         """`right(plain)` and `right(costed, 1)`, in one pass where passes are dear."""
         return self.right(plain), self.right(costed, 1)
 
+    def there_and_back(self, vector: Tensor, weights: Tensor) -> Tensor:
+        """`Q^T diag(weights) Q @ vector`"""
+        return self.left(weights * self.right(vector))
+
     def column_sums(self, mass: Tensor) -> Tensor:
         """`left(mass)`, to within `relative_error`."""
         return self.left(mass)
 
-    def relative_error(self, terms: int) -> Tensor | float:
-        """A bound on the relative error of the row and column sums of the kernel as computed."""
+    def relative_error(self, terms: int, weights: Tensor) -> Tensor | float:
+        """A bound on the relative error in the sums of the kernel as computed, on rows with these weights."""
         return roundoff(terms)
 
     def exponent_error(self) -> Tensor | float:
         """A bound on any error in the exponents beyond that of forming and shifting each once."""
         return 0.0
 
-    def sweep(self, logs: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
+    def sweep(self, logs: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """Scale the columns by `exp(logs)`: the rows' norms, and the column sums if rows then get `mass`."""
         scaling = logs.exp()
         norms = self.right(scaling)
@@ -72,6 +75,10 @@ class Cost(ABC):
     @abstractmethod
     def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> Gibbs:
         """The kernel for `reg` of shape `(batch, 1)`, stored in `dtype`."""
+
+    def float32_error(self, extent: Tensor) -> Tensor | None:
+        """How far a float32 search's entries are off as a rule, if it forms them in float32."""
+        return None
 
     @abstractmethod
     def apply(self, vector: Tensor) -> Tensor:

@@ -2,23 +2,28 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._kernels import Kernels
+from .. import _kernels
+from .._kernels.clouds import CloudPasses
+from .._kernels.scaling import Cloud
 from .._solve.autograd import recording
 from .._solve.batch import expand
 from .._solve.memory import keep_tiles_in_heap
-from .._solve.numerics import INF, UNIT, is_masked, left_product, right_product, roundoff
-from .base import FLOOR, Cost, Gibbs
-from .dense import exponentiate
-from .metrics import Metric, factors, pairwise
+from .._solve.numerics import INF, right_product, squared_distance_factors, unit
+from .._solve.tuning import NARROW_DIMS
+from .base import Cost
+from .cloud_gibbs import CloudGibbs, FusedCloudGibbs
+from .metrics import Metric, pairwise, wide_distances
 
 Tile = Callable[[Tensor, slice], Tensor]
 """A function of one tile of the cost and of the rows that it covers."""
+
+_FLOAT32_LOG_EXTENT = 20.0
+"""Beyond this logarithm of the costs' range, float32 products near overflow or underflow."""
 
 
 @dataclass
@@ -29,13 +34,27 @@ class CloudCost(Cost):
     error: Tensor
     flipped: bool = False
     """Whether `metric` takes its arguments as `(y, x)`."""
+    backend: str = "torch"
+    passes: CloudPasses | None = None
+    """The back end's, once they have been needed."""
 
-    def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> "CloudGibbs":
-        return CloudGibbs(self, logits, reg, dtype)
+    def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> CloudGibbs:
+        kernels = _kernels.load(self.backend, self.x.device) if self.backend != "torch" else None
+        if kernels is None or not isinstance(self.metric, str) or torch.is_grad_enabled():
+            return CloudGibbs(self, logits, reg, dtype)
+        self.passes = self.passes or kernels.lay_out_cloud(Cloud(self.x, self.y, self.metric == "euclidean"))
+        if self.passes is None:
+            return CloudGibbs(self, logits, reg, dtype)
+        return FusedCloudGibbs(self, logits, reg, dtype, passes=self.passes)
+
+    def float32_error(self, extent: Tensor) -> Tensor | None:
+        if not self._is_wide():
+            return None
+        return torch.where(extent.log().abs() < _FLOAT32_LOG_EXTENT, unit(torch.float32) / 4 * extent, INF)
 
     def apply(self, vector: Tensor) -> Tensor:
         if self.metric == "sqeuclidean":
-            left, right = factors(self.x, self.y)
+            left, right = squared_distance_factors(self.x, self.y)
             return right_product(left, right_product(right, vector))
         return self.by_rows(lambda cost, _: right_product(cost, vector), len(vector))
 
@@ -43,7 +62,7 @@ class CloudCost(Cost):
         return self.by_rows(lambda cost, _: (cost - potential[:, None]).amin(-1), len(potential))
 
     def transposed(self) -> "CloudCost":
-        return CloudCost(self.y, self.x, self.metric, self.error, not self.flipped)
+        return CloudCost(self.y, self.x, self.metric, self.error, not self.flipped, self.backend)
 
     def extremes(self, live_rows: Tensor, live_columns: Tensor) -> tuple[Tensor, Tensor]:
         """Bounds on the least and greatest cost between live points."""
@@ -102,6 +121,9 @@ class CloudCost(Cost):
         height = entries // width + 1
         return [slice(top, top + height) for top in range(0, self.x.shape[1], height)]
 
+    def _is_wide(self) -> bool:
+        return isinstance(self.metric, str) and self.x.shape[2] > NARROW_DIMS
+
     def _pieces(self, function: Tile, size: int) -> Iterator[tuple[slice, Tensor]]:
         (left, right), combine = self._parts(self.x, self.y)
 
@@ -119,99 +141,9 @@ class CloudCost(Cost):
     ) -> tuple[tuple[Tensor, Tensor], Callable[[Tensor, Tensor], Tensor]]:
         """What a pass prepares once, and how a band of the first part and all the second make a tile."""
         if self.metric == "sqeuclidean":
-            return factors(x, y), torch.matmul
+            return squared_distance_factors(x, y), torch.matmul
+        if self._is_wide() and not torch.compiler.is_compiling():
+            return (x, y), wide_distances
         if self.flipped:
             return (x, y), lambda u, v: pairwise(v, u, self.metric).mT
         return (x, y), lambda u, v: pairwise(u, v, self.metric)
-
-
-class RowNorms(NamedTuple):
-    """Each row's `logsumexp`, as `top + log(sums)`."""
-
-    top: Tensor
-    sums: Tensor
-    log_norm: Tensor
-
-
-@dataclass
-class CloudGibbs(Gibbs):
-    cost: CloudCost
-    logits: Tensor
-    reg: Tensor
-    dtype: torch.dtype
-    known_norms: RowNorms | None = None
-
-    @property
-    def norms(self) -> RowNorms:
-        """Computed on first use, since a fused sweep can do without that pass."""
-        if self.known_norms is None:
-            top, sums = self.cost.by_rows(self._row_sums, len(self.logits)).unbind(-1)
-            self.known_norms = RowNorms(top, sums, top + sums.log())
-        return self.known_norms
-
-    @property
-    def log_norm(self) -> Tensor:  # type: ignore[override]
-        return self.norms.log_norm
-
-    def tile(self, cost: Tensor, rows: slice, power: int = 0) -> Tensor:
-        """A tile of `Q`. Subtracting `log_norm` whole would leave its rounding in the rows' sums."""
-        kernel = self._unnormalised(cost, rows) / self.norms.sums[:, rows, None].to(self.dtype)
-        return kernel * cost**power if power else kernel
-
-    def right(self, vector: Tensor, power: int = 0) -> Tensor:
-        size = len(self.log_norm)
-        return self.cost.by_rows(lambda cost, rows: right_product(self.tile(cost, rows, power), vector), size)
-
-    def left(self, vector: Tensor, power: int = 0) -> Tensor:
-        size = len(self.log_norm)
-        return self.cost.summed(
-            lambda c, rows: left_product(vector[:, rows], self.tile(c, rows, power)), size
-        )
-
-    def right_pair(self, plain: Tensor, costed: Tensor) -> tuple[Tensor, Tensor]:
-        def both(cost: Tensor, rows: slice) -> Tensor:
-            kernel = self.tile(cost, rows)
-            return torch.stack([right_product(kernel, plain), right_product(kernel * cost, costed)], -1)
-
-        products = self.cost.by_rows(both, len(self.log_norm))
-        return products[..., 0], products[..., 1]
-
-    def apply(self, matrix: Tensor) -> Tensor:
-        return self.cost.by_rows(lambda cost, rows: self.tile(cost, rows) @ matrix, len(self.log_norm))
-
-    def sweep(self, logs: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
-        cost = self.cost
-        fused = None
-        if kernels is not None and isinstance(cost.metric, str):
-            logits, root = self.logits + logs, cost.metric == "euclidean"
-            fused = kernels.cloud_sweep(cost.x, cost.y, root, logits, self.reg, mass, self.dtype)
-        if fused is not None:
-            log_sums, columns = fused
-            if self.known_norms is None and not bool(logs.any()):
-                self.known_norms = RowNorms(log_sums, torch.ones_like(log_sums), log_sums)
-            return (log_sums - self.log_norm).exp(), columns
-        scaling, sums = logs.exp(), torch.empty_like(self.log_norm)
-
-        def both_products(piece: Tensor, rows: slice) -> Tensor:
-            kernel = self._unnormalised(piece, rows)
-            sums[:, rows] = right_product(kernel, scaling)
-            return left_product(mass[:, rows] / sums[:, rows], kernel)
-
-        columns = scaling * cost.summed(both_products, len(mass))
-        return sums / self.norms.sums, columns
-
-    def relative_error(self, terms: int) -> Tensor:
-        # Every pass forms the exponents anew, so their error shows in the sums too.
-        live = self.logits.detach().masked_fill(is_masked(self.logits), 0.0)
-        largest = live.abs().amax(-1) + self.log_norm.detach().abs().amax(-1) - FLOOR[torch.float64]
-        return roundoff(terms) + 4 * self.cost.error / self.reg.detach()[:, 0] + 16 * UNIT * largest
-
-    def _unnormalised(self, cost: Tensor, rows: slice) -> Tensor:
-        exponent = torch.addcmul(self.logits[:, None], cost, -1 / self.reg[:, None])
-        return (
-            exponent.sub_(self.norms.top[:, rows, None]).to(self.dtype).clamp_(min=FLOOR[self.dtype]).exp_()
-        )
-
-    def _row_sums(self, cost: Tensor, _: slice) -> Tensor:
-        kernel, top = exponentiate(self.logits[:, None], cost, -1 / self.reg[:, None], FLOOR[torch.float64])
-        return torch.stack([top, kernel.sum(-1)], -1)

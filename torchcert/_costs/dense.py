@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._kernels import Kernels
 from .._solve.batch import tile_of, tiles
 from .._solve.memory import large_empty
 from .._solve.numerics import left_product, right_product, roundoff, unit
@@ -91,11 +90,11 @@ class DenseGibbs(Gibbs):
         pairs = zip(weights.split(BLOCK, 1), self.kernel.split(BLOCK, 1))
         return torch.cat([w[:, None] @ k for w, k in pairs], 1).sum(1, dtype=torch.float64)
 
-    def relative_error(self, terms: int) -> float:
+    def relative_error(self, terms: int, weights: Tensor) -> float:
         narrow = self.kernel.dtype != torch.float64
         return roundoff(terms) + narrow * (BLOCK + 4) * unit(self.kernel.dtype)
 
-    def sweep(self, logs: Tensor, mass: Tensor, kernels: Kernels | None) -> tuple[Tensor, Tensor]:
+    def sweep(self, logs: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """Its norms are of the kernel as stored. Each `out=` saves the launch of a cast."""
         scaling = torch.exp(logs, out=torch.empty_like(logs, dtype=self.kernel.dtype))
         norms = right_product(self.kernel, scaling)

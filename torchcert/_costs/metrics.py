@@ -5,14 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._solve.batch import expand
 from .._solve.conversion import exact_double, split_double
-from .._solve.numerics import power_of_two, ratio, roundoff
+from .._solve.numerics import power_of_two, ratio, roundoff, squared_distance_factors
+from .._solve.tuning import COINCIDENT, NARROW_DIMS, NEAR
 
 Metric = str | Callable[[Tensor, Tensor], Tensor]
 METRICS = ("sqeuclidean", "euclidean", "cosine")
 
-_COINCIDENT = 1e-11
-"""Points closer than this share of their distance from the centre have no direction between them."""
+_LOST_IN_ROOTS = 2 / NEAR + 4
+"""The error of `wide_distances` over that of differences: `|x| + |y| <= (2 / NEAR + 1) |x - y|`."""
 
 
 def condition(
@@ -31,19 +33,12 @@ def condition(
     return x, y, metric, roundoff(x.shape[-1]) * reach ** (2 if metric == "sqeuclidean" else 1) + 1e-150
 
 
-def factors(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Two thin matrices whose product is the squared Euclidean cost."""
-    x_norm, y_norm = x.square().sum(-1, keepdim=True), y.square().sum(-1, keepdim=True)
-    left = torch.cat([x, x_norm, torch.ones_like(x_norm)], -1)
-    return left, torch.cat([-2 * y.mT, torch.ones_like(y_norm).mT, y_norm.mT], -2)
-
-
 def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
     if metric == "sqeuclidean":
-        left, right = factors(x, y)
+        left, right = squared_distance_factors(x, y)
         return left @ right
     if isinstance(metric, str):
-        return _distances(x, y)
+        return _with_slopes(_from_differences(x, y), x, y)
     cost = metric(x, y)
     if cost.shape[-2:] != (x.shape[-2], y.shape[-2]):
         raise ValueError(
@@ -53,15 +48,35 @@ def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
     return cost.double()
 
 
-def _distances(x: Tensor, y: Tensor) -> Tensor:
-    """Values come from differences, since the root of a matrix product would lose half the digits.
+def streamed_error(error: Tensor, metric: Metric, dims: int) -> Tensor:
+    """From that of `condition`."""
+    return _LOST_IN_ROOTS * error if metric == "euclidean" and dims > NARROW_DIMS else error
 
-    Derivatives come from that product, since on CUDA those of `cdist` allocate `n x m x d`.
-    """
-    exact = torch.cdist(x.detach(), y.detach(), compute_mode="donot_use_mm_for_euclid_dist")
+
+def wide_distances(x: Tensor, y: Tensor) -> Tensor:
+    """Roots of a matrix product, and differences for the near pairs, where those would lose their digits."""
+    with torch.no_grad():
+        squares = pairwise(x, y, "sqeuclidean")
+        near = (~(squares > NEAR**2 * x.square().sum(-1, keepdim=True))).nonzero()
+        if 4 * len(near) > squares.numel():
+            exact = _from_differences(x, y)
+        else:
+            exact, (own, other) = squares.sqrt_(), (expand(points, len(squares)) for points in (x, y))
+            for pairs in near.split(1 + squares.numel() // x.shape[-1]):
+                instance, i, j = pairs.unbind(1)
+                exact[instance, i, j] = (own[instance, i] - other[instance, j]).norm(dim=-1)
+    return _with_slopes(exact, x, y)
+
+
+def _from_differences(x: Tensor, y: Tensor) -> Tensor:
+    return torch.cdist(x.detach(), y.detach(), compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _with_slopes(exact: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """They come from a matrix product, since on CUDA those of `cdist` allocate `n x m x d`."""
     if not torch.is_grad_enabled():
         return exact
-    apart = exact > _COINCIDENT * x.detach().norm(dim=-1, keepdim=True) + 1e-150
+    apart = exact > COINCIDENT * x.detach().norm(dim=-1, keepdim=True) + 1e-150
     squares = pairwise(x, y, "sqeuclidean")
     squares = torch.where(apart, (squares - squares.detach()).addcmul(exact, exact), 1.0)
     return torch.where(apart, squares.sqrt(), exact)

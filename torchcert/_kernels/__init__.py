@@ -12,7 +12,8 @@ from torch import Tensor
 from .._extras import require
 from .._solve.polytope import Polytope
 from .._solve.tableau import Tableau
-from .scaling import ScalingGiven
+from .clouds import CloudPasses
+from .scaling import Cloud, ScalingGiven
 from .tasks import (
     Certified,
     GameFound,
@@ -75,13 +76,8 @@ class Kernels(Protocol):
     ) -> tuple[Tensor, Tensor] | None:
         """The minimiser of a quadratic model at `x` on a polytope, and for which instances it was found."""
 
-    def cloud_sweep(
-        self, x: Tensor, y: Tensor, root: bool, logits: Tensor, reg: Tensor, mass: Tensor, dtype: torch.dtype
-    ) -> tuple[Tensor, Tensor] | None:
-        """Each row's `logsumexp`, and the column sums of the plan whose rows have `mass`.
-
-        The cost is the squared distance, or with `root` the distance.
-        """
+    def lay_out_cloud(self, cloud: Cloud) -> CloudPasses | None:
+        """Float64 points, made ready for many passes."""
 
 
 @functools.cache

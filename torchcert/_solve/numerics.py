@@ -117,6 +117,13 @@ def entropic_divergence(x: Tensor, y: Tensor) -> Tensor:
     return torch.where(quadratic < CANCELLING, quadratic, relative_entropy(x, y))
 
 
+def squared_distance_factors(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Two thin matrices whose product is the squared Euclidean cost."""
+    x_norm, y_norm = x.square().sum(-1, keepdim=True), y.square().sum(-1, keepdim=True)
+    left = torch.cat([x, x_norm, torch.ones_like(x_norm)], -1)
+    return left, torch.cat([-2 * y.mT, torch.ones_like(y_norm).mT, y_norm.mT], -2)
+
+
 def left_product(vector: Tensor, matrix: Tensor) -> Tensor:
     """`vector @ matrix` per instance, in the matrix's dtype, returned in the vector's."""
     if matrix.dtype == torch.float32 and not has_exact_products(matrix.device):

@@ -149,7 +149,7 @@ class Pullback(Operation[Tensors, Tensors]):
         if not self.source.is_twice_differentiable(self.source.read_inputs(_with_role(inputs, "i"))):
             raise NotImplementedError(
                 f"{self.settings.layer} has no derivative of this order here. Second derivatives exist for "
-                "dense transport with reg > 0 and for matrix games with both temperatures above 0."
+                "dense transport with reg > 0 in one process, and matrix games with two temperatures."
             )
         return super().pullback(inputs, outputs, cotangents, wanted)
 

@@ -97,6 +97,17 @@ GARBAGE_POTENTIAL = 1e29
 FURTHEST_POTENTIAL = 1e3
 """In units of the problem's scale. No optimum is so far out, and the plan there would lose its digits."""
 
+# Point clouds
+
+NARROW_DIMS = 4
+"""Up to here most pairs can be skipped. In more dimensions, a matrix product gives their distances."""
+
+NEAR = 1 / 8
+"""Points closer than this share of their distance from the centre get no distance from a product."""
+
+COINCIDENT = 1e-11
+"""Points closer than this share have no direction between them."""
+
 # Games
 
 QUANTAL_GAP, ONE_SIDED_GAP = 1e-6, 5e-6

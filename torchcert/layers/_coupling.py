@@ -13,6 +13,9 @@ from .._problems.transport.instances import HEAVIEST_ROW
 from .._solve.numerics import INF, log_weights, ratio, safe_log
 from ..result import _register
 
+_WIDEST = 700.0
+"""An exponent beyond this belongs to a pair without mass."""
+
 
 @_register
 @dataclass(frozen=True, eq=False)
@@ -50,8 +53,24 @@ class Coupling:
         exponent = self.f[..., None] + self.g[..., None, :] - torch.where(live, cost, 0.0)
         return torch.where(live, exponent / self.reg[..., None, None] + safe_log(a) + safe_log(b), -INF)
 
+    def matrix(self, is_solved: Tensor) -> Tensor:
+        """`P`, whose slopes are those of the formula alone. Unsolved instances are NaN, and have none."""
+
+        def solved(tensor: Tensor, filler: float = 0.0) -> Tensor:
+            return torch.where(is_solved[(..., *[None] * (tensor.dim() - is_solved.dim()))], tensor, filler)
+
+        a, b, f, g, cost = map(solved, (self.a, self._columns(), self.f, self.g, self._matrix()))
+        exponent = (f[..., None] + g[..., None, :] - cost) / solved(self.reg, 1.0)[..., None, None]
+        plan = a[..., None] * exponent.clamp(-_WIDEST, _WIDEST).exp() * b[..., None, :]
+        if self.shrink is not None and self.row_rest is not None and self.column_rest is not None:
+            cut = plan.detach() * (self.shrink[..., None, :] - 1)
+            plan = plan + cut.addcmul_(self.row_rest[..., None], self.column_rest[..., None, :])
+        return solved(plan, torch.nan)
+
     def apply(self, matrix: Tensor) -> Tensor:
         """`P @ matrix` for a cost that is not stored."""
+        if self.a.shape[-1] == 0:  # a rank without rows still takes part in the backward pass
+            return self.f[..., None] * matrix.sum(-2, keepdim=True)
         batch = self.reg.shape
         a, b, f, g, reg = (
             t.reshape(batch.numel(), -1) for t in (self.a, self._columns(), self.f, self.g, self.reg)

@@ -58,6 +58,10 @@ def read_grid(arguments: Arguments, grid: Grid) -> Geometry:
     return Geometry(size, size, error, (points[:, None] - points).square().sum(-1))
 
 
+def is_streamed(cloud: PointCloud, n: int, m: int) -> bool:
+    return bool(cloud.stream or (cloud.stream is None and n * m > _DENSE_PAIRS))
+
+
 def flatten_image(name: str, weights: Any, grid: Grid) -> tuple[Any, bool]:
     if weights is None:
         return None, False
@@ -109,7 +113,7 @@ def _read_cloud(arguments: Arguments, cloud: PointCloud, a: Any, b: Any) -> tupl
     n, m = x.shape[-2], y.shape[-2]
     a, b = arguments.vector("a", a, n, 1 / n), arguments.vector("b", b, m, 1 / m)
     x, y, metric, error = condition(x, y, a, b, cloud.metric)
-    if not (cloud.stream or (cloud.stream is None and n * m > _DENSE_PAIRS)):
+    if not is_streamed(cloud, n, m):
         require_memory(arguments, 2 * n * m)
         return Geometry(n, m, error, pairwise(x, y, metric)), a, b
     if callable(metric) and _has_parameters(metric, x, y):

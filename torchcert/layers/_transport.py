@@ -31,6 +31,8 @@ class Call(NamedTuple):
     symmetric: bool = False
     is_term: bool = False
     """Of a divergence, which reports for all three."""
+    is_rescaled: bool = False
+    """Whether `b` has the mass of all ranks' `a` already."""
 
 
 class TransportLayer(CertifiedLayer):
@@ -120,7 +122,9 @@ class TransportLayer(CertifiedLayer):
         return SolveTransport(settings, variant), inputs
 
     def _transport(self, call: Call) -> Outcome[Solution]:
-        operation, inputs = self._operation(call)
+        return self._outcome(call, *self._operation(call))
+
+    def _outcome(self, call: Call, operation: SolveTransport, inputs: Inputs) -> Outcome[Solution]:
         outcome = call.arguments.unflatten(operation(inputs))
         return (
             outcome._replace(solution=_swapped_solution(outcome.solution))
@@ -138,6 +142,7 @@ def _swapped_inputs(inputs: Inputs) -> Inputs:
         rho_rows=inputs.rho_columns,
         rho_columns=inputs.rho_rows,
         cost=_transposed(inputs.cost),
+        shard=_transposed(inputs.shard),
         candidate_plan=_transposed(inputs.candidate_plan),
     )
 

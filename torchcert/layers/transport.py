@@ -9,12 +9,15 @@ from torch import Tensor
 
 from .._costs.grid import coordinates
 from .._problems.transport.records import Solution
+from .._solve.certificate import Outcome
 from .._solve.conversion import as_tensor
 from .._solve.numerics import ratio
 from ..costs import Grid, PointCloud
 from ..methods import State
 from ..result import Result, _register
+from ..status import Status
 from ._coupling import Coupling
+from ._sharding import solve_across
 from ._transport import Call, TransportLayer
 from .base import Options, _is_zero
 
@@ -98,15 +101,22 @@ class EntropicOT(TransportLayer):
         super().__init__(reg, unbalanced, mass, **options)
         self._check_options()
 
-    def forward(self, cost: Any, a: Any = None, b: Any = None, *, init: Any = None) -> TransportResult:
+    def forward(
+        self, cost: Any, a: Any = None, b: Any = None, *, init: Any = None, group: Any = None
+    ) -> TransportResult:
         """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud` or a `Grid`.
 
         `a` and `b` are uniform, of total 1, when omitted. If their masses differ by rounding, `b` is
         rescaled to the mass of `a`. A zero weight is padding, and an `inf` cost forbids a pair. `init` is an
         earlier result or a guess of `g`.
+
+        With a `torch.distributed` process `group`, each rank passes its own rows of one problem, and gets its
+        own rows of the plan. `a` is then uniform over all ranks' rows when omitted.
         """
+        if group is not None:
+            return torch.compiler.disable(self._run_across)(group, cost, a, b, init)
         call = self._read(cost, a, b, certify=False)
-        return self._run(call if init is None else self._with_potential(call, _potential(init), cost), cost)
+        return self._run(call if init is None else self._with_potential(call, init, cost), cost)
 
     def certify(self, cost: Any, a: Any = None, b: Any = None, *, candidate: Any) -> TransportResult:
         """Bound the optimum from a `candidate`, with no solve: a result, a potential `g`, or a plan.
@@ -124,7 +134,7 @@ class EntropicOT(TransportLayer):
             is_plan = tuple(given.shape[-2:]) == shape and given.dim() >= call.data_rank + 2
             potential, plan = (None, given) if is_plan else (given, None)
         if potential is not None:
-            call = self._with_potential(call, _potential(potential), cost)
+            call = self._with_potential(call, potential, cost)
         if plan is not None:
             if not stored:
                 raise ValueError("candidate is a plan, but the cost is streamed; pass g, or stream=False.")
@@ -137,9 +147,21 @@ class EntropicOT(TransportLayer):
         operation, inputs = self._operation(self._read(cost, a, b, certify=False))
         return operation.states(inputs)
 
+    def _with_potential(self, call: Call, g: Any, cost: Any) -> Call:
+        return super()._with_potential(call, g._factors.g if isinstance(g, TransportResult) else g, cost)
+
     def _run(self, call: Call, cost: Any) -> TransportResult:
-        outcome, dtype, image = self._transport(call), call.arguments.dtype, call.geometry.image
-        solution = outcome.solution
+        return self._present(call, self._transport(call), cost)
+
+    def _run_across(self, group: Any, cost: Any, a: Any, b: Any, init: Any) -> TransportResult:
+        call, outcome = solve_across(self, group, cost, a, b, init)
+        if call.inputs.cost is not None and outcome.solution.plan is None:
+            plan = self._couple(call, outcome.solution, None).matrix(outcome.status < Status.INFEASIBLE)
+            outcome = outcome._replace(solution=outcome.solution._replace(plan=plan.to(call.arguments.dtype)))
+        return self._present(call, outcome, cost)
+
+    def _present(self, call: Call, outcome: Outcome[Solution], cost: Any) -> TransportResult:
+        solution, dtype, image = outcome.solution, call.arguments.dtype, call.geometry.image
         f, g = solution.f.to(dtype), solution.g.to(dtype)
         if image is not None:
             f, g = f.unflatten(-1, image), g.unflatten(-1, image)
@@ -176,7 +198,7 @@ class EntropicOT(TransportLayer):
             f=part(f, 1),
             g=part(g, 1),
             reg=solution.temperature if frozen else part(inputs.reg, 0),
-            balanced=self.unbalanced is None and self.mass is None,
+            balanced=self.unbalanced is None and self.mass is None and not call.is_rescaled,
             unregularised=exact,
             cost=part(inputs.cost, 2),
             x=part(inputs.x, 2),
@@ -196,7 +218,3 @@ def _column_points(call: Call, cost: Any) -> Tensor | None:
     if isinstance(cost, PointCloud):
         return as_tensor("y", cost.y, call.arguments.device)
     return coordinates(tuple(cost.shape), call.inputs.a.device) if isinstance(cost, Grid) else None
-
-
-def _potential(given: Any) -> Any:
-    return given._factors.g if isinstance(given, TransportResult) else given

@@ -3,21 +3,19 @@
 import torch
 from torch import Tensor
 
-from ..._solve.batch import expand
-from ..._solve.numerics import MASKED_LOG
 from ..._solve.polytope import Polytope
 from ..._solve.tableau import Tableau
 from ..scaling import Marginal, ScalingGiven
-from ..staging import LANES, Crew, launch
+from ..staging import Crew, launch
 from ..tasks import GameReport, GameTask, Limits, ScalingReport, ScalingTask
-from . import cloud
 from .batches import KINDS, Shape, solve_all
+from .clouds import lay_out_cloud
 from .game import certify_game, pull_back_game
 from .game import kernel as game
 from .scaling import kernel as scaling
 from .transport import certify_transport, pull_back_plan
 
-__all__ = ["certify_game", "certify_transport", "pull_back_game", "pull_back_plan"]
+__all__ = ["certify_game", "certify_transport", "lay_out_cloud", "pull_back_game", "pull_back_plan"]
 
 _LARGEST_ACTIVE_SET = 128
 """The kernel changes one constraint at a time. Beyond this dimension a few dense solves are quicker."""
@@ -78,30 +76,6 @@ def active_set(
 
 def pivot(tableau: Tableau, merits: Tensor) -> None:
     """Not covered: `certify_game` has pivots of its own."""
-
-
-def cloud_sweep(
-    x: Tensor, y: Tensor, root: bool, logits: Tensor, reg: Tensor, mass: Tensor, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
-    (size, m), (n, dims) = logits.shape, x.shape[1:]
-    spare, crew = -m % LANES, Crew.for_tasks(size * n, m)
-    blocks = torch.nn.functional.pad(expand(y, size), (0, 0, 0, spare)).unflatten(1, (-1, LANES)).mT
-    given = cloud.Arguments(
-        size,
-        n,
-        m + spare,
-        dims,
-        parts=crew.threads,
-        x=x,
-        y=blocks.contiguous().flatten(1),
-        logits=torch.nn.functional.pad(logits, (0, spare), value=MASKED_LOG),
-        reg=reg,
-        mass=mass,
-        log_sums=logits.new_empty(size, n),
-        columns=logits.new_empty(size, crew.threads, m + spare),
-    )
-    launch(cloud.sweep_cloud, (given,), crew, KINDS[dtype], root)
-    return given.log_sums, given.columns.sum(1)[:, :m]
 
 
 def _limits(task: ScalingTask | GameTask) -> Limits:

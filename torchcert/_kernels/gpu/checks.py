@@ -19,14 +19,15 @@ def check_scaling(variant: scaling.Variant, device: torch.device) -> bool:
     """The weights are those of a planted plan `exp(h_i + k_j - C_ij / reg)`, whose `g` is known."""
     n, m = _shape(variant.plan)
     x = _numbers(n, 2)
-    y, is_root = x if variant.is_symmetric else _numbers(m, 2) ** 2, variant.cost == scaling.records.DISTANCE
+    y = x if variant.is_symmetric else _numbers(m, 2) ** 2
+    is_root = variant.cost in (scaling.records.DISTANCE.value, scaling.records.WIDE_DISTANCE.value)
     cost = np.linalg.norm(x[:, None] - y, axis=-1) ** (1 if is_root else 2)
     h, k = x[:, 0] - np.log(n), y[:, 0] - np.log(n)
     plan = np.exp(h[:, None] + k - cost / _REG)
     (_, a), (g, b) = _planted(h, plan.sum(1), variant.rows), _planted(k, plan.sum(0), variant.columns)
     is_stored, up = variant.cost == scaling.records.STORED, _Uploader(device)
     given = ScalingGiven(
-        up(cost).to(variant.cost_dtype) if is_stored else Cloud(up(x), up(y), bool(is_root)),
+        up(cost).to(variant.cost_dtype) if is_stored else Cloud(up(x), up(y), is_root),
         *(up(a), up(b), up(np.log(b)), up(np.zeros_like(b))),
         variant.rows,
         variant.columns,

@@ -43,6 +43,10 @@ class Plan(NamedTuple):
         return 1 if self.is_resident else max(1, min(_PROGRAMS // (size * self.bands(outer)), inner // 256))
 
 
+PRODUCT_PLAN = Plan(is_resident=False, tile=64, block=512, warps=8)
+"""For tiles that are matrix products. Each thread then reuses what it reads four times."""
+
+
 def plan_for(n: int, m: int) -> Plan:
     if max(n, m) <= 32:
         return Plan(is_resident=True, tile=16, block=32, warps=1)

@@ -13,6 +13,7 @@ from ..._costs.dense import DenseCost
 from ..._costs.stacked import StackedCost
 from ..._kernels.scaling import Cloud, Marginal, ScalingGiven
 from ..._kernels.tasks import ScalingTask
+from ..._solve.numerics import INF
 from ..._solve.settings import Settings
 from ..._solve.tuning import FLOAT32_LOG_MASS, MOVED_SHARE, USUAL_STAGE_ERROR, WILDEST_POTENTIAL
 from .marginals import CappedColumns, CappedRows, Exact, Penalised
@@ -82,8 +83,10 @@ class Scaling:
 
     def dual_value(self, g: Tensor, f: Tensor, row_sums: Tensor, reg: Tensor) -> Tensor:
         """The dual objective, up to a constant."""
-        rows = self.rows.dual_terms(f).sum(-1) - reg[:, 0] * row_sums.sum(-1)
-        return rows + self.columns.dual_terms(g).sum(-1)
+        return self.row_value(f, row_sums, reg) + self.columns.dual_terms(g).sum(-1)
+
+    def row_value(self, f: Tensor, row_sums: Tensor, reg: Tensor) -> Tensor:
+        return self.rows.dual_terms(f).sum(-1) - reg[:, 0] * row_sums.sum(-1)
 
     def residual(self, g: Tensor, sums: Tensor, reg: Tensor, negligible: Tensor) -> Tensor:
         """How much each column's sum has to change, as far as its potential is free to move."""
@@ -103,14 +106,19 @@ class Scaling:
             return torch.float64
         return (
             torch.float64
-            if bool((attempt.double | self.beyond_float32(attempt.goal)).any())
+            if bool((attempt.double | self.beyond_float32(attempt.goal, attempt.reg)).any())
             else torch.float32
         )
 
-    def beyond_float32(self, goal: Tensor) -> Tensor:
+    def beyond_float32(self, goal: Tensor, reg: Tensor) -> Tensor:
         mass = self.mass[:, 0]
         first_order = not isinstance(self.columns, Penalised)  # a penalty's gap is quadratic in the error
         least_gap = first_order * _FLOAT32_ERROR * mass * self.extent
+        if (error := self._float32_error()) is not None:
+            # Such a search cannot see that it solves another problem, so it gets one try.
+            noise = error / reg
+            per_noise = self.gap_per_error(reg) if first_order else _penalty(self.columns, reg) * noise
+            least_gap = torch.maximum(least_gap, mass * noise * per_noise) + (INF if self.is_retried else 0)
         return (mass.log().abs() > FLOAT32_LOG_MASS) | (goal < least_gap)
 
     def first_attempt(self, reg: Tensor, goal: Tensor, hottest: Tensor, init: Tensor | None) -> Attempt:
@@ -166,9 +174,12 @@ class Scaling:
         reached = attempt._replace(g=g, temperature=temperature, estimate=estimate, stalled=stalled > 0)
         return reached.committed(), steps.long()
 
+    def _float32_error(self) -> Tensor | None:
+        return self.cost.float32_error(self.extent) if isinstance(self.cost, Cost) else None
+
     def _fused_dtype(self, attempt: Attempt) -> torch.dtype:
         """A GPU's first search does not wait to hear if float32 will do, and rounds a float64 cost to it."""
-        if attempt.g.is_cpu:
+        if attempt.g.is_cpu or self._float32_error() is not None:
             return self.kernel_dtype(attempt)
         if not self.is_retried:
             return self.settings.dtype

@@ -7,13 +7,13 @@ multipliers), with the strength that the weight admits.
 The kernels in `_kernels/*/scaling/` take the same steps, under the same names.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ... import _kernels
 from ..._costs.base import PRECISIONS, Gibbs
 from ..._costs.cloud import CloudCost
 from ..._solve import tuning
@@ -59,7 +59,6 @@ class ScalingSearch:
     scaling: Scaling
     attempt: Attempt
     method: Method
-    kernels: _kernels.Kernels | None
     dtype: torch.dtype
     interval: int
     negligible: Tensor
@@ -91,7 +90,7 @@ class ScalingSearch:
     def __init__(self, scaling: Scaling, attempt: Attempt) -> None:
         settings, g = scaling.settings, attempt.g
         self.scaling, self.attempt, self.method = scaling, attempt, METHODS[settings.method]
-        self.kernels, self.dtype = _kernels.load(settings.backend, g.device), scaling.kernel_dtype(attempt)
+        self.dtype = scaling.kernel_dtype(attempt)
         costly_steps = isinstance(scaling.cost, CloudCost) and g.shape[1] > _COSTLY_COLUMNS
         self.interval = 1 if not settings.adaptive else 2 if costly_steps else tuning.PLAIN_STEPS
         self.negligible = PRECISIONS[self.dtype].negligible * scaling.mass
@@ -125,14 +124,14 @@ class ScalingSearch:
     def respond(self, dual: Tensor) -> Tensor:
         logs, rows = (dual - self.anchor).div_(self.temperature), self.scaling.rows
         if type(rows) is Exact:
-            self.norms, self.sums = self.gibbs.sweep(logs, rows.weights, self.kernels)
+            self.norms, sums = self.gibbs.sweep(logs, rows.weights)
         else:
             scaling = logs.exp_()
             self.norms = self.gibbs.right(scaling)
             mass = rows.respond(self._soft_minimum(), self.temperature)[1]
             total = mass.sum(-1, keepdim=True) + 1e-300  # a float32 kernel cannot hold every total
-            self.sums = total * scaling * self.gibbs.left(mass / total / self.norms)
-        self.g = dual
+            sums = total * scaling * self.gibbs.left(mass / total / self.norms)
+        self.g, (self.sums,) = dual, self._over_all_rows(sums)
         return self.sums
 
     def step(self) -> None:
@@ -191,7 +190,7 @@ class ScalingSearch:
         wanted = (log_weights(columns.weights) - self.g / columns.rho).logsumexp(-1, keepdim=True)
         softness = rows.softness(self.temperature)
         held = (log_weights(rows.weights) - softness * self._soft_minimum()).logsumexp(-1, keepdim=True)
-        shift = (wanted - held) / (1 / columns.rho + softness)
+        shift = (wanted - self._log_over_all_rows(held)) / (1 / columns.rho + softness)
         self.anchor, self.lift, self.g = self.anchor + shift, self.lift + shift, self.g + shift
         self.state = self.state._replace(dual=self.state.dual + shift)
         if isinstance(rows, Penalised):
@@ -213,10 +212,11 @@ class ScalingSearch:
     def _audit(self, cooling: Tensor) -> Tensor:
         """Keep the best potential. Where the dual value fell, plain steps from there are to follow."""
         f, row_sums = self.scaling.rows.respond(self._soft_minimum(), self.temperature)
-        value = self.scaling.dual_value(self.g, f, row_sums, self.temperature)
         rounding = unit(self.dtype) * self.temperature[:, 0] * row_sums.sum(-1) + UNIT * dot(
             row_sums, f.abs()
         )
+        value, rounding = self._over_all_rows(self.scaling.row_value(f, row_sums, self.temperature), rounding)
+        value = value + self.scaling.columns.dual_terms(self.g).sum(-1)
         fell = ~(value >= self.best_value - tuning.VALUE_NOISE * rounding)
         fell = fell & ~(self.is_plain[:, 0] | cooling) & self.method.accelerated
         self.best_g = where(fell, self.best_g, self.g)
@@ -242,6 +242,13 @@ class ScalingSearch:
         self.age = self.age * ~restart[:, None]
         self.best_value = self.best_value.masked_fill(new_stage, -INF)
         self.progress = self.progress.forgetting(new_stage)
+
+    def _over_all_rows(self, *sums: Tensor) -> Sequence[Tensor]:
+        """From sums over the rows that this search holds."""
+        return sums
+
+    def _log_over_all_rows(self, logs: Tensor) -> Tensor:
+        return logs
 
     def _soft_minimum(self) -> Tensor:
         gibbs, is_swept = self.gibbs, type(self.scaling.rows) is Exact

@@ -58,7 +58,7 @@ class ScalingProblem(Problem[Attempt, Solution]):
             temperature = torch.where(cooling, torch.maximum(temperature / ANNEALING, reg), temperature)
             goal = torch.where(cooling, torch.maximum(target, gap / 1024) / 4, goal)
             exhausted = (exhausted & ~cooling) | (reg < _LEAST_SMOOTHING * self.scaling.extent)
-        double = attempt.double | attempt.stalled | self.scaling.beyond_float32(goal)
+        double = attempt.double | attempt.stalled | self.scaling.beyond_float32(goal, reg)
         harder = self.scaling.continued(attempt._replace(temperature=temperature)).committed()
         g = self._polished(
             attempt.g, temperature, goal, ~arrived & (harder.temperature == temperature), miss.spent

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ... import _kernels
 from ..._costs.base import Gibbs
 from ..._solve.numerics import unit
 from ..._solve.tuning import SYMMETRIC_STEPS
@@ -18,7 +17,6 @@ class SymmetricSearch:
     scaling: Scaling
     attempt: Attempt
     reg: Tensor
-    kernels: _kernels.Kernels | None
     dtype: torch.dtype
     gibbs: Gibbs
     state: State
@@ -27,7 +25,6 @@ class SymmetricSearch:
 
     def __init__(self, scaling: Scaling, attempt: Attempt) -> None:
         self.scaling, self.attempt, self.reg = scaling, attempt, attempt.reg[:, None]
-        self.kernels = _kernels.load(scaling.settings.backend, attempt.g.device)
         self.dtype, self.steps = scaling.kernel_dtype(attempt), 0
         self.gibbs = scaling.gibbs(torch.zeros_like(attempt.g), self.reg, self.dtype)
         f = self.respond(torch.zeros_like(attempt.g))
@@ -38,7 +35,7 @@ class SymmetricSearch:
 
     def respond(self, dual: Tensor) -> Tensor:
         rows = self.scaling.rows
-        norms, _ = self.gibbs.sweep((dual / self.reg).clamp(-30, 30), rows.weights, self.kernels)
+        norms, _ = self.gibbs.sweep((dual / self.reg).clamp(-30, 30), rows.weights)
         return rows.respond(-self.reg * self.gibbs.row_logs(norms), self.reg)[0]
 
     def step(self) -> None:

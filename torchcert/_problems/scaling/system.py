@@ -105,7 +105,12 @@ class System:
         return by_rows if wide else lambda rhs: root * invert(root * rhs)
 
     def _schur(self, v: Tensor) -> Tensor:
-        return self.column_diagonal * (1 + self.damping) * v - self.left(self._solve_rows(self.right(v)))
+        if isinstance(self.plan, Tensor) or self.pooled is not None:
+            coupled = self.left(self._solve_rows(self.right(v)))
+        else:
+            mass, gibbs = self.plan
+            coupled = gibbs.there_and_back(v, mass * self._solve_rows(mass))
+        return self.column_diagonal * (1 + self.damping) * v - coupled
 
     def _solve_rows(self, p: Tensor) -> Tensor:
         own = ratio(p, self.row_diagonal)

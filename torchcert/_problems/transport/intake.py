@@ -93,7 +93,8 @@ class _Numbers(NamedTuple):
 
 def prepare(inputs: Inputs, variant: Variant, settings: Settings) -> tuple[Tensor, Prepared]:
     inputs = inputs.spanning()
-    constraints, objective, cost = constraints_of(inputs), objective_of(variant), build_cost(inputs, variant)
+    constraints, objective = constraints_of(inputs), objective_of(variant)
+    cost = build_cost(inputs, variant, settings.backend)
     found = glance(cost, inputs.a, constraints.columns.weights)
     numbers = _Numbers.of(inputs, found)
     totals = numbers.totals()

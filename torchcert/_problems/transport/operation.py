@@ -14,6 +14,7 @@ from ..._solve.driver import Check, solve, written
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named, read
 from .certifier import certify_empty
+from .coarse import coarse_start, has_coarse_start
 from .fused import solve_fused
 from .gradients.fused import pull_back_fused
 from .gradients.pullback import Backward, Wanted, pull_back
@@ -23,8 +24,9 @@ from .linked import LinkedTransport
 from .masked import MaskedTransport
 from .problem import Transport
 from .records import Cotangents, Factors, Inputs, Progress, Solution, Variant
+from .sharded import ShardedTransport
 
-_GEOMETRY = {"cost", "x", "y"}
+_GEOMETRY = {"cost", "x", "y", "shard"}
 
 
 class SolveTransport(Certified[Inputs, Prepared, Solution]):
@@ -60,7 +62,9 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         return layout | dict.fromkeys(("plan_g", "shrink", "column_rest"), columns)
 
     def read_solution(self, tensors: Tensors) -> Solution:
-        streamed = self.variant.metric is not None or self.variant.grid is not None
+        streamed = any(
+            own is not None for own in (self.variant.metric, self.variant.grid, self.variant.group)
+        )
         return read(Solution, tensors, factors=read(Factors, tensors) if streamed else None)
 
     def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
@@ -73,11 +77,17 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         return certify_empty(prepared, self.settings.dtype) if route & Route.EMPTY else None
 
     def problem(self, prepared: Prepared, route: int) -> Transport:
-        kind = MaskedTransport if route & Route.MASKED else Transport
+        kind = (
+            MaskedTransport if route & Route.MASKED else ShardedTransport if self.variant.group else Transport
+        )
         return kind.of(prepared, route, self.variant, self.settings)
 
     def solve_route(self, prepared: Prepared, route: int, log: list[Check] | None) -> Outcome[Solution]:
         """Masked instances are routed exactly only if their plans cannot be linked."""
+        if self.settings.is_tuned and not route & Route.EMPTY and has_coarse_start(prepared, self.variant):
+            coarse = SolveTransport(self.settings._replace(quiet=True), self.variant)
+            start = coarse_start(prepared, lambda inputs: coarse.run(inputs).solution)
+            prepared = prepared._replace(inputs=prepared.inputs._replace(init=start))
         if (
             not route & Route.MASKED
             or self.variant.unregularised

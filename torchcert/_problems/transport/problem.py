@@ -209,7 +209,7 @@ class Transport(ScalingProblem[Solution]):
             # A vertex has to stay dual feasible, so there only empty columns get another potential.
             least = (not self.unregularised) * NEGLIGIBLE_WEIGHT * problem.constraints.moved[:, None]
             negligible = problem.constraints.columns.weights <= least
-            cost = with_padding(build_cost(self.inputs, self.variant))
+            cost = with_padding(build_cost(self.inputs, self.variant, self.settings.backend))
             potentials = fill_in(
                 problem.constraints, cost, *potentials, temperature[:, None], negligible, dtype
             )

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..._costs.metrics import Metric
 from ..._solve.batch import spanning
+from ..._solve.group import Group
 from ..._solve.records import Matrix, Scalar, Vector
 
 
@@ -21,6 +22,8 @@ class Variant(NamedTuple):
     """Both sides are the same measure."""
     flipped: bool = False
     """The layer has swapped the sides, so a given potential belongs to the rows."""
+    group: Group | None = None
+    """The ranks among which the caller's rows are shared. Vectors are whole."""
 
 
 class Progress(NamedTuple):
@@ -50,10 +53,12 @@ class Inputs(NamedTuple):
     candidate_plan: Matrix | None = None
     tightness: Scalar | None = None
     """Scales the marginal error that the default allows."""
+    shard: Matrix | None = None
+    """This rank's part of a stored cost. To the solver the whole is streamed."""
     progress: Progress | None = None
 
     def spanning(self, size: int | None = None) -> "Inputs":
-        return spanning(self, size, cost=self.cost, x=self.x, y=self.y)
+        return spanning(self, size, cost=self.cost, x=self.x, y=self.y, shard=self.shard)
 
 
 class Factors(NamedTuple):

@@ -8,11 +8,14 @@ from torch import Tensor
 from ...._solve.batch import expand
 from ...scaling import Cloud, Marginal, ScalingGiven
 from ...tasks import ScalingReport, ScalingTask
-from ..plans import Plan, plan_for, run_steps, zeroed
+from ..plans import PRODUCT_PLAN, Plan, plan_for, run_steps, zeroed
 from . import kernels, records
 
 _MOST_BANDS = 2**15
 """In a grid's second dimension."""
+
+_WIDE = 9
+"""From so many coordinates on, a padded product of tiles takes fewer operations than differences do."""
 
 
 class Variant(NamedTuple):
@@ -29,7 +32,11 @@ class Variant(NamedTuple):
     @classmethod
     def of(cls, given: ScalingGiven, dtype: torch.dtype) -> "Variant":
         cost, plan = given.cost, plan_for(given.a.shape[1], given.b.shape[1])
-        if isinstance(cost, Cloud):
+        is_large = not plan.is_resident and dtype == torch.float32
+        if isinstance(cost, Cloud) and is_large and cost.x.shape[2] >= _WIDE:
+            plan, narrow = PRODUCT_PLAN, dtype
+            kind = records.WIDE_DISTANCE if cost.is_root else records.WIDE_SQUARED_DISTANCE
+        elif isinstance(cost, Cloud):
             kind, narrow = records.DISTANCE if cost.is_root else records.SQUARED_DISTANCE, dtype
         else:
             kind, narrow = records.STORED, torch.float32 if cost.dtype != torch.float64 else dtype
@@ -38,7 +45,7 @@ class Variant(NamedTuple):
 
 def solve(variant: Variant, given: ScalingGiven, task: ScalingTask) -> tuple[Tensor, ScalingReport]:
     plan, (size, m), n = variant.plan, given.g.shape, given.a.shape[1]
-    x, y = _cost_arrays(given.cost, variant.cost_dtype)
+    x, y = _cost_arrays(given.cost, variant)
     parts = plan.parts(size, n, m), plan.parts(size, m, n)
     sizes = kernels.Sizes(n, m, x.shape[1], int(len(x) > 1), *parts)
     tasks = torch.stack(torch.broadcast_tensors(*task, given.row_rho, given.mass), 1)
@@ -73,14 +80,17 @@ def solve(variant: Variant, given: ScalingGiven, task: ScalingTask) -> tuple[Ten
     return memory.found, ScalingReport(*memory.reports.unbind(1))
 
 
-def _cost_arrays(cost: Tensor | Cloud, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _cost_arrays(cost: Tensor | Cloud, variant: Variant) -> tuple[Tensor, Tensor]:
     def laid_out(array: Tensor) -> Tensor:
-        return array.to(dtype, memory_format=torch.contiguous_format).contiguous()
+        return array.to(variant.cost_dtype, memory_format=torch.contiguous_format).contiguous()
 
     if not isinstance(cost, Cloud):
         return (matrix := laid_out(cost)), matrix
     size = max(len(cost.x), len(cost.y))
-    return laid_out(expand(cost.x, size).mT), laid_out(expand(cost.y, size).mT)
+    x, y = cost.x, cost.y
+    if variant.cost in (records.WIDE_SQUARED_DISTANCE.value, records.WIDE_DISTANCE.value):
+        x, y = (torch.cat([points, points.square().sum(-1, keepdim=True)], -1) for points in (x, y))
+    return laid_out(expand(x, size).mT), laid_out(expand(y, size).mT)
 
 
 def _allocate(g: Tensor, sizes: kernels.Sizes, dtype: torch.dtype) -> records.Memory:

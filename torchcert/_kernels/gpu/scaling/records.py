@@ -7,7 +7,8 @@ import triton.language as tl
 
 from ..memory import fields, instance_index
 
-STORED, SQUARED_DISTANCE, DISTANCE = map(tl.constexpr, range(3))
+STORED, SQUARED_DISTANCE, DISTANCE, WIDE_SQUARED_DISTANCE, WIDE_DISTANCE = map(tl.constexpr, range(5))
+"""The kinds of cost. Wide points have their squared norm as a last coordinate."""
 EXACT, PENALISED, CAPPED = map(tl.constexpr, range(3))
 
 

@@ -8,12 +8,17 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from ...._solve.tuning import NEAR
 from .. import constants as c
 from .. import pairs
 from ..pairs import Pair
-from .records import DISTANCE, STORED, Space
+from .records import DISTANCE, SQUARED_DISTANCE, STORED, WIDE_DISTANCE, Space
 
 _LOG2_E = tl.constexpr(1.4426950408889634)
+_NEAR = tl.constexpr(NEAR)
+
+_DEPTH = tl.constexpr(16)
+"""The coordinates in one product of tiles."""
 
 _LARGEST_EXPONENT = tl.constexpr(60.0)
 """Only the rounding of a masked entry comes to more than a few."""
@@ -90,15 +95,43 @@ def _tile(
             entries = tl.load(cost.own + j[None, :].to(tl.int64) * n + i[:, None], inside, 0.0)
         else:
             entries = tl.load(cost.own + i[:, None].to(tl.int64) * m + j[None, :], inside, 0.0)
+    elif COST == SQUARED_DISTANCE:
+        entries = _differences(cost, i, j, n, m, cost.dims)
+    elif COST == DISTANCE:
+        entries = tl.sqrt(_differences(cost, i, j, n, m, cost.dims))
     else:
-        entries, k = tl.zeros((i.shape[0], j.shape[0]), cost.own.dtype.element_ty), cost.dims - 1
-        while k >= 0:
-            own, other = (
-                tl.load(cost.own + k * n + i, i < n, 0.0),
-                tl.load(cost.other + k * m + j, j < m, 0.0),
-            )
-            offset = own[:, None] - other[None, :]
-            entries, k = tl.fma(offset, offset, entries), k - 1
-        if COST == DISTANCE:
-            entries = tl.sqrt(entries)
+        entries, norms = _products(cost, i, j, n, m)
+        if COST == WIDE_DISTANCE:  # the root of a small product would lose half its digits
+            is_near = (entries <= _NEAR * _NEAR * norms[:, None]) & (i[:, None] < n) & (j[None, :] < m)
+            if tl.max(is_near.to(tl.int32)) > 0:
+                entries = _differences(cost, i, j, n, m, cost.dims - 1)
+            entries = tl.sqrt(tl.abs(entries))
     return entries
+
+
+@triton.jit
+def _differences(
+    cost: Cost, i: tl.tensor, j: tl.tensor, n: tl.tensor, m: tl.tensor, dims: tl.tensor
+) -> tl.tensor:
+    squares, k = tl.zeros((i.shape[0], j.shape[0]), cost.own.dtype.element_ty), dims - 1
+    while k >= 0:
+        own, other = tl.load(cost.own + k * n + i, i < n, 0.0), tl.load(cost.other + k * m + j, j < m, 0.0)
+        offset = own[:, None] - other[None, :]
+        squares, k = tl.fma(offset, offset, squares), k - 1
+    return squares
+
+
+@triton.jit
+def _products(cost: Cost, i: tl.tensor, j: tl.tensor, n: tl.tensor, m: tl.tensor) -> tuple:
+    """Squared distances, and the squared norms of the points `i`. TF32 would blur the cost."""
+    products, dims, first = tl.zeros((i.shape[0], j.shape[0]), tl.float32), cost.dims - 1, 0
+    while first < dims:
+        k = first + tl.arange(0, _DEPTH)
+        own = tl.load(cost.own + k[None, :] * n + i[:, None], (k[None, :] < dims) & (i[:, None] < n), 0.0)
+        other = tl.load(cost.other + k[:, None] * m + j[None, :], (k[:, None] < dims) & (j[None, :] < m), 0.0)
+        products, first = tl.dot(own, other, products, input_precision="ieee"), first + _DEPTH
+    norms, others = (
+        tl.load(cost.own + dims * n + i, i < n, 0.0),
+        tl.load(cost.other + dims * m + j, j < m, 0.0),
+    )
+    return tl.fma(products, -2.0, norms[:, None] + others[None, :]), norms

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ...._costs.base import Cost, Gibbs
-from ...._costs.cloud import CloudCost, CloudGibbs
-from ...._costs.dense import inner_product
+from ...._costs.cloud_gibbs import CloudGibbs
+from ...._costs.dense import DenseGibbs, inner_product
+from ...._costs.sharded import ShardedGibbs
+from ...._kernels.clouds import CostSlopes
 from ...._solve.numerics import dot, log_weights
 from ...scaling.system import FACTORISED_SIDE, LARGEST_FACTORISED_SIDE
 from ..records import Cotangents, Factors
@@ -41,6 +43,7 @@ class CostGradient(NamedTuple):
     cost: Tensor | None = None
     x: Tensor | None = None
     y: Tensor | None = None
+    shard: Tensor | None = None
     paired: Tensor | None = None
     """The gradient's inner product with the cost, if it was asked for."""
     survival: Tensor | None = None
@@ -118,9 +121,10 @@ class ImplicitPlan(Plan):
     def __init__(
         self, cost: Cost, a: Tensor, b: Tensor, factors: Factors, reg: Tensor, cotangents: Cotangents
     ) -> None:
-        self.cost, self.ones, on_cost = cost, torch.ones_like(b), cotangents.transport_cost
+        self.ones, on_cost = torch.ones_like(b), cotangents.transport_cost
         self.gibbs = cost.gibbs(log_weights(b) + factors.plan_g / reg, reg)
         self.rows = (log_weights(a) + factors.plan_f / reg + self.gibbs.log_norm).exp()
+        self.is_precise = isinstance(self.gibbs, ShardedGibbs)  # its rows' own gradient cancels most of this
         self.multiple = None if on_cost is None else on_cost.double()[:, None]
 
     @cached_property
@@ -135,21 +139,24 @@ class ImplicitPlan(Plan):
 
     def cost_gradient(self, base: Tensor, shift: Shift | None, *, pair: bool) -> CostGradient:
         u, v, per_reg = shift or Shift(torch.zeros_like(self.rows), torch.zeros_like(self.ones), None)
-        u, gibbs, gradient = u + base, self.gibbs, CostGradient()
+        u, gibbs = u + base, self.gibbs
         bend = torch.zeros_like(base) if self.multiple is None or per_reg is None else self.multiple * per_reg
-        if isinstance(self.cost, CloudCost) and isinstance(gibbs, CloudGibbs):
-
-            def cotangent(cost: Tensor, rows: slice) -> Tensor:
-                plan = gibbs.tile(cost, rows).mul_(self.rows[:, rows, None])
-                if shift is None:
-                    return plan.mul_(base[:, :, None])
-                return plan.mul_(torch.addcmul(u[:, rows, None] + v[:, None], cost, -bend[:, :, None]))
-
-            gradient = CostGradient(None, *self.cost.gradient(cotangent, len(u)))
+        gradient = _in_geometry(gibbs, CostSlopes(self.rows, u, v, bend))
         if not pair:
             return gradient
         moments = u * gibbs.right(self.ones, 1) + gibbs.right(v, 1) - bend * gibbs.right(self.ones, 2)
         return gradient._replace(paired=dot(self.rows, moments))
+
+
+def _in_geometry(gibbs: Gibbs, slopes: CostSlopes) -> CostGradient:
+    if isinstance(gibbs, ShardedGibbs):
+        return _in_geometry(gibbs.local, gibbs.local_slopes(slopes))
+    if isinstance(gibbs, CloudGibbs):
+        return CostGradient(None, *gibbs.point_gradients(slopes))
+    if not isinstance(gibbs, DenseGibbs):
+        return CostGradient()
+    factor = (slopes.rows[:, :, None] + slopes.columns[:, None]).addcmul_(gibbs.cost, -slopes.bend[..., None])
+    return CostGradient(shard=factor.mul_(gibbs.kernel).mul_((slopes.mass / gibbs.sums)[:, :, None]))
 
 
 def survival(norm: Tensor, weighted_norm: Tensor, slope_norm: Tensor, mass: Tensor, side: int) -> Tensor:

@@ -103,7 +103,8 @@ def _conditions(
     call: Backward, wanted: Wanted, variant: Variant, settings: Settings, error: float | None
 ) -> Conditions:
     inputs, solution, cotangents = call.inputs, call.outcome.solution, call.cotangents
-    constraints, cost, precise = constraints_of(inputs), build_cost(inputs, variant), error is not None
+    constraints, cost = constraints_of(inputs), build_cost(inputs, variant, settings.backend)
+    precise = error is not None
     if inputs.cost is not None and (wanted.weights or precise):
         constraints = constraints.within_blocks(inputs.cost.detach(), variant.mass_slack)
     if error:

@@ -1,0 +1,115 @@
+"""A cost whose rows, or columns, lie on different ranks. Its vectors are whole, and common to all ranks.
+
+So every rank runs the same certifier on the same numbers, and takes the same branches.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._kernels.clouds import CostSlopes
+from .._solve.group import Group
+from .._solve.numerics import INF, MASKED_LOG
+from .base import Cost, Gibbs
+from .cloud_gibbs import recomputed_error
+
+
+@dataclass
+class Shards(Cost):
+    local: Cost
+    group: Group
+    error: Tensor
+
+    def float32_error(self, extent: Tensor) -> Tensor | None:
+        return self.local.float32_error(extent)
+
+
+class RowShards(Shards):
+    def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> "RowShardedGibbs":
+        own_logits, own_reg = self.group.adopt(logits, reg)
+        local = self.local.gibbs(own_logits, own_reg, dtype)
+        return RowShardedGibbs(self, logits, reg, local, self.group.gather(local.log_norm))
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return self.group.gather(self.local.apply(vector))
+
+    def row_minima(self, potential: Tensor) -> Tensor:
+        return self.group.gather(self.local.row_minima(potential))
+
+    def transposed(self) -> "ColumnShards":
+        return ColumnShards(self.local.transposed(), self.group, self.error)
+
+
+class ColumnShards(Shards):
+    def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> "ColumnShardedGibbs":
+        own_logits, own_reg = self.group.adopt(logits, reg)
+        local = self.local.gibbs(self.group.own(own_logits, MASKED_LOG), own_reg, dtype)
+        top = self.group.max(local.log_norm)
+        norms = (local.log_norm - top).exp()
+        total = self.group.sum(norms)
+        return ColumnShardedGibbs(self, logits, reg, local, top + total.log(), norms / total)
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return self.group.sum(self.local.apply(self.group.own(vector)))
+
+    def row_minima(self, potential: Tensor) -> Tensor:
+        return -self.group.max(-self.local.row_minima(self.group.own(potential, -INF)))
+
+    def transposed(self) -> RowShards:
+        return RowShards(self.local.transposed(), self.group, self.error)
+
+
+@dataclass
+class ShardedGibbs(Gibbs):
+    """Autograd can follow `log_norm` alone."""
+
+    cost: Shards
+    logits: Tensor
+    reg: Tensor
+    local: Gibbs
+    log_norm: Tensor
+
+    @abstractmethod
+    def local_slopes(self, slopes: CostSlopes) -> CostSlopes:
+        """The same slopes, on this rank's part of the cost."""
+
+    def relative_error(self, terms: int, weights: Tensor) -> Tensor:
+        """Doubled, for the ranks' shares of a row."""
+        return 2 * recomputed_error(
+            self.logits, self.log_norm, weights, self.cost.error / self.reg[:, 0], terms
+        )
+
+
+class RowShardedGibbs(ShardedGibbs):
+    def right(self, vector: Tensor, power: int = 0) -> Tensor:
+        return self.cost.group.gather(self.local.right(vector, power))
+
+    def left(self, vector: Tensor, power: int = 0) -> Tensor:
+        return self.cost.group.sum(self.local.left(self.cost.group.own(vector), power))
+
+    def right_pair(self, plain: Tensor, costed: Tensor) -> tuple[Tensor, Tensor]:
+        both = self.cost.group.gather(torch.stack(self.local.right_pair(plain, costed)))
+        return both[0], both[1]
+
+    def there_and_back(self, vector: Tensor, weights: Tensor) -> Tensor:
+        return self.cost.group.sum(self.local.there_and_back(vector, self.cost.group.own(weights)))
+
+    def local_slopes(self, slopes: CostSlopes) -> CostSlopes:
+        return slopes._replace(mass=self.cost.group.own(slopes.mass), rows=self.cost.group.own(slopes.rows))
+
+
+@dataclass
+class ColumnShardedGibbs(ShardedGibbs):
+    shares: Tensor
+    """Of each row, on this rank's columns."""
+
+    def right(self, vector: Tensor, power: int = 0) -> Tensor:
+        return self.cost.group.sum(self.shares * self.local.right(self.cost.group.own(vector), power))
+
+    def left(self, vector: Tensor, power: int = 0) -> Tensor:
+        return self.cost.group.gather(self.local.left(self.shares * vector, power))
+
+    def local_slopes(self, slopes: CostSlopes) -> CostSlopes:
+        return slopes._replace(mass=self.shares * slopes.mass, columns=self.cost.group.own(slopes.columns))

@@ -1,0 +1,183 @@
+"""`EntropicOT` with `group=`: join the ranks' rows into one problem, and hand each its part of the answer."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._problems.transport.gathered import SolveGathered
+from .._problems.transport.operation import SolveTransport
+from .._problems.transport.records import Inputs, Solution
+from .._problems.transport.survey import has_masks
+from .._solve.certificate import Outcome
+from .._solve.conversion import as_tensor
+from .._solve.group import Group
+from .._solve.numerics import dot, ratio
+from .._solve.records import named
+from .._solve.tuning import GARBAGE_POTENTIAL
+from ..costs import Grid, PointCloud
+from ._agreement import check_group, describe, on_all_ranks, require_equal
+from ._geometry import is_streamed
+from ._transport import Call, TransportLayer
+from .base import _is_zero
+
+_SHARED = ("b", "reg", "rho_rows", "rho_columns", "mass")
+
+
+class _Reading(NamedTuple):
+    """What a rank tells the others."""
+
+    common: dict[str, str]
+    """All that has to be the same, under its name in an error."""
+    differentiated: set[str]
+    records_gradients: bool
+    has_masks: bool
+
+
+def solve_across(
+    layer: TransportLayer, processes: Any, cost: Any, a: Any, b: Any, init: Any
+) -> tuple[Call, Outcome[Solution]]:
+    """This rank's part of the call, whose `b` has been rescaled, and of the outcome."""
+    check_group(processes)
+    rows, counts = on_all_ranks(processes, lambda: _count_rows(cost))
+    if not any(counts):
+        raise ValueError("cost has no rows on any rank; give some to one of them.")
+    group = Group(processes, counts)
+    own, readings = on_all_ranks(processes, lambda: _read(layer, group, cost, rows, a, b, init))
+    require_equal([reading.common for reading in readings])
+    own = own._replace(inputs=_differentiated(own.inputs, readings))
+    whole = _joined(own, group)
+    operation, inputs = layer._operation(whole)
+    if own.inputs.cost is not None and (_is_zero(layer.reg) or any(told.has_masks for told in readings)):
+        cost = group.gather(own.arguments.spanning(own.inputs.cost, 2).mT).mT
+        inputs = layer._operation(whole._replace(inputs=whole.inputs._replace(cost=cost, shard=None)))[1]
+        operation = SolveGathered(operation.settings, operation.variant, group)
+    else:
+        operation = SolveTransport(operation.settings, operation.variant._replace(group=group))
+    is_balanced = layer.unbalanced is None and layer.mass is None
+    return _own_part(own, whole.inputs, layer._outcome(whole, operation, inputs), group, is_balanced)
+
+
+def _count_rows(cost: Any) -> tuple[Any, int]:
+    if torch._C._are_functorch_transforms_active():
+        raise ValueError("group= does not work under torch.func; use batch dimensions and autograd.")
+    if isinstance(cost, Grid):
+        raise TypeError("With group=, cost must be a matrix or a PointCloud; pass a Grid's points instead.")
+    name, given = ("x", cost.x) if isinstance(cost, PointCloud) else ("cost", cost)
+    rows = as_tensor(name, given)
+    if rows.dim() < 2:
+        raise ValueError(
+            f"{name} must have a row per point, even if it has none, not shape {tuple(rows.shape)}."
+        )
+    return given if rows.shape[-2] else rows, rows.shape[-2]
+
+
+def _read(
+    layer: TransportLayer, group: Group, cost: Any, rows: Any, a: Any, b: Any, init: Any
+) -> tuple[Call, _Reading]:
+    count, is_cloud = group.counts[group.rank], isinstance(cost, PointCloud)
+    if count == 0:
+        if a is not None and (a := as_tensor("a", a, rows.device)).shape[-1:] != (0,):
+            raise ValueError(f"a must have shape (..., 0) on a rank without rows, not {tuple(a.shape)}.")
+        rows, a = (
+            torch.nn.functional.pad(rows, (0, 0, 0, 1)),
+            [0.0] if a is None else torch.nn.functional.pad(a, (0, 1)),
+        )
+    y = as_tensor("y", cost.y) if is_cloud else None
+    if y is not None:
+        stream = is_streamed(cost, max(group.counts), y.shape[-2] if y.dim() > 1 else 0)
+        rows = replace(cost, x=rows, stream=stream)
+    call = layer._read(rows, [1 / sum(group.counts)] * count if a is None else a, b, certify=False)
+    call = call if init is None else layer._with_potential(call, init, rows)
+    operation, flat = layer._operation(call)
+    inputs, arguments = call.inputs, call.arguments
+    common = {
+        "the number of columns": call.geometry.columns,
+        "the batch's shape": arguments.batch,
+        "the device": inputs.a.device.type,
+        "the precision": f"{arguments.dtype} with masses to {arguments.mass_slack:.1e}",
+        "y": y,
+        "metric": cost.metric if is_cloud else None,
+        "stream": inputs.cost is None,
+        "b": inputs.b,
+        "reg": inputs.reg,
+        "the rows' unbalanced": inputs.rho_rows,
+        "the columns' unbalanced": inputs.rho_columns,
+        "mass": inputs.mass,
+        "tol": inputs.tol,
+        "init's shape": None if inputs.init is None else tuple(inputs.init.shape),
+        "exact transport": operation.variant.unregularised,
+        **operation.settings._asdict(),
+    }
+    return call, _Reading(
+        {name: describe(value) for name, value in common.items()},
+        {name for name, tensor in named(inputs).items() if tensor.requires_grad and torch.is_grad_enabled()},
+        torch.is_grad_enabled(),
+        has_masks(flat, operation.variant),
+    )
+
+
+def _differentiated(inputs: Inputs, readings: list[_Reading]) -> Inputs:
+    """The backward pass has collectives, so all ranks have to take the same one."""
+    names = set().union(*(reading.differentiated for reading in readings)) - {"tol", "error"}
+    for rank, reading in enumerate(readings):
+        if names and not reading.records_gradients:
+            raise ValueError(
+                f"Rank {rank} has gradients switched off, but others need them; use one mode on all."
+            )
+    missing = {name: t for name, t in named(inputs).items() if name in names and not t.requires_grad}
+    return inputs._replace(**{name: t.clone().requires_grad_() for name, t in missing.items()})  # type: ignore[arg-type]
+
+
+def _joined(own: Call, group: Group) -> Call:
+    """The call with common vectors. The points and the cost stay this rank's."""
+    inputs, spanning = own.inputs, own.arguments.spanning
+    error = spanning(torch.where((inputs.a != 0).any(-1), inputs.error, 0.0), 0)
+    shared: dict[str, Any] = {name: group.share(t) for name, t in named(inputs).items() if name in _SHARED}
+    return own._replace(
+        inputs=inputs._replace(
+            a=group.gather(spanning(inputs.a, 1)),
+            error=group.stack(error).amax(0),
+            init=None if inputs.init is None else group.first(inputs.init.double()),
+            cost=None,
+            shard=_without_garbage(inputs),
+            **shared,
+        )
+    )
+
+
+def _without_garbage(inputs: Inputs) -> Tensor | None:
+    """Padding may hold anything, and a weight of 0 does not cancel NaN."""
+    if inputs.cost is None or bool((inputs.a > 0).all() & (inputs.b > 0).all()):
+        return inputs.cost
+    live = (inputs.a > 0)[..., None] & (inputs.b > 0)[..., None, :]
+    return torch.where(live | (inputs.cost.abs() < GARBAGE_POTENTIAL), inputs.cost, 0.0)
+
+
+def _own_part(
+    own: Call, whole: Inputs, outcome: Outcome[Solution], group: Group, is_balanced: bool
+) -> tuple[Call, Outcome[Solution]]:
+    solution, inputs, count = outcome.solution, own.inputs, group.counts[group.rank]
+    b = whole.b * ratio(whole.a.sum(-1), whole.b.sum(-1))[..., None] if is_balanced else whole.b
+    plans = [] if solution.plan is None else [solution.plan]
+    value, f, g, transport_cost, b, *plans = group.adopt(
+        outcome.value, solution.f, solution.g, solution.transport_cost, b, *plans
+    )
+    if (factors := solution.factors) is not None:
+        assert factors.row_sums is not None
+        # The solver leaves a point without weight any potential, but the slope in its weight reads that.
+        centring = is_balanced * ratio(dot(whole.a, f - factors.plan_f), whole.a.sum(-1))[..., None].detach()
+        factors = factors._replace(
+            plan_f=torch.where(whole.a > 0, factors.plan_f, f.detach() - centring)[..., group.rows],
+            plan_g=torch.where(whole.b > 0, factors.plan_g, g.detach() + centring),
+            row_rest=factors.row_rest[..., group.rows],
+            row_sums=None,
+        )
+    plan = plans[0][..., group.rows, :] if plans else None
+    solution = solution._replace(
+        f=f[..., group.rows], g=g, transport_cost=transport_cost, plan=plan, factors=factors
+    )
+    cost, x = (None if rows is None else rows[..., :count, :] for rows in (whole.shard, inputs.x))
+    inputs = inputs._replace(a=inputs.a[..., :count], b=b, cost=cost, x=x)
+    return own._replace(inputs=inputs, is_rescaled=True), outcome._replace(value=value, solution=solution)
