@@ -50,7 +50,7 @@ def bandwidth(device: str, quick: bool, backend: str) -> Rows:
 def growth(device: str, quick: bool, backend: str) -> Rows:
     yield ["forward and backward, reg 0.01", "time", "peak memory", "over the cost tensor"]
     for size, n in [(2, 64)] if quick else [(16, 512), (160, 512), (16, 1619)]:
-        seconds, peak = _fresh_process(
+        seconds, peak = fresh_process(
             f"""
             def step(size, n):
                 cost = torch.rand(size, n, n, device="{device}").requires_grad_()
@@ -84,7 +84,7 @@ def first_call(device: str, quick: bool, backend: str) -> Rows:
             print(time.perf_counter() - start)
         """
         with tempfile.TemporaryDirectory() as cache:
-            times = [_fresh_process(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)[0] for _ in range(2)]
+            times = [fresh_process(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)[0] for _ in range(2)]
         yield [f"`{call}`", *map(duration, times)]
 
 
@@ -123,7 +123,7 @@ def operations(device: str, quick: bool, backend: str) -> Rows:
         yield [title, *(f"{(long - short) / 128:.{digits}f}" for short, long, digits in zip(*counts, (0, 2)))]
 
 
-def _fresh_process(code: str, **environment: str) -> list[float]:
+def fresh_process(code: str, **environment: str) -> list[float]:
     header = """
         import time, torch, torchcert as tc
         def memory():

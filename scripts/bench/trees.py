@@ -29,6 +29,11 @@ class Side(NamedTuple):
     parents: np.ndarray
     places: np.ndarray
 
+    @classmethod
+    def of(cls, side: Any) -> "Side":
+        starts = 1 + np.searchsorted(side.owners.numpy(), np.arange(len(side.parents) + 1))
+        return cls(*(own.astype(np.uint32) for own in (starts, side.parents.numpy(), side.places.numpy())))
+
     def constraints(self) -> sparse.csr_array:
         sets = np.arange(1, len(self.starts))
         rows = np.concatenate([[0], np.repeat(sets, np.diff(self.starts)), sets])
@@ -47,19 +52,7 @@ def nash(device: str, quick: bool, backend: str) -> Iterator[Race]:
 
 def _race(title: str, size: int, device: str, backend: str) -> Race:
     tree = tc.GameTree.from_openspiel(_NAMES[title])
-    rows, cols = (
-        Side(
-            *(
-                own.astype(np.uint32)
-                for own in (
-                    1 + np.searchsorted(s.owners, range(len(s.parents) + 1)),
-                    s.parents.numpy(),
-                    s.places.numpy(),
-                )
-            )
-        )
-        for s in tree._sides
-    )
+    rows, cols = map(Side.of, tree._sides)
     noise = np.random.default_rng(0).normal(size=(size, len(tree.payoffs))) * 0.1 * (size > 1)
     payoffs = tree.payoffs + torch.from_numpy(noise)
     entries = (tree.chance * payoffs).numpy()

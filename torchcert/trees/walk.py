@@ -185,5 +185,5 @@ def _estimate_size(root: Any, expand: Expand) -> float:
 def _too_large(evidence: str, max_nodes: int) -> ValueError:
     return ValueError(
         f"The tree is too large. {evidence}, beyond max_nodes={max_nodes:,}. Use a smaller game, or raise "
-        "max_nodes: a million take about 10 s and 400 MB to read."
+        "max_nodes: a million take about 25 s to read."
     )
