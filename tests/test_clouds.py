@@ -89,6 +89,27 @@ def test_no_skipped_pair_matters(dims, metric, host):
     np.testing.assert_allclose(array(found)[live], wanted[live], rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize(("length", "mass"), [(1.0, 1.0), (1e-30, 1e100), (1e30, 1e-100)])
+@pytest.mark.parametrize("dims", [3, 1, 4])
+@pytest.mark.sampled(9)
+@torch.no_grad()
+def test_float32_steps_against_the_whole_matrix(dims, length, mass, host, two_threads):
+    """From the widest `reg` down, all bands have small exponents, then some, then none."""
+    x, y = torch.rand(900, dims).double(), torch.rand(700, dims).double()
+    x[:100], x[100:170, 0] = x[0].clone(), 0.5  # boxes without width
+    a, regs = torch.rand(1, 900).double() ** 20 * (x[:, -1] < 0.8), double([[0.3], [0.005], [1e-5]])
+    logits = ((3 * y[:, 0]).sin() / 5 / regs).masked_fill(torch.arange(700) % 9 == 0, -1e300)
+    exponents = array(logits)[:, None] - exact_cost(x, y, "sqeuclidean").astype(float) / array(regs)[:, None]
+    norms = logsumexp(exponents, -1)
+    x[a[0].argmin()], y[9] = 1e20, -1e20
+    cost = CloudCost(length * x[None], length * y[None], "sqeuclidean", x.new_zeros(1), backend="numba")
+    found, sums = cost.gibbs(logits, length**2 * regs, torch.float32).sweep(0 * logits.sign(), mass * a)
+    live = array(a[0]) > 0
+    np.testing.assert_allclose(array(found)[:, live], norms[:, live], rtol=0, atol=1e-5)
+    wanted = array(a[0]) @ np.exp(exponents - norms[..., None])
+    np.testing.assert_allclose(array(sums) / mass, wanted, rtol=1e-5, atol=1e-11)
+
+
 @pytest.mark.parametrize("unbalanced", [None, 1.0, (math.inf, 1.0)], ids=str)
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("draw", [shapes, embeddings])

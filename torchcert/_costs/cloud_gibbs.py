@@ -140,8 +140,10 @@ class FusedCloudGibbs(CloudGibbs):
 
     def sweep(self, logs: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """Its norms are logarithms already."""
-        dropped = _DROPPED if self.dtype == torch.float64 else _DROPPED_IN_SWEEPS
-        norms, columns = self.passes.column_sums(self.logits + logs, self.reg, mass, self.dtype, dropped)
+        if self.dtype == torch.float32:
+            norms, columns = self.passes.float32_sweep(self.logits + logs, self.reg, mass, _DROPPED_IN_SWEEPS)
+        else:
+            norms, columns = self.passes.column_sums(self.logits + logs, self.reg, mass, self.dtype, _DROPPED)
         return norms.logs(), columns
 
     def row_logs(self, norms: Tensor) -> Tensor:

@@ -36,6 +36,11 @@ class CloudPasses(Protocol):
     ) -> tuple[RowNorms, Tensor]:
         """`mass @ Q`"""
 
+    def float32_sweep(
+        self, logits: Tensor, reg: Tensor, mass: Tensor, dropped: float
+    ) -> tuple[RowNorms, Tensor]:
+        """The same for a search, with no bound on its error. A row's `top` may be under its largest."""
+
     def row_means(
         self, logits: Tensor, reg: Tensor, plain: Tensor, costed: Tensor, dtype: torch.dtype, dropped: float
     ) -> tuple[Tensor, Tensor]:

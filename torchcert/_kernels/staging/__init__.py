@@ -13,7 +13,7 @@ A `Value` is one number or `LANES` of them. A condition that differs between lan
 """
 
 from .control import Cases, State, Variable, anywhere, loop, repeat_while, when
-from .elementary import exp, exp_in_range, expm1, log
+from .elementary import exp, exp_in_range, expm1, log, rough_exp2
 from .launch import Crew, Run, launch
 from .memory import Buffer, Pointer
 from .values import (
@@ -68,6 +68,7 @@ __all__ = [
     "log",
     "loop",
     "repeat_while",
+    "rough_exp2",
     "select",
     "smaller",
     "sqrt",

@@ -5,6 +5,9 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
 from .values import F32, F64, I32, I64, Kind, Value, clamp, constant, fma, select
 
 
@@ -44,6 +47,15 @@ def exp(x: Value) -> Value:
 def expm1(x: Value) -> Value:
     power, rest, series = _reduced(clamp(x, -_WIDEST, _WIDEST))
     return select(x > _WIDEST, math.inf, fma(rest * series, power, power - 1.0))
+
+
+def rough_exp2(x: Value) -> Value:
+    """`2^x` in float32, for `|x| < 125`, to a relative 4e-7. Quicker, and for searches only."""
+    form, fit = _FORMATS[F32], Chebyshev.interpolate(np.exp2, 5, (-0.5, 0.5)).convert(kind=Polynomial)
+    magic = float(3 * 2 ** (form.fraction_bits - 1))  # leaves the nearest integer in the lowest bits
+    shifted = x + magic
+    mantissa = _polynomial(x - (shifted - magic), fit.coef.astype(float).tolist())
+    return (mantissa.bits_as(I32) + (shifted.bits_as(I32) << form.fraction_bits)).bits_as(F32)
 
 
 def log(x: Value) -> Value:

@@ -17,7 +17,7 @@ from ...clouds import CostSlopes, RowNorms
 from ...scaling import Cloud
 from ...staging import LANES, Crew, launch
 from ..batches import KINDS
-from . import kernels
+from . import kernels, sweeps
 from .pairs import Given
 
 _TILE, _LARGEST_TILE = 2**19, 2**23
@@ -36,7 +36,8 @@ def lay_out_cloud(cloud: Cloud) -> "Passes":
         m, x, y = y.shape[1], x.contiguous(), _padded(y.mT).mT.contiguous()
         narrow = (points.clamp(-_FURTHEST, _FURTHEST).float() for points in (x, y))
         return WidePasses(x, y, is_root, m, squared_distance_factors(x, y), squared_distance_factors(*narrow))
-    rows, columns = spatial_order(x, LANES), spatial_order(y, LANES)
+    rows = spatial_order(x, LANES)
+    columns = rows if torch.equal(x, y) else spatial_order(y, LANES)
     x, y = x.take_along_dim(rows[..., None], 1), y.take_along_dim(columns[..., None], 1)
     return NarrowPasses(x, _padded(y.mT), is_root, y.shape[1], rows, columns)
 
@@ -51,11 +52,14 @@ class Passes(ABC):
     def column_sums(
         self, logits: Tensor, reg: Tensor, mass: Tensor, dtype: torch.dtype, dropped: float
     ) -> tuple[RowNorms, Tensor]:
-        given = self._given(logits, reg, dropped)
-        tops, norms = logits.new_empty(2, given.size, given.end)
-        sums = logits.new_zeros(given.size, given.parts, given.width)
-        self._run(kernels.column_sums, given, kernels.Sums(self._rows(mass), tops, norms, sums), dtype)
-        return RowNorms(self._given_rows(tops), self._given_rows(norms)), self._given_columns(sums.sum(1))
+        return self._sums(kernels.column_sums, self._given(logits, reg, dropped), mass, dtype)
+
+    def float32_sweep(
+        self, logits: Tensor, reg: Tensor, mass: Tensor, dropped: float
+    ) -> tuple[RowNorms, Tensor]:
+        variant = self._variant()
+        kernel = kernels.column_sums if variant.dims is None or variant.is_root else sweeps.sweep
+        return self._sums(kernel, self._given(logits, reg, dropped), mass, torch.float32)
 
     def row_means(
         self, logits: Tensor, reg: Tensor, plain: Tensor, costed: Tensor, dtype: torch.dtype, dropped: float
@@ -93,6 +97,14 @@ class Passes(ABC):
         (n, dims), size, logits = self.x.shape[1:], len(logits), self._columns(logits, MASKED_LOG)
         parts = -(-Crew.for_tasks(size * n, self.m).threads // size)
         return Given(size, parts, 0, n, logits.shape[1], dims, self.x, self.y, None, logits, reg, dropped)
+
+    def _sums(
+        self, kernel: Callable[..., None], given: Given, mass: Tensor, dtype: torch.dtype
+    ) -> tuple[RowNorms, Tensor]:
+        tops, norms = given.logits.new_empty(2, given.size, given.end)
+        sums = given.logits.new_zeros(given.size, given.parts, given.width)
+        self._run(kernel, given, kernels.Sums(self._rows(mass), tops, norms, sums), dtype)
+        return RowNorms(self._given_rows(tops), self._given_rows(norms)), self._given_columns(sums.sum(1))
 
     def _slopes(self, slopes: CostSlopes, in_x: Tensor | None, in_y: Tensor | None) -> kernels.Slopes:
         rows = self._rows(slopes.mass), self._rows(slopes.rows)

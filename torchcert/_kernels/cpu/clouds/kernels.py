@@ -74,13 +74,40 @@ class Row(NamedTuple):
         self.pairs.layout.write(buffer, value, self.i, *position)
 
 
+class Band(NamedTuple):
+    pairs: Pairs
+    part: Value
+    first: Value
+    end: Value
+    exponents: Array
+    kernel: Array
+
+    def rows(self) -> Iterator[Row]:
+        pairs, exponents, kernel, kind = self.pairs, self.exponents, self.kernel, self.kernel.pointer.kind
+        floor = PRECISIONS[kind].floor
+        for i in pairs.rows(self.first, self.end):
+            tops, norms = _lanes(-math.inf), _lanes(0.0, kind)
+            for place, j in pairs.blocks():
+                exponents[place] = exponent = fma(pairs.cost(j), pairs.scale, pairs.logits[j])
+                tops.value = larger(tops.value, exponent)
+            top = fold(tops.value, larger)
+            for place, _ in pairs.blocks():
+                kernel[place] = entries = exp_in_range(larger((exponents[place] - top).to(kind), floor))
+                norms.value += entries
+            yield Row(pairs, self.part, i, kernel, top, _total(norms))
+
+
 def column_sums(run: Run, given: Given, own: Sums, variant: Variant, kind: Kind) -> None:
     for row in _rows(run, given, variant, kind):
-        row.write(own.tops, row.top)
-        row.write(own.norms, row.norm)
-        sums, weight = vector(row.pairs.columns, own.columns, row.part), row.read(own.mass) / row.norm
-        for j, entries in row.entries():
-            sums[j] = fma(entries, weight, sums[j])
+        add_row(row, own)
+
+
+def add_row(row: Row, own: Sums) -> None:
+    row.write(own.tops, row.top)
+    row.write(own.norms, row.norm)
+    sums, weight = vector(row.pairs.columns, own.columns, row.part), row.read(own.mass) / row.norm
+    for j, entries in row.entries():
+        sums[j] = fma(entries, weight, sums[j])
 
 
 def row_means(run: Run, given: Given, own: Means, variant: Variant, kind: Kind) -> None:
@@ -127,7 +154,12 @@ def _pulls(row: Row, own: Slopes) -> Iterator[tuple[Block, Value]]:
 
 
 def _rows(run: Run, given: Given, variant: Variant, kind: Kind) -> Iterator[Row]:
-    layout, floor = AlongRows(run), PRECISIONS[kind].floor
+    for band in bands(run, given, variant, kind):
+        yield from band.rows()
+
+
+def bands(run: Run, given: Given, variant: Variant, kind: Kind) -> Iterator[Band]:
+    layout = AlongRows(run)
     for _ in layout.instances(constant(0), given.size * given.parts):
         part, layout.instance = layout.instance % given.parts, layout.instance // given.parts
         pairs = (
@@ -137,16 +169,9 @@ def _rows(run: Run, given: Given, variant: Variant, kind: Kind) -> Iterator[Row]
         )
         exponents, kernel = pairs.columns.array(), pairs.columns.array(kind)
         for first in loop(given.first + part * pairs.band, given.end, given.parts * pairs.band):
-            for i in pairs.rows(first, smaller(first + pairs.band, given.end)):
-                tops, norms = _lanes(-math.inf), _lanes(0.0, kind)
-                for place, j in pairs.blocks():
-                    exponents[place] = exponent = fma(pairs.cost(j), pairs.scale, pairs.logits[j])
-                    tops.value = larger(tops.value, exponent)
-                top = fold(tops.value, larger)
-                for place, _ in pairs.blocks():
-                    kernel[place] = entries = exp_in_range(larger((exponents[place] - top).to(kind), floor))
-                    norms.value += entries
-                yield Row(pairs, part, i, kernel, top, _total(norms))
+            end = smaller(first + pairs.band, given.end)
+            pairs.choose_columns(first, end)
+            yield Band(pairs, part, first, end, exponents, kernel)
 
 
 def _lanes(first: float = 0.0, kind: Kind = F64) -> Variable:

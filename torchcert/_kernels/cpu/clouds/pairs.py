@@ -59,6 +59,23 @@ def block_at(offset: Value) -> Block:
     return Block(offset, offset + lane_numbers(), None)
 
 
+class Box(NamedTuple):
+    """What holds a band of rows."""
+
+    centre: list[Value]
+    reaches: list[Value]
+
+
+class Standing(NamedTuple):
+    """A block of columns, beside the best column for the box's centre."""
+
+    level: Value
+    """How far their exponents are above its own, there."""
+    swing: Value
+    """The most that this can change within the box."""
+    is_negligible: Value
+
+
 class Pairs(ABC):
     band: int
     """The rows that share a choice of columns."""
@@ -67,6 +84,10 @@ class Pairs(ABC):
         self.layout, self.given, self.is_root = layout, given, is_root
         self.columns = layout.axis(given.width)
         self.logits, self.scale = vector(self.columns, given.logits), -1 / layout.read(given.reg)
+
+    @abstractmethod
+    def choose_columns(self, first: Value, end: Value) -> None:
+        """For this band of rows."""
 
     @abstractmethod
     def rows(self, first: Value, end: Value) -> Iterator[Value]:
@@ -105,11 +126,37 @@ class NarrowPairs(Pairs):
         super().__init__(layout, given, is_root)
         self.y = [vector(self.columns, given.y, k) for k in range(dims)]
         self.kept, self.count = self.columns.array(I64).pointer, Variable(0)
+        self.at_centre = self.columns.array()
+
+    def choose_columns(self, first: Value, end: Value) -> None:
+        """Keep the blocks whose exponents can come near that of the best column for the box's centre."""
+        self.box = Box(*map(list, zip(*(self._side(first, end, k) for k in range(len(self.y))))))
+        self.point, self.diagonal = self.box.centre, sqrt(_sum_of_squares(self.box.reaches))
+        best = self._best_column()
+        self.top, self.best_logit = self.at_centre[best], self.logits[best]
+        self.best_point, self.count.value = [own[best] for own in self.y], 0
+        for j in self.all_blocks():
+            self.kept.store(self.count.value, j.offset)
+            self.count.value += anywhere(~self.standing(j).is_negligible).to(I64)
+
+    def standing(self, j: Block) -> Standing:
+        """The difference between two columns' costs moves by at most `2 <reach, |y - y'|>` if they are
+        squared, and by `2 |reach|` if not.
+        """
+        span = self.diagonal if self.is_root else reduce(operator.add, map(abs, self.spans(j)))
+        level, swing = self.at_centre[j] - self.top, -2 * self.scale * span
+        rounding = 64 * UNIT * (abs(self.at_centre[j]) + abs(self.top))  # a box with padding can be vast
+        return Standing(level, swing, level + swing + rounding < -self.given.dropped)
+
+    def spans(self, j: Block) -> list[Value]:
+        return [reach * (y[j] - best) for reach, y, best in zip(self.box.reaches, self.y, self.best_point)]
+
+    def best_exponent(self) -> Value:
+        """That column's in this row, for squared distances."""
+        square = _sum_of_squares([own - theirs for own, theirs in zip(self.point, self.best_point)])
+        return fma(square, self.scale, self.best_logit)
 
     def rows(self, first: Value, end: Value) -> Iterator[Value]:
-        sides = [self._side(first, end, k) for k in range(len(self.y))]
-        self.point = [centre for centre, _ in sides]
-        self._choose([reach for _, reach in sides])
         for i in loop(first, end):
             self.point = [self.layout.read(self.given.x, i, constant(k)) for k in range(len(self.y))]
             yield i
@@ -136,36 +183,25 @@ class NarrowPairs(Pairs):
         centre = (low.value + high.value) / 2
         return centre, larger(high.value - centre, centre - low.value)
 
-    def _choose(self, reaches: list[Value]) -> None:
-        """Keep the blocks whose exponents can come near that of the best column for the box's centre.
-
-        Within the box, the difference between two columns' costs moves by at most `2 <reach, |y - y'|>` if
-        they are squared, and by `2 |reach|` if not.
-        """
-        exponents, tops = self.columns.array(), Variable(constant(-math.inf).spread())
-        places = Variable(constant(0).spread())
+    def _best_column(self) -> Value:
+        """Leaves every column's exponent in `at_centre`."""
+        top, best = Variable(-math.inf), Variable(0)
         for j in self.all_blocks():
-            exponents[j] = own = fma(self.cost(j), self.scale, self.logits[j])
-            places.value, tops.value = (
-                select(own > tops.value, j.position, places.value),
-                larger(tops.value, own),
-            )
-        best = fold(select(tops.value == fold(tops.value, larger), places.value, 0), larger)
-        top, target, diagonal = exponents[best], [own[best] for own in self.y], sqrt(_sum_of_squares(reaches))
-        self.count.value = 0
-        for j in self.all_blocks():
-            terms = (reach * abs(own[j] - theirs) for reach, own, theirs in zip(reaches, self.y, target))
-            swing = -2 * self.scale * (diagonal if self.is_root else reduce(operator.add, terms))
-            rounding = 64 * UNIT * (abs(exponents[j]) + abs(top))  # a box with padding in it can be vast
-            is_negligible = (exponents[j] - top) + swing + rounding < -self.given.dropped
-            self.kept.store(self.count.value, j.offset)
-            self.count.value += anywhere(~is_negligible).to(I64)
+            self.at_centre[j] = own = fma(self.cost(j), self.scale, self.logits[j])
+            with when(anywhere(own > top.value)):
+                top.value = fold(select(own > top.value, own, top.value), larger)
+                best.value = j.offset
+        j = block_at(best.value)
+        return fold(select(self.at_centre[j] == top.value, j.position, 0), larger)
 
 
 class WidePairs(Pairs):
     """`y` is laid out point by point."""
 
     band = 1
+
+    def choose_columns(self, first: Value, end: Value) -> None:
+        """All count."""
 
     def rows(self, first: Value, end: Value) -> Iterator[Value]:
         coordinates = self.layout.axis(self.given.dims)
