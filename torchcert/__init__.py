@@ -18,7 +18,7 @@ from .status import ConvergenceError, ConvergenceWarning, Status
 from .training import Monitor, StoppingRule, Summary, ToleranceRule
 from .trees import Chance, Decision, GameTree
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Ball",
