@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 
-from bench import clouds, convex, equilibria, resources, transport, trees, workloads
+from bench import clouds, convex, equilibria, launches, resources, transport, trees, workloads
 from bench.race import Outcome, Race, duration
 
 RACES = {
@@ -31,7 +31,8 @@ TABLES = {
         *(workloads.loops, workloads.pairing, workloads.variants),
         trees.openspiel,
         *(clouds.embeddings, clouds.shapes, clouds.largest),
-        *(resources.bandwidth, resources.growth, resources.first_call, resources.operations),
+        *(resources.bandwidth, resources.growth, resources.first_call, resources.small_calls),
+        *(resources.operations, launches.launches),
     )
 }
 

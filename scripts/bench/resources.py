@@ -1,4 +1,4 @@
-"""What a solve costs the machine: bandwidth, growth, first-call time and operations per step."""
+"""What a solve costs the machine: bandwidth, growth, the time of a first or small call, and operations."""
 
 import os
 import subprocess
@@ -86,6 +86,22 @@ def first_call(device: str, quick: bool, backend: str) -> Rows:
         with tempfile.TemporaryDirectory() as cache:
             times = [fresh_process(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)[0] for _ in range(2)]
         yield [f"`{call}`", *map(duration, times)]
+
+
+def small_calls(device: str, quick: bool, backend: str) -> Rows:
+    yield ["a forward call on one 8 x 8 matrix", "time"]
+    matrix = torch.rand(8, 8, generator=torch.Generator().manual_seed(0)).to(device)
+    layers = {
+        "`EntropicOT(0.05)`": tc.EntropicOT(0.05),
+        "`ZeroSumGame()`": tc.ZeroSumGame(),
+        "`EntropicOT(0)`": tc.EntropicOT(0),
+        "`FisherMarket()`": tc.FisherMarket(),
+        "`ConvexLayer`, a quadratic": tc.ConvexLayer(lambda x, a: (x @ a).square().sum(-1), tc.Simplex(8)),
+    }
+    for title, layer in layers.items():
+        layer.backend = backend
+        layer(matrix)
+        yield [title, duration(fastest(Solver("", lambda _, f=layer: f(matrix)), 0, 0.01 if quick else 0.5))]
 
 
 class _Counter(TorchDispatchMode):
