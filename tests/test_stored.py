@@ -24,16 +24,37 @@ def test_layers_and_rules(path, device):
     for layer, state, inputs, value in stored["layers"]:
         layer.load_state_dict(state)
         result = layer(*inputs)
-        close(result.value, value, max(2 * result.tol.item(), 1e-5))  # format 1 did not finish exactly
+        close(result.value, value, max(2 * result.tol.max().item(), 1e-5))  # 0.1.0 did not finish exactly
     stopping, schedule = tc.StoppingRule(patience=2), tc.ToleranceRule(1.0, 1e-3)
     stopping.load_state_dict(stored["stopping"])
     schedule.load_state_dict(stored["schedule"])
     assert (stopping.best, stopping.stale, schedule.tol) == (2.0, 1, 0.1)
 
 
+def test_this_release_has_its_samples():
+    for folder in (".", "outputs", "checkpoints"):
+        path = ROOT / "tests" / "stored" / folder / f"{tc.__version__}.pt"
+        assert path.exists(), "run scripts/store_samples.py"
+
+
+@samples("stored/checkpoints")
+@pytest.mark.needs("lightning")
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+def test_checkpoints(path, host):
+    from .lightning_model import fit
+    from .test_lightning import callbacks
+
+    stored, resumed = torch.load(path, weights_only=True), callbacks()
+    fit(resumed, stored["epoch"], path)
+    assert {own.state_key: own.state_dict() for own in resumed} == stored["callbacks"]
+    assert resumed[0].rule.stale == 1 and resumed[1].rule.best < 0.14
+    fit(resumed := callbacks(), 30, path)
+    assert "provably not improved" in resumed[0].reason
+
+
 @samples("stored/outputs")
 def test_results(path, device):
-    stored = torch.load(path, weights_only=False, map_location=device)
+    stored = torch.load(path, weights_only=path.stem != "0.1.0", map_location=device)
     for name, result in stored["results"].items():
         assert (
             "2 CONVERGED" in repr(result)
