@@ -22,7 +22,14 @@ def test_code_blocks_and_links(page):
         else:  # the commands set up an environment and run these very tests, so CI runs them
             commands = {line.split("#")[0].strip() for line in code.splitlines()}
             assert language == "sh" and commands <= set((ROOT / ".ci" / "run").read_text().splitlines())
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./-]+)\)", text))
+    for link, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", BLOCK.sub("", text)):
+        target = page.parent / link if link else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (link, anchor)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def test_the_api_reference_is_current_and_complete():
