@@ -75,6 +75,12 @@ def load_or_compile(description: str, emit: Callable[[Any], None]) -> Code:
         return Code(address, ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), engine)
 
 
+def avoids_masked_stores() -> bool:
+    """Before AVX-512 they are microcoded on AMD, and would take half the time of small instances."""
+    features = _processor()[1].split(",")
+    return "+avx" in features and "+avx512f" not in features
+
+
 def _compile(emit: Callable[[Any], None]) -> bytes:
     source, target = ir.Module(), _target()
     source.triple, source.data_layout = target.triple, str(target.target_data)

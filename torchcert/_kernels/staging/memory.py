@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
+from .machine import avoids_masked_stores
 from .trace import TRACE
 from .values import (
     BOOL,
@@ -63,7 +64,8 @@ class Pointer:
     def store_lanes(self, value: Operand, wanted: Value | None = None) -> None:
         value = constant(value, self.kind).spread()
         if TRACE.mask is not None:
-            value = select(TRACE.mask, value, self.load_lanes(wanted))
+            source = self._disguised() if avoids_masked_stores() else self
+            value = select(TRACE.mask, value, source.load_lanes(wanted))
         if wanted is None:
             TRACE.builder.store(value.ir, self._lanes(), align=BYTES[self.kind])
         else:
@@ -76,6 +78,11 @@ class Pointer:
     def atomically(self, operation: str, value: Operand) -> Value:
         """Returns what was there before."""
         return Value(TRACE.builder.atomic_rmw(operation, self.ir, constant(value, self.kind).ir, "seq_cst"))
+
+    def _disguised(self) -> "Pointer":
+        """The same address, hidden from LLVM, which would fold load, select and store into a masked store."""
+        signature = ir.FunctionType(self.ir.type, [self.ir.type])
+        return Pointer(TRACE.builder.asm(signature, "", "=r,0", [self.ir], side_effect=False), self.kind)
 
     def _lanes(self) -> Any:
         return TRACE.builder.bitcast(self.ir, lanes_of(self.kind).as_pointer())
