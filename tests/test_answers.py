@@ -32,6 +32,14 @@ def test_structured_instances(family, seed, device):
     assert not found.false_bound.any() and not found.broken().any()
 
 
+@pytest.mark.parametrize(("seed", "backend"), [(2, "torch"), (2, "auto")])
+@pytest.mark.slow
+def test_a_rough_plan_is_refined_though_much_of_its_gradient_survives(seed, backend):
+    """Unrefined, a marginal error of 7e-4 grows to 1.4% in a gradient that keeps an eighth of its terms."""
+    found = examine("penalties", seed, 100, torch.float64, backend)
+    assert found.converged.all() and found.refereed.all() and not found.warned and not found.broken().any()
+
+
 @pytest.mark.parametrize(
     "layer", [tc.EntropicOT(0.01), tc.EntropicOT(0.01, unbalanced=1.0), tc.ZeroSumGame(0.01)], ids=repr
 )

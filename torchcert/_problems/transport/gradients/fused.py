@@ -41,6 +41,6 @@ def pull_back_fused(call: Backward, variant: Variant, settings: Settings) -> Fus
     kept = survival(
         found.norm * inputs.reg, found.weighted_norm, found.slope_norm, found.mass, min(on_plan.shape[1:])
     )
-    error = torch.ones_like(kept) if solution.marginal_error is None else solution.marginal_error
-    solution = solution._replace(marginal_error=error.clamp(min=_SOLVE_ERROR[on_plan.dtype]))
+    if (error := solution.marginal_error) is not None:
+        solution = solution._replace(marginal_error=error.clamp(min=_SOLVE_ERROR[on_plan.dtype]))
     return FusedGradient(found.cost, (shows_in_gradient(solution, kept) | found.norm.isnan()).nonzero()[:, 0])

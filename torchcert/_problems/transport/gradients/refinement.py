@@ -13,6 +13,7 @@ from ...._solve.batch import where
 from ...._solve.linear import iterate
 from ...._solve.numerics import dot, left_product, log_weights, ratio, right_product
 from ...._solve.settings import Settings
+from ...._solve.tuning import MARGINAL_ERROR
 from ...scaling import newton
 from ...scaling.problem import Scaling
 from ..potentials import answer, fill_in, with_padding
@@ -20,7 +21,7 @@ from ..records import Solution
 from ..variants.base import Constraints
 
 _CANCELLED = 0.1
-"""A gradient that keeps more than this share of its terms is as right as the plan."""
+"""A gradient that keeps less than this share of its terms shows a sparse plan, with long paths."""
 
 _BEARABLE = 2e-3
 """An estimated relative error that is safely within the promise."""
@@ -37,8 +38,10 @@ _SAME_PLAN = 0.05
 
 def shows_in_gradient(solution: Solution, survival: Tensor) -> Tensor:
     """Whether the marginal error matters to a gradient of whose terms this share survives."""
-    side = min(solution.f.shape[1], solution.g.shape[1])  # the error adds up along paths through the plan
-    return (survival < _CANCELLED) & (_marginal_error(solution) * side**0.5 > _BEARABLE * survival)
+    longest = min(solution.f.shape[1], solution.g.shape[1]) ** 0.5
+    # The error adds up along paths through the plan. The fewer terms cancel, the denser it is.
+    growth = survival.reciprocal().clamp(max=longest).masked_fill(survival < _CANCELLED, longest)
+    return _marginal_error(solution) * growth > _BEARABLE * survival
 
 
 @torch.no_grad()
@@ -63,7 +66,7 @@ def has_firm_potentials(solution: Solution, reg: Tensor) -> Tensor:
 
 
 def _marginal_error(solution: Solution) -> Tensor | float:
-    return 1.0 if solution.marginal_error is None else solution.marginal_error
+    return MARGINAL_ERROR if solution.marginal_error is None else solution.marginal_error
 
 
 def _deviation(potential: Tensor, weights: Tensor) -> Tensor:
