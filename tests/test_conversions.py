@@ -100,6 +100,16 @@ def test_a_value_beyond_float64_has_no_finite_bound_on_that_side():
         double([[-1e30]]), double([[1]]), double([1e300])
     )
     holds(result, -(Fraction(10) ** 330))
+    assert not result.converged
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+@pytest.mark.parametrize("budget", [1e298, 1e301, 1e306, 1.7e308])
+def test_budgets_at_the_edge_of_float64(budget, smoothing):
+    budgets = double([[1.0, 2.0], [budget, budget]])
+    result = tc.FisherMarket(smoothing, max_iter=300, on_fail="ignore")(double([[1, 2], [3, 1]]), budgets)
+    assert result.converged[0] and result.gap[result.converged].isfinite().all()
+    assert (result.status[1] == Status.INVALID_INPUT) == (budget > 1e300)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])

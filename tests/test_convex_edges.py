@@ -426,3 +426,14 @@ def test_an_expanded_square_that_is_nearly_constant_on_the_domain(difference):
     a = rand(500, 1) + difference * double([0, 1])
     result = tc.ConvexLayer(f, tc.Simplex(2), on_fail="ignore", max_iter=100)(a, a.mean(-1))
     assert (result.lower <= 0).all() and (result.upper >= 0).all()
+
+
+@pytest.mark.parametrize("max_iter", [0, 3, 8])
+def test_a_start_at_which_the_bounds_overflow_is_not_converged(max_iter):
+    starts = torch.linspace(600, 709, 110, dtype=torch.float64)[:, None]
+    layer = tc.ConvexLayer(
+        lambda x, c: (x.exp() - c * x).sum(-1), tc.Box(-1e3, 1e3, 1), max_iter=max_iter, on_fail="ignore"
+    )
+    result = layer(torch.ones_like(starts), init=starts)
+    assert (result.lower <= 1).all() and (result.upper >= 1).all()
+    assert (result.x[result.converged].abs() < 1e-3).all()

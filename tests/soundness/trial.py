@@ -45,6 +45,7 @@ class Trial:
         assert not false.any(), f"{title}: false bound at {np.flatnonzero(false)[:5]}"
         assert torch.equal(result.converged, result.gap <= result.tol) and (result.gap >= 0).all(), title
         assert torch.equal(result.converged, result.status == tc.Status.CONVERGED), title
+        assert result.gap[result.converged].isfinite().all(), f"{title}: converged without bounds"
         assert not (result.status == tc.Status.INVALID_INPUT).any(), f"{title}: valid input was refused"
         for name, field in vars(result).items():
             assert not (isinstance(field, torch.Tensor) and field.isnan().any()), f"{title}: NaN in {name}"

@@ -79,5 +79,5 @@ def close(certificate: Certificate[Solution], tol: Tensor, iterations: Tensor) -
 
 
 def chosen_tolerance(given: Tensor, automatic: Tensor) -> Tensor:
-    """The caller's tolerance, where NaN stands for `tol=None`."""
-    return torch.where(given.isnan(), automatic.detach(), given)
+    """The caller's tolerance, where NaN stands for `tol=None`. An overflowed default allows nothing."""
+    return torch.where(given.isnan(), automatic.detach().nan_to_num(torch.nan, 0.0), given)

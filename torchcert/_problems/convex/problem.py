@@ -92,6 +92,7 @@ class Convex(Problem[Attempt, Solution]):
         cut, bounds = Cut(*(field.detach() for field in around.cut)), self._bounds(attempt, around)
         with torch.no_grad():
             gap, tol = bounds.upper - bounds.lower, self._tolerance(around, bounds.allowance)
+            tol = tol.masked_fill(self.tol.isnan() & ~gap.isfinite(), 0.0)  # it may have overflowed too
             passed = (gap <= tol) & self.tol.isnan()
             # The default asks for x as well: it is at most the gap at which x would be near enough.
             shortfall = self._shortfall(attempt, cut, passed)

@@ -16,6 +16,9 @@ from .records import Inputs
 DEFAULT_TOL = 1
 """The route of the instances that have it."""
 
+_LARGEST_STAKES = 1e302
+"""Beyond it the objective could overflow."""
+
 
 class Prepared(NamedTuple):
     economy: Economy
@@ -42,7 +45,10 @@ def prepare(inputs: Inputs, exact: bool) -> tuple[Tensor, Prepared]:
         priced, penalty = torch.ones_like(priced), Penalty(inputs.penalty[:, None], inputs.reference.log())
     cost, smoothing = torch.where(wanted, -safe_log(values), COST_CAP), inputs.smoothing[:, None]
     economy = Economy(cost, inputs.budgets, inputs.supplies * priced, smoothing, exact, box, penalty)
-    tol = chosen_tolerance(inputs.tol, _default_tolerance(inputs, exact))
+    money = inputs.budgets.sum(-1)
+    stakes = _stakes(inputs, money)
+    valid = valid & (stakes < _LARGEST_STAKES)
+    tol = chosen_tolerance(inputs.tol, _default_tolerance(inputs, money, stakes, exact))
     return torch.where(valid, DEFAULT_TOL * inputs.tol.isnan(), INVALID), Prepared(
         economy, tol, inputs.init, inputs.candidate_allocation
     )
@@ -57,10 +63,12 @@ def _live_valuations(inputs: Inputs) -> Tensor:
     return torch.where(no_supply[:, None] | garbage, 0.0, values)
 
 
-def _default_tolerance(inputs: Inputs, exact: bool) -> Tensor:
-    money, (buyers, goods) = inputs.budgets.sum(-1), inputs.valuations.shape[1:]
+def _stakes(inputs: Inputs, money: Tensor) -> Tensor:
+    """The size of the objective's terms."""
+    stakes = money * (100 + inputs.smoothing)
+    return stakes if inputs.penalty is None else stakes + 100 * inputs.penalty * inputs.valuations.shape[2]
+
+
+def _default_tolerance(inputs: Inputs, money: Tensor, stakes: Tensor, exact: bool) -> Tensor:
     automatic = (not exact) * money * (1e-6 * inputs.smoothing.clamp(1e-3, 1.0))
-    stakes = money * (100 + inputs.smoothing) + (
-        0 if inputs.penalty is None else 100 * inputs.penalty * goods
-    )
-    return torch.maximum(automatic, 64 * roundoff(buyers + goods) * stakes + 1e-280)
+    return torch.maximum(automatic, 64 * roundoff(sum(inputs.valuations.shape[1:])) * stakes + 1e-280)

@@ -22,7 +22,8 @@ class SolveMarket(Certified[Inputs, Prepared, Solution]):
     valid_input = (
         "valuations, budgets and supplies must be finite and non-negative, every buyer with a budget must "
         "value some good in supply, price_bounds must be ordered, and a tensor smoothing, penalty and "
-        "reference_prices must be positive"
+        "reference_prices must be positive; rescale money so that the total budget, its product with "
+        "smoothing, and the penalty are well under 1e300"
     )
 
     def solution_layout(self, inputs: Inputs) -> Layout:

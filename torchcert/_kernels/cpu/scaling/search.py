@@ -102,7 +102,8 @@ class Search:
             with when(~(state.drift <= tuning.DRIFT)):
                 self._rebuild_kernel()
             fit, temperature = self._measure(self._respond()), gibbs.temperature
-            final, spent, stalled = temperature <= schedule.reg, state.steps >= budget, self._is_stalled(fit)
+            final = ~(temperature > schedule.reg)  # NaN is final, since cooling takes no step
+            spent, stalled = state.steps >= budget, self._is_stalled(fit)
             useless = (state.cold_temperature > 0) & ~(state.error <= tuning.COLD_ERROR) & ~spent
             done, cases = (state.estimate <= goal) | stalled, Cases()
             state.stalled = stalled & final
