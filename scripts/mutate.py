@@ -122,6 +122,11 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         "link",
         ("is_linked & is_rounded", "is_rounded"),
     ),
+    "fused: the wrong side rescaled": (
+        FUSED + "fixed_mass.py",
+        "is_rescaled",
+        ("return columns, rows", "return rows, columns"),
+    ),
     "fused: any weights balance": (
         FUSED + "fixed_mass.py",
         "link",

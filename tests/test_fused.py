@@ -72,6 +72,31 @@ def test_transport_in_the_kernel(shape, options, dtype, alone):
     overlap(transport(**options, max_iter=0, tol=1e-3)(*given, init=reference), reference)
 
 
+@DTYPES
+@pytest.mark.parametrize("has_blocks", [False, True])
+@pytest.mark.parametrize(
+    "shape", [(2, 150, 6), (20, 70, 4), (1, 7000, 8), (2, 6, 150), (20, 6, 6), (1, 262, 270)], ids=str
+)
+def test_it_is_b_that_is_rescaled_in_every_layout(shape, has_blocks, dtype, alone):
+    size, n, m = shape
+    cost, a, b = (rand(*shape) + 5).to(dtype), normalised(rand(size, 2, n // 2)), rand(size, 2, m // 2) + 0.1
+    a[:, :, 0] = 0
+    b = normalised(b) * a.sum(-1, keepdim=True) * double([[1 + 7e-5], [1 + 2e-5]])
+    a, b = a.to(dtype).double(), b.to(dtype).double()
+    if has_blocks:
+        cost[:, : n // 2, m // 2 :] = cost[:, n // 2 :, : m // 2] = math.inf
+    within = (2,) if has_blocks else (1, 2)
+    rescaled = (b * a.sum(within, keepdim=True) / b.sum(within, keepdim=True)).flatten(1)
+    a, b = a.flatten(1), b.flatten(1)
+    tol = 1e-9 if dtype == torch.float64 else None
+    result = alone(lambda: transport(tol=tol)(cost, a.to(dtype), b.to(dtype)))
+    reference = tight(transport, cost, a, rescaled)
+    overlap(result, reference)
+    assert relative(result.plan.sum(2), a) < 3e-6 and relative(result.plan.sum(1), rescaled) < 3e-6
+    if dtype == torch.float64 and not has_blocks:
+        close(result.f[:, 0] - result.f[:, 1], reference.f[:, 0] - reference.f[:, 1], 1e-6)
+
+
 @pytest.mark.parametrize("options", [{}, {"unbalanced": (math.inf, 1.0)}], ids=str)
 def test_the_kernel_allows_for_a_float32_plan_that_misses_its_marginals(options, alone):
     cost = (rand(64, 2, 3) + 100).float()

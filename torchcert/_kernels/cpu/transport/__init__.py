@@ -10,7 +10,7 @@ from ..batches import BACKWARD_STEPS, KINDS, Shape, certify_all, endings, new_ju
 from ..layouts import AcrossInstances, AlongRows
 from . import backward, kernel, potentials
 from .constraints import Constraints
-from .fixed_mass import Balanced, Partial
+from .fixed_mass import Balanced, Partial, Transposed
 from .intake import HAS_NEGLIGIBLE_WEIGHTS, Extents
 from .relaxed import Relaxed, SemiRelaxed
 
@@ -40,7 +40,7 @@ def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limi
             n,
             Shape(size, columns, rows),
         )
-        seen = found._replace(f=found.g, g=found.f, plan=plan.mT)
+        variant, seen = Transposed, found._replace(f=found.g, g=found.f, plan=plan.mT)
     records = Extents(n, m, is_sparse), given, judged, seen
     notes = certify_all(
         kernel.certify_transport,
@@ -52,7 +52,14 @@ def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limi
         across=Shape(size, n, m).suits_lanes(),
     )
     if notes >> HAS_NEGLIGIBLE_WEIGHTS & 1:
-        solve_all(potentials.fill_in, Shape(size, n, m), Limits(0, 0, False), records, KINDS[dtype])
+        solve_all(
+            potentials.fill_in,
+            Shape(size, n, m),
+            Limits(0, 0, False),
+            records,
+            KINDS[dtype],
+            variant is Transposed,
+        )
     return Certified(judged, found, endings(notes))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 from ...._solve import tuning
 from ...._solve.numerics import TINY
@@ -14,6 +15,8 @@ from ..scaling.marginals import CappedColumns, CappedRows, Exact, Response
 from .components import MOST_COLUMNS, find_components, label
 from .constraints import Constraints, Instance, Written
 from .plan import Factors, Remainder
+
+Side = TypeVar("Side")
 
 _FEASIBLE = 4
 """A plan that misplaces more, in units of its dtype's rounded error, is not returned."""
@@ -115,11 +118,18 @@ class FixedMass(Constraints):
 
 
 class Balanced(FixedMass):
+    """The caller's `b` is rescaled to the mass of the caller's `a`."""
+
     def __init__(self, a: Array, b: Array, given: TransportGiven) -> None:
-        rows, self.given_mass = Exact(a), b.axis.sum(b)
-        scale = rows.mass / self.given_mass
-        super().__init__(rows, Exact(b.axis.map(lambda j: b[j] * scale)), rows.mass)
-        self.given_b = b
+        a, b = self._as_given(a, b)
+        kept, self.given_mass, self.given_weights = Exact(a), b.axis.sum(b), (a, b)
+        scale = kept.mass / self.given_mass
+        super().__init__(*self._as_given(kept, Exact(b.axis.map(lambda j: b[j] * scale))), kept.mass)
+
+    @staticmethod
+    def _as_given(rows: Side, columns: Side) -> tuple[Side, Side]:
+        """From the kernel's order of the sides to the caller's, or back."""
+        return rows, columns
 
     def is_usual(self, slack: Value) -> Value:
         return abs(self.moved - self.given_mass) <= slack * self.moved
@@ -139,27 +149,34 @@ class Balanced(FixedMass):
         return (rows - g.axis.sum(lambda j: self.columns.weights[j] * g[j])) / (2 * self.moved)
 
     def _rescale_blocks(self, instance: Instance, slack: Value) -> Value:
-        a, b, high = (
-            self.rows.weights,
-            self.columns.weights,
-            instance.survey.high.to(instance.cost.pointer.kind),
-        )
-        found = find_components(a.axis, b.axis, lambda i: lambda j: instance.cost.row(i)[j] <= high, 0.0)
-        usual = a.axis.layout.variable(~found.has_lone_row)
+        rows, columns = self.rows.axis, self.columns.axis
+        high = instance.survey.high.to(instance.cost.pointer.kind)
+        found = find_components(rows, columns, lambda i: lambda j: instance.cost.row(i)[j] <= high, 0.0)
+        usual = rows.layout.variable(~found.has_lone_row)
+        a, b = self._as_given(self.rows.weights, self.columns.weights)
+        a_keys, b_keys = self._as_given(found.row_keys, found.column_keys)
         with when(usual.value & (found.label_sum > 0)):
-            supply, demand = found.totals(found.row_keys, a), found.totals(found.column_keys, b)
+            supply, demand = found.totals(a_keys, a), found.totals(b_keys, b)
             leeway = select(instance.survey.has_finite_masks, self._exact_leeway(instance), slack)
-            usual.value = b.axis.max(lambda k: abs(supply[k] - demand[k]) - leeway * supply[k]) <= 0
+            usual.value = columns.max(lambda k: abs(supply[k] - demand[k]) - leeway * supply[k]) <= 0
             for j in b.axis.entries():
-                b[j] *= supply[label(found.column_keys[j])] / demand[label(found.column_keys[j])]
+                b[j] *= supply[label(b_keys[j])] / demand[label(b_keys[j])]
             self.label_sum.value = found.label_sum
         return usual.value
 
     def _exact_leeway(self, instance: Instance) -> Value:
         """Finite masks rescale nothing. But uniform weights that balance this closely do so exactly."""
-        a, b = self.rows.weights, self.given_b
+        a, b = self._as_given(*self.given_weights)
         is_uniform = (a.axis.min(a) == a.axis.max(a)) & (b.axis.min(b) == b.axis.max(b))
         return select(is_uniform, 0.5 / (a.axis.capacity * b.axis.count) - 4 * instance.sum_error, -1.0)
+
+
+class Transposed(Balanced):
+    """The kernel's rows are the caller's columns, so it is they that are rescaled."""
+
+    @staticmethod
+    def _as_given(rows: Side, columns: Side) -> tuple[Side, Side]:
+        return columns, rows
 
 
 class Partial(FixedMass):

@@ -53,6 +53,7 @@ def fill_in(
     judged: Judged,
     found: TransportFound,
     kind: Kind,
+    is_transposed: bool,
 ) -> None:
     layout = AlongRows(run)
     for _ in layout.instances(batch.first, batch.end):
@@ -62,13 +63,14 @@ def fill_in(
             columns = _side(layout, extents.m, given.b, found.g, strides[2], given.rho_columns, reg)
             is_partial, support = given.mass.is_given, rows.logits.axis
             is_balanced = ~(is_partial | given.rho_columns.is_given)
-            shift = select(is_balanced, reg * log(columns.mass / rows.mass), 0.0)  # `b` was rescaled
+            shift = select(is_balanced, reg * log(columns.mass / rows.mass), 0.0)
+            row_shift, column_shift = (0.0, -shift) if is_transposed else (shift, 0.0)  # `b` was rescaled
             multiplier = select(is_partial, support.max(support.reader(found.f)), math.inf)
             with when(run.members > 1):
                 run.wait_for_team()  # all have read the potentials
-            _answer(given, rows, columns, 0.0, shift, multiplier, kind)
+            _answer(given, rows, columns, 0.0, row_shift, multiplier, kind)
             lightest = tuning.NEGLIGIBLE_WEIGHT * larger(rows.mass, columns.mass)
-            _answer(given, columns, rows, lightest, 0.0, select(is_partial, 0.0, math.inf), kind)
+            _answer(given, columns, rows, lightest, column_shift, select(is_partial, 0.0, math.inf), kind)
 
 
 def _side(
