@@ -8,6 +8,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchcert as tc
 
+from .helpers import python
 from .soundness.cases import FAMILIES, Draw
 from .test_references import DOMAINS, least_squares
 from .zoo import ZOO
@@ -105,3 +106,26 @@ def test_a_long_projection_and_a_layer_without_params():
         return layer().x.float(), domain.project(scores.double(), step)
 
     assert_independent(run)
+
+
+@pytest.mark.slow
+def test_large_linear_systems_after_set_num_threads():
+    """MKL's batched LU then fails or hangs, so this runs in a process of its own."""
+    python("""
+        import torch, torchcert as tc
+        torch.set_num_threads(2)
+        torch.manual_seed(0)
+
+        def gradient(layer, field, data):
+            leaf = data.clone().requires_grad_()
+            getattr(layer(leaf), field).square().sum().backward()
+            return leaf.grad
+
+        game = tc.ZeroSumGame((1e-3, 0.0), backend="torch", on_fail="raise")
+        misfit = lambda x, A: ((A @ x[..., None])[..., 0].cumsum(-1) - 1).square().sum(-1)
+        fit = tc.ConvexLayer(misfit, tc.Ball(160, 1.0), alpha=1e-4, on_fail="raise")
+        for layer, field, shape in (game, "row", (2, 120, 60)), (fit, "x", (2, 200, 160)):
+            data = torch.randn(shape, dtype=torch.float64)
+            whole, first = gradient(layer, field, data), gradient(layer, field, data[:1])
+            assert (whole[:1] - first).norm() <= 1e-2 * first.norm()
+    """)

@@ -1,4 +1,4 @@
-"""The symmetric positive definite solves of the implicit backward."""
+"""Linear solves: the symmetric positive definite ones of the implicit backward, and general ones."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +13,16 @@ from .settings import Settings
 Map = Callable[[Tensor], Tensor]
 
 _CHECK_INTERVAL = 4
+
+_LARGEST_BATCHED_LU = 128
+"""From 150 on, a batch fails or hangs in MKL once `torch.set_num_threads` has been called."""
+
+
+def solve_by_lu(matrices: Tensor, rhs: Tensor) -> Tensor:
+    """A vector per instance. That of a singular matrix is not finite."""
+    if matrices.is_cpu and matrices.shape[-1] > _LARGEST_BATCHED_LU and len(matrices) > 1:
+        return torch.stack([torch.linalg.solve_ex(*own).result for own in zip(matrices, rhs, strict=True)])
+    return torch.linalg.solve_ex(matrices, rhs).result
 
 
 class Fallback(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import expand, take
-from ..._solve.linear import iterate
+from ..._solve.linear import iterate, solve_by_lu
 from ..._solve.numerics import dot, left_product, length, ratio
 from .curvature import Differences, Products, products_at
 from .objective import Cut, Objective
@@ -94,7 +94,7 @@ class DenseHessian(Hessian):
         # Pivoting needs the equations at one scale, and curvatures can be 30 orders of magnitude apart.
         scale = (self.majorant + shift.abs()).sqrt()
         scale = torch.where(shift > 0, scale, 1.0)
-        return torch.linalg.solve_ex(system.mul_(scale[:, None]).mT, rhs * scale).result
+        return solve_by_lu(system.mul_(scale[:, None]).mT, rhs * scale)
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._solve.linear import conjugate_gradients, differentiable_solve, report_backward
+from ..._solve.linear import conjugate_gradients, differentiable_solve, report_backward, solve_by_lu
 from ..._solve.numerics import INF, dot, entropy, left_product, right_product, safe_log
 from ..._solve.settings import Settings
 from .certifier import Player
@@ -117,7 +117,7 @@ def _support_adjoint(
     rows, cols = (coefficients(*side) for side in zip(scaled, strategies, gains))
     system = jacobian(matrix, rows, cols).mT
     rhs = torch.cat([*cotangents, row.new_zeros(len(row), 2)], 1)
-    adjoint = torch.linalg.solve_ex(system, rhs).result
+    adjoint = solve_by_lu(system, rhs)
     # A degenerate game has no derivative; the least-norm solution is a finite one of its candidates.
     singular = ~(adjoint.abs().amax(-1) <= _SINGULAR * rhs.abs().amax(-1)) & rhs.isfinite().all(-1)
     if bool(singular.any()):

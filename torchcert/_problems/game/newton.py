@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import expand, where
+from ..._solve.linear import solve_by_lu
 from ..._solve.numerics import dot, left_product, ratio, right_product, safe_log
 from .certifier import Player, certify_strategies
 from .conditions import jacobian
@@ -44,7 +45,7 @@ def polish(
         tau = torch.where(legal, ratio(temperature + slack, point + temperature + slack), 1.0)
         system = jacobian(matrix, (w[:, :n], tau[:, :n]), (w[:, n:], tau[:, n:]))
         residual = torch.nn.functional.pad(w * (_advantages(matrix, point, temperature) + pull), (0, 2))
-        change = torch.linalg.solve_ex(system, -residual).result[:, :-2] * legal
+        change = solve_by_lu(system, -residual)[:, :-2] * legal
         slack_change = pull - slack - slack * ratio(change, point)
         steepest = torch.maximum(ratio(-change, point), ratio(-slack_change, slack)).amax(-1, keepdim=True)
         length = 0.98 / steepest.clamp(min=0.98)
