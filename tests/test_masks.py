@@ -99,3 +99,36 @@ def test_components(density):
         block = csr_array(own.numpy())
         labels = torch.as_tensor(connected_components(bmat([[None, block.T], [block, None]]))[1][:40]).cpu()
         assert torch.equal(labels[:, None] == labels, columns[:, None] == columns)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 2), (4, 5)], ids=str)
+def test_an_unbalanced_problem_with_no_allowed_pair_moves_nothing(shape, dtype):
+    a, b = (torch.full((n,), 0.25, dtype=dtype, requires_grad=True) for n in shape)
+    result = tc.EntropicOT(0.125, unbalanced=(1.0, 2.0))(torch.full(shape, math.inf, dtype=dtype), a, b)
+    penalties = a.sum() + 2 * b.sum() + 0.125 * a.sum() * b.sum()
+    assert result.converged and result.lower <= penalties <= result.upper and not result.plan.any()
+    for ours, expected in zip(*(torch.autograd.grad(value, (a, b)) for value in (result.value, penalties))):
+        close(ours, expected, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("fill", [math.inf, 1e9, 3e38])
+@pytest.mark.parametrize("rho", [(1.0, 2.0), (math.inf, 2.0), (1.0, math.inf)], ids=str)
+@pytest.mark.parametrize("through_plan", [False, True])
+def test_the_slope_in_the_weight_of_a_point_that_is_shut_out(through_plan, rho, fill, dtype):
+    """Against the problem without those points, which only pay their penalty and their share of `|a| |b|`."""
+    cost, given = rand(4, 5).to(dtype), (torch.full((4,), 0.25), torch.full((5,), 0.375))
+    i, j = (int(math.isfinite(own)) for own in rho)
+    cost[:i], cost[:, :j] = fill, fill
+    layer = tc.EntropicOT(0.125, unbalanced=rho)
+
+    def loss(result):
+        return result.value + result.plan.square().sum() if through_plan else result.value
+
+    a, b = (weights.to(dtype).requires_grad_() for weights in given)
+    masked = loss(layer(cost, a, b))
+    rest = loss(layer(cost[i:, j:], a[i:], b[j:])) + 0.125 * (a.sum() * b.sum() - a[i:].sum() * b[j:].sum())
+    rest = rest + (rho[0] * a[0] if i else 0) + (rho[1] * b[0] if j else 0)
+    for ours, expected in zip(*(torch.autograd.grad(total, (a, b)) for total in (masked, rest))):
+        close(ours, expected, 3e-3)

@@ -62,10 +62,10 @@ class MaskedTransport(Transport):
             return problem
         # Masks make potentials climb to the penalty's scale, and forever in a column that is shut out.
         reached = ((instances.pairs.matrix(instances) < COST_CAP) & (rows.weights > 0)[:, :, None]).any(1)
-        reached = reached | ~(reached & (columns.weights > 0)).any(-1, keepdim=True)
+        searched = reached | ~(reached & (columns.weights > 0)).any(-1, keepdim=True)
         scaling = replace(
             problem.scaling,
-            columns=Penalised(columns.weights * reached, columns.rho),
+            columns=Penalised(columns.weights * searched, columns.rho),
             extent=torch.maximum(prepared.extent, columns.rho[:, 0]),
         )
         return replace(problem, scaling=scaling, unreachable=~reached)

@@ -46,10 +46,14 @@ def best_rows(
 
 
 def best_columns(constraints: Constraints, cost: Cost, f: Tensor, reg: Tensor, dtype: torch.dtype) -> Tensor:
+    return sanitise(_column_answers(constraints, cost, f, reg, dtype), GARBAGE_POTENTIAL)
+
+
+def _column_answers(
+    constraints: Constraints, cost: Cost, f: Tensor, reg: Tensor, dtype: torch.dtype
+) -> Tensor:
     soft_minimum = answer(cost.transposed(), constraints.rows.weights, f, reg, dtype).soft_minimum
-    return sanitise(
-        constraints.columns.project(constraints.columns.respond(soft_minimum, reg)[0]), GARBAGE_POTENTIAL
-    )
+    return constraints.columns.project(constraints.columns.respond(soft_minimum, reg)[0])
 
 
 def fill_in(
@@ -64,4 +68,9 @@ def fill_in(
     """Give empty rows and `negligible` columns their best potential, which is the value's slope in them."""
     if isinstance(cost, DenseCost):  # the solver's own was cleared there
         f = torch.where(constraints.rows.weights > 0, f, best_rows(constraints, cost, f, g, reg, dtype))
-    return f, torch.where(negligible, best_columns(constraints, cost, f, reg, dtype), g)
+    best = _column_answers(constraints, cost, f, reg, dtype)
+    # Garbage at a column with weight says that no row can reach it, as its potential already does.
+    best = torch.where(
+        best.abs() < GARBAGE_POTENTIAL, best, g.masked_fill(constraints.columns.weights == 0, 0.0)
+    )
+    return f, torch.where(negligible, best, g)
