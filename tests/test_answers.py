@@ -283,3 +283,21 @@ def test_a_learned_reg_beside_huge_costs(offset, dtype):
 
     expected = slope(lambda reg: loss(reg, 100.0, tol=1e-10), double(0.2), 1)
     assert relative(slope(lambda reg: loss(reg, offset), double(0.2).to(dtype), 1), expected) < 1e-2
+
+
+@DTYPES
+@pytest.mark.parametrize("rho", [math.inf, 1.0])
+@pytest.mark.parametrize("field", ["plan", "transport_cost"])
+def test_the_slope_of_a_plan_in_reg(field, rho, dtype):
+    """It is one sum, whose terms cancel far more in some instances than in others."""
+    cost, reg = rand(200, 5, 6).float().double(), double([1 / 32] * 200)
+    a, b = double([[0.1875] * 5] * 200), double([[0.15625] * 6] * 200)
+    weights = torch.randn_like(cost) if field == "plan" else cost
+
+    def solve(leaf):
+        return getattr(tc.EntropicOT(leaf, unbalanced=rho)(*(x.to(dtype) for x in (cost, a, b))), field)
+
+    ours = slope(solve, reg.to(dtype), weights if field == "plan" else 1.0)
+    above, below = (exact.transport(cost, a, b, reg + step, (rho, rho))[0] for step in (1e-6, -1e-6))
+    expected = ((above - below) * weights).sum((1, 2)) / 2e-6
+    assert ((ours - expected).abs() <= 1e-2 * expected.abs().clamp(min=1e-3 / reg)).all()

@@ -111,6 +111,9 @@ class StoredPlan(Plan):
             )
         )
 
+    def transport_cost(self) -> Tensor:
+        return inner_product(self.plan, self._live_cost())
+
     def _live_cost(self) -> Tensor:
         return torch.where(self.plan > 0, self.cost.to(self.plan.dtype), 0.0)
 

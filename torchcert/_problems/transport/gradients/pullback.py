@@ -80,8 +80,9 @@ def pull_back(
     if min(plan.shape[1:]) > LARGEST_FACTORISED_SIDE:
         return differentiate(call, None)
     reads_links = wanted.weights or cotangents.f is not None or cotangents.g is not None
-    if reads_links and _reaches_the_solution(cotangents):
-        return differentiate(call, _LINK_ERROR)
+    if (reads_links or wanted.marginals) and _reaches_the_solution(cotangents):
+        # The slope in an option is one sum over the whole plan, whose terms largely cancel.
+        return differentiate(call, _LINK_ERROR if reads_links else _CANCELLED_ERROR)
     gradients = differentiate(call, None)
     if reads_links:
         doubtful, error = ~has_firm_potentials(call.outcome.solution, inputs.reg), _LINK_ERROR
@@ -146,8 +147,11 @@ def _differentiate(
     if wanted.cost or wanted.reg:
         geometry = conditions.plan.cost_gradient((on_value + on_cost)[:, None], shift, pair=wanted.reg)
     if geometry.paired is not None:  # Euler's identity: scaling C, reg and rho scales all but the plan
-        scaled = dot(on_f, solution.f) + dot(on_g, solution.g) - geometry.paired
-        scaled = scaled + on_value * outcome.value + on_cost * solution.transport_cost
+        plan, cost = conditions.plan, solution.transport_cost
+        if error and isinstance(plan, StoredPlan):  # the terms cancel, so all are those of the refined plan
+            cost = plan.transport_cost()
+        scaled = dot(on_f, conditions.f) + dot(on_g, conditions.g) - geometry.paired
+        scaled = scaled + on_value * outcome.value + on_cost * cost
         reg = (scaled - conditions.penalty_terms(slopes)) / conditions.temperature[:, 0]
         if inputs.rho_columns is None and not _reaches_the_solution(cotangents._replace(plan=None)):
             reg = _in_reg_without_costs(conditions, geometry, on_value, reg)
