@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.util
 import os
+import warnings
 from typing import Protocol, cast
 
 import torch
@@ -115,10 +116,16 @@ def has_triton() -> bool:
         return False
 
 
-def retire_triton() -> None:
-    """For the rest of the process."""
-    _retired.add("triton")
+def retire(backend: str, failure: str, error: Exception) -> None:
+    """For the rest of the process, with one warning."""
+    _retired.add(backend)
     load.cache_clear()
+    warnings.warn(
+        f"{failure} ({type(error).__name__}: {str(error).strip()[-300:]}). Plain torch takes over, which is "
+        'slower and just as certified. Pass backend="torch" to silence this.',
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def _installed_backend(device: torch.device) -> str:

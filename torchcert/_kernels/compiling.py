@@ -3,7 +3,9 @@
 import functools
 import hashlib
 import importlib.util
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +15,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 COMPILED = importlib.util.find_spec("numba") is not None
 
+_CHECKSUM_BYTES = 32
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
@@ -32,7 +35,7 @@ def entry(function: Callable[..., Any]) -> Callable[..., Any]:
     from numba import njit
 
     function.__qualname__ += f"_{digest(Path(function.__code__.co_filename).parent)}"
-    compiled = _cached(functools.partial(njit, no_cfunc_wrapper=True), function)
+    compiled = _with_cache(njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
     return lambda *arguments: (
         compiled(*arguments) if compiled.signatures else _announced(compiled, *arguments)
     )
@@ -40,10 +43,12 @@ def entry(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """For one that a staged kernel calls. Only its own file may go into it."""
-    from numba import cfunc
+    from numba.core.ccallback import CFunc
 
     function.__qualname__ += f"_{digest(Path(function.__code__.co_filename))}"
-    return _announced(_cached, functools.partial(cfunc, signature), function)
+    compiled = _with_cache(CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS))
+    _announced(compiled.compile)
+    return compiled
 
 
 @functools.cache
@@ -55,11 +60,40 @@ def digest(*places: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:16]
 
 
-def _cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    try:
-        return compiler(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return compiler(**_OPTIONS)(function)
+def sealed(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest() + content
+
+
+def unsealed(stored: bytes) -> bytes | None:
+    """`None` if it has been damaged."""
+    content = stored[_CHECKSUM_BYTES:]
+    return content if hashlib.sha256(content).digest() == stored[:_CHECKSUM_BYTES] else None
+
+
+def _with_cache(compiled: Any) -> Any:
+    """Numba trusts its files: a damaged one raises at every call, or is run as it is."""
+    from numba.core.caching import IndexDataCacheFile
+
+    class CheckedFile(IndexDataCacheFile):
+        def load(self, key: Any) -> Any:
+            with suppress(Exception):  # unpickling garbage can raise anything
+                if (content := unsealed(super().load(key))) is not None:
+                    return pickle.loads(content)
+            return None
+
+        def save(self, key: Any, data: Any) -> None:
+            with suppress(OSError):
+                super().save(key, sealed(self._dump(data)))
+
+        def _load_index(self) -> dict:
+            with suppress(Exception):
+                return super()._load_index()
+            return {}
+
+    with suppress(RuntimeError):  # nowhere to write the cache
+        compiled.enable_caching()
+        compiled._cache._cache_file.__class__ = CheckedFile
+    return compiled
 
 
 def _announced(work: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,6 +1,7 @@
 """An operation that solves or certifies a batch: routing instances, and filling in every result field."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -15,7 +16,7 @@ from .driver import Check, Problem, solve
 from .numerics import INF
 from .operation import Field, Layout, Operation
 from .records import Tensors, named, ranks, read
-from .report import CALL, Diagnosis, report
+from .report import CALL, BackendRetired, Diagnosis, report
 
 INVALID = -1
 """The route of an instance whose values are not allowed."""
@@ -139,12 +140,13 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
         if torch.compiler.is_compiling() or not self._may_fuse() or is_watched(inputs):
             return super().__call__(inputs)
         CALL.settings = self.settings
-        if (fused := self._fused(inputs)) is None:
-            return super().__call__(inputs)
-        if fused.has_converged:
-            return fused.outcome
-        with torch.no_grad(), torch.autocast(inputs.tol.device.type, enabled=False):
-            return self._completed(fused)
+        with suppress(BackendRetired):
+            if (fused := self._fused(inputs)) is not None:
+                if fused.has_converged:
+                    return fused.outcome
+                with torch.no_grad(), torch.autocast(inputs.tol.device.type, enabled=False):
+                    return self._completed(fused)
+        return super().__call__(inputs)
 
     def run(self, inputs: Inputs) -> Outcome[Solution]:
         if self._may_fuse() and (fused := self._fused(inputs)) is not None:

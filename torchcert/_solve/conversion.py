@@ -33,11 +33,16 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         raise TypeError(f"{name} must be a real, rectangular tensor; take .real, or pad it.")
     if value.layout != torch.strided:
         value = value.to_dense()
-    if not torch.compiler.is_compiling() and value.is_neg():  # kernels read its memory
-        value = value.resolve_neg()
+    if not torch.compiler.is_compiling():
+        value = materialised(value)
     if value.is_mps:
         raise ValueError(f"{name} is on mps, which lacks the float64 that certificates need; use .cpu().")
     return value
+
+
+def materialised(tensor: Tensor) -> Tensor:
+    """Kernels read memory. A negated view has other values there, and autograd's zeros have none at all."""
+    return tensor.clone() if tensor.is_neg() or tensor._is_zerotensor() else tensor
 
 
 def split_double(tensor: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -19,8 +19,9 @@ from torch import Tensor
 
 from .autograd import backpropagate, recording
 from .batch import batch_size, expand
+from .conversion import materialised
 from .records import Tensors, named, read
-from .report import CALL
+from .report import CALL, BackendRetired
 from .settings import Settings
 from .tracing import UNCAPTURED, refuse_capture
 
@@ -171,8 +172,14 @@ class _Call:
                 return self.forward(tensors)
         refuse_capture(self.operation.settings.layer)
         CALL.settings = self.operation.settings
-        inputs = self.operation.read_inputs({name: t.detach() for name, t in zip(self.names, tensors)})
-        outputs, layout = named(self.operation.run(inputs)), self.operation.layout(inputs)
+        inputs = self.operation.read_inputs(
+            {name: materialised(t.detach()) for name, t in zip(self.names, tensors)}
+        )
+        try:
+            outputs = named(self.operation.run(inputs))
+        except BackendRetired:
+            outputs = named(self.operation.run(inputs))
+        layout = self.operation.layout(inputs)
         cast: dict[int, Tensor] = {}
         for name in self.produced:
             output, dtype = outputs[name], layout[name].dtype

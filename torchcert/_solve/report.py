@@ -36,6 +36,10 @@ def note_compilation(processor: str = "CPU") -> None:
         )
 
 
+class BackendRetired(RuntimeError):
+    """A kernel has failed to load. Its back end is now left out, so the operation can be run again."""
+
+
 class Diagnosis(NamedTuple):
     """A cause of failure that the status does not tell, with the remedy to give in place of the usual one."""
 

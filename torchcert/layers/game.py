@@ -115,8 +115,8 @@ class ZeroSumGame(_TemperedLayer):
         matrix = arguments.read("payoff", payoff, ("n", "m"))
         return arguments, Inputs(
             arguments.widened(matrix),
-            row_mask=_read_mask(arguments, "row_mask", row_mask, matrix.shape[-2]),
-            col_mask=_read_mask(arguments, "col_mask", col_mask, matrix.shape[-1]),
+            row_mask=_read_mask(arguments, "row_mask", row_mask, matrix, -2),
+            col_mask=_read_mask(arguments, "col_mask", col_mask, matrix, -1),
             row_temperature=arguments.scalar("temperature", self.row_temperature),
             col_temperature=arguments.scalar("temperature", self.col_temperature),
             tol=self._tolerance(arguments),
@@ -130,10 +130,16 @@ class ZeroSumGame(_TemperedLayer):
         return self._result(GameResult, outcome, certify, row=row, col=col, exploitability=exploitability)
 
 
-def _read_mask(arguments: Arguments, name: str, given: Any, count: int) -> Tensor | None:
+def _read_mask(arguments: Arguments, name: str, given: Any, payoff: Tensor, side: int) -> Tensor | None:
     if given is None:
         return None
-    mask = arguments.read(name, given, (count,), data=False)
+    mask = arguments.hold(name, given, data=False)
+    if mask.dtype != torch.bool and mask.dim() >= payoff.dim() and mask.shape[-2:] == payoff.shape[-2:]:
+        raise TypeError(
+            f"{name} looks like a second payoff matrix, but a zero-sum game has one: the row player's, which "
+            "the column player loses. Pass that alone, or pass a mask of dtype bool."
+        )
+    mask = arguments.read(name, mask, (payoff.shape[side],), data=False)
     if mask.is_floating_point():
         raise TypeError(f"{name} must be boolean, True for legal actions, not {mask.dtype}; use .bool().")
     return mask.to(torch.bool)

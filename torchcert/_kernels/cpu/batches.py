@@ -1,10 +1,12 @@
 """Launch whole-solve kernels over a batch, in pieces short enough for Ctrl-C."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
+from ..interrupts import interruptibly
 from ..staging import F32, F64, LANES, Crew, launch
 from ..tasks import Ending, Judged, Limits
 from .layouts import AcrossInstances, AlongRows
@@ -67,7 +69,8 @@ def solve_all(
         batch = Batch(
             first, min(first + piece, size), n, m, budget, min(limits.max_iter, 2**62), limits.may_finish, due
         )
-        notes |= launch(body, (batch, *records), crew, *choices)
+        work = entries * budget * (batch.end - first) / (1 if crew.together else crew.threads)
+        notes |= interruptibly(partial(launch, body, (batch, *records), crew, *choices), work)
     return notes
 
 

@@ -4,6 +4,7 @@ Like every kernel, they only propose.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import take
+from ..compiling import COMPILED
+from ..interrupts import interruptibly
 
 _ENTRIES = 2**20
 """Of the costs in one call, which bounds their copies and the wait for Ctrl-C."""
@@ -83,7 +86,7 @@ def _run(solve: Callable[..., None], cost: Tensor, given: tuple[Tensor, ...], g:
     for first in range(0, size, piece):
         inputs, (rows, columns, flow, potential) = take(((cost, *given), flows), slice(first, first + piece))
         arrays = [tensor.detach().to("cpu", torch.float64).contiguous().numpy() for tensor in inputs]
-        with np.errstate(all="ignore"):
-            solve(*arrays, potential.numpy(), rows.numpy(), columns.numpy(), flow.numpy())
+        arrays += [own.numpy() for own in (potential, rows, columns, flow)]
+        interruptibly(partial(np.errstate(all="ignore")(solve), *arrays), COMPILED * n * m * (n + m))
     # A column without weight has a potential of -inf in there.
     return Flows(*(field.nan_to_num(0.0, 0.0, 0.0).to(g.device) for field in flows))

@@ -1,6 +1,5 @@
 """Trust a compiled kernel only once it has solved a small problem on its device."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from typing import TypeVar
@@ -8,7 +7,7 @@ from typing import TypeVar
 import torch
 
 from ..._solve.report import note_compilation
-from .. import retire_triton
+from .. import retire
 
 _Variant = TypeVar("_Variant", bound=Hashable)
 _Found = TypeVar("_Found")
@@ -34,12 +33,5 @@ def guarded(
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # a compiler, a driver or a launcher can raise anything
-            cause = f"{type(error).__name__}: {str(error).strip()[-300:]}"
-    retire_triton()
-    warnings.warn(
-        f"A Triton kernel of torchcert failed on {device} ({cause}). Plain torch takes over, which is slower "
-        'and just as certified. Pass backend="torch" to silence this.',
-        RuntimeWarning,
-        stacklevel=2,
-    )
+            retire("triton", f"A Triton kernel of torchcert failed on {device}", error)
     return None

@@ -7,6 +7,7 @@ machine code is a C function of one table of 64-bit words.
 
 import functools
 import struct
+import subprocess
 from array import array
 from collections.abc import Callable
 from itertools import chain, islice
@@ -14,10 +15,14 @@ from typing import Any
 
 import torch
 from llvmlite import ir
+from torch import Tensor
 
+from ..._solve.report import BackendRetired
+from .. import retire
 from .control import Variable, when
 from .machine import Code, load_or_compile
 from .memory import BYTES, Buffer, Pointer
+from .modes import enter_ieee_mode, set_mode
 from .threads import Crew, Scratch
 from .trace import TRACE, in_prologue
 from .values import BYTE, F32, F64, I32, I64, Kind, Operand, Value, constant
@@ -49,7 +54,7 @@ def launch(body: Callable[..., None], records: tuple[tuple, ...], crew: Crew, *c
             words += struct.unpack("q", struct.pack("d", argument))
         else:
             field, strides = argument.dtype, argument.stride() + _ABSENT
-            words += argument.data_ptr(), strides[0] * (argument.shape[0] > 1), strides[1], strides[2]
+            words += _address(argument), strides[0] * (argument.shape[0] > 1), strides[1], strides[2]
         fields.append(field)
     code, scratch = _code(body, tuple(map(type, records)), tuple(fields), choices), Scratch.kept()
     while True:
@@ -59,6 +64,18 @@ def launch(body: Callable[..., None], records: tuple[tuple, ...], crew: Crew, *c
         if table[_NEEDED] <= stride:
             return table[_NOTES]
         scratch = Scratch.of_size(table[_NEEDED] * crew.threads)  # the kernel has not started
+
+
+def _address(tensor: Tensor) -> int:
+    """Lazy, wrapped and freed tensors have no memory that holds their values."""
+    address = tensor.data_ptr()
+    is_plain = tensor.is_cpu and not tensor.is_neg() and tensor.dtype in _KINDS
+    if not is_plain or (address <= 8 * tensor.storage_offset() and tensor.numel()):
+        raise TypeError(
+            f"A CPU kernel cannot read a {type(tensor).__name__} of {tensor.dtype} and shape "
+            f'{tuple(tensor.shape)} from memory; pass plain tensors, or use backend="torch".'
+        )
+    return address
 
 
 class Run:
@@ -118,7 +135,9 @@ def _code(body: Callable[..., None], records: tuple, fields: tuple, choices: tup
         TRACE.builder = TRACE.prologue = ir.IRBuilder(prologue)
         run, arguments = Run(table), iter(_read_arguments(table + _ARGUMENTS, fields))
         TRACE.builder = ir.IRBuilder(start)
+        mode = enter_ieee_mode()
         body(run, *(record(*islice(arguments, len(record._fields))) for record in records), *choices)
+        set_mode(mode)
         TRACE.builder.branch(end)
         TRACE.stack.branch(prologue)
         with in_prologue():
@@ -126,7 +145,11 @@ def _code(body: Callable[..., None], records: tuple, fields: tuple, choices: tup
         ir.IRBuilder(end).ret_void()
 
     names = [getattr(choice, "__qualname__", choice) for choice in choices]
-    return load_or_compile(repr((body.__module__, body.__name__, fields, [*map(str, names)])), emit)
+    try:
+        return load_or_compile(repr((body.__module__, body.__name__, fields, [*map(str, names)])), emit)
+    except (RuntimeError, OSError, subprocess.SubprocessError) as error:
+        retire("numba", "A CPU kernel of torchcert failed to load", error)
+        raise BackendRetired from error
 
 
 def _read_arguments(words: Pointer, fields: tuple) -> list[Buffer | Value]:

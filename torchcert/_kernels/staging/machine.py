@@ -20,15 +20,10 @@ from llvmlite import binding, ir
 
 from ..._solve import numerics, scale, tuning
 from ..._solve.report import note_compilation
-from ..compiling import digest
+from ..compiling import digest, sealed, unsealed
+from . import loader
 
-_ENTRY = "kernel"
-_CHECKSUM_BYTES = 32
 _LOCK = threading.Lock()
-
-_IN_ONE_PIECE = sys.platform == "linux"
-"""Code reaches its constants by 32-bit offsets, and LLVM's own memory manager may map them further apart."""
-
 _SLACK = """
 @fixed = private constant [4096 x i8] zeroinitializer, section ".rodata.slack"
 @writable = private global [4096 x i8] zeroinitializer, section ".data.slack"
@@ -58,20 +53,16 @@ def load_or_compile(description: str, emit: Callable[[Any], None]) -> Code:
     )
     with _LOCK:
         key = hashlib.sha256(
-            repr((description, digest(*sources), _processor(), llvmlite.__version__)).encode()
+            repr((description, digest(*sources), _processor(), sys.platform, llvmlite.__version__)).encode()
         )
         paths = [folder / f"kernel-{key.hexdigest()[:24]}.o" for folder in _cache_folders()]
         code = next(filter(None, map(_read, paths)), None)
         if code is None:
             note_compilation()
             code = _compile(emit)
+            loader.require_loadable(code)
             any(_write(path, code) for path in paths)
-        engine = binding.create_mcjit_compiler(
-            binding.parse_assembly(""), _target(), use_lmm=_IN_ONE_PIECE or None
-        )
-        engine.add_object_file(binding.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        address = engine.get_function_address(_ENTRY)
+        engine, address = loader.load(code)
         return Code(address, ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), engine)
 
 
@@ -82,11 +73,11 @@ def avoids_masked_stores() -> bool:
 
 
 def _compile(emit: Callable[[Any], None]) -> bytes:
-    source, target = ir.Module(), _target()
+    source, target = ir.Module(), loader.target_machine(*_processor())
     source.triple, source.data_layout = target.triple, str(target.target_data)
-    emit(ir.Function(source, ir.FunctionType(ir.VoidType(), [ir.IntType(64).as_pointer()]), _ENTRY))
+    emit(ir.Function(source, ir.FunctionType(ir.VoidType(), [ir.IntType(64).as_pointer()]), loader.ENTRY))
     module, options = (
-        binding.parse_assembly(str(source) + _SLACK * _IN_ONE_PIECE),
+        binding.parse_assembly(str(source) + _SLACK * loader.IN_ONE_PIECE),
         binding.create_pipeline_tuning_options(speed_level=1),
     )
     module.verify()
@@ -101,7 +92,6 @@ def _compile(emit: Callable[[Any], None]) -> bytes:
 @functools.cache
 def _processor() -> tuple[str, str]:
     binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
     try:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:  # the name implies them
@@ -109,11 +99,6 @@ def _processor() -> tuple[str, str]:
     return os.environ.get("NUMBA_CPU_NAME", binding.get_host_cpu_name()), os.environ.get(
         "NUMBA_CPU_FEATURES", features
     )
-
-
-def _target() -> Any:
-    target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(*_processor(), reloc="pic", codemodel="small", jit=True)
 
 
 def _cache_folders() -> list[Path]:
@@ -126,9 +111,7 @@ def _cache_folders() -> list[Path]:
 
 def _read(path: Path) -> bytes | None:
     with suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[_CHECKSUM_BYTES:]).digest() == stored[:_CHECKSUM_BYTES]:
-            return stored[_CHECKSUM_BYTES:]
+        return unsealed(path.read_bytes())
     return None
 
 
@@ -136,7 +119,7 @@ def _write(path: Path, code: bytes) -> bool:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
+            file.write(sealed(code))
         os.replace(file.name, path)
     except OSError:
         return False

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..._solve.memory import large_empty
 from .machine import Code
+from .modes import CAN_SET_MODE
 
 _WORTH_A_THREAD, _WORTH_A_TEAM = 2**12, 2**16
 """In matrix entries: of the batch, and of one instance."""
@@ -59,7 +60,7 @@ class Crew(NamedTuple):
 
     @classmethod
     def for_matrices(cls, size: int, n: int, m: int) -> "Crew":
-        if n * m >= _WORTH_A_TEAM and not _forked and _openmp() is not None:
+        if n * m >= _WORTH_A_TEAM and CAN_SET_MODE and not _forked and _openmp() is not None:
             threads = min(torch.get_num_threads(), n // _LEAST_SHARE)
             if threads > 1 and size < 2 * threads and size % threads:
                 return cls(threads, together=True)

@@ -41,6 +41,6 @@ def pull_back_fused(
     if (kernels := _kernels.load(settings.backend, inputs.payoff.device)) is None:
         return None
     game = inputs.payoff, solution.centre, inputs.row_temperature, inputs.col_temperature
-    slopes = (None if seed is None else seed.resolve_neg().double() for seed in cotangents[:3])
+    slopes = (None if seed is None else seed.double() for seed in cotangents[:3])
     found = kernels.pull_back_game(GameSeeds(*game, solution.row, solution.col, *slopes))  # type: ignore[call-arg]
     return None if found is None else found.payoff

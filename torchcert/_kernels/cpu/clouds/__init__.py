@@ -18,7 +18,7 @@ from ...scaling import Cloud
 from ...staging import LANES, Crew, launch
 from ..batches import KINDS
 from . import kernels, sweeps
-from .pairs import Given
+from .pairs import Given, NarrowPairs
 
 _TILE, _LARGEST_TILE = 2**19, 2**23
 """In entries. The first stays in the cache."""
@@ -26,6 +26,8 @@ _TILE, _LARGEST_TILE = 2**19, 2**23
 _LEAST_HEIGHT = 512
 """A product with fewer rows spends its time on packing the columns."""
 
+_PAIRS_PER_LAUNCH = 2**29
+"""They take about a second, and Ctrl-C is heard between launches."""
 _FURTHEST = 1e15
 """Padding that lies further out would overflow a float32 product."""
 
@@ -130,11 +132,15 @@ class NarrowPasses(Passes):
         given = self._given(logits, reg, dropped)
         in_x = logits.new_empty(given.size, given.end, given.dims)
         in_y = logits.new_zeros(given.size, given.parts * given.dims, given.width)
-        self._launch(kernels.point_gradients, given, self._slopes(slopes, in_x, in_y), torch.float64)
+        self._run(kernels.point_gradients, given, self._slopes(slopes, in_x, in_y), torch.float64)
         return self._given_rows(in_x), self._given_columns(in_y.unflatten(1, (given.parts, -1)).sum(1).mT)
 
     def _launches(self, given: Given, dtype: torch.dtype) -> Iterator[Given]:
-        yield given
+        """Whole bands at a time, so that each pass skips the same pairs."""
+        bands = given.parts * NarrowPairs.band
+        height = bands * (1 + _PAIRS_PER_LAUNCH // (given.size * given.width * bands))
+        for first in range(0, given.end, height):
+            yield given._replace(first=first, end=min(first + height, given.end))
 
     def _variant(self) -> kernels.Variant:
         return kernels.Variant(self.x.shape[2], self.is_root)

@@ -35,7 +35,7 @@ def pull_back_fused(call: Backward, variant: Variant, settings: Settings) -> Fus
         return None
     if torch.is_grad_enabled() or (kernels := _kernels.load(settings.backend, on_plan.device)) is None:
         return None
-    found = kernels.pull_back_plan(PlanSeeds(solution.plan, inputs.reg, on_plan.resolve_neg(), on_value))
+    found = kernels.pull_back_plan(PlanSeeds(solution.plan, inputs.reg, on_plan, on_value))
     if found is None:
         return None
     kept = survival(
