@@ -103,5 +103,6 @@ def _trimmed(result: _R, keep: Collection[str] | None) -> _R:
         raise ValueError(
             f"keep must list fields among {sorted(n for n in own if n[0] != '_')}, not {keep!r}."
         )
-    dropped: dict[str, Any] = dict.fromkeys(() if keep is None else own - set(keep))
-    return dataclasses.replace(result, history=None, **dropped)
+    chosen = {} if keep is None else {name: getattr(result, name) if name in keep else None for name in own}
+    fields: dict[str, Any] = vars(result) | chosen | {"history": None}
+    return type(result)(**fields)

@@ -102,7 +102,8 @@ class Result:
             return moved
         certificate = {field.name for field in dataclasses.fields(Result)} - {"value"}
         own = {k: v for k, v in vars(moved).items() if k not in certificate and isinstance(v, Tensor)}
-        return dataclasses.replace(moved, **{name: field.to(like.dtype) for name, field in own.items()})
+        fields: dict[str, Any] = vars(moved) | {name: field.to(like.dtype) for name, field in own.items()}
+        return type(self)(**fields)
 
     def cpu(self) -> Self:
         """The result on the CPU."""

@@ -68,7 +68,9 @@ class Cost(ABC):
     """A batch of cost matrices. Subclasses are dataclasses."""
 
     error: Tensor
-    """A bound on how far a computed entry can be from the exact one."""
+    """A bound on how far a computed entry can be from the exact one, beyond `relative_error` times itself."""
+    relative_error: Tensor | None = None
+    """Only costs that are never negative have one."""
     arithmetic = torch.float64
     """The dtype in which passes over the entries compute."""
 
@@ -87,6 +89,10 @@ class Cost(ABC):
     @abstractmethod
     def row_minima(self, potential: Tensor) -> Tensor:
         """`min_j C_ij - potential_j`."""
+
+    @abstractmethod
+    def entries(self) -> Tensor:
+        """The whole matrix."""
 
     @abstractmethod
     def transposed(self) -> "Cost": ...

@@ -1,7 +1,7 @@
 """A cost between two point clouds, recomputed tile by tile so that memory stays O(n + m)."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from .._solve.numerics import INF, right_product, squared_distance_factors, unit
 from .._solve.tuning import NARROW_DIMS
 from .base import Cost
 from .cloud_gibbs import CloudGibbs, FusedCloudGibbs
-from .metrics import Metric, pairwise, wide_distances
+from .metrics import Metric, pairwise, split_error, streamed_error, wide_distances
 
 Tile = Callable[[Tensor, slice], Tensor]
 """A function of one tile of the cost and of the rows that it covers."""
@@ -37,6 +37,17 @@ class CloudCost(Cost):
     backend: str = "torch"
     passes: CloudPasses | None = None
     """The back end's, once they have been needed."""
+    relative_error: Tensor | None = None
+
+    @torch.no_grad()
+    def with_relative_error(self) -> "CloudCost":
+        """The same cost, with no error from outliers in its ordinary entries. It takes a pass."""
+        if not isinstance(self.metric, str):
+            return self
+        nearest = self.row_minima(self.y.new_zeros(max(len(self.x), len(self.y)), self.y.shape[1]))
+        lost = streamed_error(torch.ones_like(self.error), self.metric, self.x.shape[2])
+        error, relative = split_error(self.error / lost, self.x, nearest, self.metric)
+        return replace(self, error=lost * error, relative_error=lost * relative)
 
     def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> CloudGibbs:
         kernels = _kernels.load(self.backend, self.x.device) if self.backend != "torch" else None
@@ -61,8 +72,11 @@ class CloudCost(Cost):
     def row_minima(self, potential: Tensor) -> Tensor:
         return self.by_rows(lambda cost, _: (cost - potential[:, None]).amin(-1), len(potential))
 
+    def entries(self) -> Tensor:
+        return self.by_rows(lambda cost, _: cost, max(len(self.x), len(self.y)))
+
     def transposed(self) -> "CloudCost":
-        return CloudCost(self.y, self.x, self.metric, self.error, not self.flipped, self.backend)
+        return replace(self, x=self.y, y=self.x, flipped=not self.flipped, passes=None)
 
     def extremes(self, live_rows: Tensor, live_columns: Tensor) -> tuple[Tensor, Tensor]:
         """Bounds on the least and greatest cost between live points."""

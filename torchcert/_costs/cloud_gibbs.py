@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kernels.clouds import CloudPasses, CostSlopes, RowNorms
 from .._solve.numerics import UNIT, is_masked, left_product, right_product, roundoff
-from .base import FLOOR, Gibbs
+from .base import FLOOR, Cost, Gibbs
 from .dense import exponentiate
 
 if TYPE_CHECKING:
@@ -20,16 +20,17 @@ _DROPPED, _DROPPED_IN_SWEEPS = 50.0, 28.0
 
 
 def recomputed_error(
-    logits: Tensor, log_norm: Tensor, weights: Tensor, cost_error: Tensor, terms: int
+    cost: Cost, logits: Tensor, reg: Tensor, log_norm: Tensor, weights: Tensor, terms: int
 ) -> Tensor:
-    """Every pass forms the exponents anew, so their error shows in the sums too. `cost_error` is over `reg`.
+    """Every pass forms the exponents anew, so their error shows in the sums too.
 
     Every pass also drops the same entries. So its plan is a true one, and only the rows' norms fall short.
     """
     columns, rows = logits.masked_fill(is_masked(logits), 0.0), log_norm.masked_fill(weights == 0, 0.0)
     largest = columns.abs().amax(-1) + rows.abs().amax(-1) - FLOOR[torch.float64]
+    relative = 16 * UNIT + (0.0 if cost.relative_error is None else 4 * cost.relative_error)
     dropped = terms * math.exp(1 - _DROPPED)
-    return (roundoff(terms) + dropped + 4 * cost_error + 16 * UNIT * largest).detach()
+    return (roundoff(terms) + dropped + 4 * cost.error / reg[:, 0] + relative * largest).detach()
 
 
 @dataclass
@@ -95,7 +96,7 @@ class CloudGibbs(Gibbs):
         return self.cost.gradient(cotangent, self._size())
 
     def relative_error(self, terms: int, weights: Tensor) -> Tensor:
-        return recomputed_error(self.logits, self.log_norm, weights, self.cost.error / self.reg[:, 0], terms)
+        return recomputed_error(self.cost, self.logits, self.reg, self.log_norm, weights, terms)
 
     def _size(self) -> int:
         return len(self.norms.top)

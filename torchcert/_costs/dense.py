@@ -56,6 +56,9 @@ class DenseCost(Cost):
     def row_minima(self, potential: Tensor) -> Tensor:
         return (self.matrix - potential[:, None]).amin(-1)
 
+    def entries(self) -> Tensor:
+        return self.matrix
+
     def transposed(self) -> "DenseCost":
         return DenseCost(self.matrix.mT, self.error)
 

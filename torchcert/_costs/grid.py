@@ -54,6 +54,10 @@ class GridCost(Cost):
             potential = -_rotate(self.axis(length).row_minima(potential.reshape(-1, length)), len(potential))
         return -potential
 
+    def entries(self) -> Tensor:
+        points = coordinates(self.shape, self.error.device)
+        return (points[:, None] - points).square().sum(-1)[None]
+
     def transposed(self) -> "GridCost":
         return self
 

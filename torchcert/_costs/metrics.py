@@ -7,12 +7,14 @@ from torch import Tensor
 
 from .._solve.batch import expand
 from .._solve.conversion import exact_double, split_double
-from .._solve.numerics import power_of_two, ratio, roundoff, squared_distance_factors
+from .._solve.numerics import LARGEST_AMOUNT, power_of_two, roundoff, squared_distance_factors
 from .._solve.tuning import COINCIDENT, NARROW_DIMS, NEAR
 
 Metric = str | Callable[[Tensor, Tensor], Tensor]
 METRICS = ("sqeuclidean", "euclidean", "cosine")
 
+_WORTH_SPLITTING = 1e4
+_CENTRE_SAMPLE = 32
 _LOST_IN_ROOTS = 2 / NEAR + 4
 """The error of `wide_distances` over that of differences: `|x| + |y| <= (2 / NEAR + 1) |x - y|`."""
 
@@ -33,6 +35,23 @@ def condition(
     return x, y, metric, roundoff(x.shape[-1]) * reach ** (2 if metric == "sqeuclidean" else 1) + 1e-150
 
 
+def split_error(error: Tensor, x: Tensor, nearest: Tensor, metric: str) -> tuple[Tensor, Tensor]:
+    """An absolute and a relative error in place of `condition`'s, where an outlier has made that large.
+
+    `nearest` is each row's least cost as computed. A point with no neighbour within `NEAR` times its distance
+    from the centre has costs of about that distance's size, so their rounding is relative to themselves.
+    """
+    power, norms, rounding = (
+        2 if metric == "sqeuclidean" else 1,
+        x.detach().norm(dim=-1),
+        roundoff(x.shape[-1]),
+    )
+    reach = (2 + 2 * NEAR) * (norms * ~(nearest > (1.01 * NEAR * norms) ** power)).amax(-1)
+    own = rounding * reach**power + 1e-150
+    is_split = (_WORTH_SPLITTING * own < error) & (error < LARGEST_AMOUNT)
+    return torch.where(is_split, own, error), is_split.double() * (2 * rounding * (2 / NEAR + 1) ** power)
+
+
 def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
     if metric == "sqeuclidean":
         left, right = squared_distance_factors(x, y)
@@ -46,6 +65,18 @@ def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
             f"{tuple(cost.shape)} for {tuple(x.shape)} and {tuple(y.shape)}."
         )
     return cost.double()
+
+
+def transposed_metric(metric: Metric | None) -> Metric | None:
+    return _Transposed(metric) if callable(metric) else metric
+
+
+class _Transposed:
+    def __init__(self, metric: Callable[[Tensor, Tensor], Tensor]) -> None:
+        self.metric = metric
+
+    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
+        return self.metric(x, y).mT
 
 
 def streamed_error(error: Tensor, metric: Metric, dims: int) -> Tensor:
@@ -103,8 +134,13 @@ def _unpad(points: Tensor, weights: Tensor, stand_in: float) -> Tensor:
 
 
 def _centre(points: Tensor, weights: Tensor) -> Tensor:
-    total = (torch.where((weights > 0)[..., None], points, 0.0) * weights[..., None]).sum(-2, keepdim=True)
-    return ratio(total, weights.sum(-1)[..., None, None])
+    """The median of a sample, which outliers do not drag away. Without one, the heaviest point."""
+    points = torch.where((weights > 0)[..., None], points, torch.nan)
+    sample = points[..., :: -(-points.shape[-2] // _CENTRE_SAMPLE), :]
+    heaviest = points.take_along_dim(weights.expand(points.shape[:-1]).argmax(-1)[..., None, None], -2)
+    sample = torch.cat([sample, heaviest], -2).sort(-2).values
+    middle = ((~sample.isnan()).sum(-2, keepdim=True) - 1).clamp(min=0) // 2
+    return sample.take_along_dim(middle, -2).nan_to_num(0.0)
 
 
 def _radius(points: Tensor, weights: Tensor) -> Tensor:

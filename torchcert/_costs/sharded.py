@@ -5,6 +5,7 @@ So every rank runs the same certifier on the same numbers, and takes the same br
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from .._kernels.clouds import CostSlopes
 from .._solve.group import Group
 from .._solve.numerics import INF, MASKED_LOG
 from .base import Cost, Gibbs
+from .cloud import CloudCost
 from .cloud_gibbs import recomputed_error
 
 
@@ -21,6 +23,18 @@ class Shards(Cost):
     local: Cost
     group: Group
     error: Tensor
+    relative_error: Tensor | None = None
+
+    @classmethod
+    def of(cls, local: Cost, group: Group) -> Self:
+        """A cloud's errors depend on where each rank's own points lie."""
+        if not isinstance(local, CloudCost):
+            return cls(local, group, local.error)
+        relative = torch.zeros_like(local.error) if local.relative_error is None else local.relative_error
+        error, relative = group.max(
+            torch.stack(torch.broadcast_tensors(local.error, relative)).nan_to_num(INF, INF)
+        )
+        return cls(local, group, error, relative)
 
     def float32_error(self, extent: Tensor) -> Tensor | None:
         return self.local.float32_error(extent)
@@ -38,8 +52,11 @@ class RowShards(Shards):
     def row_minima(self, potential: Tensor) -> Tensor:
         return self.group.gather(self.local.row_minima(potential))
 
+    def entries(self) -> Tensor:
+        return self.group.gather(self.local.entries().mT).mT
+
     def transposed(self) -> "ColumnShards":
-        return ColumnShards(self.local.transposed(), self.group, self.error)
+        return ColumnShards(self.local.transposed(), self.group, self.error, self.relative_error)
 
 
 class ColumnShards(Shards):
@@ -57,8 +74,11 @@ class ColumnShards(Shards):
     def row_minima(self, potential: Tensor) -> Tensor:
         return -self.group.max(-self.local.row_minima(self.group.own(potential, -INF)))
 
+    def entries(self) -> Tensor:
+        return self.group.gather(self.local.entries())
+
     def transposed(self) -> RowShards:
-        return RowShards(self.local.transposed(), self.group, self.error)
+        return RowShards(self.local.transposed(), self.group, self.error, self.relative_error)
 
 
 @dataclass
@@ -77,9 +97,7 @@ class ShardedGibbs(Gibbs):
 
     def relative_error(self, terms: int, weights: Tensor) -> Tensor:
         """Doubled, for the ranks' shares of a row."""
-        return 2 * recomputed_error(
-            self.logits, self.log_norm, weights, self.cost.error / self.reg[:, 0], terms
-        )
+        return 2 * recomputed_error(self.cost, self.logits, self.reg, self.log_norm, weights, terms)
 
 
 class RowShardedGibbs(ShardedGibbs):

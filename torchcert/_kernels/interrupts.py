@@ -15,7 +15,10 @@ _WAIT_SECONDS = 0.2
 
 
 def interruptibly(call: Callable[[], _Found], operations: float) -> _Found:
-    """`call` frees the GIL, and holds all the memory that it writes. After Ctrl-C it runs to its end unheard."""
+    """`call` frees the GIL, and holds all the memory that it writes.
+
+    After Ctrl-C it runs to its end unheard.
+    """
     if operations < _LONG:
         return call()
     outcome: Future[_Found] = Future()

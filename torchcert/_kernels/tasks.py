@@ -92,6 +92,7 @@ class TransportGiven(NamedTuple, Generic[Number]):
     mass: Number
     init: Number
     tightness: Number
+    relative_error: Number
     mass_slack: Number
 
 

@@ -20,9 +20,23 @@ _LARGEST_BATCHED_LU = 128
 
 def solve_by_lu(matrices: Tensor, rhs: Tensor) -> Tensor:
     """A vector per instance. That of a singular matrix is not finite."""
-    if matrices.is_cpu and matrices.shape[-1] > _LARGEST_BATCHED_LU and len(matrices) > 1:
-        return torch.stack([torch.linalg.solve_ex(*own).result for own in zip(matrices, rhs, strict=True)])
-    return torch.linalg.solve_ex(matrices, rhs).result
+    return Factorised(matrices).solve(rhs)
+
+
+class Factorised:
+    """Matrices that are solved with more than once."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        if matrices.is_cpu and matrices.shape[-1] > _LARGEST_BATCHED_LU:
+            self.parts = [torch.linalg.lu_factor_ex(own)[:2] for own in matrices.split(1)]
+        else:
+            self.parts = [torch.linalg.lu_factor_ex(matrices)[:2]]
+
+    def solve(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
+        sides = zip(self.parts, rhs[..., None].chunk(len(self.parts)))
+        return torch.cat([torch.linalg.lu_solve(*own, side, adjoint=transposed) for own, side in sides])[
+            ..., 0
+        ]
 
 
 class Fallback(NamedTuple):
@@ -87,7 +101,7 @@ def iterate(
 
 
 def report_backward(failed: Tensor, settings: Settings) -> None:
-    if count := int(failed.sum()):
+    if settings.on_fail != "ignore" and (count := int(failed.sum())):
         complain(
             settings.on_fail,
             f"{settings.layer}: the backward linear solve fell short on {count} of {len(failed)} instances, "
@@ -95,13 +109,16 @@ def report_backward(failed: Tensor, settings: Settings) -> None:
         )
 
 
-def differentiable_solve(solve: Map, apply: Map, rhs: Tensor) -> Tensor:
-    """`solve(rhs)`, with the first derivatives of the solution of the symmetric `apply(x) = rhs`."""
+def differentiable_solve(solve: Map, apply: Map, rhs: Tensor, transposed: Map | None = None) -> Tensor:
+    """`solve(rhs)`, with the first derivatives of the solution of `apply(x) = rhs`.
+
+    A system that is not symmetric needs the `transposed` solve for those.
+    """
     with torch.no_grad():
         solution = solve(rhs)
     if not torch.is_grad_enabled():
         return solution
-    return solution + _Correction.apply(rhs - apply(solution), solve)
+    return solution + _Correction.apply(rhs - apply(solution), transposed or solve)
 
 
 class _Correction(torch.autograd.Function):

@@ -53,6 +53,11 @@ def has_exact_products(device: torch.device) -> bool:
     return mode in ("none", "ieee")
 
 
+def scattered(size: int, device: torch.device) -> Tensor:
+    """Fixed numbers in [0, 1) with no simple relation among them."""
+    return (1e3 * torch.arange(2.5, size + 2, dtype=torch.float64, device=device).log()).frac()
+
+
 def dot(x: Tensor, y: Tensor) -> Tensor:
     if x.is_cpu or not (
         x.dtype == y.dtype == torch.float64 and x.shape[-1:] == y.shape[-1:] and x.dim() == 2

@@ -6,8 +6,10 @@ from torch import Tensor
 from .numerics import INF
 from .tuning import LARGEST_GAP, LEAST_GAP, TYPICAL_GAP
 
-SMALLEST_MASK = 1e4
-SEPARATION = 1e-3
+FAR, UNBEARABLE = 1e3, 1e6
+"""Entries so many times further out than the rest are worth leaving out; by the second, they have to be."""
+BLUR = 10.0
+"""In units of a temperature. Entries this close together count as one."""
 SAMPLED = 6
 """The rows, and the columns, from which a typical entry is taken."""
 
@@ -17,27 +19,28 @@ def extremes(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return matrix.detach().amin((1, 2)), matrix.detach().amax((1, 2))
 
 
-def ordinary_range(matrix: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    """The least and greatest ordinary entry per instance, given the least and greatest of all.
+def ordinary_reach(
+    distances: Tensor, least: Tensor, needed: Tensor, separation: float, widest: float
+) -> Tensor:
+    """How far out the ordinary entries go, per instance. It chooses routes and scales, and proves nothing.
 
-    Entries count as masks when they lie at least 1e4 from the entry nearest zero, within a factor of
-    2 of each other, and a thousand times further out than everything else.
+    It climbs from `least`, or where that is 0 from the least positive distance, until it meets a gap. Any
+    solution gets as far out as `needed`, so below that only an `UNBEARABLE` gap counts, and above it one of
+    `separation`. It stops at `widest` times `needed` in any case.
     """
-    if not bool((high - low >= SMALLEST_MASK).any()):
-        return low, high
-    entries = matrix.flatten(1)
-    centre = entries.gather(1, entries.abs().argmin(1, keepdim=True)).nan_to_num(posinf=0.0, neginf=0.0)
-    distance = (entries - centre).abs()
-    masked = ~distance.isfinite()
-    for _ in range(2):  # such as 1e9 beside the dtype's largest number
-        distance = distance.masked_fill(masked, 0.0)
-        furthest = distance.amax(1, keepdim=True)
-        outer = distance > furthest / 2
-        isolated = distance.masked_fill(outer, 0.0).amax(1, keepdim=True) <= SEPARATION * furthest
-        masked = masked | (outer & isolated & (furthest >= SMALLEST_MASK))
-    low = torch.minimum(entries.masked_fill(masked, INF).amin(1), centre[:, 0])
-    high = torch.maximum(entries.masked_fill(masked, -INF).amax(1), centre[:, 0])
-    return low.double(), high.double()
+    entries = distances.flatten(1)
+    if bool((least == 0).any()):
+        least = torch.where(
+            least > 0, least, torch.threshold(entries, 0.0, INF).amin(-1).nan_to_num(posinf=0.0)
+        )
+    level, ceiling = least, widest * torch.maximum(least, needed)
+    while True:
+        limit = torch.minimum(torch.where(level < needed, UNBEARABLE, separation) * level, ceiling)
+        limit = limit.clamp(max=torch.finfo(entries.dtype).max).to(entries.dtype)
+        reach = torch.where(entries <= limit[:, None], entries, 0.0).amax(-1).double()
+        if not bool((reach > level).any()):
+            return reach
+        level = torch.maximum(level, torch.where(level < needed, torch.minimum(reach, needed), reach))
 
 
 def sampled(tensor: Tensor, dim: int) -> Tensor:

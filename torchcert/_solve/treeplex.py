@@ -61,6 +61,29 @@ class Treeplex:
             spread[:, span.sequences] += shares.flatten(1)
         return spread
 
+    def best_plan(self, gains: Tensor) -> Tensor:
+        """A pure one."""
+        policy = torch.ones_like(gains)
+
+        def decide(span: Span, totals: Tensor) -> Tensor:
+            value, action = totals.max(-1, keepdim=True)
+            span.of(policy).zero_().scatter_(-1, action, 1.0)
+            return value[..., 0]
+
+        self.gather_up(gains, decide)
+        return self.spread_down(policy)
+
+    def regrets(self, gains: Tensor) -> Tensor:
+        """What each action lacks of the best at its set, if play below is best."""
+        best = torch.zeros_like(gains)
+
+        def decide(span: Span, totals: Tensor) -> Tensor:
+            span.of(best)[:] = value = totals.amax(-1, keepdim=True)
+            return value[..., 0]
+
+        totals = self.gather_up(gains, decide)
+        return torch.nn.functional.pad((best - totals)[:, 1:], (1, 0))
+
     def set_sums(self, vector: Tensor) -> Tensor:
         """Over each information set's actions."""
         return vector.new_zeros(len(vector), len(self.parents)).index_add_(1, self.owners, vector[:, 1:])

@@ -85,6 +85,14 @@ PENALISED_GAP = 1e-6
 MARGINAL_ERROR = 1e-3
 """The most that the default allows. As a rule its gap asks for less."""
 
+OUTPUT_ERROR = 4e-3
+"""What the default allows in `value` and `transport_cost`, by the search's estimate."""
+VALUE_ROUNDINGS = 8
+"""Of the passes' dtype, times `reg`: the noise in a value."""
+LEAST_OUTPUT, LEAST_VALUE = 1e-12, 1e-13
+"""Over the largest cost, and over `reg`: errors that the default allows in an output of any size."""
+PENALISED_REACH = 30.0
+"""In units of `rho`. A point whose costs are all greater gets next to no mass."""
 ROUNDED_ERROR = 4e-7, 3e-15
 """The marginal errors at which a float32 and a float64 plan are feasible to rounding."""
 
@@ -116,6 +124,15 @@ QUANTAL_GAP, ONE_SIDED_GAP = 1e-6, 5e-6
 TOLERATED_GAP = 4
 """Times that gap, where rounding keeps a search from reaching it."""
 
+LOGIT_MISFIT = 3e-4
+"""After a Newton step, the most that a strategy's logarithms may differ from those of the reply."""
+LOGIT_STEPS = 6
+COLDEST_LOGITS = 3e-6
+"""Over the payoffs' range. At a lower temperature, rounding alone makes a greater misfit."""
+LIGHT_ACTION = 1e-6
+"""The gap says next to nothing of the logarithm of a smaller probability."""
+FAR_PAYOFF = 1e5
+"""Payoffs so many times further out than what is at stake do not set the scale."""
 NASH_FIRST_GOAL = 1e-5
 """Over the payoffs' range. Most supports can be told from there."""
 

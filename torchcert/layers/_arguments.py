@@ -22,6 +22,7 @@ class Arguments:
         self.device: torch.device | None = None
         self.first = ""
         self.precisions: list[torch.dtype] = []
+        self._constants: list[Tensor] = []
 
     @property
     def dtype(self) -> torch.dtype:
@@ -83,9 +84,15 @@ class Arguments:
 
     def constant(self, value: float, *shape: int) -> Tensor:
         """It may be shared with other calls."""
-        if _is_plain_call() and self.device == _CPU and sum(shape) <= _LONGEST_KEPT:
-            return _kept_constant(value, shape, torch.is_inference_mode_enabled())
-        return torch.full(shape, value, dtype=torch.float64, device=self.device)
+        if is_plain_call() and self.device == _CPU and sum(shape) <= _LONGEST_KEPT:
+            self._constants.append(_kept_constant(value, shape, torch.is_inference_mode_enabled()))
+        else:
+            self._constants.append(torch.full(shape, value, dtype=torch.float64, device=self.device))
+        return self._constants[-1]
+
+    def is_constant(self, tensor: Tensor) -> bool:
+        """Whether it is one of those, which the caller cannot change."""
+        return any([tensor is own for own in self._constants])  # noqa: C419 - the compiler traces no generator here
 
     def spanning(self, tensor: Tensor, rank: int) -> Tensor:
         """`tensor`, whose last `rank` dimensions are one instance, with all the batch's before them."""
@@ -137,7 +144,7 @@ def _only_instance(field: Tensor) -> Tensor:
     return field.squeeze(0)
 
 
-def _is_plain_call() -> bool:
+def is_plain_call() -> bool:
     """Whether a new tensor would be an ordinary one, and not a tracer's or a transform's."""
     if torch.compiler.is_compiling():
         return False

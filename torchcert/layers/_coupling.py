@@ -10,7 +10,7 @@ from .._costs.cloud import CloudCost
 from .._costs.grid import GridCost, coordinates
 from .._costs.metrics import Metric, pairwise
 from .._problems.transport.instances import HEAVIEST_ROW
-from .._solve.numerics import INF, log_weights, ratio, safe_log
+from .._solve.numerics import INF, MASKED_LOG, log_weights, ratio, safe_log
 from ..result import _register
 
 _WIDEST = 700.0
@@ -22,7 +22,7 @@ _WIDEST = 700.0
 class Coupling:
     """`P = a b^T exp((f + g - C) / reg) diag(shrink) + row_rest column_rest^T`; tensors span the batch."""
 
-    _static = ("balanced", "unregularised", "metric", "grid")
+    _static = ("balanced", "unregularised", "metric", "grid", "refinement")
 
     a: Tensor
     b: Tensor
@@ -45,6 +45,16 @@ class Coupling:
     column_sums: Tensor | None = None
     """The certified sums of the first term, before `shrink`, on the side that the solver kept exact. The
     formula gives them only to a rounding of `C / reg`."""
+    refinement: tuple | None = None
+    """At the default tolerance: the call's `Settings` and its slack in the masses, as plain values."""
+    status: Tensor | None = None
+    error: Tensor | None = None
+    rho_rows: Tensor | None = None
+    rho_columns: Tensor | None = None
+    mass: Tensor | None = None
+    """With these, `_exact.py` can pose the problem again."""
+    exact: tuple[Tensor, ...] | None = None
+    """Its `Potentials`, if they had to be found at once: ranks cannot do that apart."""
 
     def log_plan(self) -> Tensor:
         a, b = self.a[..., None], self._columns()[..., None, :]
@@ -52,6 +62,20 @@ class Coupling:
         live = (a > 0) & (b > 0) & (cost < INF)
         exponent = self.f[..., None] + self.g[..., None, :] - torch.where(live, cost, 0.0)
         return torch.where(live, exponent / self.reg[..., None, None] + safe_log(a) + safe_log(b), -INF)
+
+    def mean_destinations(self, points: Tensor) -> Tensor:
+        """Each row's mean of `points`, however little mass it has."""
+        batch, reg = self.reg.shape, self.reg[..., None]
+        logits, points = log_weights(self._columns()) + self.g / reg, points.double()
+        if self.cost is not None:
+            live = (self.a[..., None] > 0) & (self.b[..., None, :] > 0) & (self.cost < INF)
+            exponents = logits[..., None, :] - torch.where(live, self.cost, 0.0) / reg[..., None]
+            return (torch.where(live, exponents, MASKED_LOG).softmax(-1) * live) @ points
+        if self.a.shape[-1] == 0:
+            return self.apply(points)
+        gibbs = self._operator().gibbs(logits.reshape(batch.numel(), -1), reg.reshape(-1, 1))
+        means = gibbs.apply(points.expand(*batch, *points.shape[-2:]).reshape(-1, *points.shape[-2:]))
+        return torch.where(self.a[..., None] > 0, means.reshape(*batch, *means.shape[1:]), 0.0)
 
     def matrix(self, is_solved: Tensor) -> Tensor:
         """`P`, whose slopes are those of the formula alone. Unsolved instances are NaN, and have none."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._costs.grid import coordinates, grid_error
-from .._costs.metrics import Metric, condition, pairwise
+from .._costs.metrics import Metric, condition, pairwise, split_error
 from .._solve.conversion import as_tensor
 from ..costs import Grid, PointCloud
 from ._arguments import Arguments
@@ -32,6 +32,13 @@ class Geometry(NamedTuple):
     grid: tuple[int, ...] | None = None
     image: tuple[int, ...] | None = None
     """The grid's shape, if the weights came as images."""
+    relative_error: Tensor | None = None
+
+    def with_absolute_error(self) -> "Geometry":
+        if self.relative_error is None or self.cost is None:
+            return self
+        error = self.error + self.relative_error * self.cost.detach().amax((-2, -1))
+        return self._replace(error=error, relative_error=None)
 
 
 def read_transport(arguments: Arguments, cost: Any, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
@@ -115,7 +122,10 @@ def _read_cloud(arguments: Arguments, cloud: PointCloud, a: Any, b: Any) -> tupl
     x, y, metric, error = condition(x, y, a, b, cloud.metric)
     if not is_streamed(cloud, n, m):
         require_memory(arguments, 2 * n * m)
-        return Geometry(n, m, error, pairwise(x, y, metric)), a, b
+        cost, relative = pairwise(x, y, metric), None
+        if cloud.metric in ("sqeuclidean", "euclidean"):
+            error, relative = split_error(error, x, cost.detach().amin(-1), str(metric))
+        return Geometry(n, m, error, cost, relative_error=relative), a, b
     if callable(metric) and _has_parameters(metric, x, y):
         raise ValueError(
             "metric depends on tensors that require a gradient, which a streamed cost cannot give them. "

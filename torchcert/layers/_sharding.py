@@ -8,16 +8,20 @@ from torch import Tensor
 
 from .._problems.transport.gathered import SolveGathered
 from .._problems.transport.operation import SolveTransport
-from .._problems.transport.records import Inputs, Solution
-from .._problems.transport.survey import has_masks
+from .._problems.transport.records import Inputs, Solution, Variant
+from .._problems.transport.refinement.operation import Potentials, RefinePotentials
+from .._problems.transport.survey import Demands, build_cost, survey_live_pairs
+from .._solve.batch import spanning
 from .._solve.certificate import Outcome
 from .._solve.conversion import as_tensor
 from .._solve.group import Group
-from .._solve.numerics import dot, ratio
+from .._solve.numerics import INF, dot, ratio
 from .._solve.records import named
+from .._solve.scale import BLUR, UNBEARABLE
 from .._solve.tuning import GARBAGE_POTENTIAL
 from ..costs import Grid, PointCloud
 from ._agreement import check_group, describe, on_all_ranks, require_equal
+from ._exact import refine
 from ._geometry import is_streamed
 from ._transport import Call, TransportLayer
 from .base import _is_zero
@@ -33,12 +37,15 @@ class _Reading(NamedTuple):
     differentiated: set[str]
     records_gradients: bool
     has_masks: bool
+    low: Tensor
+    high: Tensor
+    """Its costs' range per instance, in units of `reg`, on the host."""
 
 
 def solve_across(
     layer: TransportLayer, processes: Any, cost: Any, a: Any, b: Any, init: Any
-) -> tuple[Call, Outcome[Solution]]:
-    """This rank's part of the call, whose `b` has been rescaled, and of the outcome."""
+) -> tuple[Call, Outcome[Solution], Potentials | None]:
+    """This rank's part of the call, with `b` rescaled, of the outcome, and of any exact potentials."""
     check_group(processes)
     rows, counts = on_all_ranks(processes, lambda: _count_rows(cost))
     if not any(counts):
@@ -49,14 +56,22 @@ def solve_across(
     own = own._replace(inputs=_differentiated(own.inputs, readings))
     whole = _joined(own, group)
     operation, inputs = layer._operation(whole)
-    if own.inputs.cost is not None and (_is_zero(layer.reg) or any(told.has_masks for told in readings)):
+    if own.inputs.cost is not None and (_is_zero(layer.reg) or _has_masks(readings)):
         cost = group.gather(own.arguments.spanning(own.inputs.cost, 2).mT).mT
         inputs = layer._operation(whole._replace(inputs=whole.inputs._replace(cost=cost, shard=None)))[1]
         operation = SolveGathered(operation.settings, operation.variant, group)
     else:
         operation = SolveTransport(operation.settings, operation.variant._replace(group=group))
     is_balanced = layer.unbalanced is None and layer.mass is None
-    return _own_part(own, whole.inputs, layer._outcome(whole, operation, inputs), group, is_balanced)
+    outcome, potentials = layer._outcome(whole, operation, inputs), None
+    if layer._is_refined(whole):
+        refinement = RefinePotentials(
+            operation.settings._replace(quiet=True, history=False), operation.variant
+        )
+        f, g = (own.reshape(outcome.status.numel(), own.shape[-1]) for own in outcome.solution[:2])
+        potentials = refine(refinement, inputs, f, g, outcome.status.flatten())
+        potentials = whole.arguments.unflatten(spanning(potentials, len(f)))
+    return _own_part(own, whole.inputs, outcome, potentials, group, is_balanced)
 
 
 def _count_rows(cost: Any) -> tuple[Any, int]:
@@ -114,13 +129,39 @@ def _read(
         {name: describe(value) for name, value in common.items()},
         {name for name, tensor in named(inputs).items() if tensor.requires_grad and torch.is_grad_enabled()},
         torch.is_grad_enabled(),
-        has_masks(flat, operation.variant),
+        *_survey(flat.spanning(), operation.variant),
     )
+
+
+def _survey(inputs: Inputs, variant: Variant) -> tuple[bool, Tensor, Tensor]:
+    """It runs all of a custom metric."""
+    reg, is_idle = inputs.reg.detach(), inputs.moves_nothing()
+    found = survey_live_pairs(build_cost(inputs, variant), Demands.of_weights(inputs.a, inputs.b, reg))
+    low, high = (
+        (own / reg).masked_fill(is_idle, idle).cpu() for own, idle in ((found.low, INF), (found.high, -INF))
+    )
+    return bool(found.is_masked().any()), low, high
+
+
+def _has_masks(readings: list[_Reading]) -> bool:
+    """A rank's costs may all be masks, which only the others' show."""
+    low, high = zip(
+        *(
+            torch.broadcast_tensors(told.low, told.high, *(own.low for own in readings))[:2]
+            for told in readings
+        )
+    )
+    extent = torch.stack(high).amax(0) - torch.stack(low).amin(0)
+    return any(told.has_masks for told in readings) or bool((extent > BLUR * UNBEARABLE).any())
 
 
 def _differentiated(inputs: Inputs, readings: list[_Reading]) -> Inputs:
     """The backward pass has collectives, so all ranks have to take the same one."""
-    names = set().union(*(reading.differentiated for reading in readings)) - {"tol", "error"}
+    names = set().union(*(reading.differentiated for reading in readings)) - {
+        "tol",
+        "error",
+        "relative_error",
+    }
     for rank, reading in enumerate(readings):
         if names and not reading.records_gradients:
             raise ValueError(
@@ -132,14 +173,17 @@ def _differentiated(inputs: Inputs, readings: list[_Reading]) -> Inputs:
 
 def _joined(own: Call, group: Group) -> Call:
     """The call with common vectors. The points and the cost stay this rank's."""
-    inputs, spanning = own.inputs, own.arguments.spanning
-    error = spanning(torch.where((inputs.a != 0).any(-1), inputs.error, 0.0), 0)
+    inputs, arguments = own.inputs, own.arguments
+    error = arguments.spanning(torch.where((inputs.a != 0).any(-1), inputs.error, 0.0), 0)
     shared: dict[str, Any] = {name: group.share(t) for name, t in named(inputs).items() if name in _SHARED}
     return own._replace(
         inputs=inputs._replace(
-            a=group.gather(spanning(inputs.a, 1)),
+            a=group.gather(arguments.spanning(inputs.a, 1)),
             error=group.stack(error).amax(0),
             init=None if inputs.init is None else group.first(inputs.init.double()),
+            relative_error=None
+            if inputs.relative_error is None
+            else group.stack(arguments.spanning(inputs.relative_error, 0)).amax(0),
             cost=None,
             shard=_without_garbage(inputs),
             **shared,
@@ -156,14 +200,21 @@ def _without_garbage(inputs: Inputs) -> Tensor | None:
 
 
 def _own_part(
-    own: Call, whole: Inputs, outcome: Outcome[Solution], group: Group, is_balanced: bool
-) -> tuple[Call, Outcome[Solution]]:
+    own: Call,
+    whole: Inputs,
+    outcome: Outcome[Solution],
+    potentials: Potentials | None,
+    group: Group,
+    is_balanced: bool,
+) -> tuple[Call, Outcome[Solution], Potentials | None]:
     solution, inputs, count = outcome.solution, own.inputs, group.counts[group.rank]
     b = whole.b * ratio(whole.a.sum(-1), whole.b.sum(-1))[..., None] if is_balanced else whole.b
     plans = [] if solution.plan is None else [solution.plan]
-    value, f, g, transport_cost, b, *plans = group.adopt(
-        outcome.value, solution.f, solution.g, solution.transport_cost, b, *plans
+    value, f, g, transport_cost, b, *rest = group.adopt(
+        outcome.value, solution.f, solution.g, solution.transport_cost, b, *plans, *(potentials or ())[:3]
     )
+    if potentials is not None:
+        potentials = potentials._replace(f=rest[-3][..., group.rows], g=rest[-2], rescaled_b=rest[-1])
     if (factors := solution.factors) is not None:
         assert factors.row_sums is not None
         # The solver leaves a point without weight any potential, but the slope in its weight reads that.
@@ -174,10 +225,14 @@ def _own_part(
             row_rest=factors.row_rest[..., group.rows],
             row_sums=None,
         )
-    plan = plans[0][..., group.rows, :] if plans else None
+    plan = rest[0][..., group.rows, :] if plans else None
     solution = solution._replace(
         f=f[..., group.rows], g=g, transport_cost=transport_cost, plan=plan, factors=factors
     )
     cost, x = (None if rows is None else rows[..., :count, :] for rows in (whole.shard, inputs.x))
     inputs = inputs._replace(a=inputs.a[..., :count], b=b, cost=cost, x=x)
-    return own._replace(inputs=inputs, is_rescaled=True), outcome._replace(value=value, solution=solution)
+    return (
+        own._replace(inputs=inputs, is_rescaled=True),
+        outcome._replace(value=value, solution=solution),
+        potentials,
+    )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Unpack
 
 from torch import Tensor
 
+from .._costs.metrics import transposed_metric
 from .._problems.transport.operation import SolveTransport
 from .._problems.transport.records import Inputs, Solution, Variant
 from .._solve.certificate import Outcome
@@ -92,9 +93,10 @@ class TransportLayer(CertifiedLayer):
         mass = None if self.mass is None else arguments.scalar("mass", self.mass)
         rank, tol = len(arguments.batch), self._tolerance(arguments)
         costs = geometry.error, geometry.cost, geometry.x, geometry.y
-        return Call(
-            arguments, geometry, Inputs(a, b, reg, tol, *costs, rho_rows, rho_columns, mass), rank, certify
+        inputs = Inputs(
+            a, b, reg, tol, *costs, rho_rows, rho_columns, mass, relative_error=geometry.relative_error
         )
+        return Call(arguments, geometry, inputs, rank, certify)
 
     def _with_potential(self, call: Call, g: Any, cost: Any) -> Call:
         name = "candidate" if call.certify else "init"
@@ -116,10 +118,14 @@ class TransportLayer(CertifiedLayer):
         if call.is_term:
             settings, inputs = settings._replace(quiet=True), inputs._replace(tol=_TERM_SHARE * inputs.tol)
         if flipped:
-            inputs, metric = _swapped_inputs(inputs), _Flipped(metric) if callable(metric) else metric
+            inputs, metric = inputs.swapped(), transposed_metric(metric)
         exact, slack = _is_zero(self.reg), arguments.mass_slack
         variant = Variant(call.certify, metric, call.geometry.grid, exact, slack, call.symmetric, flipped)
         return SolveTransport(settings, variant), inputs
+
+    def _is_refined(self, call: Call) -> bool:
+        """Whether its potentials are promised to be exact."""
+        return self.tol is None and not call.certify and not _is_zero(self.reg)
 
     def _transport(self, call: Call) -> Outcome[Solution]:
         return self._outcome(call, *self._operation(call))
@@ -133,20 +139,6 @@ class TransportLayer(CertifiedLayer):
         )
 
 
-def _swapped_inputs(inputs: Inputs) -> Inputs:
-    return inputs._replace(
-        a=inputs.b,
-        b=inputs.a,
-        x=inputs.y,
-        y=inputs.x,
-        rho_rows=inputs.rho_columns,
-        rho_columns=inputs.rho_rows,
-        cost=_transposed(inputs.cost),
-        shard=_transposed(inputs.shard),
-        candidate_plan=_transposed(inputs.candidate_plan),
-    )
-
-
 def _swapped_solution(solution: Solution) -> Solution:
     """The factors' `row_sums` stay the solver's, and a relaxed plan has no use for their other parts."""
     factors = solution.factors
@@ -156,11 +148,3 @@ def _swapped_solution(solution: Solution) -> Solution:
 
 def _transposed(matrix: Tensor | None) -> Tensor | None:
     return None if matrix is None else matrix.mT
-
-
-class _Flipped:
-    def __init__(self, metric: Any) -> None:
-        self.metric = metric
-
-    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
-        return self.metric(x, y).mT

@@ -79,6 +79,7 @@ class WassersteinBarycentre(CertifiedLayer):
                 raise ValueError("A barycentre stores its cost; drop stream=True, or use a tc.Grid.")
             stored = dataclasses.replace(cost, stream=False) if isinstance(cost, PointCloud) else cost
             geometry = read_transport(arguments, stored, None, None)[0]
+            geometry = geometry.with_absolute_error()
             histograms = arguments.read("histograms", histograms, ("measures", geometry.rows))
         count = histograms.shape[-2]
         weights, reg = (

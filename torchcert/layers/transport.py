@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._costs.grid import coordinates
 from .._problems.transport.records import Solution
+from .._problems.transport.refinement.operation import Potentials, RefineRows
 from .._solve.certificate import Outcome
 from .._solve.conversion import as_tensor
 from .._solve.numerics import ratio
@@ -16,7 +17,10 @@ from ..costs import Grid, PointCloud
 from ..methods import State
 from ..result import Result, _register
 from ..status import Status
+from ._arguments import is_plain_call
 from ._coupling import Coupling
+from ._exact import exact
+from ._plans import snapshot, with_exact_slopes
 from ._sharding import solve_across
 from ._transport import Call, TransportLayer
 from .base import Options, _is_zero
@@ -53,7 +57,8 @@ class TransportResult(Result):
         """The plan's logarithm, from the potentials, so it is finite where `plan` underflows."""
         if self._factors.unregularised and self.plan is not None:
             return self.plan.log()
-        return self._coupling.log_plan().to(self.value.dtype)
+        coupling = self._coupling if self._coupling.refinement is None else exact(self._coupling).coupling
+        return coupling.log_plan().to(self.value.dtype)
 
     def apply(self, matrix: Any) -> Tensor:
         """`plan @ matrix` for `matrix` of shape `(..., m, k)` or `(m,)`, even if the plan is not stored."""
@@ -62,9 +67,10 @@ class TransportResult(Result):
             return self.apply(matrix[:, None])[..., 0]
         if matrix.dim() == 0 or matrix.shape[-2] != columns:
             raise ValueError(f"matrix must have shape (..., {columns}, k), not {tuple(matrix.shape)}.")
-        if self.plan is not None:
+        if self.plan is None:
+            return with_exact_slopes(self._coupling, lambda own: own.apply(matrix)).to(self.value.dtype)
+        with torch.autocast(self.plan.device.type, enabled=False):  # the entries are denormal in float16
             return self.plan @ matrix.to(self.plan.dtype)
-        return self._coupling.apply(matrix).to(self.value.dtype)
 
     def barycentric_map(self, points: Any = None) -> Tensor:
         """Where each row's mass goes on average; `points` default to the cost's own. 0 for empty rows."""
@@ -72,9 +78,40 @@ class TransportResult(Result):
             raise ValueError("A cost matrix has no points of its own; pass points of shape (..., m, d).")
         given = self._factors.points if points is None else points
         points = as_tensor("points", given, self.value.device).to(self.value.dtype)
+        if points.dim() < 2 or points.shape[-2] != self._coupling.b.shape[-1]:
+            raise ValueError(
+                f"points must have shape (..., {self._coupling.b.shape[-1]}, d), not {tuple(points.shape)}."
+            )
         points = torch.where((self._coupling.b > 0)[..., None], points, 0.0)
+        if self._coupling.refinement is None:
+            return self._mean_over_plan(points)
+        coupling, has_digits = exact(self._coupling, RefineRows)
+        means = coupling.mean_destinations(points).to(points.dtype)
+        if self.plan is None or (is_plain_call() and bool(has_digits.all())):
+            return means
+        return torch.where(has_digits[..., None, None], means, self._mean_over_plan(points))
+
+    def _mean_over_plan(self, points: Tensor) -> Tensor:
         moved = self.apply(torch.cat([points, torch.ones_like(points[..., :1])], -1))
         return ratio(moved[..., :-1], moved[..., -1:])
+
+
+def _exact_potential(name: str) -> property:
+    """The field holds the certified potential, which a read refines."""
+
+    def read(result: TransportResult) -> Tensor:
+        certified, coupling = result.__dict__[name], result._coupling
+        if certified is None or coupling is None or coupling.refinement is None:
+            return certified
+        return getattr(exact(coupling).coupling, name).reshape(certified.shape).to(certified.dtype)
+
+    def write(result: TransportResult, certified: Tensor) -> None:
+        result.__dict__[name] = certified
+
+    return property(read, write)
+
+
+TransportResult.f, TransportResult.g = map(_exact_potential, "fg")  # type: ignore[assignment, misc]
 
 
 class EntropicOT(TransportLayer):
@@ -151,16 +188,18 @@ class EntropicOT(TransportLayer):
         return super()._with_potential(call, g._factors.g if isinstance(g, TransportResult) else g, cost)
 
     def _run(self, call: Call, cost: Any) -> TransportResult:
-        return self._present(call, self._transport(call), cost)
+        outcome = self._transport(call)
+        return self._present(call, outcome, self._couple(call, outcome, cost))
 
     def _run_across(self, group: Any, cost: Any, a: Any, b: Any, init: Any) -> TransportResult:
-        call, outcome = solve_across(self, group, cost, a, b, init)
+        call, outcome, potentials = solve_across(self, group, cost, a, b, init)
+        coupling = self._couple(call, outcome, cost, potentials)
         if call.inputs.cost is not None and outcome.solution.plan is None:
-            plan = self._couple(call, outcome.solution, None).matrix(outcome.status < Status.INFEASIBLE)
+            plan = with_exact_slopes(coupling, lambda own: own.matrix(outcome.status < Status.INFEASIBLE))
             outcome = outcome._replace(solution=outcome.solution._replace(plan=plan.to(call.arguments.dtype)))
-        return self._present(call, outcome, cost)
+        return self._present(call, outcome, coupling)
 
-    def _present(self, call: Call, outcome: Outcome[Solution], cost: Any) -> TransportResult:
+    def _present(self, call: Call, outcome: Outcome[Solution], coupling: Coupling) -> TransportResult:
         solution, dtype, image = outcome.solution, call.arguments.dtype, call.geometry.image
         f, g = solution.f.to(dtype), solution.g.to(dtype)
         if image is not None:
@@ -173,12 +212,20 @@ class EntropicOT(TransportLayer):
             f=f,
             g=g,
             transport_cost=solution.transport_cost,
-            _coupling=self._couple(call, solution, _column_points(call, cost)),
+            _coupling=coupling,
         )
 
-    def _couple(self, call: Call, solution: Solution, points: Tensor | None) -> Coupling:
-        inputs, factors, exact = call.inputs, solution.factors, _is_zero(self.reg)
-        frozen = exact and factors is not None  # a vertex does not move with the cost
+    def _couple(
+        self, call: Call, outcome: Outcome[Solution], cost: Any, potentials: Potentials | None = None
+    ) -> Coupling:
+        inputs, solution, points, arguments = (
+            call.inputs,
+            outcome.solution,
+            _column_points(call, cost),
+            call.arguments,
+        )
+        factors, unregularised, is_refined = solution.factors, _is_zero(self.reg), self._is_refined(call)
+        frozen = unregularised and factors is not None  # a vertex does not move with the cost
 
         def part(tensor: Any, rank: int) -> Any:
             return (
@@ -187,20 +234,27 @@ class EntropicOT(TransportLayer):
                 else call.arguments.spanning(tensor.detach() if frozen else tensor, rank)
             )
 
+        def kept(tensor: Any, rank: int) -> Any:
+            return (
+                None
+                if tensor is None
+                else part(tensor if arguments.is_constant(tensor) else snapshot(tensor), rank)
+            )
+
         f, g, rounded, sums, flipped = solution.f, solution.g, None, None, False
         if factors is not None:  # the very potentials of the certified plan, with the others' gradients
             f, g = factors.plan_f + (f - f.detach()), factors.plan_g + (g - g.detach())
             rounded, sums = factors if self.unbalanced is None else None, factors.row_sums
             flipped = self._is_flipped()
         return Coupling(
-            a=part(inputs.a, 1),
-            b=part(inputs.b, 1),
+            a=kept(inputs.a, 1),
+            b=kept(inputs.b, 1),
             f=part(f, 1),
             g=part(g, 1),
-            reg=solution.temperature if frozen else part(inputs.reg, 0),
+            reg=solution.temperature if frozen else kept(inputs.reg, 0),
             balanced=self.unbalanced is None and self.mass is None and not call.is_rescaled,
-            unregularised=exact,
-            cost=part(inputs.cost, 2),
+            unregularised=unregularised,
+            cost=(part if unregularised or points is not None else kept)(inputs.cost, 2),
             x=part(inputs.x, 2),
             y=part(inputs.y, 2),
             metric=call.geometry.metric,
@@ -208,9 +262,18 @@ class EntropicOT(TransportLayer):
             shrink=None if rounded is None else rounded.shrink,
             row_rest=None if rounded is None else rounded.row_rest,
             column_rest=None if rounded is None else rounded.column_rest,
-            points=None if points is None else call.arguments.spanning(points, 2),
+            points=None if points is None else arguments.spanning(points.clone(), 2),
             row_sums=None if flipped else sums,
             column_sums=sums if flipped else None,
+            refinement=(tuple(self._settings(arguments)._replace(history=False)), arguments.mass_slack)
+            if is_refined
+            else None,
+            status=outcome.status,
+            error=part(inputs.error, 0),
+            rho_rows=kept(inputs.rho_rows, 0),
+            rho_columns=kept(inputs.rho_columns, 0),
+            mass=kept(inputs.mass, 0),
+            exact=None if potentials is None else tuple(potentials),
         )
 
 

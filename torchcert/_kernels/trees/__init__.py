@@ -18,13 +18,13 @@ def solve(
     from . import search  # on first use, since it imports Numba
 
     rows, cols = (
-        search.Tree(_array(_starts(tree)), _array(tree.parents), _array(places))
+        search.Tree(as_array(_starts(tree)), as_array(tree.parents), as_array(places))
         for tree, places in zip(form.trees, form.places)
     )
     rules = search.Rules(*(float(getattr(tuning, name.upper())) for name in search.Rules._fields))
     row, col = (own.clone(memory_format=torch.contiguous_format) for own in (row, col))
     reports = row.new_empty(len(row), len(GameReport._fields))
-    arrays = [_array(own) for own in (expand(entries, len(row)), torch.stack(task, 1), row, col, reports)]
+    arrays = [as_array(own) for own in (expand(entries, len(row)), torch.stack(task, 1), row, col, reports)]
     share_out(lambda *own: search.solve(rows, cols, rules, *own), arrays, 100 * entries.shape[1])
     return row, col, GameReport(*reports.unbind(1))
 
@@ -34,7 +34,7 @@ def _starts(tree: Treeplex) -> Tensor:
     return 1 + torch.searchsorted(tree.owners, torch.arange(len(tree.parents) + 1, device="cpu"))
 
 
-def _array(tensor: Tensor) -> np.ndarray:
+def as_array(tensor: Tensor) -> np.ndarray:
     """Numba tests a signed index for wrapping around."""
-    array = tensor.contiguous().numpy()
-    return array if tensor.is_floating_point() else array.astype(np.uint32)
+    array = tensor.cpu().contiguous().numpy()
+    return array.astype(np.uint32) if tensor.dtype == torch.int64 else array

@@ -12,7 +12,15 @@ from ..._solve.batch import expand, spanning
 from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
 from ..._solve.numerics import INF, ratio, roundoff, within_range
-from ..._solve.scale import entropic_tolerance, ordinary_range, sample_median, typical_range
+from ..._solve.scale import (
+    BLUR,
+    FAR,
+    UNBEARABLE,
+    entropic_tolerance,
+    ordinary_reach,
+    sample_median,
+    typical_range,
+)
 from .certifier import Measures
 from .records import Inputs, Variant
 
@@ -62,4 +70,9 @@ def _survey(inputs: Inputs, variant: Variant) -> tuple[Cost, tuple[Tensor, Tenso
         return GridCost(variant.grid, inputs.error), (0 * high, high, high)
     matrix = inputs.cost.detach()
     low, high = matrix.amin((1, 2)).double(), matrix.amax((1, 2)).double()
-    return DenseCost(inputs.cost, inputs.error), (low, high, ordinary_range(matrix, low, high)[1] - low)
+    extent = high - low
+    if bool((extent > FAR * BLUR * inputs.reg).any()):
+        distances, reg = expand(matrix - low[:, None, None], len(inputs.reg)), inputs.reg.detach()
+        needed = (distances.amin(-1) * (inputs.histograms > 0).any(1)).amax(-1)
+        extent = ordinary_reach(distances, BLUR * reg, needed, FAR, UNBEARABLE)
+    return DenseCost(inputs.cost, inputs.error), (low, high, extent)

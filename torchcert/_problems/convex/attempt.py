@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .concavity import Concavity
 from .objective import Cut, Objective
 
 
@@ -18,6 +19,8 @@ class Attempt(NamedTuple):
     """The cuts in it; 0 if there is none."""
     violation: Tensor
     """The worst departure from convexity that the search has seen."""
+    concavity: Concavity
+    """At the last point where Newton steps have ended."""
     error: Tensor
     """The relative error of `x` as a Newton step estimates it; `inf` if none has."""
     second_order: Tensor

@@ -87,7 +87,7 @@ def certify_cut(
     with torch.no_grad():
         # Where f visibly departs from convexity by a little, that is its rounding, and is allowed for.
         violation = torch.fmax(violation, lower - value - slack)
-        allowance = slack + 4 * (violation + torch.where(exact, jump.abs(), 0.0)) + TINY
+        allowance = slack + witnesses.sag + 4 * (violation + torch.where(exact, jump.abs(), 0.0)) + TINY
         repair = region.repair_cost(x, cut.slope + objective.regulariser.alpha * x)
         refused = ~(cut.finite() & value.isfinite()) | witnesses.rules_out(violation, around.size)
     lower, upper = lower - allowance, value + allowance + repair

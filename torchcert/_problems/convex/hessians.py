@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import expand, take
-from ..._solve.linear import iterate, solve_by_lu
+from ..._solve.linear import Map, iterate, solve_by_lu
 from ..._solve.numerics import dot, left_product, length, ratio
 from .curvature import Differences, Products, products_at
 from .objective import Cut, Objective
@@ -54,17 +54,35 @@ class Hessian(ABC):
         def precondition(vector: Tensor) -> Tensor:
             return face.apply(vector[:, None])[:, 0]
 
-        def system(direction: Tensor, preimage: Tensor) -> Tensor:
-            return preimage + self.apply(direction) - shift * direction
-
         pull, noise = shift * rhs - self.apply(rhs), 1e-30 * dot(self.majorant * rhs, rhs)
-        correction, first, last = iterate(system, pull, precondition, _SHRINK, noise, most_steps)
-        return rhs + correction, last <= torch.maximum(_SHRINK * first, noise)
+        along = _along_face(precondition, shift, pull)
+
+        def system(direction: Tensor, preimage: Tensor) -> Tensor:
+            return along(preimage + self.apply(direction) - shift * direction)
+
+        correction, first, last = iterate(system, along(pull), precondition, _SHRINK, noise, most_steps)
+        return rhs + correction, last.abs() <= torch.maximum(_SHRINK * first, noise)
+
+
+def _along_face(face: Map, metric: Tensor, probe: Tensor) -> Map:
+    """Takes from a residual the part that a face drops, if that is a multiple of a projection.
+
+    Conjugate gradients would let that part grow, until its rounding swamps the rest.
+    """
+    once = face(probe)
+    twice = face(metric * once)
+    share = ratio(dot(twice, metric * once), dot(once, metric * once))[:, None]
+    is_flat = (share > 0) & (length(twice - share * once) <= _UNCHANGED * length(twice))[:, None]
+    if not bool(is_flat.any()):
+        return lambda residual: residual
+    return lambda residual: torch.where(is_flat, ratio(metric * face(residual), share), residual)
 
 
 @dataclass
 class DiagonalHessian(Hessian):
     majorant: Tensor
+    signed: Tensor
+    """With any negative entries, which the model leaves out."""
 
     def apply(self, vector: Tensor) -> Tensor:
         return self.majorant * vector
@@ -115,8 +133,14 @@ class ImplicitHessian(Hessian):
             if not storable or bool(reached.all()):
                 return solution
             self.products.objective.function.findings.ill_conditioned = True
-            self.stored = _stored(self.products, shared=False)
+            self.store()
+        assert self.stored is not None
         return self.stored.solve(face, shift, rhs)
+
+    def store(self) -> None:
+        """If it can be."""
+        if self.stored is None and _is_storable(*self.majorant.shape):
+            self.stored = _stored(self.products, shared=False)
 
 
 def hessian_at(objective: Objective, cut: Cut) -> Hessian:
@@ -155,7 +179,7 @@ def assemble(products: Products | Differences) -> Hessian:
             return known
     second = _diagonal_estimate(products, 1)
     if _agree(first, second, first.abs()):
-        return DiagonalHessian(first.clamp(min=0.0))
+        return DiagonalHessian(first.clamp(min=0.0), first)
     shared = (
         size > 1
         and objective.region.fixed() is None

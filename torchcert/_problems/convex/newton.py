@@ -12,7 +12,8 @@ from ..._solve.polytope import Polytope
 from ..._solve.tuning import PROGRESS
 from .attempt import Attempt
 from .certifier import Plane, plane_minimum
-from .hessians import hessian_at
+from .concavity import Concavity
+from .hessians import Hessian, hessian_at
 from .model import Model
 from .objective import Cut, Objective
 from .probes import violation_between
@@ -47,6 +48,7 @@ class Step(NamedTuple):
 
     Beside a steep edge a step can be tiny though the solution is far, but then the slopes show it.
     """
+    hessian: Hessian
 
 
 def newton_step(objective: Objective, cut: Cut, backend: str) -> Step:
@@ -58,7 +60,9 @@ def newton_step(objective: Objective, cut: Cut, backend: str) -> Step:
     reach = torch.minimum(sizes + _ORIGIN * region.interior.abs(), region.clearance(cut.point))
     typical = dot(torch.addcmul(steepness, stiffness, reach), sizes) / (sizes.sum(-1) + 1e-300)
     turned = (bent.abs() - 8 * UNIT * stiffness * sizes) / (typical[:, None] + steepness + 1e-300)
-    return Step(target, dot(step, bent), torch.maximum(moved, turned.amax(-1)).masked_fill(~solved, INF))
+    return Step(
+        target, dot(step, bent), torch.maximum(moved, turned.amax(-1)).masked_fill(~solved, INF), hessian
+    )
 
 
 def leaning_cut(objective: Objective, cut: Cut, polytope: Polytope, backend: str) -> Cut:
@@ -82,7 +86,8 @@ class NewtonSearch:
     attempt: Attempt
     cut: Cut
     tol: Tensor
-    planned: Step
+    planned: tuple[Tensor, Tensor]
+    """The next step's target and curvature."""
     done: Tensor
     least_error: Tensor
     since_progress: Tensor
@@ -102,7 +107,8 @@ class NewtonSearch:
 
     def check(self) -> tuple[Attempt, Tensor]:
         objective, cut = self.objective, self.cut
-        self.planned = step = newton_step(objective, cut, self.backend)
+        step = newton_step(objective, cut, self.backend)
+        self.planned = step.target, step.curvature
         self.since_progress = (self.since_progress + 1) * (step.error > PROGRESS * self.least_error)
         self.least_error = torch.minimum(self.least_error, step.error)
         settled = (step.error <= SETTLED) | ((step.error <= NOISY) & (self.since_progress >= _PATIENCE))
@@ -111,13 +117,15 @@ class NewtonSearch:
         if self.explicit:
             gap = objective.total(cut) - plane_minimum(objective, Plane.tangent(cut))
             self.done = self.done | (gap <= self.tol / 2)
+        if bool(self.done.any()):
+            self.attempt = self.attempt._replace(concavity=Concavity.of(objective, step.hessian))
         last = (step.error <= SETTLED) & (step.error > _NEGLIGIBLE)  # taken without a test
         moved = cut._replace(x=where(last, step.target, cut.x), value=cut.value.masked_fill(last, torch.nan))
         return self.attempt.at(moved)._replace(error=step.error), self.done
 
     def step(self) -> None:
         """Backtrack until `f` rises above its tangent by less than the model promises to gain."""
-        objective, cut, (target, curvature, _) = self.objective, self.cut, self.planned
+        objective, cut, (target, curvature) = self.objective, self.cut, self.planned
         parts = objective.simple_part(cut.x), objective.simple_part(target)
         rounding = objective.precision * (
             dot(cut.slope.abs(), cut.x.abs() + target.abs()) + parts[0].abs() + parts[1].abs()

@@ -27,9 +27,9 @@ class SolveConvex(Certified[Inputs, Instances, Solution]):
     variant_type, inputs_type, solution_type = Variant, Inputs, Solution
     traceable = batched = False
     valid_input = (
-        "f must be convex, and finite inside the domain, but it gave NaN or inf, or its cuts contradict "
-        "convexity, so nothing is certified there; a mask must leave an entry, and a tensor alpha be "
-        "positive. If f is finite on only a part of the domain, pass a point of that part as init"
+        "f must be convex, and finite inside the domain, but it gave NaN or inf, or its cuts or its Hessian "
+        "contradict convexity, so nothing is certified there; a mask must leave an entry, and a tensor alpha "
+        "be positive. If f is finite on only a part of the domain, pass a point of that part as init"
     )
 
     def solution_layout(self, inputs: Inputs) -> Layout:

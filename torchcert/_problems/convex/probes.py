@@ -18,8 +18,8 @@ _AT_ORIGIN = 1e-12
 _MOST_CANCELLATION = 1e6
 """Keeps a steep edge or a badly scaled feature from passing for terms that cancel."""
 
-_NON_CONVEX = 1e-10
-"""A greater violation, relative to the magnitude of `f`, is not put down to rounding."""
+_NON_CONVEX, _NON_CONVEX_HESSIAN = 1e-10, 1e-7
+"""A greater violation, relative to the magnitude of `f`, is not put down to rounding. A Hessian has more."""
 
 
 def coordinate_scales(objective: Objective, x: Tensor) -> Tensor:
@@ -90,6 +90,10 @@ class Witnesses(NamedTuple):
     cuts: Cut
     contradiction: Tensor
     """The worst violation that has been seen between any two cuts."""
+    sag: Tensor | float = 0.0
+    """How far below a tangent the negative curvature in its Hessian can take `f`."""
+    dip: Tensor | float = 0.0
+    """The like, nearby, if that is more than float32 would leave of a singular one."""
 
     @classmethod
     def of(cls, cuts: list[Cut], precision: float) -> "Witnesses":
@@ -104,4 +108,5 @@ class Witnesses(NamedTuple):
     def rules_out(self, violation: Tensor, size: Tensor) -> Tensor:
         """Whether a violation shows that `f` is not convex."""
         typical = self.cuts.size().nan_to_num(0.0, 0.0).median(1).values
-        return violation > _NON_CONVEX * torch.maximum(size, typical)
+        size = torch.maximum(size, typical)
+        return (violation - self.sag > _NON_CONVEX * size) | (self.dip > _NON_CONVEX_HESSIAN * size)

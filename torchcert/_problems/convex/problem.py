@@ -16,8 +16,9 @@ from ...status import Status
 from . import newton
 from .attempt import Attempt
 from .certifier import Bounds, Plane, certify_cut
+from .concavity import Concavity
 from .function import Variant
-from .hessians import is_cheap
+from .hessians import ImplicitHessian, is_cheap
 from .intake import Instances
 from .objective import Cut, Objective
 from .probes import Neighbourhood
@@ -61,6 +62,7 @@ class Convex(Problem[Attempt, Solution]):
             plane=Plane.tangent(start).pack(),
             depth=zero,
             violation=zero,
+            concavity=Concavity.none(zero),
             error=never,
             second_order=torch.full_like(zero, self._newton_goes_first(), dtype=torch.bool),
             least_gap=never,
@@ -91,11 +93,17 @@ class Convex(Problem[Attempt, Solution]):
         around = Neighbourhood.of(self.objective, attempt.cut(self.objective))
         cut, bounds = Cut(*(field.detach() for field in around.cut)), self._bounds(attempt, around)
         with torch.no_grad():
+            needed = self.tol.isnan() & (
+                bounds.upper - bounds.lower <= self._tolerance(around, bounds.allowance)
+            )
+            shortfall, concavity = self._second_order(attempt, cut, needed, bounds.refused & cut.finite())
+        if concavity is not attempt.concavity and bool(concavity.curvature.any()):
+            bounds = self._bounds(attempt._replace(concavity=concavity), around)
+        with torch.no_grad():
             gap, tol = bounds.upper - bounds.lower, self._tolerance(around, bounds.allowance)
             tol = tol.masked_fill(self.tol.isnan() & ~gap.isfinite(), 0.0)  # it may have overflowed too
             passed = (gap <= tol) & self.tol.isnan()
             # The default asks for x as well: it is at most the gap at which x would be near enough.
-            shortfall = self._shortfall(attempt, cut, passed)
             tol = torch.where(passed, torch.minimum(tol, gap / shortfall), tol)
         solution = Solution(
             bounds.x, self.objective.lifted(cut.point), bounds.slope, torch.zeros_like(passed)
@@ -141,6 +149,14 @@ class Convex(Problem[Attempt, Solution]):
         witnesses = witnesses._replace(
             contradiction=torch.maximum(witnesses.contradiction, attempt.violation)
         )
+        if bool(attempt.concavity.curvature.any()):
+            is_rounding = attempt.concavity.is_rounding
+            nearby, anywhere = attempt.concavity.sag(
+                objective, around.cut.x.detach(), self.variant.domain.radius
+            )
+            witnesses = witnesses._replace(
+                sag=torch.where(is_rounding, anywhere, nearby), dip=nearby * ~is_rounding
+            )
         averaged = (Plane.unpack(attempt.plane), attempt.depth) if bool(attempt.depth.any()) else None
         bounds, polytope = certify_cut(objective, around, witnesses, averaged), objective.region.as_polytope()
         wide = bounds.upper - bounds.lower > self._tolerance(around, bounds.allowance)
@@ -155,10 +171,21 @@ class Convex(Problem[Attempt, Solution]):
             self.tol.isnan(), torch.maximum(_GAP_SHARE * around.variation, 64 * allowance), self.tol
         )
 
-    def _shortfall(self, attempt: Attempt, cut: Cut, needed: Tensor) -> Tensor:
-        """The error of `x` over what the default allows. After the method, a Newton step measures it."""
+    def _second_order(
+        self, attempt: Attempt, cut: Cut, needed: Tensor, refused: Tensor
+    ) -> tuple[Tensor, Concavity]:
+        """The error of `x` over what the default allows, and what the Hessian shows there.
+
+        After the method, a Newton step measures both. Only a stored Hessian can excuse a refusal as rounding.
+        """
         finishing = self.settings.adaptive and not self.variant.certify
-        if not bool(needed.any()) or (finishing and bool(attempt.second_order.all())):
-            return attempt.error / newton.NOISY
-        error = newton.newton_step(self.objective, cut, self.settings.backend).error
-        return error / (newton.SETTLED if finishing else _ROUGH_ERROR)
+        is_measured = not bool(needed.any()) or (finishing and bool(attempt.second_order.all()))
+        if is_measured and not bool(refused.any()):
+            return attempt.error / newton.NOISY, attempt.concavity
+        step = newton.newton_step(self.objective, cut, self.settings.backend)
+        if isinstance(step.hessian, ImplicitHessian) and bool(refused.any()):
+            step.hessian.store()
+        shortfall = step.error / (newton.SETTLED if finishing else _ROUGH_ERROR)
+        return attempt.error / newton.NOISY if is_measured else shortfall, Concavity.of(
+            self.objective, step.hessian
+        )

@@ -1,23 +1,26 @@
 """Sort games by which players have a temperature, clear illegal payoffs, and choose tolerances."""
 
+from collections.abc import Callable
 from enum import IntFlag
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ..._solve.batch import spanning
+from ..._solve.batch import expand, spanning
 from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
 from ..._solve.host import to_device, to_host
 from ..._solve.numerics import INF, roundoff
-from ..._solve.scale import SMALLEST_MASK, extremes, ordinary_range
-from ..._solve.tuning import ONE_SIDED_GAP, QUANTAL_GAP
+from ..._solve.scale import BLUR, extremes
+from ..._solve.tuning import FAR_PAYOFF, ONE_SIDED_GAP, QUANTAL_GAP
 from .certifier import Player
 from .records import Inputs
+from .stakes import Stakes, matrix_stakes, ordinary_range
 
 _LARGEST_PAYOFF = 1e150
 """Its square is finite."""
+_HARMLESS = 1e4
 
 
 class Route(IntFlag):
@@ -65,30 +68,34 @@ class _Numbers(NamedTuple):
     col_temperature: Tensor
     tol: Tensor
     can_play: Tensor | None
+    at_stake: Tensor
 
 
-def prepare(inputs: Inputs) -> tuple[Tensor, Prepared]:
+def prepare(inputs: Inputs, find_stakes: Callable[[Tensor], Stakes] | None = None) -> tuple[Tensor, Prepared]:
     inputs = spanning(inputs, payoff=inputs.payoff)
     matrix, masks = (
         legal_payoffs(inputs),
         [m.any(-1) for m in (inputs.row_mask, inputs.col_mask) if m is not None],
     )
     low, high = extremes(matrix)
-    options = (
-        inputs.row_temperature,
-        inputs.col_temperature,
-        inputs.tol,
-        masks[0] & masks[-1] if masks else None,
+    stakes = (
+        matrix_stakes(matrix, inputs.row_mask, inputs.col_mask)
+        if find_stakes is None
+        else find_stakes(matrix)
     )
-    numbers = to_host(_Numbers(low, high, *options))
+    options = inputs.row_temperature, inputs.col_temperature, inputs.tol
+    given = _Numbers(low, high, *options, masks[0] & masks[-1] if masks else None, stakes.size)
+    numbers = to_host(given)
     temperatures = torch.stack([numbers.row_temperature, numbers.col_temperature])
     valid = ((temperatures >= 0) & (temperatures < INF)).all(0) & (
         numbers.can_play is None or numbers.can_play > 0
     )
     valid = valid & (numbers.high < _LARGEST_PAYOFF) & (numbers.low > -_LARGEST_PAYOFF)
-    if bool((numbers.high - numbers.low >= SMALLEST_MASK).any()):
-        low, high = ordinary_range(matrix.detach(), low.double(), high.double())
-        numbers = to_host(_Numbers(low, high, *options))
+    least = torch.maximum(numbers.at_stake, BLUR * temperatures.amax(0))
+    if bool((valid & (numbers.high - numbers.low > FAR_PAYOFF * least)).any()):
+        matrix = expand(matrix, len(least))
+        low, high = ordinary_range(matrix, stakes.centre, *to_device(matrix.device, least))
+        numbers = to_host(given._replace(low=low, high=high))
     low, high, extent = numbers.low, numbers.high, numbers.high - numbers.low
     tol = chosen_tolerance(numbers.tol, _default_tolerance(temperatures, low, high, sum(matrix.shape[1:])))
     route = routes(numbers) + Route.DEFAULT_TOL.value * numbers.tol.isnan()
@@ -106,7 +113,7 @@ def routes(inputs: _Tempered) -> Tensor:
 
 def distance(prepared: Prepared, gap: Tensor) -> Tensor:
     """From `t_row KL(row | row*) + t_col KL(col | col*) <= gap`, by Pinsker and Cauchy-Schwarz."""
-    softness = 1 / prepared.inputs.row_temperature + 1 / prepared.inputs.col_temperature
+    softness = 1 / prepared.inputs.row_temperature.abs() + 1 / prepared.inputs.col_temperature.abs()
     return torch.where(softness < INF, (2 * gap * softness).sqrt(), INF).detach()
 
 
@@ -124,7 +131,7 @@ def legal_payoffs(inputs: Inputs) -> Tensor:
     if inputs.row_mask is None and inputs.col_mask is None:
         return payoff
     # Clearing shared payoffs would copy them for each instance, so harmless ones stay.
-    if len(payoff) < len(inputs.tol) and bool(payoff.detach().abs().amax() < SMALLEST_MASK):
+    if len(payoff) < len(inputs.tol) and bool(payoff.detach().abs().amax() < _HARMLESS):
         return payoff
     row_mask, col_mask = _masks(inputs)
     legal = row_mask[:, :, None] & col_mask[:, None]

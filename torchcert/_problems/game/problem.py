@@ -17,6 +17,7 @@ from ..._solve.settings import Settings
 from ..._solve.tuning import (
     FLOAT32_GAP,
     FLOAT32_SMOOTH_GAP,
+    LOGIT_STEPS,
     PIVOTED_ENTRIES,
     PROXIMAL_WEIGHT,
     ROUND_INTERVAL,
@@ -24,6 +25,7 @@ from ..._solve.tuning import (
 )
 from .certifier import Player, certify_strategies
 from .intake import Payoffs, Prepared
+from .logits import sharpened
 from .newton import polish
 from .records import Solution
 from .search import Attempt, GameSearch
@@ -35,6 +37,7 @@ _POLISHED_ACTIONS = 2500
 _POLISHED_ENTRIES = 2**22
 """The most entries of linear systems that are held at once."""
 
+_WORST_MISFIT = 1e6
 _TORCH_BUDGET, _KERNEL_BUDGET = 300, 2000
 """A kernel's steps are so much cheaper that Newton's method pays only later."""
 
@@ -192,8 +195,25 @@ class QuantalGame(Game):
     """
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
-        error = attempt.estimate * self.payoffs.scale / (TOLERATED_GAP * self.accurate_gap)
-        return self._above_rounding(super().certify(attempt))._replace(error=error)
+        return self._above_rounding(super().certify(attempt))._replace(error=self._error(attempt))
+
+    def settle(self, attempt: Attempt) -> Certificate[Solution]:
+        """A GPU's first attempt does not wait to hear if one step will do."""
+        error, start = self._error(attempt), (attempt.row, attempt.col)
+        steps = LOGIT_STEPS if error.is_cpu or self.polished else 1
+        size = max(1, _POLISHED_ENTRIES // (start[0].shape[1] + start[1].shape[1]) ** 2)
+        parts = [
+            sharpened(*take((self.payoffs, self.players, start), slice(k, k + size)), steps, self.settings)
+            for k in range(0, len(error), size)
+        ]
+        row, col, misfit = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts))
+        is_near = error <= 1
+        attempt = attempt._replace(row=where(is_near, row, start[0]), col=where(is_near, col, start[1]))
+        certificate = self._above_rounding(super().certify(attempt))
+        return certificate._replace(error=torch.where(is_near, misfit.clamp(max=_WORST_MISFIT), error))
+
+    def _error(self, attempt: Attempt) -> Tensor:
+        return attempt.estimate * self.payoffs.scale / (TOLERATED_GAP * self.accurate_gap)
 
     def certify_candidate(self) -> Certificate[Solution]:
         return self._above_rounding(super().certify_candidate())

@@ -1,6 +1,7 @@
 """Derivatives of a market: those of the smoothed one, at the smoothing where the solve ended."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,12 +12,43 @@ from ..._solve.autograd import backpropagate, gradient_in, recording
 from ..._solve.numerics import left_product, ratio, safe_log
 from ..._solve.records import Tensors
 from ..._solve.settings import Settings
-from ..scaling.system import LARGEST_FACTORISED_SIDE, System
+from ..scaling import system
 from .certifier import LARGEST_LOG_PRICE, Economy
 from .records import Cotangents, Solution
 
 _AT_LIMIT = 1e-15
 """A log price within this relative distance of a limit is held there."""
+
+_NEWTON_STEPS, _LAST_STEP = 6, 3e-3
+"""A step of this share of the smoothing leaves an error of about its square."""
+
+
+class _Clearing(NamedTuple):
+    shares: Tensor
+    excess: Tensor
+    diagonal: Tensor
+    """Of the system in the log prices, times the smoothing."""
+
+    @classmethod
+    def at(cls, economy: Economy, log_prices: Tensor, smoothing: Tensor) -> "_Clearing":
+        shares = economy.shares(log_prices, smoothing)
+        shares = shares * (economy.cost < COST_CAP).any(-1, keepdim=True)  # a padded buyer may want nothing
+        demand, curvature = (
+            left_product(economy.budgets, shares),
+            economy.supplies * economy.prices(log_prices),
+        )
+        excess = curvature - demand
+        if (penalty := economy.penalty) is not None:
+            excess, curvature = excess + penalty.slope(log_prices), curvature + penalty.weight
+        return cls(shares, excess, demand + smoothing * curvature)
+
+    def solve(self, economy: Economy, free: Tensor, rhs: Tensor, settings: Settings) -> Tensor:
+        precise = settings._replace(double=True)  # the system's condition is 1 / smoothing
+        bids, most = self.shares * economy.budgets[:, :, None], system.LARGEST_FACTORISED_SIDE
+        equations = system.System(
+            bids, economy.budgets, self.diagonal, 2e-15, precise, free=free, most_factorised=most
+        )
+        return equations.solve(torch.zeros_like(economy.budgets), rhs)[1]
 
 
 def pull_back(
@@ -27,34 +59,32 @@ def pull_back(
         economy, solved = _smoothed(economy, solution), solution.log_prices.detach().requires_grad_()
         smoothing = solution.temperature[:, None] if economy.exact else economy.smoothing
         log_prices, free = _held_at_limits(economy, solved)
-        shares, prices = economy.shares(log_prices, smoothing), economy.prices(log_prices)
-        shares = shares * (economy.cost < COST_CAP).any(-1, keepdim=True)  # a padded buyer may want nothing
-        demand, curvature = left_product(economy.budgets, shares), economy.supplies * prices
-        excess = curvature - demand
-        if (penalty := economy.penalty) is not None:
-            excess, curvature = excess + penalty.slope(log_prices), curvature + penalty.weight
+        clearing = _Clearing.at(economy, log_prices, smoothing)
         seeded = [
             (
                 economy.objective(torch.where(free, log_prices.detach(), log_prices), smoothing),
                 cotangents.value,
             ),
-            (prices, cotangents.prices),
-            (economy.allocation(log_prices, shares), cotangents.allocation),
+            (economy.prices(log_prices), cotangents.prices),
+            (economy.allocation(log_prices, clearing.shares), cotangents.allocation),
         ]
     if (pull := gradient_in(solved, seeded)) is not None:
-        bids, diagonal = shares * economy.budgets[:, :, None], demand + smoothing * curvature
-        precise = settings._replace(double=True)  # the system's condition is 1 / smoothing
-        system = System(
-            bids,
-            economy.budgets,
-            diagonal,
-            2e-15,
-            precise,
-            free=free,
-            most_factorised=LARGEST_FACTORISED_SIDE,
-        )
-        seeded.append((excess, -smoothing * system.solve(torch.zeros_like(economy.budgets), pull)[1]))
+        seeded.append((clearing.excess, -smoothing * clearing.solve(economy, free, pull, settings)))
     return backpropagate(seeded, leaves)
+
+
+@torch.no_grad()
+def refined(economy: Economy, solution: Solution, settings: Settings) -> Solution:
+    """After Newton steps. A slope in the smoothing is a sum whose terms largely cancel."""
+    log_prices = solution.log_prices
+    for _ in range(_NEWTON_STEPS):
+        (log_prices, free), smoothing = _held_at_limits(economy, log_prices), economy.smoothing
+        clearing = _Clearing.at(economy, log_prices, smoothing)
+        step = -smoothing * clearing.solve(economy, free, clearing.excess, settings)
+        log_prices = economy.clamp(log_prices + step.clamp(-smoothing, smoothing))
+        if not bool((step.abs() > _LAST_STEP * smoothing).any()):
+            break
+    return solution._replace(log_prices=log_prices)
 
 
 def _smoothed(economy: Economy, solution: Solution) -> Economy:

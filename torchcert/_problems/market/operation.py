@@ -11,7 +11,7 @@ from ..._solve.certified import DOUBLE, Certified
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors
 from .defaults import ExactMarket, SmoothedMarket
-from .gradients import pull_back
+from .gradients import pull_back, refined
 from .intake import DEFAULT_TOL, Prepared, prepare
 from .problem import Market
 from .records import Cotangents, Inputs, Solution, Variant
@@ -49,6 +49,10 @@ class SolveMarket(Certified[Inputs, Prepared, Solution]):
             outcome.distance if penalty is None else (2 * outcome.gap.detach() / penalty.weight[:, 0]).sqrt()
         )
 
+    def backward_routes(self, inputs: Inputs) -> Tensor:
+        """1 at the default tolerance."""
+        return inputs.tol.isnan().long()
+
     def implicit(
         self,
         inputs: Inputs,
@@ -60,4 +64,10 @@ class SolveMarket(Certified[Inputs, Prepared, Solution]):
         with recording():
             tracked, leaves = self.track(inputs._replace(tol=outcome.tol), wanted)
             economy = self.prepare(tracked)[1].economy
-        return pull_back(economy, leaves, outcome.solution, cotangents, self.settings)
+        solution = outcome.solution
+        if route and not self.variant.exact and not self.variant.certify:
+            better = refined(economy, solution, self.settings).log_prices
+            solution = solution._replace(
+                log_prices=better + (solution.log_prices - solution.log_prices.detach())
+            )
+        return pull_back(economy, leaves, solution, cotangents, self.settings)

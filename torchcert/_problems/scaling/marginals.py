@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import CANCELLING, INF, log_weights, relative_entropy, safe_log
+from ..._solve.numerics import CANCELLING, INF, dot, log_weights, relative_entropy, safe_log
 from ..._solve.projections import capped_threshold
+from ..._solve.tuning import PENALISED_REACH
+
+_WIDEST_EXPONENT = 300.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,14 @@ class Exact:
     def dual_terms(self, potential: Tensor) -> Tensor:
         """This side's share of the dual objective, term by term."""
         return self.weights * potential
+
+    def dual_slopes(self, potential: Tensor) -> tuple[Tensor, Tensor]:
+        """Of that share: in the weights, and in the side's own parameter, if it has one."""
+        return potential, torch.zeros_like(potential[:, :1])
+
+    def parameter_slope(self, cotangent: Tensor, potential: Tensor, reg: Tensor) -> Tensor:
+        """Through the side's reply, given the `cotangent` of its soft minima."""
+        return torch.zeros_like(reg)
 
     def respond(self, soft_minimum: Tensor, reg: Tensor) -> tuple[Tensor, Tensor]:
         """As rows: the best potential, and the row sums that it gives."""
@@ -39,6 +50,10 @@ class Exact:
     def respond_exactly(self, minimum: Tensor) -> Tensor:
         """As rows: the best potential without regularisation."""
         return minimum
+
+    def reach(self, minima: Tensor, moved: Tensor) -> Tensor:
+        """A cost that any good plan pays somewhere, given each point's least. The least of all is 0."""
+        return minima.nan_to_num(0.0, 0.0, 0.0).amax(-1)
 
     def balance(self, potential: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
         """As columns: two non-negative sides, wanted and held, whose difference is the dual gradient."""
@@ -67,6 +82,10 @@ class Exact:
         """This side's diagonal in the linearised marginal conditions."""
         return sums
 
+    def steepness(self, soft_minimum: Tensor, reg: Tensor) -> Tensor | float:
+        """The slope of a point's best potential in its soft minimum, unless it is pooled."""
+        return 1.0
+
     def pooled(self, potential: Tensor) -> Tensor | None:
         """As rows: those that share one potential."""
         return None
@@ -89,6 +108,13 @@ class Penalised(Exact):
         potential = soft_minimum * (self.rho / (self.rho + reg))
         return potential, self.target(potential)
 
+    def dual_slopes(self, potential: Tensor) -> tuple[Tensor, Tensor]:
+        change = (-potential / self.rho).clamp(max=_WIDEST_EXPONENT).expm1()
+        return -self.rho * change, -dot(self.weights, change + (1 + change) * potential / self.rho)[:, None]
+
+    def parameter_slope(self, cotangent: Tensor, potential: Tensor, reg: Tensor) -> Tensor:
+        return dot(cotangent, potential)[:, None] * reg / self.rho**2
+
     def balance(self, potential: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
         return self.target(potential), sums
 
@@ -103,7 +129,10 @@ class Penalised(Exact):
         return self.rho[:, 0] * torch.where(close, quadratic, relative_entropy(sums, target))
 
     def density(self, potential: Tensor, soft_minimum: Tensor, reg: Tensor) -> Tensor:
-        return (-potential / self.rho).clamp(max=80.0).exp()
+        return (-potential / self.rho).clamp(max=_WIDEST_EXPONENT).exp()
+
+    def reach(self, minima: Tensor, moved: Tensor) -> Tensor:
+        return super().reach(minima.masked_fill(minima > PENALISED_REACH * self.rho, 0.0), moved)
 
     def smoothness(self) -> Tensor:
         return self.rho
@@ -113,6 +142,9 @@ class Penalised(Exact):
 
     def diagonal(self, sums: Tensor, reg: Tensor) -> Tensor:
         return sums * (1 + reg / self.rho)
+
+    def steepness(self, soft_minimum: Tensor, reg: Tensor) -> Tensor:
+        return self.rho / (self.rho + reg)
 
     def penalty(self, sums: Tensor) -> tuple[Tensor, Tensor]:
         """The penalty, and the magnitude of the terms that make it up."""
@@ -128,6 +160,15 @@ class Capped(Exact):
 
     def density(self, potential: Tensor, soft_minimum: Tensor, reg: Tensor) -> Tensor:
         return ((potential - soft_minimum) / reg).clamp(max=0.0).exp()
+
+    def reach(self, minima: Tensor, moved: Tensor) -> Tensor:
+        return self._cutoff(minima, moved[:, None])[:, 0].nan_to_num(0.0, 0.0, 0.0)
+
+    def _cutoff(self, minima: Tensor, total: Tensor) -> Tensor:
+        """The least of `minima` up to which the weights add up to `total`."""
+        ordered, order = minima.sort(-1)
+        needed = (self.weights.gather(-1, order).cumsum(-1) < total * (1 - 1e-14)).sum(-1, keepdim=True)
+        return ordered.gather(-1, needed.clamp(max=order.shape[-1] - 1))
 
 
 @dataclass(frozen=True)
@@ -151,13 +192,15 @@ class CappedRows(Capped):
         potential = torch.minimum(soft_minimum, multiplier)
         return potential, self.weights * ((potential - soft_minimum) / reg).exp()
 
+    def dual_slopes(self, potential: Tensor) -> tuple[Tensor, Tensor]:
+        multiplier = self.multiplier(potential).nan_to_num(neginf=0.0)
+        return potential - multiplier, multiplier
+
     def respond_beside(self, potential: Tensor, soft_minimum: Tensor, reg: Tensor) -> Tensor:
         return torch.minimum(soft_minimum, self.multiplier(potential))
 
     def respond_exactly(self, minimum: Tensor) -> Tensor:
-        ordered, order = minimum.sort(-1)
-        needed = (self.weights.gather(-1, order).cumsum(-1) < self.total * (1 - 1e-14)).sum(-1, keepdim=True)
-        return torch.minimum(minimum, ordered.gather(-1, needed.clamp(max=order.shape[-1] - 1)))
+        return torch.minimum(minimum, self._cutoff(minimum, self.total))
 
 
 @dataclass(frozen=True)
@@ -168,3 +211,6 @@ class CappedColumns(Capped):
 
     def project(self, potential: Tensor) -> Tensor:
         return potential.clamp(max=0.0)
+
+    def steepness(self, soft_minimum: Tensor, reg: Tensor) -> Tensor:
+        return (soft_minimum < 0).double()

@@ -34,6 +34,12 @@ class Blocks(NamedTuple):
         first = columns.amin(-1, keepdim=True)  # a problem in one piece is all block 0
         return cls(*(side * ((side != first) & (side < n + m)) for side in (rows, columns)))
 
+    def renumbered(self, a: Tensor, b: Tensor) -> tuple["Blocks", int]:
+        """Without gaps among the blocks that have weight, and the most that any instance has."""
+        numbers = (self.row_totals(a) + self.column_totals(b) > 0).cumsum(-1)
+        rows, columns = ((numbers.gather(1, side) - 1).clamp(min=0) for side in self)
+        return Blocks(rows, columns), int(numbers.max())
+
     def row_totals(self, vector: Tensor) -> Tensor:
         return self._zeros(vector).scatter_add(1, self.rows, vector)
 

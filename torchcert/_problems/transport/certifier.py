@@ -25,6 +25,19 @@ def assemble(dual: Dual, primal: Primal, temperature: Tensor, dtype: torch.dtype
     )
 
 
+def widened(certificate: Certificate[Solution], share: Tensor | None) -> Certificate[Solution]:
+    """For costs that are off by this share of themselves. The objective's other terms are never negative."""
+    if share is None:
+        return certificate
+    below, above = (
+        share * own.detach().abs().nan_to_num(0.0, 0.0) for own in (certificate.lower, certificate.upper)
+    )
+    allowance = certificate.allowance + below + above
+    return certificate._replace(
+        lower=certificate.lower - below, upper=certificate.upper + above, allowance=allowance
+    )
+
+
 def certify_empty(prepared: Prepared, dtype: torch.dtype) -> Certificate[Solution]:
     """The certificate of instances whose only plan is zero."""
     inputs, constraints = prepared.inputs, prepared.constraints

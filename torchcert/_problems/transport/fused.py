@@ -35,6 +35,7 @@ def solve_fused(
         inputs.mass,
         None if inputs.init is None else inputs.init.double(),
         inputs.tightness,
+        inputs.relative_error,
         float(variant.mass_slack),
     )
     limits = Limits(FIRST_BUDGET, settings.max_iter, settings.may_finish)

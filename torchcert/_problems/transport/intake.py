@@ -12,10 +12,12 @@ from ..._solve.certificate import chosen_tolerance
 from ..._solve.certified import INVALID
 from ..._solve.host import to_device, to_host
 from ..._solve.numerics import INF, LARGEST_AMOUNT, has_exact_products, ratio, roundoff, unit, within_range
+from ..._solve.scale import typical_range
 from ..._solve.settings import Settings
-from ..._solve.tuning import FLOAT32_LOG_MASS, NEGLIGIBLE_WEIGHT
+from ..._solve.tuning import FLOAT32_LOG_MASS, LEAST_OUTPUT, NEGLIGIBLE_WEIGHT
+from .outliers import near_points
 from .records import Inputs, Variant
-from .survey import Survey, build_cost, glance, may_hide_masks, survey_matrix
+from .survey import Demands, Survey, build_cost, glance, may_hide_masks, survey_matrix
 from .variants import constraints_of, objective_of
 from .variants.base import Constraints, Objective
 
@@ -49,6 +51,10 @@ class Prepared(NamedTuple):
     high: Tensor
     extent: Tensor
     """Of the ordinary costs."""
+    least_tol: Tensor
+    """The default before the rounding of the costs has raised it."""
+    least_error: Tensor
+    """Per unit of mass: the rounding of the data, to which a tiny `value` or `transport_cost` is held."""
 
 
 class _Numbers(NamedTuple):
@@ -70,9 +76,9 @@ class _Numbers(NamedTuple):
     mass: Tensor | None
 
     @classmethod
-    def of(cls, inputs: Inputs, found: Survey) -> "_Numbers":
+    def of(cls, inputs: Inputs, found: Survey, cost: Cost) -> "_Numbers":
         a, b = inputs.a, inputs.b
-        options = inputs.reg, inputs.tol, inputs.error, inputs.rho_rows, inputs.rho_columns, inputs.mass
+        options = inputs.reg, inputs.tol, cost.error, inputs.rho_rows, inputs.rho_columns, inputs.mass
         weights = a.sum(-1), b.sum(-1), torch.cat([a, b], 1).amin(-1)
         fields = found.low, found.high, found.greatest, found.median, *weights, *options
         return to_host(cls(*fields))
@@ -96,7 +102,7 @@ def prepare(inputs: Inputs, variant: Variant, settings: Settings) -> tuple[Tenso
     constraints, objective = constraints_of(inputs), objective_of(variant)
     cost = build_cost(inputs, variant, settings.backend)
     found = glance(cost, inputs.a, constraints.columns.weights)
-    numbers = _Numbers.of(inputs, found)
+    numbers = _Numbers.of(inputs, found, cost)
     totals = numbers.totals()
     valid, fits = (
         _is_valid(numbers, totals, objective),
@@ -104,18 +110,26 @@ def prepare(inputs: Inputs, variant: Variant, settings: Settings) -> tuple[Tenso
     )
     negligible = numbers.least_weight <= NEGLIGIBLE_WEIGHT * totals.moved
     padded, wide, any_fit = (
-        torch.stack([negligible, may_hide_masks(numbers.survey()), fits | ~valid]).any(1).tolist()
+        torch.stack([negligible, may_hide_masks(numbers.survey(), numbers.reg), fits | ~valid])
+        .any(1)
+        .tolist()
     )
     if not any_fit and inputs.progress is None:  # else a kernel has taken those that fit
         raise ValueError(
             totals.misfit(f"a sums to {numbers.mass_a[0].item():.6g} and b to {numbers.mass_b[0].item():.6g}")
         )
+    demands = Demands(*constraints.sides, constraints.moved.detach(), inputs.reg.detach())
     if isinstance(cost, DenseCost) and (padded or wide):
-        cost, found = survey_matrix(cost, found, inputs.a, constraints.columns.weights, padded=padded)
-        numbers = _Numbers.of(inputs, found)
+        cost, found = survey_matrix(cost, found, demands, padded=padded)
+        numbers = _Numbers.of(inputs, found, cost)
+    elif wide and (near := near_points(cost, found, demands)) is not None:
+        constraints = constraints.among(*near)
+        found = glance(cost, inputs.a * near[0], inputs.b * near[1])
+        numbers = _Numbers.of(inputs, found, cost)
 
     extent, masked = objective.extent(numbers.low, numbers.high), numbers.survey().is_masked()
-    tol = chosen_tolerance(numbers.tol, _default_tolerance(numbers, totals, objective, inputs))
+    least_tol, floor = _default_tolerance(numbers, totals, objective, inputs)
+    tol = chosen_tolerance(numbers.tol, torch.maximum(least_tol, floor))
     route = Route.MASKED.value * masked + Route.NEGLIGIBLE_WEIGHTS.value * negligible
     route, goal = route + Route.DEFAULT_TOL.value * numbers.tol.isnan(), 0.9 * tol
     if _may_use_float32(inputs, constraints, variant, settings):
@@ -128,7 +142,10 @@ def prepare(inputs: Inputs, variant: Variant, settings: Settings) -> tuple[Tenso
     resolution = (
         (not settings.double) * unit(torch.float32) / 8 * totals.moved * extent * ~numbers.tol.isnan()
     )
-    tol, *scales = to_device(inputs.tol.device, tol, goal, resolution, numbers.low, numbers.high, extent)
+    typical = torch.maximum(typical_range(numbers.median, numbers.low, numbers.high), numbers.low.abs())
+    least_error = torch.maximum(2 * unit(settings.dtype) * typical, LEAST_OUTPUT * numbers.largest_cost())
+    scales = goal, resolution, numbers.low, numbers.high, extent, least_tol, least_error
+    tol, *scales = to_device(inputs.tol.device, tol, *scales)  # type: ignore[assignment]
     prepared = Prepared(inputs._replace(tol=tol), constraints, objective, cost, *scales)
     return route.masked_fill(~(valid & fits & (numbers.low > -COST_CAP)), INVALID), prepared
 
@@ -142,16 +159,16 @@ def _is_valid(numbers: _Numbers, totals: Constraints, objective: Objective) -> T
 
 def _default_tolerance(
     numbers: _Numbers, totals: Constraints, objective: Objective, inputs: Inputs
-) -> Tensor:
-    """The objective's own, but well above what the allowance can come to."""
+) -> tuple[Tensor, Tensor]:
+    """The objective's own, and a floor well above what the costs' rounding can add to the allowance."""
     largest, reg, terms = numbers.largest_cost(), numbers.reg, inputs.a.shape[1] + inputs.b.shape[1]
     moved, entropic = totals.moved, 40 + numbers.mass_b + numbers.mass_b.clamp(min=1e-300).log().abs()
-    magnitude = moved * (largest + reg * entropic) + totals.penalty_magnitude()
-    floor = 64 * (roundoff(terms) * magnitude + moved * numbers.error)
+    without_costs = 64 * roundoff(terms) * (moved * reg * entropic + totals.penalty_magnitude()) + 1e-280
+    floor = without_costs + 64 * moved * (roundoff(terms) * largest + numbers.error)
     if inputs.cost is None:  # its exponents are rounded anew at every pass
         floor = floor * (1 + ratio(largest, reg) / terms)
     automatic = objective.tolerance(totals, reg, numbers.survey(), is_stored=inputs.cost is not None)
-    return torch.maximum(automatic * moved, floor + 1e-280)
+    return torch.maximum(automatic * moved, without_costs), floor
 
 
 def _may_use_float32(inputs: Inputs, constraints: Constraints, variant: Variant, settings: Settings) -> bool:

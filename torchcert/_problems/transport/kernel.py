@@ -44,7 +44,7 @@ class Kernel(NamedTuple):
         soft_minimum = -reg * gibbs.log_norm
         f, row_sums = problem.constraints.rows.respond(soft_minimum, reg)
         with torch.no_grad():
-            sum_error = gibbs.relative_error(terms, problem.constraints.rows.weights)
+            sum_error = gibbs.relative_error(terms, row_sums)
             step = 8 * unit(cost.arithmetic)
             spread = step * (math.log(terms) - FLOOR[cost.arithmetic] + 2) + gibbs.exponent_error()
             reach = torch.minimum(

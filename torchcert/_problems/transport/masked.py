@@ -18,6 +18,7 @@ from ..._solve.tuning import FIRST_TEMPERATURE
 from ..scaling.marginals import Penalised
 from ..scaling.problem import Attempt
 from .blocks import Blocks
+from .certifier import widened
 from .explicit import bound_plan
 from .instances import Dual, Instances, Primal
 from .intake import Prepared
@@ -116,14 +117,21 @@ class MaskedTransport(Transport):
         if toll is None:
             return proxy
         assert primal.evaluated is not None
-        certificate = with_toll(self.instances, toll, proxy, primal.evaluated)
-        if proxy.tol is None or certificate is proxy:
+        if (certificate := with_toll(self.instances, toll, proxy, primal.evaluated)) is proxy:
+            return proxy
+        certificate = widened(certificate, self.relative_error)
+        if proxy.tol is None:
             return certificate
         # The default is met if the proxy's is. Mass that this misplaces costs more by the ratio of the masks.
         own = (proxy.upper - proxy.lower).detach() / proxy.tol
         tol = (
             torch.where(certificate.upper > proxy.upper + proxy.tol, 4 * toll.amount / toll.height, 1.0)
             * proxy.tol
+        )
+        tol = (
+            tol
+            if self.relative_error is None
+            else tol + 4 * self.relative_error * certificate.value.detach().abs()
         )
         return certificate._replace(tol=tol, error=own if error is None else torch.fmax(own, error))
 

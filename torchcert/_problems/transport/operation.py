@@ -17,7 +17,8 @@ from .certifier import certify_empty
 from .coarse import coarse_start, has_coarse_start
 from .fused import solve_fused
 from .gradients.fused import pull_back_fused
-from .gradients.pullback import Backward, Wanted, pull_back
+from .gradients.pullback import pull_back, pull_back_refined
+from .gradients.records import Backward, Wanted
 from .gradients.weightless import is_seeded, pull_through_answers
 from .intake import Prepared, Route, prepare
 from .linked import LinkedTransport
@@ -25,8 +26,6 @@ from .masked import MaskedTransport
 from .problem import Transport
 from .records import Cotangents, Factors, Inputs, Progress, Solution, Variant
 from .sharded import ShardedTransport
-
-_GEOMETRY = {"cost", "x", "y", "shard"}
 
 
 class SolveTransport(Certified[Inputs, Prepared, Solution]):
@@ -120,38 +119,23 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         route: int,
         wanted: Sequence[str],
     ) -> Tensors:
-        call, general = Backward(inputs, outcome, cotangents), partial(self._pull_back, route, wanted)
+        call, needs = Backward(inputs, outcome, cotangents), Wanted.among(wanted)
         if tuple(wanted) == ("cost",) and (fused := pull_back_fused(call, self.variant, self.settings)):
             gradient, rows = fused
-            return {
-                "cost": gradient
-                if len(rows) == 0
-                else gradient.index_put_((rows,), general(take(call, rows))["cost"].to(gradient.dtype))
-            }
-        return general(call)
-
-    def _pull_back(self, route: int, wanted: Sequence[str], call: Backward) -> Tensors:
-        inputs, outcome, cotangents = call
+            if len(rows):
+                again = pull_back_refined if route else partial(pull_back, is_default=False)
+                better = named(again(take(call, rows), needs, self.variant, self.settings))["cost"]
+                gradient.index_put_((rows,), better.to(gradient.dtype))
+            return {"cost": gradient}
         direct: Tensors = {}
-        names = set(wanted)
-        needs = Wanted(
-            bool(names & _GEOMETRY), bool(names - _GEOMETRY), bool(names & {"a", "b"}), "reg" in names
-        )
-        if is_seeded(inputs, cotangents):
+        if (not route or self.variant.unregularised) and is_seeded(inputs, cotangents):
             with recording():
                 tracked, leaves = self.track(inputs._replace(tol=outcome.tol), wanted)
             cotangents, direct = pull_through_answers(
                 tracked, leaves, outcome.solution, cotangents, self.variant
             )
-        gradients = named(
-            pull_back(
-                Backward(inputs, outcome, cotangents),
-                needs,
-                self.variant,
-                self.settings,
-                is_default=bool(route),
-            )
-        )
+        call = call._replace(cotangents=cotangents)
+        gradients = named(pull_back(call, needs, self.variant, self.settings, is_default=bool(route)))
         return direct | {
             name: own + direct[name] if name in direct else own for name, own in gradients.items()
         }

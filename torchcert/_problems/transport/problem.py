@@ -12,15 +12,22 @@ from ..._kernels.flows import Flows
 from ..._solve.batch import choose
 from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Retry
-from ..._solve.numerics import log_weights
+from ..._solve.numerics import log_weights, unit
 from ..._solve.search import MethodSearch
 from ..._solve.settings import Settings
-from ..._solve.tuning import FIRST_TEMPERATURE, FURTHEST_POTENTIAL, NEGLIGIBLE_WEIGHT
+from ..._solve.tuning import (
+    FIRST_TEMPERATURE,
+    FURTHEST_POTENTIAL,
+    LEAST_VALUE,
+    NEGLIGIBLE_WEIGHT,
+    OUTPUT_ERROR,
+    VALUE_ROUNDINGS,
+)
 from ..scaling.problem import Attempt, Scaling, sanitise
 from ..scaling.solver import ScalingProblem
 from ..scaling.symmetric import SymmetricSearch
 from .candidates import fit_potential, usable_plan
-from .certifier import assemble
+from .certifier import assemble, widened
 from .explicit import bound_plan
 from .instances import Dual, Instances, Primal
 from .intake import Prepared, Route
@@ -32,6 +39,8 @@ from .variants.pairs import AllPairs
 from .variants.unregularised import ROUGH_GAP, linear_dual
 from .vertex import bound_vertex
 
+_ROUNDING_SHARE = 1e-3
+"""Of the value: the most that the rounding of the costs may raise the default to."""
 _CANDIDATE_SMOOTHING = 1e-3
 """The share of the cost's range at which a candidate potential for exact transport forms its plan."""
 
@@ -47,6 +56,9 @@ class Transport(ScalingProblem[Solution]):
     goal: Tensor
     accurate: Tensor
     """The search's estimate, per unit of mass, at which the plan is right to a fraction of 1%."""
+    least_tol: Tensor
+    least_error: Tensor
+    """Those of `Prepared`."""
     is_default: bool
     """Whether `tol` is the default, which asks for an accurate solution as well."""
     has_negligible_weights: bool
@@ -72,6 +84,8 @@ class Transport(ScalingProblem[Solution]):
             variant=variant,
             goal=prepared.goal,
             accurate=constraints.accurate_estimate(scaling, inputs.reg, inputs.tightness),
+            least_tol=prepared.least_tol,
+            least_error=prepared.least_error,
             is_default=is_default,
             has_negligible_weights=bool(route & Route.NEGLIGIBLE_WEIGHTS),
             symmetric=variant.symmetric and inputs.init is None and not variant.unregularised,
@@ -88,6 +102,11 @@ class Transport(ScalingProblem[Solution]):
     @property
     def unregularised(self) -> bool:
         return self.variant.unregularised
+
+    @property
+    def relative_error(self) -> Tensor | None:
+        streamed = self.instances.cost.relative_error
+        return self.inputs.relative_error if streamed is None else streamed
 
     def first_attempt(self) -> Attempt:
         instances, extent, init = self.instances, self.scaling.extent, self.inputs.init
@@ -131,8 +150,9 @@ class Transport(ScalingProblem[Solution]):
         if not self._judges_estimate():
             return self._certificate(dual, primal, kernel.temperature, None)
         estimate = attempt.estimate / primal.mass
-        certificate = self._certificate(dual, primal, kernel.temperature, estimate / self.accurate)
         misfit = problem.constraints.marginal_error(self.scaling, problem.reg, estimate)
+        error = torch.fmax(estimate / self.accurate, self._output_error(attempt, dual, primal, misfit))
+        certificate = self._certificate(dual, primal, kernel.temperature, error)
         return certificate._replace(solution=certificate.solution._replace(marginal_error=misfit))
 
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
@@ -195,6 +215,28 @@ class Transport(ScalingProblem[Solution]):
         """Rounding can keep the gap far above what an accurate plan takes, so the estimate counts too."""
         return self.is_default and not self.unregularised
 
+    def _output_error(self, attempt: Attempt, dual: Dual, primal: Primal, misfit: Tensor) -> Tensor:
+        """That of `value` or `transport_cost`, over what is allowed. Either may be far smaller than `reg`."""
+        problem, tightness, mass = self.instances, self.inputs.tightness, primal.mass
+        is_single = problem.cost.arithmetic != torch.float64
+        is_rough = ~(attempt.stalled & (attempt.double | self.settings.double))
+        allowed, least = (
+            OUTPUT_ERROR * dual.value.abs(),
+            mass * self.least_error.add(problem.reg, alpha=LEAST_VALUE),
+        )
+        error = attempt.estimate / torch.maximum(allowed, least) * is_rough
+        if tightness is None:
+            drift = misfit * problem.constraints.cost_per_error(problem, self.scaling, primal) * is_rough
+            error = torch.fmax(
+                error, drift / torch.maximum(OUTPUT_ERROR * primal.transport_cost.abs(), least)
+            )
+        if not is_single:
+            return error
+        noise = VALUE_ROUNDINGS * unit(torch.float32) * mass * (problem.reg + problem.largest_cost)
+        return torch.fmax(
+            error, noise / torch.maximum(allowed if tightness is None else allowed * tightness**2, least)
+        )
+
     def _with_scaling(self, scaling: Scaling) -> Self:
         accurate = self.instances.constraints.accurate_estimate(
             scaling, self.inputs.reg, self.inputs.tightness
@@ -215,13 +257,17 @@ class Transport(ScalingProblem[Solution]):
             )
         f, g = problem.constraints.centred(*potentials)
         certificate = assemble(dual._replace(f=f, g=g), primal, temperature, dtype)._replace(error=error)
+        certificate = widened(certificate, self.relative_error)
         if not self.is_default or problem.cost.arithmetic != torch.float64:
             return certificate
         # Neither a plan's mass under penalties nor the masks that it pays are known beforehand.
-        tol = self.tol * (primal.mass.detach() / problem.constraints.moved).nan_to_num(1.0, 1.0).clamp(
-            min=1.0
-        )
-        return certificate._replace(tol=torch.maximum(tol, 8 * certificate.allowance.nan_to_num(0.0, 0.0)))
+        growth = (primal.mass.detach() / problem.constraints.moved).nan_to_num(1.0, 1.0).clamp(min=1.0)
+        tol = torch.maximum(self.tol * growth, 8 * certificate.allowance.nan_to_num(0.0, 0.0))
+        if not self.unregularised and self.inputs.tightness is None:  # a divergence's term may be about 0
+            tol = torch.fmin(
+                tol, torch.maximum(self.least_tol * growth, _ROUNDING_SHARE * dual.value.detach().abs())
+            )
+        return certificate._replace(tol=tol)
 
     def _column_potential(self, given: Tensor, reg: Tensor) -> Tensor:
         """`g` from a caller's potential, which is `f` if the layer has swapped the sides."""

@@ -56,6 +56,22 @@ class Inputs(NamedTuple):
     shard: Matrix | None = None
     """This rank's part of a stored cost. To the solver the whole is streamed."""
     progress: Progress | None = None
+    relative_error: Scalar | None = None
+    """Of a stored cost, beside `error`."""
+
+    def moves_nothing(self) -> Tensor:
+        is_empty = ~(self.a.any(-1) & self.b.any(-1))
+        return is_empty if self.mass is None else is_empty | (self.mass == 0)
+
+    def swapped(self) -> "Inputs":
+        """With the rows and the columns exchanged."""
+        cost, shard, plan = (
+            None if own is None else own.mT for own in (self.cost, self.shard, self.candidate_plan)
+        )
+        sides = self._replace(
+            a=self.b, b=self.a, x=self.y, y=self.x, rho_rows=self.rho_columns, rho_columns=self.rho_rows
+        )
+        return sides._replace(cost=cost, shard=shard, candidate_plan=plan)
 
     def spanning(self, size: int | None = None) -> "Inputs":
         return spanning(self, size, cost=self.cost, x=self.x, y=self.y, shard=self.shard)

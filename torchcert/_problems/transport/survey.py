@@ -12,8 +12,14 @@ from ..._costs.grid import GridCost
 from ..._costs.metrics import pairwise, streamed_error
 from ..._costs.sharded import ColumnShards, RowShards, Shards
 from ..._solve.numerics import INF
-from ..._solve.scale import SMALLEST_MASK, extremes, ordinary_range, sample_median, sampled
+from ..._solve.scale import BLUR, FAR, UNBEARABLE, extremes, ordinary_reach, sample_median, sampled
+from ..scaling.marginals import Exact
 from .records import Inputs, Variant
+
+_NOTICED_ERROR = 1e-10
+"""In units of `reg`. A greater error in a cloud's costs is worth a pass, in case outliers have caused it."""
+_WIDEST_EXACT = 1e8
+"""Without regularisation the costs need fewer digits."""
 
 
 class Survey(NamedTuple):
@@ -29,17 +35,43 @@ class Survey(NamedTuple):
         return self.greatest > self.high
 
 
+class Demands(NamedTuple):
+    """What decides which costs a plan can avoid."""
+
+    rows: Exact
+    columns: Exact
+    moved: Tensor
+    reg: Tensor
+
+    @classmethod
+    def of_weights(cls, a: Tensor, b: Tensor, reg: Tensor) -> "Demands":
+        return cls(Exact(a), Exact(b), a.sum(-1), reg)
+
+    def reach(self, row_minima: Tensor, column_minima: Tensor) -> Tensor:
+        """A cost that any good plan pays somewhere, where the least of all is 0."""
+        rows, columns = (
+            side.reach(minima.double().masked_fill(side.weights == 0, INF), self.moved)
+            for side, minima in ((self.rows, row_minima), (self.columns, column_minima))
+        )
+        return torch.maximum(rows, columns)
+
+
 def build_cost(inputs: Inputs, variant: Variant, backend: str = "torch") -> Cost:
     if variant.group is not None:
         local = build_cost(inputs._replace(cost=inputs.shard), variant._replace(group=None), backend)
-        return (ColumnShards if variant.flipped else RowShards)(local, variant.group, local.error)
+        return (ColumnShards if variant.flipped else RowShards).of(local, variant.group)
     if inputs.cost is not None:
         return DenseCost(inputs.cost, inputs.error)
     if variant.grid is not None:
         return GridCost(variant.grid, inputs.error)
     assert inputs.x is not None and inputs.y is not None and variant.metric is not None
     error = streamed_error(inputs.error, variant.metric, inputs.x.shape[-1])
-    return CloudCost(inputs.x, inputs.y, variant.metric, error, backend=backend)
+    cost = CloudCost(inputs.x, inputs.y, variant.metric, error, backend=backend)
+    return (
+        cost.with_relative_error()
+        if bool((error > _NOTICED_ERROR * inputs.reg).any()) and not variant.unregularised
+        else cost
+    )
 
 
 @torch.no_grad()
@@ -61,45 +93,58 @@ def glance(cost: Cost, a: Tensor, b: Tensor) -> Survey:
     return Survey(low, high, high, high)
 
 
-def has_masks(inputs: Inputs, variant: Variant) -> bool:
-    """It runs all of a custom metric."""
-    inputs = inputs.spanning()
-    found = _survey_live_pairs(build_cost(inputs, variant), inputs.a, inputs.b)
-    return bool(found.is_masked().any())
-
-
-def may_hide_masks(found: Survey) -> Tensor:
-    return ~((found.high - found.low < SMALLEST_MASK) & (found.high < COST_CAP))
+def may_hide_masks(found: Survey, reg: Tensor) -> Tensor:
+    return ~((found.high - found.low < FAR * BLUR * reg) & (found.high < COST_CAP))
 
 
 def survey_matrix(
-    cost: DenseCost, found: Survey, a: Tensor, b: Tensor, *, padded: bool
+    cost: DenseCost, found: Survey, sides: Demands, *, padded: bool
 ) -> tuple[DenseCost, Survey]:
     """The cost with any padding cleared, and its survey. `padded` is false only if no weight is 0."""
-    matrix = cost.matrix
+    matrix, (a, b) = cost.matrix, (sides.rows.weights, sides.columns.weights)
+    entries, is_wide = matrix.detach(), bool(may_hide_masks(found, sides.reg).any())
     # Clearing a shared cost would copy it for each instance, so harmless padding stays.
-    if padded and not (len(matrix) < len(a) and bool(found.high - found.low < SMALLEST_MASK)):
+    if padded and (is_wide or len(matrix) == len(a)):
         live = (a > 0)[:, :, None] & (b > 0)[:, None]
-        least = torch.where(live, matrix.detach(), INF).amin((1, 2), keepdim=True)
-        cost = DenseCost(torch.where(live, matrix, least.nan_to_num(torch.nan, 0.0, -INF)), cost.error)
+        entries = torch.where(live, entries, INF)
+        least = entries.amin((1, 2), keepdim=True).nan_to_num(torch.nan, 0.0, -INF)
+        cost = DenseCost(torch.where(live, matrix, least), cost.error)
         found = glance(cost, a, b)
-    low, high = found.low.double().clamp(max=COST_CAP), found.high.double()
-    ordinary = ordinary_range(cost.matrix.detach(), low, high)[1].clamp(max=COST_CAP)
-    return cost, Survey(torch.minimum(low, ordinary), ordinary, high, found.median)
+    if not is_wide:
+        return cost, found
+    low = found.low.double().clamp(max=COST_CAP)
+    high = _greatest_ordinary(entries, low, sides, cost.error).clamp(max=COST_CAP)
+    return cost, Survey(low, torch.maximum(low, high), found.high.double(), found.median)
+
+
+def _greatest_ordinary(entries: Tensor, low: Tensor, sides: Demands, error: Tensor) -> Tensor:
+    distances = entries - low.to(entries.dtype)[:, None, None]
+    if is_exact := not bool(sides.reg.any()):  # nothing then blurs the rounding of a zero
+        distances = (
+            distances.masked_fill_(distances <= 4 * error.to(entries.dtype)[:, None, None], 0.0)
+            if bool(error.any())
+            else distances
+        )
+    needed = sides.reach(distances.amin(2), distances.amin(1))
+    limits = (UNBEARABLE, _WIDEST_EXACT) if is_exact else (FAR, UNBEARABLE)
+    reach = ordinary_reach(distances, BLUR * sides.reg, needed, *limits).to(entries.dtype)
+    return torch.where(distances <= reach[:, None, None], entries, -INF).amax((1, 2)).double()
 
 
 @torch.no_grad()
-def _survey_live_pairs(cost: Cost, a: Tensor, b: Tensor) -> Survey:
+def survey_live_pairs(cost: Cost, sides: Demands) -> Survey:
+    a, b = sides.rows.weights, sides.columns.weights
     found = glance(cost, a, b)
     if not isinstance(cost, DenseCost):
         return found
-    return survey_matrix(cost, found, a, b, padded=bool((a == 0).any() | (b == 0).any()))[1]
+    return survey_matrix(cost, found, sides, padded=bool((a == 0).any() | (b == 0).any()))[1]
 
 
 def _survey_shards(cost: Shards, a: Tensor, b: Tensor) -> Survey:
     """The layer has seen to it that there are no masks."""
     own = cost.group.own(a if isinstance(cost, RowShards) else b)
-    found = _survey_live_pairs(cost.local, *((own, b) if isinstance(cost, RowShards) else (a, own)))
+    sides = (own, b) if isinstance(cost, RowShards) else (a, own)
+    found = survey_live_pairs(cost.local, Demands.of_weights(*sides, torch.full_like(a[:, 0], COST_CAP)))
     fields = torch.broadcast_tensors(found.low, found.greatest, found.median, (own > 0).any(-1))
     low, high, median, counts = cost.group.stack(torch.stack([field.double() for field in fields])).unbind(1)
     is_idle = (counts == 0) & counts.any(0)

@@ -10,11 +10,12 @@ from ..._solve.batch import take
 from ..._solve.linear import conjugate_gradients, report_backward
 from ..._solve.numerics import dot, ratio, safe_log
 from ..._solve.settings import Settings
-from ..._solve.treeplex import SequenceForm, Span
+from ..._solve.treeplex import SequenceForm
 from ..game.intake import Payoffs
 from .certifier import Players, TreePlayer
 from .conditions import RIGID, Conditions, System
 from .records import Cotangents, Gradients, Solution
+from .vertex import LinearProgram
 
 _UNREACHED = 1e-20
 
@@ -45,17 +46,7 @@ class _Side:
         return self.on_plan + ratio(self._advantages(self.on_policy), reach * (reach > _UNREACHED))
 
     def is_played(self, gains: Tensor) -> Tensor:
-        tree = self.player.tree
-        if self.player.entropic:
-            return self.plan > _UNREACHED
-        best = torch.zeros_like(gains)
-
-        def decide(span: Span, totals: Tensor) -> Tensor:
-            span.of(best)[:] = value = totals.amax(-1, keepdim=True)
-            return value[..., 0]
-
-        totals = tree.gather_up(gains, decide)
-        return self.plan > best - totals
+        return self.plan > (_UNREACHED if self.player.entropic else self.player.tree.regrets(gains))
 
     def _advantages(self, values: Tensor) -> Tensor:
         tree = self.player.tree
@@ -89,8 +80,8 @@ def pull_back(
             form.chance * payoffs.matrix[:, 0].double(),
             cotangents.exploitability.double()[:, None],
         )
-        best_row = weight * _best_plan(players[0], form.product(entries, col, 0))
-        best_col = weight * _best_plan(players[1], -form.product(entries, row, 1))
+        best_row = weight * form.trees[0].best_plan(form.product(entries, col, 0))
+        best_col = weight * form.trees[1].best_plan(-form.product(entries, row, 1))
         on_row, on_col = (
             on_row - form.product(entries, best_col, 0),
             on_col + form.product(entries, best_row, 1),
@@ -100,7 +91,8 @@ def pull_back(
     if any(seed is not None for seed in cotangents._replace(value=None)):
         unit_players = [player.scaled(payoffs.scale) for player in players]
         sides = [_Side(*parts) for parts in zip(unit_players, plans, policies, (on_row, on_col), on_policies)]
-        adjoint = _smooth_adjoint if all(player.entropic for player in players) else _support_adjoint
+        warm = sum(player.entropic for player in players)
+        adjoint = (_vertex_adjoint, _support_adjoint, _smooth_adjoint)[warm]
         alpha, beta = adjoint(form, payoffs.unit_range(torch.float64)[:, 0], sides, settings)
         towards_row, towards_col = (
             towards_row + alpha / payoffs.scale[:, None],
@@ -111,18 +103,6 @@ def pull_back(
         row_temperature=-dot(towards_row, safe_log(policies[0])),
         col_temperature=dot(towards_col + on_value[:, None] * col, safe_log(policies[1])),
     )
-
-
-def _best_plan(player: TreePlayer, gains: Tensor) -> Tensor:
-    policy = torch.ones_like(gains)
-
-    def decide(span: Span, totals: Tensor) -> Tensor:
-        value, action = totals.max(-1, keepdim=True)
-        span.of(policy).zero_().scatter_(-1, action, 1.0)
-        return value[..., 0]
-
-    player.tree.gather_up(gains, decide)
-    return player.tree.spread_down(policy)
 
 
 def _smooth_adjoint(
@@ -142,6 +122,16 @@ def _smooth_adjoint(
         settings._replace(double=True),
     )
     return direct_row + rest, direct_col + answer(direct_row + rest)
+
+
+def _vertex_adjoint(
+    form: SequenceForm, payoffs: Tensor, sides: Sequence[_Side], settings: Settings
+) -> tuple[Tensor, Tensor]:
+    rows, cols = sides
+    cotangents = rows.on_plan_alone(), cols.on_plan_alone()
+    vertex = LinearProgram(form).solve(payoffs, (rows.plan, cols.plan), cotangents)
+    report_backward(vertex.pivots < 0, settings)
+    return vertex.changes[0], -vertex.changes[1]
 
 
 def _support_adjoint(

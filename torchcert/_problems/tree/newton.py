@@ -64,6 +64,18 @@ def polish(
     return best
 
 
+def approach(system: System, players: Players, barrier: float) -> Policies:
+    """A point of the central path of a game without temperatures, with so small a barrier."""
+    point = _centre(system, players)
+    for _ in range(_STEPS):
+        if not bool((is_running := point.barrier() > barrier).any()):
+            break
+        moved = _step(system, players, torch.zeros_like(point.slack), point)
+        is_better = is_running & moved.barrier().isfinite()
+        point = _Iterate(*(where(is_better, new, old) for new, old in zip(moved, point)))
+    return _policies(players, point.plans)
+
+
 def _centre(system: System, players: Players) -> _Iterate:
     """The plans that maximise `sum log x` play each action in proportion to the sequences below it."""
     plans, values = [], []

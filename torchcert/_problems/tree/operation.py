@@ -1,6 +1,7 @@
 """A game tree as one differentiable operation."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ from .certifier import Players, TreePlayer
 from .gradients import pull_back
 from .problem import NashTreeGame, QuantalTreeGame, TreeGame
 from .records import Cotangents, Inputs, Solution, Variant
+from .stakes import tree_stakes
 
 
 class Prepared(NamedTuple):
@@ -44,17 +46,16 @@ class SolveTree(Certified[Inputs, Prepared, Solution]):
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         options = inputs.row_temperature, inputs.col_temperature, inputs.tol
-        routes, game = intake.prepare(
-            records.Inputs(
-                inputs.payoffs[:, None], *options, init_row=inputs.init_row, init_col=inputs.init_col
-            )
+        matrix = records.Inputs(
+            inputs.payoffs[:, None], *options, init_row=inputs.init_row, init_col=inputs.init_col
         )
+        routes, game = intake.prepare(matrix, partial(tree_stakes, form := inputs.form(self.variant)))
         # Proximal weights and damping follow the payoffs' sizes, which no outlier may shift.
         ordered = inputs.payoffs.detach().sort(-1).values
         median = ordered[:, (ordered.shape[1] - 1) // 2].double()
         is_ordinary = (median - game.payoffs.centre).abs() <= game.payoffs.scale
         payoffs = game.payoffs._replace(centre=torch.where(is_ordinary, median, game.payoffs.centre))
-        return routes, Prepared(game._replace(payoffs=payoffs), inputs.form(self.variant))
+        return routes, Prepared(game._replace(payoffs=payoffs), form)
 
     def problem(self, prepared: Prepared, route: int) -> Problem[Any, Any]:
         is_default = route & Route.DEFAULT_TOL

@@ -10,7 +10,7 @@ from ... import _kernels
 from ..._kernels import trees
 from ..._kernels.tasks import GameTask
 from ..._solve import tuning
-from ..._solve.batch import take
+from ..._solve.batch import take, where
 from ..._solve.certificate import Certificate
 from ..._solve.search import MethodSearch
 from ..._solve.treeplex import SequenceForm
@@ -19,9 +19,10 @@ from ..game.problem import Game, QuantalGame
 from ..game.search import Attempt
 from .certifier import Players, certify_policies
 from .conditions import Conditions, System
-from .newton import Policies, polish
+from .newton import Policies, approach, polish
 from .replies import EntropicSide
 from .search import TreeSearch
+from .vertex import LinearProgram
 
 _TORCH_BUDGET, _KERNEL_BUDGET = 100, 1000
 """The steps that cost about as much as following the central path."""
@@ -31,6 +32,9 @@ _EXACT_BUDGET = 8
 
 _EXACT_GAP = 1e-13
 """Over the payoffs' range."""
+
+_CROSSOVER_BARRIER = 1e-7
+"""Where the simplex method takes over from the central path."""
 
 _POLICY_GAP = 1e-3
 """Of the gap that makes plans accurate: policies count as much at sets that are seldom reached."""
@@ -109,15 +113,26 @@ class TreeGame(Game):
         return torch.cat(rows), torch.cat(cols)
 
     def _follow_path(self, conditions: Conditions, row: Tensor, col: Tensor, goal: Tensor) -> Policies:
-        payoffs, players = self._unit_payoffs(), self._unit_players()
+        """Without temperatures, only as far as the simplex method needs to find a vertex."""
+        payoffs, players, trees = self._unit_payoffs(), self._unit_players(), self.form.trees
+        system = System(conditions, payoffs, len(row))
+        if not any(player.entropic for player in players):
+            row, col = approach(system, players, _CROSSOVER_BARRIER)
+            vertex = LinearProgram(self.form).solve(
+                payoffs, (trees[0].spread_down(row), trees[1].spread_down(col))
+            )
+            row, col = (
+                where(vertex.pivots >= 0, tree.policy(plan, policy), policy)
+                for tree, plan, policy in zip(trees, vertex.plans, (row, col))
+            )
+            if bool((vertex.pivots >= 0).all()):
+                return row, col
 
         def gap(policies: Policies) -> Tensor:
             bounds = certify_policies(self.form, payoffs, players, policies, self.roundings)
             return bounds.upper - bounds.lower - bounds.allowance
 
-        return polish(
-            System(conditions, payoffs, len(row)), players, (row, col), gap, goal.clamp(min=_EXACT_GAP)
-        )
+        return polish(system, players, (row, col), gap, goal.clamp(min=_EXACT_GAP))
 
     def _unit_payoffs(self) -> Tensor:
         return self.payoffs.unit_range(torch.float64)[:, 0]

@@ -50,13 +50,12 @@ def take_in(passage: Passage, given: GameGiven, kind: Kind, working: Kind) -> Ga
         is_entropic = [constant(True)] * 2
     axes, masks = (layout.axis(batch.n), layout.axis(batch.m)), (given.row_mask, given.col_mask)
     payoff, legal = Matrix.given(given.payoff, axes[0].band(), axes[1]), [*map(log_legal, axes, masks)]
-    low = _over_legal(payoff, legal, lambda x: select(x.is_nan(), -math.inf, x), smaller, math.inf)
-    high = _over_legal(payoff, legal, lambda x: x, larger, -math.inf)
+    low, high, guarantees = _survey(payoff, legal)
     extent, largest = high - low, larger(high, -low)
     passage.require(
         (largest < USUAL_SCALE)
         & ((extent == 0) | is_usual(extent))
-        & ~_may_hold_masks(payoff, legal, extent, largest)
+        & ~_has_far_payoffs(payoff, legal, extent, guarantees, warmest)
     )
 
     width, asked = select(extent > 0, extent, 1.0), layout.read(given.tol)
@@ -118,12 +117,38 @@ def _accurate_gap(coolest: Value, warmest: Value, extent: Value) -> Value:
     return select(coolest > 0, tuning.QUANTAL_GAP * coolest, one_sided)
 
 
-def _may_hold_masks(payoff: Matrix, legal: list[Array], extent: Value, largest: Value) -> Value:
-    """Whether the largest payoffs lie far beyond the others, so that the driver has to find their scale."""
-    suspect = payoff.rows.layout.variable(extent >= scale.SMALLEST_MASK)
+def _survey(payoff: Matrix, legal: list[Array]) -> tuple[Value, Value, tuple[Value, Value]]:
+    """The least and greatest payoff, and what pure strategies guarantee. NaN counts as `-inf`."""
+    rows, columns, kind = payoff.rows, payoff.columns, payoff.pointer.kind
+    worst, best = rows.map(0.0), columns.map(-math.inf, kind)
+    for i in rows.entries():
+        row, is_legal = payoff.row(i), legal[0][rows.origin(i)] == 0
+        lows = Variable(constant(math.inf, kind).spread())
+        for j in payoff.blocks():
+            entries, counts = select(row[j].is_nan(), -math.inf, row[j]), is_legal & (legal[1][j] == 0)
+            lows.value = smaller(lows.value, select(counts, entries, math.inf))
+            best[j] = larger(best[j], select(counts, entries, -math.inf))
+        worst[i] = rows.layout.fold(lows.value, smaller)
+    best.combine_over_team(larger)
+    lower = rows.max(lambda i: select(worst[i] < math.inf, worst[i], -math.inf))
+    upper = columns.min(lambda j: select(legal[1][j] == 0, best[j], math.inf))
+    return rows.min(worst), columns.max(best), (lower, upper)
+
+
+def _has_far_payoffs(
+    payoff: Matrix, legal: list[Array], extent: Value, guarantees: tuple[Value, Value], warmest: Value
+) -> Value:
+    """Whether some lie so far beyond what is at stake that the driver has to find the others' scale."""
+    (lower, upper), near = guarantees, extent / tuning.FAR_PAYOFF
+    suspect = payoff.rows.layout.variable(larger(upper - lower, scale.BLUR * warmest) < near)
     with when(suspect.value):
-        inner = _over_legal(payoff, legal, lambda x: select(abs(x) < largest / 4, abs(x), 0.0), larger, 0.0)
-        suspect.value = inner <= 2 * scale.SEPARATION * largest
+        centre = lower.to(payoff.pointer.kind)
+        suspect.value = (
+            _over_legal(
+                payoff, legal, lambda x: select(x == centre, math.inf, abs(x - centre)), smaller, math.inf
+            )
+            < near
+        )
     return suspect.value
 
 

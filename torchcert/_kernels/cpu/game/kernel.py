@@ -25,11 +25,14 @@ from ..batches import Batch
 from ..endings import Bounds, passages
 from ..layouts import AlongRows, Layout
 from ..precision import PRECISIONS, sum_error
-from . import pivots
+from . import logits, pivots
 from .certifier import Certificate, Side, certify
 from .intake import Game, normalise, take_in
 from .players import Player, transposed
 from .search import Search
+
+_NEWTON_BUDGET = 500
+"""Of conjugate gradients, in one step."""
 
 
 class Arguments(NamedTuple):
@@ -74,12 +77,13 @@ def certify_game(
     for passage in passages(layout, batch, judged):
         game = take_in(passage, given, kind, working)
         state = _solve(game, given.payoff, batch, kind).state
-        certificate, tol, error = _certify(game, state.best_gap * game.scale, working)
+        error = _quantal_error(game, state.best_gap * game.scale)
+        certificate, tol, error = _certify(game, error, working)
         game.rows.actions.write(found.row, game.rows.best)
         game.cols.actions.write(found.col, game.cols.best)
         for buffer, field in zip(found[2:], (certificate.exploitability, game.centre, game.scale)):
             layout.write(buffer, field)
-        softness = 1 / game.temperatures[0] + 1 / game.temperatures[1]
+        softness = 1 / abs(game.temperatures[0]) + 1 / abs(game.temperatures[1])
         layout.write(
             judged.distance,
             select(softness < math.inf, sqrt(2 * certificate.bounds.gap * softness), math.inf),
@@ -119,7 +123,17 @@ def _solve(game: Game, payoff: Buffer, batch: Batch, kind: Kind) -> Search:
     return search
 
 
-def _certify(game: Game, estimate: Value, working: Kind) -> tuple[Certificate, Value, Value]:
+def _quantal_error(game: Game, estimate: Value) -> Value:
+    """Over what the default allows. With one temperature the Newton steps are the driver's."""
+    error = game.payoff.rows.layout.variable(estimate / (tuning.TOLERATED_GAP * game.accurate_gap))
+    with when(game.is_default & ~game.is_nash & (error.value <= 1)):
+        error.value = 2.0
+        with when(smaller(*game.temperatures) > 0):
+            error.value = logits.sharpen(game, constant(_NEWTON_BUDGET))
+    return error.value
+
+
+def _certify(game: Game, quantal_error: Value, working: Kind) -> tuple[Certificate, Value, Value]:
     """The certificate of the strategies as returned, its tolerance, and their error over what is allowed."""
     players, unit, layout = (game.rows, game.cols), PRECISIONS[working].unit, game.payoff.rows.layout
     sides = [Side(normalise(p.best), p.log_legal, t) for p, t in zip(players, game.temperatures)]
@@ -142,5 +156,5 @@ def _certify(game: Game, estimate: Value, working: Kind) -> tuple[Certificate, V
     default = select(
         game.is_nash, exact_tol + 4 * unit * size, larger(game.tol, 4 * (rounding + bounds.allowance))
     )
-    error = select(game.is_nash, exact.gap / exact_tol, estimate / (tuning.TOLERATED_GAP * game.accurate_gap))
+    error = select(game.is_nash, exact.gap / exact_tol, quantal_error)
     return certificate, select(game.is_default, default, game.tol), select(game.is_default, error, 0.0)

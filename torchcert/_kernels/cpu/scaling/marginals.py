@@ -71,6 +71,10 @@ class Exact:
         """As rows: how fast the logarithm of a sum falls as its soft minimum rises."""
         return 0.0
 
+    def reach(self, minima: Array) -> Value:
+        """As rows: a cost that any good plan pays somewhere, given each row's least."""
+        return self.axis.max(lambda i: select(minima[i] < self._furthest(), minima[i], 0.0))
+
     def potential(self, gibbs: Gibbs, j: Block) -> Value:
         """As columns."""
         return gibbs.potential(j)
@@ -99,6 +103,9 @@ class Exact:
 
     def _dual_term(self, k: Block, potential: Operand) -> Value:
         return self.weights[k] * potential
+
+    def _furthest(self) -> Operand:
+        return math.inf
 
 
 class Penalised(Exact):
@@ -149,6 +156,9 @@ class Penalised(Exact):
     def _dual_term(self, k: Block, potential: Operand) -> Value:
         return -self.rho * self.weights[k] * expm1(-potential / self.rho)
 
+    def _furthest(self) -> Value:
+        return tuning.PENALISED_REACH * self.rho
+
 
 class CappedRows(Exact):
     """Row sums at most `weights`, adding up to `total`. The largest potential is the total's multiplier."""
@@ -163,6 +173,17 @@ class CappedRows(Exact):
         multiplier = self.axis.max(potential)
         terms, magnitude = super().dual(lambda i: potential(i) - multiplier)
         return Terms(terms + multiplier * self.total, magnitude + abs(multiplier) * self.total)
+
+    def reach(self, minima: Array) -> Value:
+        """To within a factor of 4."""
+        level = self.axis.layout.variable(super().reach(minima))
+
+        def carries(cost: Value) -> Value:
+            return self.axis.sum(lambda i: select(minima[i] <= cost, self.weights[i], 0.0)) >= self.total
+
+        for _ in repeat_while(lambda: (level.value > TINY) & carries(level.value / 4)):
+            level.value = self.axis.max(lambda i: select(minima[i] <= level.value / 4, minima[i], 0.0))
+        return level.value
 
     def respond(self, gibbs: Gibbs) -> Response:
         """Newton's method on the total, which is concave and piecewise linear in `exp(multiplier / reg)`."""

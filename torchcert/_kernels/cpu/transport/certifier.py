@@ -39,6 +39,10 @@ def certify(
     for penalty in constraints.penalties(sums):
         objective, magnitude = objective + penalty.total, magnitude + penalty.magnitude
     allowance = 4 * instance.sum_error * magnitude + log_error + sums.mass * instance.error + repair + TINY
+    allowance, lower = (
+        allowance + instance.relative_error * abs(objective + allowance),
+        lower - instance.relative_error * abs(lower),
+    )
     return Certificate(
         Bounds(value, lower, objective + allowance, allowance + (value - lower)), response.potential, g, sums
     )

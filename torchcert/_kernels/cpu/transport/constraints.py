@@ -25,6 +25,8 @@ class Instance(NamedTuple):
     sum_error: Value
     """Of a float64 sum over the rows and columns."""
     gap_per_error: Value
+    relative_error: Value
+    """Of a computed cost, beside `error`."""
 
 
 class Written(NamedTuple):
@@ -73,6 +75,10 @@ class Constraints(ABC):
         self, instance: Instance, tol: Value, is_default: Value, unit: float, rounded_error: float
     ) -> Value:
         """For passes that round to `unit`, or 0 if those cannot be expected to meet `tol`."""
+
+    @abstractmethod
+    def estimate_for_cost(self, instance: Instance, sums: PlanSums, error: Value) -> Value:
+        """The search's estimate at which the transport cost is right to `error`."""
 
     def penalty_magnitude(self) -> Operand:
         return 0.0

@@ -14,7 +14,7 @@ from ..scaling.gibbs import Gibbs
 from ..scaling.marginals import CappedColumns, CappedRows, Exact, Response
 from .components import MOST_COLUMNS, find_components, label
 from .constraints import Constraints, Instance, Written
-from .plan import Factors, Remainder
+from .plan import Factors, PlanSums, Remainder
 
 Side = TypeVar("Side")
 
@@ -40,6 +40,10 @@ class FixedMass(Constraints):
 
     def marginal_error(self, instance: Instance, estimate: Value) -> Value:
         return estimate / instance.gap_per_error
+
+    def estimate_for_cost(self, instance: Instance, sums: PlanSums, error: Value) -> Value:
+        per_error = instance.gap_per_error - larger(2 * instance.reg - instance.survey.extent, 0.0)
+        return error * instance.gap_per_error / larger(per_error, TINY)
 
     def first_goal(
         self, instance: Instance, tol: Value, is_default: Value, unit: float, rounded_error: float

@@ -4,6 +4,8 @@ Nothing is refused here: whatever is out of the ordinary goes to the driver, whi
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from ...._solve import tuning
@@ -58,6 +60,9 @@ class Task(NamedTuple):
     accurate_estimate: Value
     """Per unit of mass; infinite at an explicit tolerance."""
     goal: Value
+    tightness: Value
+    """NaN unless it is a term of a divergence."""
+    typical_cost: Callable[[], Value]
 
 
 def read_support(layout: Layout, weights: Buffer, length: Value, capacity: Value) -> Support:
@@ -85,9 +90,17 @@ def take_in(
         variant(band.read(given.a), columns.axis.read(given.b), given),
         Matrix.given(given.cost, band, columns.axis),
     )
-    found, terms = survey(cost), extents.n + extents.m
+    found, terms = survey(cost, reg, constraints.rows), extents.n + extents.m
     gap_per_error = (tuning.MOVED_SHARE + 1 / sqrt(columns.axis.count.to(F64))) * found.extent + 2 * reg
-    instance = Instance(cost, found, reg, error, sum_error(terms), gap_per_error)
+    instance = Instance(
+        cost,
+        found,
+        reg,
+        error,
+        sum_error(terms),
+        gap_per_error,
+        layout.read_optional(given.relative_error, 0.0),
+    )
     is_in_range = (
         is_usual(reg) & is_usual(constraints.moved) & (found.largest < USUAL_SCALE) & (error < USUAL_SCALE)
     )
@@ -96,25 +109,33 @@ def take_in(
     with when(anywhere(smaller(rows.least, columns.least) <= tuning.NEGLIGIBLE_WEIGHT * constraints.moved)):
         layout.run.note(HAS_NEGLIGIBLE_WEIGHTS)
 
-    tol = layout.variable(layout.read(given.tol))
+    tol, tightness = layout.variable(layout.read(given.tol)), layout.read_optional(given.tightness, math.nan)
+    typical = partial(typical_cost, given.cost, rows.axis, columns.axis, found)
     is_default, moved = tol.value.is_nan(), constraints.moved
     with when(is_default):
-        automatic = constraints.tolerance(
-            instance, lambda: typical_cost(given.cost, rows.axis, columns.axis, found)
-        )
+        automatic = constraints.tolerance(instance, typical)
         tol.value = larger(automatic * moved, _least_default(instance, constraints, columns.mass))
     # A float32 plan cannot show a smaller gap, and the driver says so.
     resolution = (plan.pointer.kind == F32) * PRECISIONS[F32].unit / 8 * moved * found.extent
     passage.require(is_default | (tol.value >= resolution))
     accurate = select(
         is_default,
-        constraints.accurate_estimate(instance, layout.read_optional(given.tightness, math.nan)),
+        constraints.accurate_estimate(instance, tightness),
         math.inf,
     )
     goal = constraints.first_goal(instance, tol.value, is_default, PRECISIONS[kind].unit, rounded_error(plan))
     if kind == F32:
         passage.require((goal > 0) & (abs(log(moved)) < tuning.FLOAT32_LOG_MASS), Ending.NEEDS_DOUBLE)
-    return Task(instance, constraints, tol.value, is_default, accurate, smaller(goal, 0.9 * accurate * moved))
+    return Task(
+        instance,
+        constraints,
+        tol.value,
+        is_default,
+        accurate,
+        smaller(goal, 0.9 * accurate * moved),
+        tightness,
+        typical,
+    )
 
 
 def rounded_error(plan: Buffer) -> float:

@@ -8,13 +8,16 @@ from ...tasks import Ending, Judged, TransportFound, TransportGiven
 from ..batches import Batch
 from ..endings import Passage, passages
 from ..layouts import Layout
+from ..precision import PRECISIONS
 from ..scaling.gibbs import Gibbs
 from ..scaling.search import Schedule, Search
 from .certifier import Certificate, certify
 from .constraints import Constraints
 from .intake import Extents, Task, rounded_error, take_in
 
-_ATTEMPTS = 3
+_ATTEMPTS = 4
+_HOPELESS = 1e6
+"""An error over what is allowed, for one that no step can mend."""
 
 
 def certify_transport(
@@ -38,11 +41,10 @@ def certify_transport(
                 task.instance, task.constraints, search, found.plan, rounded_error(found.plan)
             )
             tol = _final_tolerance(task, certificate, kind)
-            is_final = _report(passage, found, task, search, certificate, tol)
+            accurate = _accurate_estimate(task, certificate, search, found.plan.pointer.kind)
+            is_final = _report(passage, found, task, search, certificate, tol, accurate)
             fall = clamp(0.5 * tol / certificate.bounds.gap, 1e-3, 0.5)
-            state.goal = smaller(
-                fall * search.state.estimate, 0.9 * task.accurate_estimate * certificate.sums.mass
-            )
+            state.goal = smaller(fall * search.state.estimate, 0.7 * accurate)
             state.attempts += 1
             can_go_on = (search.state.steps < batch.budget) & ~search.state.stalled & (state.goal > 0)
             state.open = ~is_final & can_go_on & (state.attempts < _ATTEMPTS)
@@ -79,8 +81,41 @@ def _final_tolerance(task: Task, certificate: Certificate, kind: Kind) -> Value:
     )
 
 
+def _accurate_estimate(task: Task, certificate: Certificate, search: Search, working: Kind) -> Value:
+    """The estimate at which the plan, `value` and `transport_cost` are right, as in `Transport.certify`.
+
+    It is 0 if the passes' rounding shows in the value.
+    """
+    instance, sums, value = task.instance, certificate.sums, certificate.bounds.value
+    is_term, noise = (
+        ~task.tightness.is_nan(),
+        tuning.VALUE_ROUNDINGS * search.gibbs.precision.unit * instance.reg * sums.mass,
+    )
+
+    def needed(least: Value) -> Value:
+        allowed = tuning.OUTPUT_ERROR * abs(value)
+        for_cost = task.constraints.estimate_for_cost(
+            instance, sums, larger(tuning.OUTPUT_ERROR * abs(sums.cost), least)
+        )
+        is_noisy = noise > larger(allowed * select(is_term, task.tightness * task.tightness, 1.0), least)
+        return select(is_noisy, 0.0, smaller(larger(allowed, least), select(is_term, math.inf, for_cost)))
+
+    least = sums.mass * (tuning.LEAST_OUTPUT * instance.survey.largest + tuning.LEAST_VALUE * instance.reg)
+    found = certificate.f.axis.layout.variable(needed(least))
+    with when(task.is_default & ~(search.state.estimate < found.value)):
+        typical = larger(task.typical_cost(), abs(instance.survey.low))
+        found.value = needed(larger(least, sums.mass * 2 * PRECISIONS[working].unit * typical))
+    return select(task.is_default, smaller(found.value, task.accurate_estimate * sums.mass), math.inf)
+
+
 def _report(
-    passage: Passage, found: TransportFound, task: Task, search: Search, certificate: Certificate, tol: Value
+    passage: Passage,
+    found: TransportFound,
+    task: Task,
+    search: Search,
+    certificate: Certificate,
+    tol: Value,
+    accurate: Value,
 ) -> Value:
     """Write the outcome, and return whether it is final."""
     (bounds, f, g, sums), layout, constraints, state = (
@@ -107,7 +142,7 @@ def _report(
     return passage.judge(
         bounds,
         tol,
-        estimate / task.accurate_estimate,
+        select(accurate > 0, smaller(state.estimate / accurate, _HOPELESS), _HOPELESS),
         state.steps,
         select(hands_over, Ending.UNFINISHED, hopeless),
     )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from ...._solve import tuning
+from ...._solve.numerics import TINY
 from ...staging import Operand, Value, larger, select, smaller, sqrt
 from ...tasks import TransportGiven
 from ..endings import is_usual
@@ -40,6 +41,10 @@ class SemiRelaxed(Constraints):
 
     def marginal_error(self, instance: Instance, estimate: Value) -> Value:
         return sqrt(2 * estimate / self.columns.rho)
+
+    def estimate_for_cost(self, instance: Instance, sums: PlanSums, error: Value) -> Value:
+        misfit = error / (abs(sums.cost) + 2 * sums.mass * larger(-instance.survey.low, 0.0) + TINY)
+        return sums.mass * self.columns.rho * misfit * misfit / 2
 
     def first_goal(
         self, instance: Instance, tol: Value, is_default: Value, unit: float, rounded_error: float

@@ -5,9 +5,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...._solve import scale
-from ...staging import Buffer, Value, Variable, constant, larger, loop, repeat_while, select, smaller
-from ..layouts import Axis
+from ...staging import (
+    F64,
+    Buffer,
+    Value,
+    Variable,
+    constant,
+    larger,
+    loop,
+    repeat_while,
+    select,
+    smaller,
+    when,
+)
+from ..layouts import Array, Axis
 from ..matrices import Matrix
+from ..scaling.marginals import Exact
 
 
 class Survey(NamedTuple):
@@ -27,16 +40,24 @@ class Survey(NamedTuple):
         return larger(self.high, -self.low)
 
 
-def survey(cost: Matrix) -> Survey:
-    """Entries are masks if they are infinite, or far beyond all others."""
-    low, top = _extremes(cost)
-    state = cost.rows.layout.state(high=top, has_finite_masks=False, suspect=top - low >= scale.SMALLEST_MASK)
-    for _ in repeat_while(lambda: state.suspect):
-        inner = _greatest_below(cost, low / 2 + state.high / 2)
-        isolated = (inner - low <= scale.SEPARATION * (state.high - low)) & (inner >= low) & (low > -math.inf)
-        state.has_finite_masks |= isolated & (state.high < math.inf)
-        state.high = select(isolated, inner, state.high)
-        state.suspect = isolated & (inner - low >= scale.SMALLEST_MASK)
+def survey(cost: Matrix, reg: Value, rows: Exact) -> Survey:
+    """Entries are masks if they are infinite, or beyond `scale.ordinary_reach`."""
+    (low, top), layout, least = _extremes(cost), cost.rows.layout, scale.BLUR * reg
+    state = layout.state(
+        high=top,
+        level=least,
+        has_finite_masks=False,
+        climbing=(top - low >= scale.FAR * least) & (low > -math.inf),
+    )
+    with when(state.climbing):
+        needed = rows.reach(_row_minima(cost, low))
+        ceiling = scale.UNBEARABLE * larger(least, needed)
+        for _ in repeat_while(lambda: state.climbing):
+            is_short = state.level < needed
+            limit = smaller(select(is_short, scale.UNBEARABLE, scale.FAR) * state.level, ceiling)
+            state.high, state.has_finite_masks = _greatest_within(cost, low + limit)
+            state.climbing = (state.high - low > state.level) & state.has_finite_masks
+            state.level = select(is_short, smaller(state.high - low, needed), state.high - low)
     return Survey(low, state.high, state.high < top, state.has_finite_masks)
 
 
@@ -66,10 +87,25 @@ def _extremes(cost: Matrix) -> tuple[Value, Value]:
     return cost.result(lows.value, smaller), cost.result(highs.value, larger)
 
 
-def _greatest_below(cost: Matrix, limit: Value) -> Value:
-    highs, limit = Variable(constant(-math.inf, cost.pointer.kind).spread()), limit.to(cost.pointer.kind)
+def _row_minima(cost: Matrix, low: Value) -> Array:
+    minima = cost.rows.map(0.0)
+    for i in cost.rows.entries():
+        row, lows = cost.row(i), Variable(constant(math.inf, cost.pointer.kind).spread())
+        for j in cost.blocks():
+            lows.value = smaller(lows.value, j.keep(row[j], math.inf))
+        minima[i] = cost.rows.layout.fold(lows.value, smaller).to(F64) - low
+    return minima
+
+
+def _greatest_within(cost: Matrix, limit: Value) -> tuple[Value, Value]:
+    """And whether any finite entry is greater."""
+    highs, tops = (Variable(constant(-math.inf, cost.pointer.kind).spread()) for _ in range(2))
+    limit = limit.to(cost.pointer.kind)
     for i in cost.rows.entries():
         row = cost.row(i)
         for j in cost.blocks():
-            highs.value = larger(highs.value, j.keep(select(row[j] < limit, row[j], -math.inf), -math.inf))
-    return cost.result(highs.value, larger)
+            entries = j.keep(select(row[j] < math.inf, row[j], -math.inf), -math.inf)
+            highs.value = larger(highs.value, select(entries <= limit, entries, -math.inf))
+            tops.value = larger(tops.value, entries)
+    high = cost.result(highs.value, larger)
+    return high, cost.result(tops.value, larger) > high

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from ...._solve import numerics
 from ...._solve.numerics import INF, roundoff
 from ...._solve.polytope import Polytope
 
@@ -16,11 +17,8 @@ def precision(size: int) -> float:
     return 8 * roundoff(size)
 
 
-@functools.lru_cache(maxsize=32)
-@torch.inference_mode(False)
-def scattered(size: int, device: torch.device) -> Tensor:
-    """Fixed numbers in [0, 1) with no simple relation among them, on which no kink of `f` will lie."""
-    return (1e3 * torch.arange(2.5, size + 2, dtype=torch.float64, device=device).log()).frac()
+scattered = functools.lru_cache(maxsize=32)(torch.inference_mode(False)(numerics.scattered))
+"""No kink of `f` will lie on them."""
 
 
 class Face(Protocol):

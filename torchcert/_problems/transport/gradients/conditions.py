@@ -1,4 +1,4 @@
-"""The optimality conditions of each kind of constraints, and the slopes that follow from them."""
+"""The linearised optimality conditions of each kind of constraints, at a solution as it is."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,26 +7,13 @@ import torch
 from torch import Tensor
 
 from ...._solve.numerics import dot, ratio
-from ...._solve.records import map_tensors
 from ...._solve.settings import Settings
-from ...scaling.marginals import CappedRows, Exact, Penalised
 from ...scaling.system import LARGEST_FACTORISED_SIDE, System
-from ..blocks import Blocks
+from ..variants import Partial
+from ..variants.base import Constraints
 from .plans import Plan, Shift
+from .records import Slopes
 from .weightless import Weightless
-
-
-class Slopes(NamedTuple):
-    """The loss's gradient in the weights, and in the constraints' parameters, which are `(batch, 1)`."""
-
-    a: Tensor
-    b: Tensor
-    mass: Tensor
-    rho_rows: Tensor
-    rho_columns: Tensor
-
-    def plus(self, other: "Slopes") -> "Slopes":
-        return map_tensors(torch.add, self, other)
 
 
 class Adjoint(NamedTuple):
@@ -46,8 +33,7 @@ class Adjoint(NamedTuple):
 class Conditions:
     """What holds if both sides' sums are given. The subclasses override what differs."""
 
-    rows: Exact
-    columns: Exact
+    constraints: Constraints
     f: Tensor
     g: Tensor
     plan: Plan
@@ -55,15 +41,9 @@ class Conditions:
     temperature: Tensor
     """That of the plan: `reg`, unless that is 0. Both are `(batch, 1)`."""
     weightless: tuple[Weightless | None, Weightless | None]
-    blocks: Blocks | None
-
-    def no_slopes(self) -> Slopes:
-        zero = torch.zeros_like(self.reg)
-        return Slopes(0 * self.rows.weights, 0 * self.columns.weights, zero, zero, zero)
 
     def value_slopes(self) -> Slopes:
-        """The envelope theorem."""
-        return self._weight_slopes(self.f, 1.0, self.g, 1.0)
+        return Slopes.of_value(self.constraints, self.f, self.g, self.reg, self._densities())
 
     def adjoint(self, on_f: Tensor, on_g: Tensor, settings: Settings) -> Adjoint:
         system, (p, q) = self._system(settings), self._determined(on_f, on_g)
@@ -72,7 +52,11 @@ class Conditions:
         return Adjoint(system, u, v, on_f, on_g, on_rows, on_columns)
 
     def solution_slopes(self, adjoint: Adjoint) -> Slopes:
-        return self._weights_through_solution(adjoint, 0.0)
+        slopes, gauge = (
+            self._weight_slopes(adjoint, 0.0),
+            self.constraints.centring_slopes(adjoint.on_f, adjoint.on_g),
+        )
+        return slopes._replace(a=slopes.a - gauge[0] * self.f, b=slopes.b + gauge[1] * self.g)
 
     def entropic_shift(self, adjoint: Adjoint) -> Shift:
         return Shift(adjoint.u / self.temperature, adjoint.v / self.temperature, 1 / self.temperature)
@@ -81,39 +65,29 @@ class Conditions:
         """A vertex is locally constant in the cost, so only the potentials move."""
         return Shift(*adjoint.system.solve(*self._determined(adjoint.on_f, adjoint.on_g)), None)
 
-    def penalty_terms(self, slopes: Slopes) -> Tensor | float:
-        """Each penalty's weight times the slope in it."""
-        return 0.0
-
-    def in_given_weights(self, slopes: Slopes, given_b: Tensor) -> Slopes:
-        return slopes
+    def _densities(self) -> tuple[Tensor, Tensor]:
+        return torch.ones_like(self.f), torch.ones_like(self.g)
 
     def _determined(self, on_f: Tensor, on_g: Tensor) -> tuple[Tensor, Tensor]:
         """The cotangents of the potentials, less the part that a convention settles."""
-        return on_f, on_g
+        (rows, columns), gauge = self.constraints.sides, self.constraints.centring_slopes(on_f, on_g)
+        return on_f - gauge[0] * rows.weights, on_g + gauge[1] * columns.weights
 
-    def _weights_through_solution(self, adjoint: Adjoint, pool: Tensor | float) -> Slopes:
+    def _weight_slopes(self, adjoint: Adjoint, pool: Tensor | float) -> Slopes:
         """A unit of weight adds the mean of `W` where it goes, less what it displaces."""
-        system, (rows, columns) = adjoint.system, self.weightless
+        system, (rows, columns), sides = adjoint.system, self.weightless, self.constraints.sides
         a = ratio(
-            adjoint.on_rows - system.right(adjoint.v) - self.plan.operator.row_sums * pool, self.rows.weights
+            adjoint.on_rows - system.right(adjoint.v) - self.plan.operator.row_sums * pool, sides[0].weights
         )
-        b = ratio(adjoint.on_columns - system.left(adjoint.u), self.columns.weights)
+        b = ratio(adjoint.on_columns - system.left(adjoint.u), sides[1].weights)
         a = a if rows is None else rows.slope(adjoint.v, pool, a)
-        return self.no_slopes()._replace(a=a, b=b if columns is None else columns.slope(adjoint.u, 0.0, b))
-
-    def _weight_slopes(
-        self, rows: Tensor, row_density: Tensor | float, columns: Tensor, column_density: Tensor | float
-    ) -> Slopes:
-        """Add the slope of `reg KL(P | a b^T)`. A density is a plan's sum over its weight."""
-        mass_a, mass_b = (side.weights.sum(-1, keepdim=True) for side in (self.rows, self.columns))
-        a, b = rows + self.reg * (mass_b - row_density), columns + self.reg * (mass_a - column_density)
-        return self.no_slopes()._replace(a=a, b=b)
+        b = b if columns is None else columns.slope(adjoint.u, 0.0, b)
+        return Slopes.none(self.constraints)._replace(a=a, b=b)
 
     def _system(self, settings: Settings) -> System:
         plan, row_sums, column_sums = self.plan.operator
-        rows = self.rows.diagonal(row_sums, self.temperature)
-        columns = self.columns.diagonal(column_sums, self.temperature)
+        rows = self.constraints.rows.diagonal(row_sums, self.temperature)
+        columns = self.constraints.columns.diagonal(column_sums, self.temperature)
         settings = settings._replace(double=settings.double or self.plan.is_precise)
         damping = 1e-13 if settings.double else 1e-7 if self.plan.is_factorised else 1e-6
         return System(
@@ -127,94 +101,54 @@ class Conditions:
 
 
 @dataclass(frozen=True)
-class BalancedConditions(Conditions):
-    """`b` was rescaled to the mass of `a`, and the potentials shifted until `<a, f> = <b, g>`."""
-
-    def solution_slopes(self, adjoint: Adjoint) -> Slopes:
-        slopes, gauge = super().solution_slopes(adjoint), self._gauge(adjoint.on_f, adjoint.on_g)
-        return slopes._replace(a=slopes.a - gauge * self.f, b=slopes.b + gauge * self.g)
-
-    def in_given_weights(self, slopes: Slopes, given_b: Tensor) -> Slopes:
-        a, b = self.rows.weights, self.columns.weights
-        blocks = self.blocks or Blocks.whole(a, b)
-        mass = blocks.row_totals(a)
-        mean, rescale = (
-            ratio(blocks.column_totals(slopes.b * b), mass),
-            ratio(mass, blocks.column_totals(given_b)),
-        )
-        in_b = rescale.gather(1, blocks.columns) * (slopes.b - mean.gather(1, blocks.columns))
-        return slopes._replace(a=slopes.a + mean.gather(1, blocks.rows), b=in_b)
-
-    def _determined(self, on_f: Tensor, on_g: Tensor) -> tuple[Tensor, Tensor]:
-        gauge = self._gauge(on_f, on_g)
-        return on_f - gauge * self.rows.weights, on_g + gauge * self.columns.weights
-
-    def _gauge(self, on_f: Tensor, on_g: Tensor) -> Tensor:
-        return ratio(on_f.sum(-1) - on_g.sum(-1), 2 * self.rows.weights.sum(-1))[:, None]
-
-
-@dataclass(frozen=True)
 class PartialConditions(Conditions):
     """Rows with room to spare share the total's multiplier, and columns with room have a potential of 0."""
 
-    rows: CappedRows
-
-    def value_slopes(self) -> Slopes:
-        _, row_sums, column_sums = self.plan.operator
-        multiplier = self.rows.multiplier(self.f).nan_to_num(neginf=0.0)
-        usual = ratio(row_sums, self.rows.weights), ratio(column_sums, self.columns.weights)
-        densities = [
-            d if own is None else torch.where(own.mask, own.density, d)
-            for d, own in zip(usual, self.weightless)
-        ]
-        return self._weight_slopes(self.f - multiplier, densities[0], self.g, densities[1])._replace(
-            mass=multiplier
-        )
+    constraints: Partial
 
     def solution_slopes(self, adjoint: Adjoint) -> Slopes:
-        pooled = self.rows.pooled(self.f)
+        pooled = self.constraints.rows.pooled(self.f)
         pool = ratio(dot(adjoint.u, pooled), pooled.sum(-1).double())[:, None]
-        return self._weights_through_solution(adjoint, pool)._replace(mass=pool)
+        return self._weight_slopes(adjoint, pool)._replace(rows=pool)
+
+    def _densities(self) -> tuple[Tensor, Tensor]:
+        usual = (
+            ratio(sums, side.weights) for sums, side in zip(self.plan.operator[1:], self.constraints.sides)
+        )
+        rows, columns = (
+            d if own is None else torch.where(own.mask, own.density, d)
+            for d, own in zip(usual, self.weightless)
+        )
+        return rows, columns
 
     def _system(self, settings: Settings) -> System:
-        return replace(super()._system(settings), pooled=self.rows.pooled(self.f), free=self.g < 0)
+        return replace(
+            super()._system(settings), pooled=self.constraints.rows.pooled(self.f), free=self.g < 0
+        )
 
 
 @dataclass(frozen=True)
 class RelaxedConditions(Conditions):
     """A penalised side's sums are its weights times `exp(-potential / rho)`."""
 
-    def value_slopes(self) -> Slopes:
-        *rows, rho_rows = _envelope(self.rows, self.f)
-        *columns, rho_columns = _envelope(self.columns, self.g)
-        return self._weight_slopes(*rows, *columns)._replace(rho_rows=rho_rows, rho_columns=rho_columns)
-
     def solution_slopes(self, adjoint: Adjoint) -> Slopes:
-        slopes, (_, row_sums, column_sums) = super().solution_slopes(adjoint), self.plan.operator
-        return slopes._replace(
-            rho_rows=_through_penalty(self.rows, adjoint.u, row_sums * self.f),
-            rho_columns=_through_penalty(self.columns, adjoint.v, column_sums * self.g),
+        (rows, columns), (_, row_sums, column_sums) = self.constraints.sides, self.plan.operator
+        return (
+            super()
+            .solution_slopes(adjoint)
+            ._replace(
+                rows=rows.parameter_slope(adjoint.u * row_sums / self.temperature, self.f, self.temperature),
+                columns=columns.parameter_slope(
+                    adjoint.v * column_sums / self.temperature, self.g, self.temperature
+                ),
+            )
         )
 
     def unregularised_shift(self, adjoint: Adjoint) -> Shift:
         """The plan's sums follow the cost even without regularisation."""
         return self.entropic_shift(adjoint)
 
-    def penalty_terms(self, slopes: Slopes) -> Tensor | float:
-        sides = (self.rows, slopes.rho_rows), (self.columns, slopes.rho_columns)
-        return sum((side.rho * slope)[:, 0] for side, slope in sides if isinstance(side, Penalised))
-
-
-def _envelope(side: Exact, potential: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The slope of a side's dual term in its weights, their density, and the slope in its `rho`."""
-    if not isinstance(side, Penalised):
-        return potential, torch.ones_like(potential), torch.zeros_like(potential[:, :1])
-    density = (-potential / side.rho).clamp(max=80.0).exp()
-    slope = side.rho * (1 - density)
-    return slope, density, dot(side.weights, slope - density * potential)[:, None] / side.rho
-
-
-def _through_penalty(side: Exact, change: Tensor, moment: Tensor) -> Tensor:
-    if not isinstance(side, Penalised):
-        return torch.zeros_like(change[:, :1])
-    return dot(change, moment)[:, None] / side.rho**2
+    def _densities(self) -> tuple[Tensor, Tensor]:
+        sides = zip(self.constraints.sides, (self.f, self.g))
+        rows, columns = (torch.ones_like(own) * side.density(own, own, self.reg) for side, own in sides)
+        return rows, columns

@@ -9,9 +9,9 @@ from .... import _kernels
 from ...._kernels.tasks import PlanSeeds
 from ...._solve.settings import Settings
 from ..records import Variant
+from .doubts import shows_in_gradient
 from .plans import survival
-from .pullback import Backward
-from .refinement import shows_in_gradient
+from .records import Backward
 
 _SOLVE_ERROR = {torch.float32: 3e-6, torch.float64: 1e-12}
 """What the kernel's linear solve leaves, as a marginal error."""

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from ...._costs.base import Cost, Gibbs
-from ...._costs.cloud_gibbs import CloudGibbs
-from ...._costs.dense import DenseGibbs, inner_product
+from ...._costs.dense import inner_product
 from ...._costs.sharded import ShardedGibbs
 from ...._kernels.clouds import CostSlopes
 from ...._solve.numerics import dot, log_weights
 from ...scaling.system import FACTORISED_SIDE, LARGEST_FACTORISED_SIDE
 from ..records import Cotangents, Factors
+from .geometry import through_kernel
+from .records import CostGradient
 
 _FLOOR = 1e-3
 """A gradient under this share of its natural size, `|W| / reg`, is only held to that."""
@@ -37,17 +38,6 @@ class Shift(NamedTuple):
     u: Tensor
     v: Tensor
     per_reg: Tensor | None
-
-
-class CostGradient(NamedTuple):
-    cost: Tensor | None = None
-    x: Tensor | None = None
-    y: Tensor | None = None
-    shard: Tensor | None = None
-    paired: Tensor | None = None
-    """The gradient's inner product with the cost, if it was asked for."""
-    survival: Tensor | None = None
-    """The norm that it is held to, over that of `P * W / reg`, most of which the shift may have cancelled."""
 
 
 class Plan(ABC):
@@ -111,9 +101,6 @@ class StoredPlan(Plan):
             )
         )
 
-    def transport_cost(self) -> Tensor:
-        return inner_product(self.plan, self._live_cost())
-
     def _live_cost(self) -> Tensor:
         return torch.where(self.plan > 0, self.cost.to(self.plan.dtype), 0.0)
 
@@ -144,22 +131,11 @@ class ImplicitPlan(Plan):
         u, v, per_reg = shift or Shift(torch.zeros_like(self.rows), torch.zeros_like(self.ones), None)
         u, gibbs = u + base, self.gibbs
         bend = torch.zeros_like(base) if self.multiple is None or per_reg is None else self.multiple * per_reg
-        gradient = _in_geometry(gibbs, CostSlopes(self.rows, u, v, bend))
+        gradient = through_kernel(gibbs, CostSlopes(self.rows, u, v, bend))
         if not pair:
             return gradient
         moments = u * gibbs.right(self.ones, 1) + gibbs.right(v, 1) - bend * gibbs.right(self.ones, 2)
         return gradient._replace(paired=dot(self.rows, moments))
-
-
-def _in_geometry(gibbs: Gibbs, slopes: CostSlopes) -> CostGradient:
-    if isinstance(gibbs, ShardedGibbs):
-        return _in_geometry(gibbs.local, gibbs.local_slopes(slopes))
-    if isinstance(gibbs, CloudGibbs):
-        return CostGradient(None, *gibbs.point_gradients(slopes))
-    if not isinstance(gibbs, DenseGibbs):
-        return CostGradient()
-    factor = (slopes.rows[:, :, None] + slopes.columns[:, None]).addcmul_(gibbs.cost, -slopes.bend[..., None])
-    return CostGradient(shard=factor.mul_(gibbs.kernel).mul_((slopes.mass / gibbs.sums)[:, :, None]))
 
 
 def survival(norm: Tensor, weighted_norm: Tensor, slope_norm: Tensor, mass: Tensor, side: int) -> Tensor:

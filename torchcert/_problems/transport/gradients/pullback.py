@@ -1,164 +1,183 @@
 """From the cotangents of a solve to the gradients of its inputs."""
 
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...._costs.base import Cost
+from ...._costs.base import FLOOR, Cost
 from ...._costs.dense import DenseCost
-from ...._solve.batch import take
-from ...._solve.certificate import Outcome
+from ...._solve.batch import take, where
+from ...._solve.linear import report_backward
 from ...._solve.numerics import dot, safe_log
-from ...._solve.records import map_tensors
+from ...._solve.records import named, read
 from ...._solve.settings import Settings
-from ...scaling.system import LARGEST_FACTORISED_SIDE
-from ..records import Cotangents, Inputs, Solution, Variant
+from ..records import Cotangents, Solution, Variant
+from ..refinement import adjoint
+from ..refinement.newton import Reached, refine
+from ..refinement.replies import Sides
 from ..survey import build_cost
 from ..variants import Balanced, Partial, Relaxed, SemiRelaxed, constraints_of, objective_of
 from ..variants.base import Constraints
-from .conditions import BalancedConditions, Conditions, PartialConditions, RelaxedConditions, Slopes
-from .plans import CostGradient, ImplicitPlan, Plan, StoredPlan
-from .refinement import has_firm_potentials, refined, shows_in_gradient
+from .conditions import Conditions, PartialConditions, RelaxedConditions
+from .doubts import has_firm_potentials, shows_in_gradient
+from .plans import ImplicitPlan, Plan, StoredPlan
+from .records import Backward, CostGradient, Gradients, Slopes, Wanted, or_zero
 from .weightless import find_weightless
 
 _CONDITIONS: dict[type, type[Conditions]] = {
-    Balanced: BalancedConditions,
+    Balanced: Conditions,
     Partial: PartialConditions,
     SemiRelaxed: RelaxedConditions,
     Relaxed: RelaxedConditions,
 }
-
-_CANCELLED_ERROR, _LINK_ERROR = 1e-7, 1e-12
-"""The marginal errors to refine to: for a gradient whose terms cancel, and for one that reads light links."""
-
 _DWARFING = {torch.float32: 3e3, torch.float64: 1e7}
 """Potentials this many times `reg` leave a gradient of that dtype too few digits for Euler's identity."""
-
-
-class Wanted(NamedTuple):
-    cost: bool
-    marginals: bool
-    """The weights or any option."""
-    weights: bool
-    reg: bool
-
-
-class Gradients(NamedTuple):
-    geometry: CostGradient
-    a: Tensor
-    b: Tensor
-    mass: Tensor
-    rho_rows: Tensor
-    rho_columns: Tensor
-    reg: Tensor | None
-
-
-class Backward(NamedTuple):
-    """One call of the backward pass."""
-
-    inputs: Inputs
-    outcome: Outcome[Solution]
-    cotangents: Cotangents
 
 
 def pull_back(
     call: Backward, wanted: Wanted, variant: Variant, settings: Settings, *, is_default: bool
 ) -> Gradients:
-    """At the default tolerance, a stored solution is first made as precise as its gradient needs."""
+    """At the default tolerance, the solution is first made as precise as its gradient needs."""
     inputs, cotangents = call.inputs.spanning(len(call.outcome.value)), call.cotangents
-    call = call._replace(inputs=inputs)
-    plan, differentiate = call.outcome.solution.plan, partial(_differentiate, wanted, variant, settings)
-    if not is_default or plan is None:
-        return differentiate(call, None)
+    call, solution = call._replace(inputs=inputs), call.outcome.solution
+    as_it_is, is_stored = partial(_differentiate, wanted, variant, settings), solution.plan is not None
+    if not is_default or (variant.unregularised and not is_stored):
+        return as_it_is(call, precise=False)
     if variant.unregularised:
         cotangents = cotangents if inputs.rho_columns is not None else _at_a_vertex(cotangents, wanted)
-        return differentiate(
-            call._replace(cotangents=cotangents), 0.0 if _reaches_the_solution(cotangents) else None
-        )
-    if min(plan.shape[1:]) > LARGEST_FACTORISED_SIDE:
-        return differentiate(call, None)
-    reads_links = wanted.weights or cotangents.f is not None or cotangents.g is not None
-    if (reads_links or wanted.marginals) and _reaches_the_solution(cotangents):
-        # The slope in an option is one sum over the whole plan, whose terms largely cancel.
-        return differentiate(call, _LINK_ERROR if reads_links else _CANCELLED_ERROR)
-    gradients = differentiate(call, None)
-    if reads_links:
-        doubtful, error = ~has_firm_potentials(call.outcome.solution, inputs.reg), _LINK_ERROR
-    elif gradients.geometry.survival is not None:
-        doubtful, error = (
-            shows_in_gradient(call.outcome.solution, gradients.geometry.survival),
-            _CANCELLED_ERROR,
-        )
+        return as_it_is(call._replace(cotangents=cotangents), precise=_reaches_the_solution(cotangents))
+    if not (wanted.marginals or _reaches_the_solution(cotangents)):
+        return as_it_is(call, precise=False)
+    # The slope in an option, or of the transport cost, is a sum over the plan whose terms largely cancel.
+    is_plain = (
+        cotangents.plan is not None
+        and not wanted.marginals
+        and not _reaches_the_solution(cotangents._replace(plan=None))
+    )
+    if not is_stored or wanted.options or (_reaches_the_solution(cotangents) and not is_plain):
+        return pull_back_refined(call, wanted, variant, settings)
+    gradients = as_it_is(
+        call._replace(outcome=call.outcome._replace(solution=_unrepaired(call))) if is_plain else call,
+        precise=False,
+    )
+    if (survival := gradients.geometry.survival) is not None:
+        rows = shows_in_gradient(solution, survival).nonzero()[:, 0]
     else:
-        return gradients
-    rows = doubtful.nonzero()[:, 0]
-    if len(rows) == 0:
-        return gradients
-    better = differentiate(take(call, rows), error)
-    return map_tensors(lambda whole, part: whole.index_put((rows,), part.to(whole.dtype)), gradients, better)
+        rows = (~has_firm_potentials(solution, inputs)).nonzero()[:, 0]
+    return (
+        gradients
+        if len(rows) == 0
+        else _written(gradients, rows, pull_back_refined(take(call, rows), wanted, variant, settings))
+    )
+
+
+def pull_back_refined(call: Backward, wanted: Wanted, variant: Variant, settings: Settings) -> Gradients:
+    inputs, cotangents, g = (
+        call.inputs.spanning(len(call.outcome.value)),
+        call.cotangents,
+        call.outcome.solution.g,
+    )
+    sides, reads_potentials = (
+        Sides.of_inputs(inputs, variant, settings),
+        cotangents.f is not None or cotangents.g is not None,
+    )
+    goal = torch.full_like(
+        call.outcome.status, Reached.FIRM if wanted.weights or reads_potentials else Reached.ROWS
+    )
+    refined = refine(sides, g.detach(), goal)
+    refined = refined._replace(g=refined.g + (g - g.detach()))
+    gradients, is_exact = adjoint.pull_back(sides, refined, adjoint.Seeds(cotangents, inputs.b), wanted)
+    is_exact, is_empty = is_exact & (refined.reached >= goal), inputs.moves_nothing()
+    if len(rows := (is_empty | (refined.reached == Reached.NO_DIGITS)).nonzero()[:, 0]):
+        own = _differentiate(
+            wanted, variant, settings, take(call._replace(inputs=inputs), rows), precise=True
+        )
+        gradients = _written(gradients, rows, own)
+        # Where a stored plan pays huge costs, the solve has gone on until that plan is exact.
+        reads_links = reads_potentials or (wanted.weights and _reaches_the_solution(cotangents))
+        is_exact[rows] = is_empty[rows] | (sides.is_stored and not reads_links)
+    report_backward(~is_exact & call.outcome.converged, settings)
+    return gradients
+
+
+def _written(whole: Gradients, rows: Tensor, part: Gradients) -> Gradients:
+    found = named(part)
+    fields = {
+        name: old.index_put((rows,), found[name].to(old.dtype))
+        for name, old in named(whole).items()
+        if name in found
+    }
+    return read(Gradients, fields, geometry=read(CostGradient, fields))
+
+
+def _unrepaired(call: Backward) -> Solution:
+    """With the plan of the potentials.
+
+    A loss may weigh the far pairs heavily, where the repair has put mass.
+    """
+    inputs, solution = call.inputs, call.outcome.solution
+    assert inputs.cost is not None and solution.plan is not None
+    if inputs.rho_columns is not None:
+        return solution
+    plan, reg = solution.plan.detach(), inputs.reg[:, None]
+    with torch.no_grad():
+        rows, columns = (
+            own / reg + safe_log(weights) for own, weights in ((solution.f, inputs.a), (solution.g, inputs.b))
+        )
+        logs = (rows[:, :, None] + columns[:, None]).addcdiv_(inputs.cost, reg[..., None], value=-1)
+        gibbs = torch.where(
+            plan > 0, logs.to(plan.dtype).clamp_(min=FLOOR[plan.dtype] + safe_log(plan.amax())).exp_(), 0.0
+        )
+        sizes = torch.cat([solution.f * (inputs.a > 0), solution.g * (inputs.b > 0)], 1).abs().amax(-1)
+        gibbs = where(sizes < _DWARFING[torch.float64] * inputs.reg, gibbs, plan)
+    return solution._replace(plan=gibbs + (solution.plan - plan) if torch.is_grad_enabled() else gibbs)
 
 
 def _conditions(
-    call: Backward, wanted: Wanted, variant: Variant, settings: Settings, error: float | None
+    call: Backward, wanted: Wanted, variant: Variant, settings: Settings, precise: bool
 ) -> Conditions:
     inputs, solution, cotangents = call.inputs, call.outcome.solution, call.cotangents
     constraints, cost = constraints_of(inputs), build_cost(inputs, variant, settings.backend)
-    precise = error is not None
     if inputs.cost is not None and (wanted.weights or precise):
         constraints = constraints.within_blocks(inputs.cost.detach(), variant.mass_slack)
-    if error:
-        assert isinstance(cost, DenseCost)
-        solution = refined(constraints, cost, solution, error, settings)
     temperature = objective_of(variant).temperature(inputs.reg, solution.temperature)[:, None]
     reads_rows = wanted.weights and (_reaches_the_solution(cotangents) or inputs.mass is not None)
     weightless = (
         find_weightless(constraints, cost, solution, cotangents, temperature) if reads_rows else (None, None)
     )
-    plan, sides = (
-        _plan(constraints, cost, solution, cotangents, precise),
-        (constraints.rows, constraints.columns),
-    )
-    kind, reg = _CONDITIONS[type(constraints)], inputs.reg[:, None]
-    return kind(*sides, solution.f, solution.g, plan, reg, temperature, weightless, constraints.split())
+    plan, kind = _plan(constraints, cost, solution, cotangents, precise), _CONDITIONS[type(constraints)]
+    return kind(constraints, solution.f, solution.g, plan, inputs.reg[:, None], temperature, weightless)
 
 
 def _differentiate(
-    wanted: Wanted, variant: Variant, settings: Settings, call: Backward, error: float | None
+    wanted: Wanted, variant: Variant, settings: Settings, call: Backward, *, precise: bool
 ) -> Gradients:
-    """With an `error`, work in float64, on a plan that is refined to it unless it is 0."""
-    (inputs, outcome, cotangents), conditions = call, _conditions(call, wanted, variant, settings, error)
-    solution = outcome.solution
-    on_value, on_cost = (_or_zero(seed, inputs.reg) for seed in (cotangents.value, cotangents.transport_cost))
-    on_f = _or_zero(cotangents.f, solution.f) * (conditions.rows.weights > 0)
-    on_g = _or_zero(cotangents.g, solution.g) * (conditions.columns.weights > 0)
-
-    slopes, shift, geometry, reg = conditions.no_slopes(), None, CostGradient(), None
+    """At the solution as it is; if `precise`, in float64."""
+    (inputs, outcome, cotangents), conditions = call, _conditions(call, wanted, variant, settings, precise)
+    solution, constraints = outcome.solution, conditions.constraints
+    on_value, on_cost = (or_zero(seed, inputs.reg) for seed in (cotangents.value, cotangents.transport_cost))
+    on_f = or_zero(cotangents.f, solution.f) * (constraints.rows.weights > 0)
+    on_g = or_zero(cotangents.g, solution.g) * (constraints.columns.weights > 0)
+    slopes, shift, geometry, reg = Slopes.none(constraints), None, CostGradient(), None
     if cotangents.value is not None and wanted.marginals:
-        slopes = Slopes(*(on_value[:, None] * slope for slope in conditions.value_slopes()))
+        slopes = slopes.plus(conditions.value_slopes(), on_value[:, None])
     if _reaches_the_solution(cotangents):
-        adjoint = conditions.adjoint(on_f, on_g, settings)
+        found = conditions.adjoint(on_f, on_g, settings)
         shift = (conditions.unregularised_shift if variant.unregularised else conditions.entropic_shift)(
-            adjoint
+            found
         )
         if wanted.marginals:
-            slopes = slopes.plus(conditions.solution_slopes(adjoint))
+            slopes = slopes.plus(conditions.solution_slopes(found))
     if wanted.cost or wanted.reg:
         geometry = conditions.plan.cost_gradient((on_value + on_cost)[:, None], shift, pair=wanted.reg)
     if geometry.paired is not None:  # Euler's identity: scaling C, reg and rho scales all but the plan
-        plan, cost = conditions.plan, solution.transport_cost
-        if error and isinstance(plan, StoredPlan):  # the terms cancel, so all are those of the refined plan
-            cost = plan.transport_cost()
         scaled = dot(on_f, conditions.f) + dot(on_g, conditions.g) - geometry.paired
-        scaled = scaled + on_value * outcome.value + on_cost * cost
-        reg = (scaled - conditions.penalty_terms(slopes)) / conditions.temperature[:, 0]
+        scaled = scaled + on_value * outcome.value + on_cost * solution.transport_cost
+        reg = (scaled - slopes.penalty_terms(constraints)) / conditions.temperature[:, 0]
         if inputs.rho_columns is None and not _reaches_the_solution(cotangents._replace(plan=None)):
             reg = _in_reg_without_costs(conditions, geometry, on_value, reg)
-    a, b, mass, rho_rows, rho_columns = (
-        conditions.in_given_weights(slopes, inputs.b) if wanted.weights else slopes
-    )
-    return Gradients(geometry, a, b, mass[:, 0], rho_rows[:, 0], rho_columns[:, 0], reg)
+    return slopes.gradients(constraints, inputs.b if wanted.weights else None, geometry, reg)
 
 
 def _in_reg_without_costs(
@@ -168,7 +187,7 @@ def _in_reg_without_costs(
     plan, gradient, (a, b) = (
         conditions.plan,
         geometry.cost,
-        (conditions.rows.weights, conditions.columns.weights),
+        (side.weights for side in conditions.constraints.sides),
     )
     if not isinstance(plan, StoredPlan) or gradient is None:
         return usual
@@ -202,7 +221,3 @@ def _plan(
         return StoredPlan(solution.plan, cost.matrix, cotangents, precise=precise)
     weights = constraints.rows.weights, constraints.columns.weights
     return ImplicitPlan(cost, *weights, solution.factors, solution.temperature[:, None], cotangents)
-
-
-def _or_zero(cotangent: Tensor | None, like: Tensor) -> Tensor:
-    return torch.zeros_like(like) if cotangent is None else cotangent.double()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...._kernels.flows import Flows, balanced_flows
-from ...._solve.numerics import INF, dot, ratio
+from ...._solve.numerics import INF, ratio
 from ...scaling.marginals import Exact
 from ..blocks import Blocks
 from ..instances import Instances
@@ -58,6 +58,30 @@ class Balanced(FixedMass):
         return super().tamed(g - top, scale)
 
     def centred(self, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-        """Only `f + g` is determined: make `<a, f> = <b, g>`."""
-        difference = ((dot(self.rows.weights, f) - dot(self.columns.weights, g)) / self.moved)[:, None]
-        return f.sub(difference, alpha=0.5), g.add(difference, alpha=0.5)
+        """Only `f + g` is determined: make `<a, f> = <b, g>` in each block."""
+        rows, columns = self._per_mass(self.rows.weights * f, self.columns.weights * g)
+        return f.sub(rows, alpha=0.5), g.add(columns, alpha=0.5)
+
+    def centring_slopes(self, on_f: Tensor, on_g: Tensor) -> tuple[Tensor, Tensor]:
+        rows, columns = self._per_mass(on_f, on_g)
+        return rows / 2, columns / 2
+
+    def in_given_weights(self, on_a: Tensor, on_b: Tensor, given_b: Tensor) -> tuple[Tensor, Tensor]:
+        a, b = self.rows.weights, self.columns.weights
+        blocks = self.blocks or Blocks.whole(a, b)
+        mass = blocks.row_totals(a)
+        mean, rescale = (
+            ratio(blocks.column_totals(on_b * b), mass),
+            ratio(mass, blocks.column_totals(given_b)),
+        )
+        in_b = rescale.gather(1, blocks.columns) * (on_b - mean.gather(1, blocks.columns))
+        return on_a + mean.gather(1, blocks.rows), in_b
+
+    def _per_mass(self, of_rows: Tensor, of_columns: Tensor) -> tuple[Tensor, Tensor]:
+        """At each row and each column: the difference between its block's totals, over the block's mass."""
+        if (blocks := self.blocks) is None:
+            difference = ((of_rows.sum(-1) - of_columns.sum(-1)) / self.moved)[:, None]
+            return difference, difference
+        difference = blocks.row_totals(of_rows) - blocks.column_totals(of_columns)
+        difference = ratio(difference, blocks.row_totals(self.rows.weights))
+        return difference.gather(1, blocks.rows), difference.gather(1, blocks.columns)

@@ -55,6 +55,10 @@ class Constraints(ABC):
     """Whether the certifier's passes may run in float32."""
 
     @property
+    def sides(self) -> tuple[Exact, Exact]:
+        return self.rows, self.columns
+
+    @property
     def terms(self) -> int:
         """The most terms in any sum."""
         return self.rows.weights.shape[-1] + self.columns.weights.shape[-1]
@@ -71,6 +75,10 @@ class Constraints(ABC):
 
     def within_blocks(self, cost: Tensor, slack: float) -> "Constraints":
         """The same, where the infinities in `cost` may split the problem."""
+        return self
+
+    def among(self, rows: Tensor, columns: Tensor) -> "Constraints":
+        """The same, where plans are to be completed among these points, which can carry them."""
         return self
 
     def split(self) -> Blocks | None:
@@ -92,6 +100,10 @@ class Constraints(ABC):
     @abstractmethod
     def marginal_error(self, scaling: Scaling, reg: Tensor, estimate: Tensor) -> Tensor:
         """The relative L1 error behind the search's estimate per unit of mass."""
+
+    def cost_per_error(self, problem: Instances, scaling: Scaling, primal: Primal) -> Tensor:
+        """Roughly what a unit of relative marginal error does to the transport cost."""
+        return primal.transport_cost.abs() + 2 * primal.mass * (-problem.low).relu()
 
     def penalty_magnitude(self) -> Tensor | float:
         return 0.0
@@ -151,9 +163,21 @@ class Constraints(ABC):
         """The sums with shifts that may be so large as to absorb the potentials."""
         return (f + by_f).nan_to_num(), (g + by_g).nan_to_num()
 
+    def has_gauge(self, column_slopes: Tensor) -> Tensor | bool:
+        """Whether a constant can move from `f` to `g`, if the columns' replies have these slopes."""
+        return False
+
     def centred(self, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """The potentials as the caller gets them, where they are not unique."""
         return f, g
+
+    def centring_slopes(self, on_f: Tensor, on_g: Tensor) -> tuple[Tensor, Tensor]:
+        """At each row and each column: the slope in the shift that `centred` makes, per unit of mass."""
+        return torch.zeros_like(on_f), torch.zeros_like(on_g)
+
+    def in_given_weights(self, on_a: Tensor, on_b: Tensor, given_b: Tensor) -> tuple[Tensor, Tensor]:
+        """From the slopes in its own weights."""
+        return on_a, on_b
 
 
 class Objective(ABC):

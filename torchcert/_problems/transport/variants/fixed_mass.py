@@ -10,7 +10,7 @@ from ...._solve.numerics import TINY, dot, matrix_total, roundoff, safe_log, uni
 from ...._solve.scale import entropic_tolerance, typical_range
 from ...._solve.tuning import MARGINAL_ERROR
 from ...scaling.problem import Scaling
-from ..instances import Instances
+from ..instances import Instances, Primal
 from ..kernel import Kernel, Potentials, ScaledPlan
 from ..survey import Survey
 from .base import Constraints, Remainder, Repair, Upper
@@ -29,9 +29,12 @@ class FixedMass(Constraints):
     def marginal_error(self, scaling: Scaling, reg: Tensor, estimate: Tensor) -> Tensor:
         return estimate / scaling.gap_per_error(reg)
 
+    def cost_per_error(self, problem: Instances, scaling: Scaling, primal: Primal) -> Tensor:
+        return self.moved * scaling.gap_per_error(torch.minimum(problem.reg, scaling.extent / 2))
+
     def fit(self, problem: Instances, kernel: Kernel) -> ScaledPlan:
         """Scale the overfull columns down."""
-        row_sums, b = self._fitted_rows(kernel.row_sums), self.columns.weights
+        row_sums, b = self._fitted_rows(kernel.row_sums), self._capacities()[1]
         sums = kernel.gibbs.column_sums(row_sums)
         underflow = TINY + 4 * self.terms * torch.finfo(problem.cost.arithmetic).tiny
         shrink = b / torch.maximum(sums + underflow, b)
@@ -87,6 +90,13 @@ class FixedMass(Constraints):
     def vertex_temperature(self, extent: Tensor) -> Tensor:
         return 1e-12 * extent
 
+    def has_gauge(self, column_slopes: Tensor) -> Tensor:
+        return ((column_slopes > 0) | (self.columns.weights == 0)).all(-1, keepdim=True)
+
+    def _capacities(self) -> tuple[Tensor, Tensor]:
+        """What a plan may place at each row and column."""
+        return self.rows.weights, self.columns.weights
+
     def _fitted_rows(self, row_sums: Tensor) -> Tensor:
         return row_sums
 
@@ -96,8 +106,8 @@ class FixedMass(Constraints):
 
     def _remainder(self, plan: ScaledPlan, lost: Tensor) -> Remainder:
         """What is missing, spread over the room that is left."""
-        rows = (self.rows.weights - plan.row_sums) + lost
-        columns = (self.columns.weights - plan.kept_columns).clamp(min=0.0)
+        a, b = self._capacities()
+        rows, columns = (a - plan.row_sums) + lost, (b - plan.kept_columns).clamp(min=0.0)
         row_room, column_room = rows.sum(-1), columns.sum(-1)
         missing = (self.moved - plan.row_sums.sum(-1)).clamp(min=0.0) + lost.sum(-1)
         missing = torch.minimum(missing, torch.minimum(row_room, column_room))

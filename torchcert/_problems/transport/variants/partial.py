@@ -1,6 +1,6 @@
 """Partial transport: the marginals are upper limits, and a given mass moves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ class Partial(FixedMass):
     rows: CappedRows
     asked: Tensor
     """The caller's mass, which may exceed `moved` by rounding."""
+    near: tuple[Tensor, Tensor] | None = None
+    """The rows and columns that a plan may use. The remainder would otherwise fill the outliers' room."""
 
     @classmethod
     def of(cls, a: Tensor, b: Tensor, mass: Tensor) -> "Partial":
@@ -31,6 +33,9 @@ class Partial(FixedMass):
 
     def misfit(self, sums: str) -> str:
         return f"mass={self.asked[0].item():.6g} is out of reach: {sums}. Lower mass."
+
+    def among(self, rows: Tensor, columns: Tensor) -> "Partial":
+        return replace(self, near=(rows, columns))
 
     def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
         """One more row and one more column take, at no cost, the mass that stays."""
@@ -56,7 +61,12 @@ class Partial(FixedMass):
         below = torch.minimum(rows, top.nextafter(torch.full_like(top, -INF)))
         return torch.where(f < self.rows.multiplier(f), below, top), torch.minimum(columns, g) * (g < 0)
 
+    def _capacities(self) -> tuple[Tensor, Tensor]:
+        a, b = super()._capacities()
+        return (a, b) if self.near is None else (a * self.near[0], b * self.near[1])
+
     def _fitted_rows(self, row_sums: Tensor) -> Tensor:
+        row_sums = row_sums if self.near is None else row_sums * self.near[0]
         return row_sums * (self.rows.total / row_sums.sum(-1, keepdim=True)).clamp(max=1.0)
 
     def _limited_total(self) -> Tensor:
