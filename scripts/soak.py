@@ -1,6 +1,6 @@
 """Solve many random instances of every layer, and check each bound against an independent referee.
 
-With --structured, check the solutions and gradients of structured instances at default settings too.
+With --cross, check every output and its gradient in every input, on every route, at default settings.
 
 Needs the `test` extra. With --triton, a few small batches use the Triton kernels, from PTX without a GPU.
 """
@@ -23,9 +23,10 @@ import numpy as np
 import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.cross import families
+from tests.cross.trial import examine
 from tests.simulated.launcher import compiled_kernels
 from tests.soundness.cases import FAMILIES, LONG_SIDES, Draw
-from tests.soundness.structured import STRUCTURED, examine
 from tests.soundness.trial import Trial
 from torchcert import Status
 from torchcert._kernels import cpu
@@ -45,7 +46,7 @@ _ROTATION = [
 """Of odd length, so that each family gets both ordinary and extreme seeds."""
 
 _BATCH, _LONG_BATCH, _SMALL_BATCH = 700, 100, 4
-_STRUCTURED_BATCH = 100
+_CROSS_BATCH = 60
 _HANG_SECONDS = 600
 
 
@@ -114,41 +115,50 @@ def run(job: tuple[int, str, bool]) -> tuple[str, collections.Counter, str]:
     return family, counts, f"note: seed {seed}, {trial.case.title}: {missed} did not converge" * bool(missed)
 
 
-def run_structured(job: tuple[str, int]) -> tuple[str, collections.Counter, tuple[float, float], str]:
+def run_cross(job: tuple[str, int]) -> tuple[str, collections.Counter, tuple[float, float], str]:
     family, seed = job
     torch.set_num_threads(1)
-    dtype, backend = [torch.float32, torch.float64][seed % 2], "torch" if seed % 3 == 2 else "auto"
-    found = examine(family, seed, _STRUCTURED_BATCH, dtype, backend)
+    faulthandler.dump_traceback_later(_HANG_SECONDS, exit=True)
+    try:
+        found = examine(family, seed, _CROSS_BATCH)
+    except Exception:
+        message = f"{family}, seed {seed}:\n{traceback.format_exc(limit=-3)}"
+        return family, collections.Counter(failures=1), (0.0, 0.0), message
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+    flags = {name: getattr(found, name) for name in ("refereed", "converged", "reported")}
     counts = collections.Counter(
-        instances=_STRUCTURED_BATCH,
-        refereed=int(found.refereed.sum()),
-        converged=int(found.converged.sum()),
-        warned=_STRUCTURED_BATCH * found.warned,
-        failures=int((found.false_bound | found.broken()).sum()),
+        {name: int(flag.sum()) for name, flag in flags.items()}, instances=_CROSS_BATCH
     )
-    judged = found.refereed & found.converged
-    worst = float((found.solution_error * judged).max()), float((found.gradient_error * judged).max())
-    flags = {"false bound": found.false_bound, "wrong": found.broken(), "not converged": ~found.converged}
+    misses = found.misses()
+    counts["failures"] = len(set().union(*misses.values())) + int(found.false_bound.sum())
+    worst = [
+        max(float(own.max()) for name, own in found.errors.items() if (" in " in name) == is_gradient)
+        for is_gradient in (False, True)
+    ]
+    flags = {"false bound": found.false_bound, "not converged": ~found.converged}
     notes = [f"{name} at {flag.nonzero()[:5, 0].tolist()}" for name, flag in flags.items() if flag.any()]
-    return family, counts, worst, f"{family}, seed {seed}: {'; '.join(notes)}" * bool(notes)
+    notes += [f"{name} off by {found.errors[name].max():.2g} at {rows[:5]}" for name, rows in misses.items()]
+    return family, counts, (worst[0], worst[1]), f"{found.title}: {'; '.join(notes)}" * bool(notes)
 
 
-def soak_structured(options: argparse.Namespace, pool: ProcessPoolExecutor) -> int:
-    families = [family for family in STRUCTURED if family in options.families]
-    rounds = -(-options.instances // (_STRUCTURED_BATCH * len(families)))
-    jobs = [(family, options.first_seed + k) for k in range(rounds) for family in families]
+def soak_cross(options: argparse.Namespace, pool: ProcessPoolExecutor) -> int:
+    rounds = -(-options.instances // (_CROSS_BATCH * len(options.families)))
+    jobs = [(family, options.first_seed + k) for k in range(rounds) for family in options.families]
     totals, errors = collections.defaultdict(collections.Counter), collections.defaultdict(list)
-    for family, counts, worst, message in pool.map(run_structured, jobs):
+    for family, counts, worst, message in pool.map(run_cross, jobs):
         totals[family] += counts
         errors[family].append(worst)
         if message:
             print(message, file=sys.stderr, flush=True)
-    print("| family | instances | refereed | converged | backward warned | worst solution | worst gradient |")
+    print("| family | instances | refereed | converged | off and reported | worst output | worst gradient |")
     print("| --- " * 7 + "|")
     for family, c in totals.items():
-        shares = " | ".join(f"{c[name] / c['instances']:.2%}" for name in ("refereed", "converged", "warned"))
-        solution, gradient = np.nanmax(errors[family], 0)
-        print(f"| {family} | {c['instances']:,} | {shares} | {solution:.1e} | {gradient:.1e} |")
+        shares = " | ".join(
+            f"{c[name] / max(c['instances'], 1):.2%}" for name in ("refereed", "converged", "reported")
+        )
+        output, gradient = np.max(errors[family], 0)
+        print(f"| {family} | {c['instances']:,} | {shares} | {output:.1e} | {gradient:.1e} |")
     return sum(c["failures"] for c in totals.values())
 
 
@@ -184,15 +194,15 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--triton", action="store_true")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--structured", action="store_true", help="on the CPU")
-    parser.add_argument("--families", nargs="+", choices=[*FAMILIES, *STRUCTURED])
+    parser.add_argument("--cross", action="store_true", help="on the CPU")
+    parser.add_argument("--families", nargs="+", choices=[*FAMILIES, *families.FAMILIES])
     options, start = parser.parse_args(), time.perf_counter()
-    known = STRUCTURED if options.structured else FAMILIES
+    known = families.FAMILIES if options.cross else FAMILIES
     options.families = options.families or list(known)
     if not set(options.families) <= set(known):
         parser.error(f"--families must be among {', '.join(known)}")
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        failures = (soak_structured if options.structured else soak_bounds)(options, pool)
+        failures = (soak_cross if options.cross else soak_bounds)(options, pool)
     print(f"{failures} failures, {time.perf_counter() - start:.0f} s.")
     sys.exit(failures > 0)
 

@@ -10,7 +10,6 @@ import torchcert as tc
 
 from .helpers import close, double, normalised, rand, relative
 from .soundness import exact
-from .soundness.structured import STRUCTURED, examine
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 VARIANTS = [{}, {"mass": 0.6}, {"unbalanced": 0.5}, {"unbalanced": (0.5, math.inf)}]
@@ -19,17 +18,6 @@ VARIANTS = [{}, {"mass": 0.6}, {"unbalanced": 0.5}, {"unbalanced": (0.5, math.in
 def slope(solve, x, weights):
     leaf = x.clone().requires_grad_()
     return torch.autograd.grad((solve(leaf) * weights).sum(), leaf)[0]
-
-
-@pytest.mark.parametrize("family", STRUCTURED)
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.sampled(3)
-def test_structured_instances(family, seed, device):
-    if device != "cpu":
-        pytest.skip("the references run on the CPU")
-    found = examine(family, seed, 12, [torch.float32, torch.float64][seed])
-    assert found.refereed.sum() >= 8 and found.converged.all() and not found.warned
-    assert not found.false_bound.any() and not found.broken().any()
 
 
 @pytest.mark.parametrize(("seed", "backend"), [(2, "torch"), (2, "auto")])

@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 import torchcert as tc
 
 from .helpers import array, close, double, holds, normalised, python, rand, relative
-from .soundness import exact
+from .soundness import equilibria
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
@@ -136,7 +136,7 @@ def test_finishing_without_numba():
 def test_unplayed_actions_get_zero(shape, dtype, backend):
     payoff = torch.randn(shape, dtype=dtype)
     result = tc.ZeroSumGame(backend=backend)(payoff)
-    row, _, found = exact.nash(payoff.double().cpu())
+    row, _, _, found, _ = equilibria.game(payoff.double().cpu(), (0, 0))
     assert found.all() and torch.equal(result.row.cpu() > 0, row > 0)
     close(result.row, row, 4 * torch.finfo(dtype).eps + 1e-11)
 

@@ -130,7 +130,7 @@ class Game:
 
     def linear_program(self, payoffs):
         """The value, and the probability of each leaf at an equilibrium, by HiGHS."""
-        (first, rows), (second, cols) = self._constraints(0), self._constraints(1)
+        (first, rows), (second, cols) = self.constraints(0), self._constraints(1)
         i, j, chance = map(np.array, zip(*((rows[r], cols[c], float(p)) for r, c, p in self.leaves)))
         matrix = sparse.coo_array((chance * payoffs, (i, j)), shape=(len(rows), len(cols)))
         found = optimize.linprog(
@@ -144,7 +144,7 @@ class Game:
         )
         return -found.fun, chance * found.x[i] * -found.ineqlin.marginals[j]
 
-    def _constraints(self, player):
+    def constraints(self, player):
         index, entries = {None: 0}, [(1, 0, 0)]
         for sequence in (pending := [None]):
             for actions in self._sets(player, sequence):

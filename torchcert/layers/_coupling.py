@@ -1,15 +1,17 @@
 """A transport plan in factored form, for what a result computes on demand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._costs.base import Cost
 from .._costs.cloud import CloudCost
+from .._costs.dense import DenseCost
 from .._costs.grid import GridCost, coordinates
 from .._costs.metrics import Metric, pairwise
 from .._problems.transport.instances import HEAVIEST_ROW
+from .._problems.transport.potentials import with_padding
 from .._solve.numerics import INF, MASKED_LOG, log_weights, ratio, safe_log
 from ..result import _register
 
@@ -65,17 +67,46 @@ class Coupling:
 
     def mean_destinations(self, points: Tensor) -> Tensor:
         """Each row's mean of `points`, however little mass it has."""
+        given, points = points.double(), torch.where(self.b[..., None] > 0, points.double(), 0.0)
         batch, reg = self.reg.shape, self.reg[..., None]
-        logits, points = log_weights(self._columns()) + self.g / reg, points.double()
+        logits = log_weights(self._columns()) + self.g / reg
         if self.cost is not None:
             live = (self.a[..., None] > 0) & (self.b[..., None, :] > 0) & (self.cost < INF)
             exponents = logits[..., None, :] - torch.where(live, self.cost, 0.0) / reg[..., None]
-            return (torch.where(live, exponents, MASKED_LOG).softmax(-1) * live) @ points
-        if self.a.shape[-1] == 0:
+            exponents = torch.where(live, exponents, MASKED_LOG)
+            means = (exponents.softmax(-1) * live) @ points
+            log_norm = exponents.detach().logsumexp(-1) if self.b.requires_grad else None
+        elif self.a.shape[-1] == 0:
             return self.apply(points)
-        gibbs = self._operator().gibbs(logits.reshape(batch.numel(), -1), reg.reshape(-1, 1))
-        means = gibbs.apply(points.expand(*batch, *points.shape[-2:]).reshape(-1, *points.shape[-2:]))
-        return torch.where(self.a[..., None] > 0, means.reshape(*batch, *means.shape[1:]), 0.0)
+        else:
+            gibbs = self._operator().gibbs(logits.reshape(batch.numel(), -1), reg.reshape(-1, 1))
+            means = gibbs.apply(self._flat(points)).reshape(*self.a.shape, -1)
+            log_norm = gibbs.log_norm.detach().reshape_as(self.a) if self.b.requires_grad else None
+        if log_norm is not None:
+            added = self._from_empty_columns(
+                torch.cat([given, torch.ones_like(given[..., :1])], -1), -log_norm
+            )
+            means = means + added[..., :-1] - added[..., -1:] * means.detach()
+        return torch.where(self.a[..., None] > 0, means, 0.0)
+
+    def _from_empty_columns(self, matrix: Tensor, log_rows: Tensor) -> Tensor:
+        """Zeros, with the slope that a product has in each weight of 0, which the logarithms have lost."""
+        size, b, constant = self.reg.numel(), self._columns(), self.detached()
+        reg, is_empty = constant.reg.reshape(size, 1), (b == 0).reshape(size, -1)
+        gibbs = constant._operator().gibbs(
+            torch.where(is_empty, constant.g.reshape(size, -1) / reg, MASKED_LOG), reg
+        )
+        scale = (log_rows.reshape(size, -1) + gibbs.log_norm).nan_to_num(-INF).clamp(max=_WIDEST / 2).exp()
+        change = (b - b.detach()).reshape(size, -1, 1) * self._flat(matrix.detach().nan_to_num(0.0, 0.0, 0.0))
+        return (scale[..., None] * gibbs.apply(change * is_empty[..., None])).reshape(*self.a.shape, -1)
+
+    def detached(self) -> "Coupling":
+        return replace(
+            self, **{name: own.detach() for name, own in vars(self).items() if isinstance(own, Tensor)}
+        )
+
+    def _flat(self, matrix: Tensor) -> Tensor:
+        return matrix.expand(*self.reg.shape, *matrix.shape[-2:]).reshape(-1, *matrix.shape[-2:])
 
     def matrix(self, is_solved: Tensor) -> Tensor:
         """`P`, whose slopes are those of the formula alone. Unsolved instances are NaN, and have none."""
@@ -109,8 +140,17 @@ class Coupling:
         if self.column_sums is not None:
             sums = gibbs.left(rows).detach().reshape_as(self.column_sums)
             scaled = scaled * ratio(self.column_sums, sums)[..., None]
+        if a.requires_grad:  # the logarithm has lost the slope in a weight of 0
+            rows = (
+                rows
+                + (a - a.detach())
+                * (a == 0)
+                * (f / reg + gibbs.log_norm).detach().clamp(max=_WIDEST / 2).exp()
+            )
         product = rows[..., None] * gibbs.apply(scaled.reshape(len(a), *scaled.shape[-2:]))
         product = product.reshape(*batch, *product.shape[1:])
+        if b.requires_grad:
+            product = product + self._from_empty_columns(matrix, (log_weights(a) + f / reg).detach())
         if self.row_rest is None or self.column_rest is None:
             return product
         return product + self.row_rest[..., None] * (self.column_rest[..., None, :] @ matrix)
@@ -129,6 +169,8 @@ class Coupling:
 
     def _operator(self) -> Cost:
         error = self.a.new_zeros(1)
+        if self.cost is not None:
+            return with_padding(DenseCost(self._flat(self.cost), error))
         if self.grid is not None:
             return GridCost(self.grid, error)
         assert self.x is not None and self.y is not None and self.metric is not None

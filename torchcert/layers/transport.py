@@ -82,7 +82,6 @@ class TransportResult(Result):
             raise ValueError(
                 f"points must have shape (..., {self._coupling.b.shape[-1]}, d), not {tuple(points.shape)}."
             )
-        points = torch.where((self._coupling.b > 0)[..., None], points, 0.0)
         if self._coupling.refinement is None:
             return self._mean_over_plan(points)
         coupling, has_digits = exact(self._coupling, RefineRows)
@@ -92,6 +91,7 @@ class TransportResult(Result):
         return torch.where(has_digits[..., None, None], means, self._mean_over_plan(points))
 
     def _mean_over_plan(self, points: Tensor) -> Tensor:
+        points = torch.where((self._coupling.b > 0)[..., None] | points.isfinite(), points, 0.0)
         moved = self.apply(torch.cat([points, torch.ones_like(points[..., :1])], -1))
         return ratio(moved[..., :-1], moved[..., -1:])
 

@@ -152,6 +152,8 @@ class Transport(ScalingProblem[Solution]):
         estimate = attempt.estimate / primal.mass
         misfit = problem.constraints.marginal_error(self.scaling, problem.reg, estimate)
         error = torch.fmax(estimate / self.accurate, self._output_error(attempt, dual, primal, misfit))
+        # While it anneals, the estimate is of another problem.
+        error = torch.where(attempt.temperature > attempt.reg, error.clamp(min=2.0), error)
         certificate = self._certificate(dual, primal, kernel.temperature, error)
         return certificate._replace(solution=certificate.solution._replace(marginal_error=misfit))
 
@@ -264,9 +266,10 @@ class Transport(ScalingProblem[Solution]):
         growth = (primal.mass.detach() / problem.constraints.moved).nan_to_num(1.0, 1.0).clamp(min=1.0)
         tol = torch.maximum(self.tol * growth, 8 * certificate.allowance.nan_to_num(0.0, 0.0))
         if not self.unregularised and self.inputs.tightness is None:  # a divergence's term may be about 0
-            tol = torch.fmin(
-                tol, torch.maximum(self.least_tol * growth, _ROUNDING_SHARE * dual.value.detach().abs())
-            )
+            most = torch.maximum(self.least_tol * growth, _ROUNDING_SHARE * dual.value.detach().abs())
+            # Streamed sums are known only to a rounding of `C / reg`. That widens `upper`, and leaves the value.
+            is_streamed = self.inputs.cost is None
+            tol = torch.where((dual.allowance <= most) & is_streamed, tol, torch.fmin(tol, most))
         return certificate._replace(tol=tol)
 
     def _column_potential(self, given: Tensor, reg: Tensor) -> Tensor:

@@ -14,10 +14,14 @@ from ..._solve.treeplex import SequenceForm
 from ..game.intake import Payoffs
 from .certifier import Players, TreePlayer
 from .conditions import RIGID, Conditions, System
+from .rare import UnitGame, exact_policies
 from .records import Cotangents, Gradients, Solution
+from .replies import advantages, reply_change
 from .vertex import LinearProgram
 
 _UNREACHED = 1e-20
+_EXACT = 1e-6
+"""A relative error of the plans that even a slope in a temperature can bear."""
 
 
 @dataclass(frozen=True)
@@ -31,31 +35,24 @@ class _Side:
     on_policy: Tensor
 
     def jacobian(self, change: Tensor) -> Tensor:
-        """Of the soft reply's plan in the gains, which is symmetric."""
-        tree = self.player.tree
-        totals = tree.gather_up(change, lambda span, own: (span.of(self.policy) * own).sum(-1))
-        return self._spread(self.plan, totals)
+        return reply_change(self.player, self.policy, self.plan, change)
 
     def through_policy(self) -> Tensor:
         """The policy's cotangent as one of the gains. It divides by no plan, which may have underflowed."""
-        return self._spread(self.policy, self.on_policy)
+        return self.player.tree.spread_down(
+            self.policy, self.policy * self._advantages() / self.player.temperature
+        )
 
     def on_plan_alone(self) -> Tensor:
         """Both cotangents as one of the plan. A policy that is never used has no derivative."""
         reach = self.player.tree.per_action(self.player.tree.set_sums(self.plan))
-        return self.on_plan + ratio(self._advantages(self.on_policy), reach * (reach > _UNREACHED))
+        return self.on_plan + ratio(self._advantages(), reach * (reach > _UNREACHED))
 
     def is_played(self, gains: Tensor) -> Tensor:
         return self.plan > (_UNREACHED if self.player.entropic else self.player.tree.regrets(gains))
 
-    def _advantages(self, values: Tensor) -> Tensor:
-        tree = self.player.tree
-        centred = values - tree.per_action(tree.set_sums(self.policy * values))
-        return torch.nn.functional.pad(centred[:, 1:], (1, 0))
-
-    def _spread(self, weights: Tensor, values: Tensor) -> Tensor:
-        sources = weights * self._advantages(values) / self.player.temperature
-        return self.player.tree.spread_down(self.policy, sources)
+    def _advantages(self) -> Tensor:
+        return advantages(self.player.tree, self.policy, self.on_policy)
 
 
 def pull_back(
@@ -65,9 +62,16 @@ def pull_back(
     solution: Solution,
     cotangents: Cotangents,
     settings: Settings,
+    *,
+    is_default: bool,
 ) -> Gradients:
-    """Gradients for instances on one route."""
+    """Gradients for instances on one route. At the default tolerance, those at the exact solution."""
     policies = [p.strategy(own) for p, own in zip(players, (solution.row_policy, solution.col_policy))]
+    unit_players = players[0].scaled(payoffs.scale), players[1].scaled(payoffs.scale)
+    reaches_play = any(seed is not None for seed in cotangents._replace(value=None))
+    if is_default and reaches_play and all(player.entropic for player in players):
+        game = UnitGame(form, form.chance * payoffs.unit_range(torch.float64)[:, 0], unit_players)
+        policies = exact_policies(game, (policies[0], policies[1]), _EXACT)
     row, col = plans = [tree.spread_down(policy) for tree, policy in zip(form.trees, policies)]
     on_value, on_row, on_col, *on_policies = (
         torch.zeros_like(like) if seed is None else seed.double()
@@ -88,8 +92,7 @@ def pull_back(
         )
     else:
         best_row, best_col = torch.zeros_like(row), torch.zeros_like(col)
-    if any(seed is not None for seed in cotangents._replace(value=None)):
-        unit_players = [player.scaled(payoffs.scale) for player in players]
+    if reaches_play:
         sides = [_Side(*parts) for parts in zip(unit_players, plans, policies, (on_row, on_col), on_policies)]
         warm = sum(player.entropic for player in players)
         adjoint = (_vertex_adjoint, _support_adjoint, _smooth_adjoint)[warm]

@@ -72,7 +72,7 @@ class SolveTree(Certified[Inputs, Prepared, Solution]):
         return intake.distance(prepared.game, outcome.gap)
 
     def backward_routes(self, inputs: Inputs) -> Tensor:
-        return intake.routes(inputs)
+        return intake.routes(inputs) + Route.DEFAULT_TOL.value * inputs.tol.isnan()
 
     def implicit(
         self,
@@ -86,6 +86,12 @@ class SolveTree(Certified[Inputs, Prepared, Solution]):
         players = prepared.players(route)
         return named(
             pull_back(
-                prepared.form, prepared.game.payoffs, players, outcome.solution, cotangents, self.settings
+                prepared.form,
+                prepared.game.payoffs,
+                players,
+                outcome.solution,
+                cotangents,
+                self.settings,
+                is_default=bool(route & Route.DEFAULT_TOL),
             )
         )

@@ -20,6 +20,7 @@ from ..game.search import Attempt
 from .certifier import Players, certify_policies
 from .conditions import Conditions, System
 from .newton import Policies, approach, polish
+from .rare import UnitGame, with_rare_replies
 from .replies import EntropicSide
 from .search import TreeSearch
 from .vertex import LinearProgram
@@ -39,8 +40,6 @@ _CROSSOVER_BARRIER = 1e-7
 _POLICY_GAP = 1e-3
 """Of the gap that makes plans accurate: policies count as much at sets that are seldom reached."""
 
-_SELDOM = 1e-4
-
 
 @dataclass(frozen=True)
 class TreeGame(Game):
@@ -52,6 +51,10 @@ class TreeGame(Game):
     roundings: int
 
     def first_budget(self) -> int:
+        is_nash = not any(player.entropic for player in self.players)
+        may_pivot = is_nash and self.settings.may_finish and self.settings.is_tuned
+        if may_pivot and bool((self.tol < _CROSSOVER_BARRIER * self.payoffs.scale).all()):
+            return _EXACT_BUDGET
         return _KERNEL_BUDGET if self._has_kernel() else _TORCH_BUDGET
 
     def first_attempt(self) -> Attempt:
@@ -151,11 +154,6 @@ class TreeGame(Game):
 
 @dataclass(frozen=True)
 class NashTreeGame(TreeGame, NashGame):
-    def first_budget(self) -> int:
-        return (
-            _EXACT_BUDGET if self.settings.may_finish and self.settings.is_tuned else super().first_budget()
-        )
-
     def first_attempt(self) -> Attempt:
         attempt = super().first_attempt()
         goal = torch.full_like(attempt.goal, _EXACT_GAP)
@@ -165,15 +163,18 @@ class NashTreeGame(TreeGame, NashGame):
 @dataclass(frozen=True)
 class QuantalTreeGame(TreeGame, QuantalGame):
     def certify(self, attempt: Attempt) -> Certificate[Any]:
-        """The gap says nothing of a set that is seldom reached, so there the policy becomes the reply."""
-        entries, policies = self.form.chance * self._unit_payoffs(), [attempt.row, attempt.col]
-        plans = [tree.spread_down(policy) for tree, policy in zip(self.form.trees, policies)]
-        for k, player in enumerate(self._unit_players()):
-            if player.entropic:
-                reply = EntropicSide(player).decide((1 - 2 * k) * self.form.product(entries, plans[1 - k], k))
-                is_seldom = player.tree.per_action(player.tree.set_sums(plans[k])) < _SELDOM
-                policies[k] = torch.where(is_seldom, reply.policy, policies[k])
-        return super().certify(attempt._replace(row=policies[0], col=policies[1]))
+        game = UnitGame(self.form, self.form.chance * self._unit_payoffs(), self._unit_players())
+        (row, col), error = with_rare_replies(game, (attempt.row, attempt.col))
+        certificate = super().certify(attempt._replace(row=row, col=col))
+        return (
+            certificate
+            if error is None
+            else certificate._replace(error=torch.maximum(self._error(attempt), error))
+        )
+
+    def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> Policies:
+        """A cold player's mixing where the other seldom goes takes the whole path."""
+        return super()._polished(row, col, goal * all(player.entropic for player in self.players))
 
     def _first_goal(self) -> Tensor:
         return _POLICY_GAP * self.accurate_gap

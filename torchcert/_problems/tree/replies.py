@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._solve.numerics import dot, ratio, safe_log
 from ..._solve.projections import project_simplex
-from ..._solve.treeplex import Span
+from ..._solve.treeplex import Span, Treeplex
 from .certifier import TreePlayer
 
 
@@ -76,3 +76,16 @@ class ProximalSide(EntropicSide):
         slopes = totals - pull
         value = (policy * totals - pull * (policy - centre) / 2).sum(-1)
         return Reply(policy, (slopes.amax(-1, keepdim=True) - slopes) * (policy == 0)), value
+
+
+def advantages(tree: Treeplex, policy: Tensor, values: Tensor) -> Tensor:
+    """Each action's value, less the mean at its set."""
+    centred = values - tree.per_action(tree.set_sums(policy * values))
+    return torch.nn.functional.pad(centred[:, 1:], (1, 0))
+
+
+def reply_change(player: TreePlayer, policy: Tensor, plan: Tensor, change: Tensor) -> Tensor:
+    """That of a soft reply's plan, for a `change` of the gains. The map is symmetric."""
+    tree = player.tree
+    totals = tree.gather_up(change, lambda span, own: (span.of(policy) * own).sum(-1))
+    return tree.spread_down(policy, plan * advantages(tree, policy, totals) / player.temperature)

@@ -14,6 +14,12 @@ _CANCELLED = 0.1
 _BEARABLE = 2e-3
 """An estimated relative error that is safely within the promise."""
 
+_SOLVE_ERROR = {torch.float32: 3e-6, torch.float64: 1e-12}
+"""What a linear solve in the working dtype leaves, as a marginal error."""
+
+_SHORT_WAY = 30.0
+"""In units of `reg`."""
+
 _PROBE_STEPS, _PROBE_SHRINK = 24, 1e-5
 """Conjugate gradients shrink a squared residual so fast only if no cut through the plan is light."""
 
@@ -21,12 +27,18 @@ _LIGHT = 1e-3
 """Of the mean sum. The search does not hear of an error at a lighter point."""
 
 
-def shows_in_gradient(solution: Solution, survival: Tensor) -> Tensor:
+def shows_in_gradient(solution: Solution, inputs: Inputs, survival: Tensor) -> Tensor:
     """Whether the marginal error matters to a gradient of whose terms this share survives."""
     longest = min(solution.f.shape[1], solution.g.shape[1]) ** 0.5
     # The error adds up along paths through the plan. The fewer terms cancel, the denser it is.
     growth = survival.reciprocal().clamp(max=longest).masked_fill(survival < _CANCELLED, longest)
-    return _marginal_error(solution) * growth > _BEARABLE * survival
+    assert solution.plan is not None
+    error = (_marginal_error(solution) + torch.zeros_like(survival)).clamp(
+        min=_SOLVE_ERROR[solution.plan.dtype]
+    )
+    # The slopes in a cloud's points weigh each entry by its distance, and only such costs have an `error`.
+    way = solution.transport_cost.detach() / (_SHORT_WAY * inputs.reg) * (inputs.error > 0)
+    return error * way.clamp(min=1.0).sqrt() * growth > _BEARABLE * survival
 
 
 @torch.no_grad()

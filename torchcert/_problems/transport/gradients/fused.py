@@ -13,9 +13,6 @@ from .doubts import shows_in_gradient
 from .plans import survival
 from .records import Backward
 
-_SOLVE_ERROR = {torch.float32: 3e-6, torch.float64: 1e-12}
-"""What the kernel's linear solve leaves, as a marginal error."""
-
 
 class FusedGradient(NamedTuple):
     cost: Tensor
@@ -41,6 +38,6 @@ def pull_back_fused(call: Backward, variant: Variant, settings: Settings) -> Fus
     kept = survival(
         found.norm * inputs.reg, found.weighted_norm, found.slope_norm, found.mass, min(on_plan.shape[1:])
     )
-    if (error := solution.marginal_error) is not None:
-        solution = solution._replace(marginal_error=error.clamp(min=_SOLVE_ERROR[on_plan.dtype]))
-    return FusedGradient(found.cost, (shows_in_gradient(solution, kept) | found.norm.isnan()).nonzero()[:, 0])
+    return FusedGradient(
+        found.cost, (shows_in_gradient(solution, inputs, kept) | found.norm.isnan()).nonzero()[:, 0]
+    )

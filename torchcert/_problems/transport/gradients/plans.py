@@ -17,8 +17,8 @@ from ..records import Cotangents, Factors
 from .geometry import through_kernel
 from .records import CostGradient
 
-_FLOOR = 1e-3
-"""A gradient under this share of its natural size, `|W| / reg`, is only held to that."""
+_FLOOR = 1e-4
+"""Of a gradient's natural size, `|W| / reg`. A tenth of the promise's, since a loss may be a product away."""
 
 _LARGEST_FLOOR = 0.25
 """A large plan's whole gradient lies under that floor, so its floor is this over the root of its side."""

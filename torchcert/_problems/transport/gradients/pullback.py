@@ -62,7 +62,7 @@ def pull_back(
         precise=False,
     )
     if (survival := gradients.geometry.survival) is not None:
-        rows = shows_in_gradient(solution, survival).nonzero()[:, 0]
+        rows = shows_in_gradient(solution, inputs, survival).nonzero()[:, 0]
     else:
         rows = (~has_firm_potentials(solution, inputs)).nonzero()[:, 0]
     return (

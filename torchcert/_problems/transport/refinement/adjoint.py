@@ -5,6 +5,7 @@ slope in the plan, the gradient in the cost is `z Q + (y R)^T - P * W / reg`. `z
 minima's cotangents.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,8 +15,9 @@ from ...._costs.base import Cost
 from ...._kernels.clouds import CostSlopes
 from ...._solve.batch import take
 from ...._solve.linear import differentiable_solve
-from ...._solve.numerics import dot, log_weights, matrix_total, ratio
+from ...._solve.numerics import UNIT, dot, log_weights, matrix_total, ratio
 from ...._solve.records import map_tensors
+from ...scaling.marginals import Exact
 from ..gradients.geometry import plus_transposed, through_entries, through_kernel
 from ..gradients.records import CostGradient, Gradients, Slopes, Wanted, or_zero
 from ..records import Cotangents
@@ -28,6 +30,8 @@ _SHRINK, _ROUNDING = 1e-9, 1e-14
 """Of an iterative solve's right side, and of the terms that it is the difference of."""
 _LOST = 1e-5
 """The share of the cotangents that the damping may take up."""
+_BEARABLE, _FLOOR = 5e-3, 1e-3
+"""The rounding that a slope may have, and the share of its natural size to which a tiny one is held."""
 _ROUNDS = 2
 _LIGHTEST = 1e-150
 
@@ -82,6 +86,18 @@ class _Streamed:
         )
         self.is_usable = sides.is_usable(replies.f), replies.is_reached
         self.jacobian = Jacobian(replies, LEAST_DAMPING)
+        is_weighted = sides.constraints.columns.weights > 0
+        self.f, self.g = (
+            torch.where(is_usable, own, 0.0)
+            for own, is_usable in zip(
+                (replies.f, torch.where(is_weighted, replies.g, replies.best_g)), self.is_usable
+            )
+        )
+        self.offsets = [
+            self.on_cost * own.detach() * (type(side) is Exact)
+            for side, own in zip(sides.constraints.sides, (self.f, self.g))
+        ]
+        """What `W` loses along each side whose sums are given. Costs that dwarf `reg` would swamp the rest."""
 
     def run(self) -> Found:
         replies, cotangents, wanted = self.replies, self.seeds.cotangents, self.wanted
@@ -97,33 +113,59 @@ class _Streamed:
         if wanted.marginals:
             slopes = self._slopes(adjoint, means)
             slopes = slopes._replace(
-                a=slopes.a - gauge[0] * f, b=slopes.b + gauge[1] * g + or_zero(self.seeds.on_b, b)
+                a=slopes.a - gauge[0] * f + self.offsets[0],
+                b=slopes.b + gauge[1] * g + self.offsets[1] + or_zero(self.seeds.on_b, b),
             )
             slopes = slopes.plus(
                 Slopes.of_value(constraints, f, g, self.reg, replies.densities()), self.on_value
             )
-        if wanted.cost or wanted.reg:
+        is_exact = adjoint.is_exact
+        if wanted.cost:
             geometry = self._cost_gradient(adjoint)
-        if geometry.paired is not None:  # Euler's identity: scaling C, reg and rho scales all but the plan
-            value = sum(side.dual_terms(own).sum(-1) for side, own in zip(constraints.sides, (f, g)))
-            value = value + self.reg[:, 0] * (a.sum(-1) * b.sum(-1) - replies.row_sums.sum(-1))
-            scaled = dot(on_f, f) + dot(on_g, g) + self.on_value[:, 0] * value - geometry.paired
-            scaled = scaled + self.on_cost[:, 0] * dot(replies.row_sums, self._mean_costs())
-            reg = (scaled - slopes.penalty_terms(constraints)) / self.reg[:, 0]
-        geometry = geometry._replace(paired=None)
-        return Found(
-            slopes.gradients(constraints, self.seeds.given_b if wanted.weights else None, geometry, reg),
-            adjoint.is_exact,
-        )
+        if wanted.reg:  # it enters through the exponents alone
+            on_exponents, noise = self._in_exponents(adjoint)
+            entropy = dot(replies.row_sums, self._mean_exponents() - 1) + a.sum(-1) * b.sum(-1)
+            reg = on_exponents + self.on_value[:, 0] * entropy
+            natural = self._natural_size(on_f, on_g)
+            is_exact = is_exact & ~(noise > _BEARABLE * torch.maximum(reg.abs(), _FLOOR * natural))
+        given_b = self.seeds.given_b if wanted.weights else None
+        return Found(slopes.gradients(constraints, given_b, geometry, reg), is_exact)
+
+    def _natural_size(self, on_f: Tensor, on_g: Tensor) -> Tensor:
+        """Of the slope in `reg`."""
+        on_plan, mass = self.seeds.cotangents.plan, self.replies.row_sums.sum(-1).clamp(max=1.0)
+        size = (self.on_value.abs() + self.on_cost.abs())[:, 0] * mass + on_f.norm(dim=-1) + on_g.norm(dim=-1)
+        return size if on_plan is None else size + on_plan.flatten(1).norm(dim=-1) * mass / self.reg[:, 0]
 
     def _means(self) -> tuple[Tensor, Tensor]:
         """Of `W`, over each row's mass and each column's."""
-        replies = self.replies
+        replies, (f, g) = self.replies, self.offsets
         if self.seeds.cotangents.transport_cost is None:
-            return torch.zeros_like(replies.f), torch.zeros_like(replies.g)
-        return self.on_cost * self._mean_costs(), self.on_cost * replies.columns.gibbs.right(
-            torch.ones_like(replies.f), 1
+            return torch.zeros_like(f), torch.zeros_like(g)
+        rows, columns = replies.rows.gibbs, replies.columns.gibbs
+        return (
+            self.on_cost * self._mean_costs() - f - rows.right(g),
+            self.on_cost * columns.right(torch.ones_like(f), 1) - g - columns.right(f),
         )
+
+    def _mean_exponents(self) -> Tensor:
+        return (self.f + self.replies.rows.gibbs.right(self.g) - self._mean_costs()) / self.reg
+
+    def _in_exponents(self, adjoint: _Adjoint) -> tuple[Tensor, Tensor]:
+        """The product of the exponents with the gradient through the solution, and its rounding."""
+        replies, (z, y, _), f, g = self.replies, adjoint, self.f, self.g
+        rows, columns, means = replies.rows.gibbs, replies.columns.gibbs, self._mean_exponents()
+        other = (g + columns.right(f) - columns.right(torch.ones_like(f), 1)) / self.reg
+        sizes = (f.abs() + rows.right(g.abs())) / self.reg
+        found, noise = dot(z, means) + dot(y, other), dot(z.abs() + columns.left(y.abs()), sizes)
+        if self.seeds.cotangents.transport_cost is not None:
+            offsets, ones = self.offsets, torch.ones_like(g)
+            with_costs = f * self._mean_costs() + rows.right(g, 1) - rows.right(ones, 2)
+            with_offsets = f * rows.right(offsets[1]) + rows.right(g * offsets[1]) - rows.right(offsets[1], 1)
+            moments = (self.on_cost * with_costs - with_offsets) / self.reg - offsets[0] * means
+            found = found - dot(replies.row_sums, moments) / self.reg[:, 0]
+            noise = noise + dot(replies.row_sums * self.on_cost.abs(), sizes.square())
+        return found, 8 * UNIT * noise
 
     def _mean_costs(self) -> Tensor:
         return self.replies.rows.gibbs.right(torch.ones_like(self.replies.g), 1)
@@ -146,6 +188,8 @@ class _Streamed:
                 rhs, _SHRINK * rhs.norm(dim=-1) + _ROUNDING * size * transposed, transposed=transposed
             )
             is_exact.append(found.is_reached & (LEAST_DAMPING * found.solution.abs().sum(-1) <= _LOST * size))
+            if transposed and self.wanted.weights:  # those slopes divide by a column's mass, however light
+                return found.solution - jacobian.apply_transposed(found.solution) + rhs
             return found.solution + 0 * rhs  # a cotangent that is NaN stays so
 
         rhs = on_g - replies.rows.gibbs.left(replies.row_cotangent(on_f))
@@ -195,17 +239,11 @@ class _Streamed:
     def _cost_gradient(self, adjoint: _Adjoint) -> CostGradient:
         replies, (z, y, _), bend = self.replies, adjoint, self.on_cost / self.reg
         rows, columns, mass = replies.rows.gibbs, replies.columns.gibbs, replies.row_sums.clamp(min=_LIGHTEST)
-        factors, found = z / mass + self.on_value + self.on_cost, CostGradient()
-        if self.wanted.cost:
-            found = through_kernel(rows, CostSlopes(mass, factors, torch.zeros_like(y), bend))
-            other = through_kernel(columns, CostSlopes(y, torch.ones_like(y), torch.zeros_like(z), 0 * bend))
-            found = plus_transposed(found, other)
-        if not self.wanted.reg:
-            return found
-        moments = factors * self._mean_costs()
-        if self.seeds.cotangents.transport_cost is not None:
-            moments = moments - bend * rows.right(torch.ones_like(y), 2)
-        return found._replace(paired=dot(mass, moments) + dot(y, columns.right(torch.ones_like(z), 1)))
+        factors = z / mass + self.on_value + self.on_cost + self.offsets[0] / self.reg
+        found = through_kernel(rows, CostSlopes(mass, factors, self.offsets[1] / self.reg, bend))
+        return plus_transposed(
+            found, through_kernel(columns, CostSlopes(y, torch.ones_like(y), torch.zeros_like(z), 0 * bend))
+        )
 
 
 class _Stored(_Streamed):
@@ -214,7 +252,7 @@ class _Stored(_Streamed):
         self.rows, self.columns = stochastic(replies.rows), stochastic(replies.columns).mT
         self.cost, self.slope = replies.sides.cost.entries().double(), seeds.cotangents.plan
         if seeds.cotangents.transport_cost is not None:
-            own = self.on_cost[..., None] * self.cost
+            own = self.on_cost[..., None] * self.cost - self.offsets[0][..., None] - self.offsets[1][:, None]
             self.slope = own if self.slope is None else own + self.slope
 
     def _means(self) -> tuple[Tensor, Tensor]:
@@ -222,15 +260,21 @@ class _Stored(_Streamed):
             return super()._means()
         return (self.rows * self.slope).sum(2), (self.columns * self.slope).sum(1)
 
-    def _mean_costs(self) -> Tensor:
-        return (self.rows * self.cost).sum(-1)
+    @cached_property
+    def _exponents(self) -> Tensor:
+        return (self.f[..., None] + self.g[:, None] - self.cost) / self.reg[..., None]
+
+    def _mean_exponents(self) -> Tensor:
+        return (self.rows * self._exponents).sum(-1)
+
+    def _in_exponents(self, adjoint: _Adjoint) -> tuple[Tensor, Tensor]:
+        entries = self._entries(adjoint)
+        sizes = dot(entries.abs().sum(2), self.f.abs()) + dot(entries.abs().sum(1), self.g.abs())
+        return matrix_total(entries * self._exponents), 8 * UNIT * sizes / self.reg[:, 0]
 
     def _cost_gradient(self, adjoint: _Adjoint) -> CostGradient:
-        gradient = (
-            self._entries(adjoint)
-            + self.rows * (self.replies.row_sums * (self.on_value + self.on_cost))[..., None]
-        )
-        return CostGradient(gradient, paired=matrix_total(gradient * self.cost) if self.wanted.reg else None)
+        factors = self.replies.row_sums * (self.on_value + self.on_cost)
+        return CostGradient(self._entries(adjoint) + self.rows * factors[..., None])
 
     def _entries(self, adjoint: _Adjoint) -> Tensor:
         """The gradient through the solution."""

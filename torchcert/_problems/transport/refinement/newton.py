@@ -99,7 +99,8 @@ def _newton_step(sides: Sides, g: Tensor) -> _Step:
     change, is_solved = jacobian.solve(residual, _INEXACT * residual.norm(dim=-1))
     length = ((change.abs() - noise) * live).amax(-1).masked_fill(~is_solved, torch.inf)
     heavy = [
-        sums > _HEAVY * sums.sum(-1, keepdim=True) for sums in (replies.row_sums, columns.balance(g, g)[0])
+        sums > _HEAVY * sums.sum(-1, keepdim=True)
+        for sums in (replies.row_sums, columns.balance(replies.best_g, g)[0])
     ]
     noise = torch.maximum((8 * UNIT * sizes / reg * heavy[0]).amax(-1), (noise * heavy[1]).amax(-1))
     return _Step((change - residual) * live, length, misfit, noise, jacobian)

@@ -1,0 +1,203 @@
+"""Games, trees, markets and a user's objective in the cross."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+import torchcert as tc
+
+from ..soundness import equilibria, exact, trees
+from .cases import ENTRIES, NORM, PROBABILITIES, Case, Edit, Expected, Reference, padded, scaled
+
+_IN_PAYOFFS = dict.fromkeys(
+    ("payoff", "payoffs", "temperature[0]", "temperature[1]", "value", "exploitability"), 1
+)
+
+
+def _temperatures(values):
+    return tuple(values.get(f"temperature[{k}]", 0.0) for k in range(2))
+
+
+@dataclass
+class Game(Case):
+    layer = tc.ZeroSumGame
+    routes = (*Case.routes, "team")
+
+    def solve(self, values, route, **options):
+        return tc.ZeroSumGame(_temperatures(values), **options)(
+            values["payoff"], values.get("row_mask"), values.get("col_mask")
+        )
+
+    def unit(self, name):
+        heats = [own for own in _temperatures(self.inputs) if torch.is_tensor(own)]
+        return super().unit(name) if name[0] == "t" else torch.stack(heats).amin(0) if heats else 1.0
+
+    def reference(self, values):
+        payoff, heats = values["payoff"], _temperatures(values)
+        solved = equilibria.game(payoff, heats)
+        gains = (payoff @ solved.col[..., None])[..., 0], (solved.row[:, None] @ payoff)[:, 0]
+        size, unit = payoff.detach().flatten(1).abs().median(-1).values, self.unit("payoff")
+        outputs = {
+            "value": Expected(solved.value, unit, floor=size),
+            "exploitability": Expected(gains[0].amax(-1) - gains[1].amin(-1), unit, floor=4 * size),
+        }
+        for name, own, heat in zip(("row", "col"), solved, heats):
+            outputs[name] = Expected(own, 1.0, PROBABILITIES if torch.is_tensor(heat) else NORM)
+        return Reference(outputs, solved.found)
+
+    def edits(self, draw):
+        filling, huge = draw.pick(math.nan, 0.0, 1e30), 10.0 ** (draw.pick(4, 6, 9, 20) + draw.uniform(2)[0])
+
+        def with_padding(values):
+            payoff = padded(padded(values["payoff"], 1, filling), 2, filling)
+            masks = {name: torch.arange(k) > 1 for name, k in zip(("row_mask", "col_mask"), payoff.shape[1:])}
+            return values | masks | {"payoff": payoff}
+
+        def with_ruinous_actions(values):
+            return values | {"payoff": padded(padded(values["payoff"], 2, huge), 1, -huge[:, None])}
+
+        def transposed(values):
+            swaps = {"temperature[0]": "temperature[1]", "temperature[1]": "temperature[0]"}
+            return {
+                swaps.get(name, name): -own.mT if name == "payoff" else own for name, own in values.items()
+            }
+
+        def unpadded(_, own):
+            return own if own.dim() == 1 else own[:, 2:]
+
+        return {
+            "other units": scaled(_IN_PAYOFFS, _IN_PAYOFFS, 2.0 ** draw.pick(-20, -7, 9, 30)),
+            "padding": Edit(with_padding, unpadded),
+            "huge avoided entries": Edit(with_ruinous_actions, unpadded),
+            "transposed": Edit(
+                transposed, lambda name, own: -own if name == "value" else own, {"row": "col", "col": "row"}
+            ),
+        }
+
+
+@dataclass
+class Tree(Game):
+    root: object = None
+    layer = tc.ExtensiveGame
+    routes = ("kernel", "torch", "threads")
+
+    def solve(self, values, route, **options):
+        return tc.ExtensiveGame(self.tree, _temperatures(values), **options)(values["payoffs"])
+
+    def __post_init__(self):
+        self.tree = tc.GameTree(self.root)
+
+    def reference(self, values):
+        game, payoffs, heats = trees.Game(self.root), values["payoffs"], _temperatures(values)
+        sequences, matrix = [[None, *self.tree.actions(k)] for k in range(2)], game.normal_form(payoffs)
+        incidence, unit = [game.incidence(k, own) for k, own in enumerate(sequences)], self.unit("payoffs")
+        size, outputs = payoffs.detach().abs().median(-1).values, {}
+        is_warm = [torch.is_tensor(heat) for heat in heats]
+        if any(is_warm):  # a cold player has many best strategies, and is stood in for by a very cool one
+            solved = equilibria.game(
+                matrix, [own if warm else 1e-6 * unit for own, warm in zip(heats, is_warm)]
+            )
+            logs = [exact.soft_sum(own.T, mixed[:, None], -1) for own, mixed in zip(incidence, solved.logs)]
+            plans, counts, judged_by = [own.exp() for own in logs], [True, True], PROBABILITIES
+            gains = (matrix @ solved.col[..., None])[..., 0], (solved.row[:, None] @ matrix)[:, 0]
+            exploitability = gains[0].amax(-1) - gains[1].amin(-1)
+            if not all(is_warm):  # which is not cool enough where the other hardly goes
+                solved = solved._replace(found=solved.found & (plans[is_warm.index(True)] > 2e-3).all(-1))
+        else:  # only play that is reached is unique
+            solved, counts = equilibria.tree_vertex(game, payoffs, sequences)
+            plans, logs, judged_by = solved[:2], [(own + 1e-30).abs().log() for own in solved[:2]], NORM
+            exploitability = 0 * solved.value
+        outputs["value"] = Expected(solved.value, unit, floor=size)
+        if is_warm[0] == is_warm[1]:
+            outputs["exploitability"] = Expected(exploitability, unit, floor=4 * size)
+        for k, name in enumerate(("row", "col")):
+            if is_warm[1 - k] and not is_warm[k]:
+                continue
+            sets = [own[0] for own in sequences[k][1:]]
+            siblings = torch.tensor([[own == other for other in sets] for own in sets]).double()
+            policy = (logs[k][:, 1:] - exact.soft_sum(siblings, logs[k][:, None, 1:], -1)).exp()
+            counted = counts[k] if counts[k] is True else counts[k][:, 1:]
+            outputs[name] = Expected(plans[k], 1.0, judged_by, counts=counts[k])
+            outputs[f"{name}_policy"] = Expected(policy, 1.0, judged_by, counts=counted)
+        return Reference(outputs, solved.found, slack=1e-9 if is_warm[0] == is_warm[1] else 1e-4)
+
+    def edits(self, draw):
+        return {"other units": scaled(_IN_PAYOFFS, _IN_PAYOFFS, 2.0 ** draw.pick(-20, 30))}
+
+
+@dataclass
+class Market(Case):
+    layer = tc.FisherMarket
+
+    def solve(self, values, route, **options):
+        limits = (
+            tuple(values[f"price_bounds[{k}]"] for k in range(2)) if "price_bounds[0]" in values else None
+        )
+        options |= {name: values[name] for name in ("penalty", "reference_prices") if name in values}
+        layer = tc.FisherMarket(values.get("smoothing", 0.0), price_bounds=limits, **options)
+        return layer(values["valuations"], values["budgets"], values["supplies"])
+
+    def reference(self, values):
+        prices, allocation, value, found = equilibria.market(values)
+        money = values["budgets"].detach().sum(-1)
+        outputs = {
+            "value": Expected(value, money, floor=money),
+            "prices": Expected(prices, prices.detach().mean(-1), ENTRIES),
+            "allocation": Expected(allocation),
+        }
+        return Reference(outputs, found)
+
+    def edits(self, draw):
+        def with_padding(values):
+            changed = {name: padded(values[name], 1, 0.0) for name in ("budgets", "supplies")}
+            changed |= {
+                name: padded(values[name], 1, 1.0) for name in values if name.startswith(("price", "ref"))
+            }
+            return (
+                values
+                | changed
+                | {"valuations": padded(padded(values["valuations"], 1, filling), 2, filling)}
+            )
+
+        filling = draw.pick(0.0, 1.0, 1e30)
+        return {
+            "padding": Edit(
+                with_padding, lambda _, own: own[(slice(None), *[slice(2, None)] * (own.dim() - 1))]
+            )
+        }
+
+
+@dataclass
+class LeastSquares(Case):
+    """In a box, or with an entropy on the simplex."""
+
+    is_entropic: bool = False
+    layer = tc.ConvexLayer
+
+    def solve(self, values, route, **options):
+        def squares(x, matrix, target):
+            return ((matrix @ x[..., None])[..., 0] - target).square().sum(-1) / 2
+
+        n = values["params[0]"].shape[-1]
+        domain = tc.Simplex(n, geometry="entropic") if self.is_entropic else tc.Box(0, 1, n)
+        return tc.ConvexLayer(squares, domain, alpha=values.get("alpha", 0.0), **options)(
+            values["params[0]"], values["params[1]"]
+        )
+
+    def reference(self, values):
+        given = (
+            values["params[0]"],
+            values["params[1]"],
+            values.get("alpha", torch.zeros(len(values["params[0]"]))),
+        )
+        x, value, found = (equilibria.simplex_squares if self.is_entropic else equilibria.box_squares)(*given)
+        size = given[1].detach().square().sum(-1)
+        return Reference({"value": Expected(value, size, floor=size), "x": Expected(x, floor=1.0)}, found)
+
+    def edits(self, draw):
+        return {
+            "other units": scaled(
+                {"params[0]": 1, "params[1]": 1, "alpha": 2}, {"value": 2}, 2.0 ** draw.pick(-15, 15)
+            )
+        }

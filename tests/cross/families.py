@@ -1,0 +1,295 @@
+"""Instances with the structure that training gives: sharp, nearly separate, masked, or with outliers."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from sklearn import datasets
+
+import torchcert as tc
+
+from ..soundness import trees
+from .equilibria import Game, LeastSquares, Market, Tree
+from .transport import Barycentre, Clouds, Divergence, Images, Transport, distances
+
+
+class Draw:
+    def __init__(self, seed, size):
+        self.rng, self.size = np.random.default_rng(seed), size
+
+    def pick(self, *choices):
+        return choices[self.rng.integers(len(choices))]
+
+    def sides(self, most=20):
+        return tuple(map(int, self.rng.integers(4, most, 2)))
+
+    def normal(self, *shape):
+        return narrow(self.rng.normal(size=(self.size, *shape)))
+
+    def uniform(self, *shape):
+        return narrow(self.rng.random((self.size, *shape)))
+
+    def scale(self, low, high):
+        return narrow(np.exp(self.rng.uniform(math.log(low), math.log(high), self.size)))
+
+    def weights(self, n):
+        weights = self.uniform(n) + 0.1 if self.pick(True, False) else torch.ones(self.size, n).double()
+        return shares(weights)
+
+    def rows_of(self, table, n):
+        return narrow(table[[self.rng.choice(len(table), n, replace=False) for _ in range(self.size)]])
+
+
+def narrow(values):
+    return torch.as_tensor(values).float().double()
+
+
+def shares(weights):
+    """They add up to exactly 1, so that it does not matter which side the library rescales."""
+    parts = (weights / weights.sum(-1, keepdim=True) * 2**22).round()
+    return parts.scatter_add(-1, parts.argmax(-1, keepdim=True), 2**22 - parts.sum(-1, keepdim=True)) / 2**22
+
+
+@functools.cache
+def table(name):
+    return getattr(datasets, f"load_{name}")().data
+
+
+def _matrix(cost, a, b, reg, forbidden=None, **options):
+    inputs = {"cost": narrow(cost), "a": a, "b": b, "reg": narrow(reg)} | options
+    return Transport(inputs, {"cost": inputs["reg"]}, forbidden)
+
+
+def _clouds(draw, x, y, reg, metric="sqeuclidean", **options):
+    weights = {"a": draw.weights(x.shape[1]), "b": draw.weights(y.shape[1])}
+    return Clouds({"x": narrow(x), "y": narrow(y), **weights, "reg": reg, **options}, metric=metric)
+
+
+def _penalties(draw, low, high):
+    return {f"unbalanced[{k}]": draw.scale(low, high) for k in draw.pick((0,), (1,), (0, 1), (0, 1))}
+
+
+def clouds(draw):
+    (n, m), metric = draw.sides(), draw.pick("sqeuclidean", "sqeuclidean", "euclidean", "cosine")
+    return _clouds(draw, draw.normal(n, 3), draw.normal(m, 3) + 0.3, draw.scale(0.02, 30), metric)
+
+
+def clusters(draw):
+    n, m = draw.sides()
+    centres = draw.normal(3, 2) * draw.scale(3, 100)[:, None, None]
+    x, y = (draw.normal(k, 2) + centres[:, draw.rng.integers(3, size=k)] for k in (n, m))
+    return _clouds(draw, x, y, draw.scale(0.03, 1))
+
+
+def outliers(draw):
+    n, m = draw.sides()
+    x, y = draw.uniform(n, 3), draw.uniform(m, 3)
+    x[:, 0] += draw.scale(10, 1000)[:, None]
+    y[:, 0] = x[:, 0] + draw.normal(3) if draw.pick(True, False) else y[:, 0]
+    return _clouds(draw, x, y, draw.scale(0.01, 0.3))
+
+
+def features(draw):
+    (n, m), name = draw.sides(), draw.pick("digits", "wine", "breast_cancer", "iris")
+    cost = distances(draw.rows_of(table(name), n), draw.rows_of(table(name), m))
+    return _matrix(cost, draw.weights(n), draw.weights(m), cost.mean((1, 2)) * draw.scale(2e-5, 0.1))
+
+
+def matches(draw):
+    """Scores with planted matches, from the start of training to its end."""
+    n = draw.sides()[0]
+    cost = draw.normal(n, n) * draw.scale(0.3, 4)[:, None, None]
+    planted = draw.uniform(n).round() if draw.pick(True, False) else torch.ones(n)
+    cost = cost - torch.diag_embed(planted) * draw.scale(1, 15)[:, None, None]
+    return _matrix(cost, *2 * [draw.weights(n)], draw.scale(0.5, 2))
+
+
+def penalties(draw):
+    """A little mass has to pay a huge cost."""
+    n, m = draw.sides()
+    cost, a, b = draw.uniform(n, m), draw.weights(n), draw.weights(m)
+    cost[:, 0, 1:] += draw.scale(1e3, 1e6)[:, None]
+    b[:, 0] = a[:, 0] * (1 - draw.scale(1e-3, 0.5))
+    b[:, 1:] *= ((1 - b[:, 0]) / b[:, 1:].sum(-1))[:, None]
+    return _matrix(cost, a, shares(b), draw.scale(0.02, 0.5))
+
+
+def unbalanced(draw):
+    """Distances or similarities, whose plans have very little mass or very much."""
+    n, m = draw.sides()
+    cost = distances(draw.uniform(n, 3), draw.uniform(m, 3)) + draw.pick(-1.0, 0.0, 1.0)
+    weights = draw.weights(n), narrow(2 * draw.weights(m))
+    return _matrix(cost, *weights, draw.scale(0.005, 0.2), **_penalties(draw, 0.02, 30))
+
+
+def strays(draw):
+    """Far points that a partial or unbalanced plan leaves alone."""
+    n, m = (side + 4 for side in draw.sides(16))
+    x, y = draw.normal(n, 2), draw.normal(m, 2)
+    x[:, 0] += draw.scale(3, draw.pick(1e2, 1e4))[:, None]
+    y[:, 0] -= draw.pick(0, 1) * draw.scale(3, 1e4)[:, None]
+    relaxed = {f"unbalanced[{k}]": draw.scale(0.3, 10) for k in range(2)}
+    return _clouds(draw, x, y, draw.scale(0.05, 1), **draw.pick({"mass": draw.scale(0.1, 0.7)}, relaxed))
+
+
+def partial(draw):
+    n, m = draw.sides()
+    cost = distances(draw.normal(n, 2), draw.normal(m, 2))
+    cost[:, 0] += draw.scale(1, 1e3)[:, None]
+    return _matrix(cost, draw.weights(n), draw.weights(m), draw.scale(0.05, 1), mass=draw.scale(0.1, 0.9))
+
+
+def masks(draw):
+    """Bands, blocks, a diagonal, or scattered pairs."""
+    n = draw.sides(16)[0] + 2
+    index, a = torch.arange(n), draw.weights(n) + 1 / n
+    band, blocks = (index[:, None] - index).abs() > 2, (index[:, None] < n // 2) != (index < n // 2)
+    scattered = (draw.uniform(n, n)[0] < 0.6) & band
+    forbidden, a = (
+        draw.pick(band, blocks, index[:, None] == index, scattered),
+        shares(a),
+    )
+    options = draw.pick({}, {}, _penalties(draw, 0.1, 10))
+    return _matrix(draw.uniform(n, n), a, a, draw.scale(0.02, 0.5), forbidden, **options)
+
+
+def _digits(draw, count):
+    """Pooled to 4 x 4 and thresholded, so that many pixels are empty."""
+    images = draw.rows_of(table("digits"), count).view(-1, count, 4, 2, 4, 2).sum((3, 5)).flatten(2)
+    images = images * (images > 8)
+    return shares(images)
+
+
+def images(draw):
+    a, b = _digits(draw, 2).unbind(1)
+    return Images({"a": a, "b": b, "reg": draw.scale(0.01, 0.3)})
+
+
+def divergences(draw):
+    """From clouds that are unrelated to nearly equal ones."""
+    n = draw.sides()[0]
+    y, a, options = draw.uniform(n, 2), draw.weights(n), draw.pick({}, {}, {"unbalanced": draw.scale(0.3, 3)})
+    x = narrow(y + draw.normal(n, 2) * draw.scale(1e-4, 0.3)[:, None, None])
+    return Divergence({"x": x, "y": y, "a": a, "b": a, "reg": draw.scale(0.01, 1), **options})
+
+
+def barycentres(draw):
+    inputs = {"histograms": _digits(draw, 3), "weights": draw.weights(3), "reg": draw.scale(0.01, 0.3)}
+    if draw.pick(True, False):
+        return Barycentre(inputs)
+    n, m = draw.sides(12)
+    inputs["histograms"] = narrow((2 * draw.normal(3, n)).softmax(-1))
+    return Barycentre(
+        {"cost": narrow(distances(draw.uniform(n, 2), draw.uniform(m, 2)))} | inputs, {"cost": inputs["reg"]}
+    )
+
+
+def assignments(draw):
+    """Exact transport between clusters with an outlier."""
+    n, m = draw.pick(draw.sides(14), (12, 12))
+    x, y = (draw.normal(k, 2) + 10 * torch.tensor(draw.rng.integers(2, size=(k, 1))) for k in (n, m))
+    x[:, 0] = y[:, 0] = draw.scale(1, 100)[:, None]
+    return Transport(
+        {"cost": narrow(distances(x, y)), "a": draw.weights(n), "b": draw.weights(m)}, {"cost": 1.0}
+    )
+
+
+def _payoffs(draw):
+    """Skill differences, a cycle and noise, with one action that is ruinous."""
+    n, m = draw.sides()
+    skill = draw.normal(n, 1) - draw.normal(1, m)
+    payoff = skill * draw.pick(0, 0.3) + draw.normal(n, 2) @ draw.normal(2, m) + 0.5 * draw.normal(n, m)
+    payoff[:, 0] -= draw.pick(0, 0, 30, 3000)
+    return narrow(payoff)
+
+
+def _heats(draw):
+    heat = draw.scale(0.003, 1)
+    return {"temperature[0]": heat, "temperature[1]": narrow(heat * draw.pick(1, draw.scale(0.3, 3)))}
+
+
+def quantal(draw):
+    return Game({"payoff": _payoffs(draw), **_heats(draw)})
+
+
+def one_temperature(draw):
+    return Game({"payoff": _payoffs(draw), f"temperature[{draw.pick(0, 1)}]": draw.scale(0.01, 1)})
+
+
+def nash(draw):
+    return Game({"payoff": _payoffs(draw)})
+
+
+def _tree(draw, root, heats):
+    payoffs = tc.GameTree(root).payoffs
+    return Tree(
+        {"payoffs": narrow(payoffs + draw.pick(0.01, 0.3) * draw.normal(len(payoffs))), **heats}, root=root
+    )
+
+
+def quantal_trees(draw):
+    heats = draw.pick(_heats(draw), _heats(draw), {f"temperature[{draw.pick(0, 1)}]": draw.scale(0.08, 1)})
+    return _tree(draw, draw.pick(trees.poker(), trees.poker(2, 3)), heats)
+
+
+def nash_trees(draw):
+    return _tree(draw, draw.pick(trees.poker(), trees.poker(2, 3), trees.poker(3, 2)), {})
+
+
+def _market(draw):
+    """Shared tastes, goods whose worth differs by orders of magnitude, and unequal budgets."""
+    n, m = draw.sides()
+    logs = (
+        draw.normal(n, 2) @ draw.normal(2, m) / 2
+        + draw.normal(n, m) / 2
+        + draw.pick(0, 3) * draw.normal(1, m)
+    )
+    budgets, supplies = narrow((draw.pick(0.3, 2) * draw.normal(n)).exp()), narrow(0.5 + draw.uniform(m))
+    return {"valuations": narrow(logs.exp()), "budgets": budgets, "supplies": supplies}
+
+
+def markets(draw):
+    inputs = _market(draw) | {"smoothing": draw.scale(0.005, 1)}
+    m = inputs["supplies"].shape[1]
+    limits = {
+        "price_bounds[0]": narrow(0.1 + draw.uniform(m) / 2),
+        "price_bounds[1]": narrow(1 + 4 * draw.uniform(m)),
+    }
+    penalty = {"penalty": draw.scale(0.01, 10), "reference_prices": narrow(draw.normal(m).exp())}
+    return Market(inputs | draw.pick({}, {}, limits, penalty, limits | penalty))
+
+
+def exact_markets(draw):
+    return Market(_market(draw))
+
+
+def least_squares(draw):
+    n, is_entropic = draw.sides()[0], draw.pick(True, False)
+    matrix = narrow(draw.normal(n + 3, n) * (draw.pick(0, 1) * draw.normal(1, n)).exp())
+    alpha = {"alpha": draw.scale(0.01, 3)} if is_entropic or draw.pick(True, False) else {}
+    return LeastSquares(
+        {"params[0]": matrix, "params[1]": draw.normal(n + 3), **alpha}, is_entropic=is_entropic
+    )
+
+
+FAMILIES = {
+    family.__name__: family
+    for family in (
+        *(
+            clouds,
+            clusters,
+            outliers,
+            features,
+            matches,
+            penalties,
+            unbalanced,
+            strays,
+            partial,
+            masks,
+            images,
+        ),
+        *(divergences, barycentres, assignments, quantal, one_temperature, nash, quantal_trees, nash_trees),
+        *(markets, exact_markets, least_squares),
+    )
+}

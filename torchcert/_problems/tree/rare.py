@@ -1,0 +1,117 @@
+"""The probabilities of play that is rare, of which a small gap says nothing. They are taken from replies."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._solve.linear import iterate
+from ..._solve.numerics import ratio, safe_log
+from ..._solve.treeplex import SequenceForm
+from .certifier import Players
+from .newton import Policies
+from .replies import EntropicSide, reply_change
+
+_RARE = 1e-3
+_BEARABLE = 1e-3
+"""A reply that differs by less in the logarithms of common play is right in those of rare play too."""
+_SHRINK, _NEWTON_STEPS = 1e-8, 4
+
+
+class UnitGame(NamedTuple):
+    """A batch with payoffs of unit range, and at least one temperature."""
+
+    form: SequenceForm
+    entries: Tensor
+    players: Players
+
+    def plans(self, policies: Sequence[Tensor]) -> list[Tensor]:
+        return [tree.spread_down(policy) for tree, policy in zip(self.form.trees, policies)]
+
+    def gains(self, plans: Sequence[Tensor], player: int) -> Tensor:
+        return (1 - 2 * player) * self.form.product(self.entries, plans[1 - player], player)
+
+    def reply(self, plans: Sequence[Tensor], player: int) -> Tensor:
+        return EntropicSide(self.players[player]).decide(self.gains(plans, player)).policy
+
+
+def with_rare_replies(game: UnitGame, policies: Policies) -> tuple[Policies, Tensor | None]:
+    """With one temperature, also the error that may be left in the logarithms, over what is allowed."""
+    if not (game.players[0].entropic and game.players[1].entropic):
+        return _against_cold_play(game, policies)
+    plans, replies = game.plans(policies), exact_policies(game, policies, _BEARABLE)
+    row, col = (
+        p.strategy(torch.where(x < _RARE, new, old))
+        for p, x, new, old in zip(game.players, plans, replies, policies)
+    )
+    return (row, col), None
+
+
+def exact_policies(game: UnitGame, policies: Policies, bearable: float) -> list[Tensor]:
+    """Replies, after Newton steps until they differ by no more than that from what they answer."""
+    plans = game.plans(policies)
+    for step in range(_NEWTON_STEPS + 1):
+        replies = [game.reply(plans, k) for k in range(2)]
+        pairs = zip(game.plans(replies), plans)
+        misfit = torch.cat([(new - old).abs() / old.clamp(min=_RARE) for new, old in pairs], 1)
+        if step == _NEWTON_STEPS or not bool((misfit > bearable).any()):
+            break
+        plans = _after_newton_step(*game, plans, replies)
+    return replies
+
+
+def _against_cold_play(game: UnitGame, policies: Policies) -> tuple[Policies, Tensor]:
+    """Where the warm player seldom goes, the other's play shows only in the logarithms."""
+    warm = 0 if game.players[0].entropic else 1
+    cold, found, tree = 1 - warm, list(policies), game.form.trees[1 - warm]
+    for step in range(_NEWTON_STEPS + 1):
+        plans = game.plans(found)
+        found[warm] = game.players[warm].strategy(
+            torch.where(plans[warm] < _RARE, game.reply(plans, warm), found[warm])
+        )
+        plans = game.plans(found)
+        reach, whole = (
+            tree.gather_up(
+                game.form.product(game.form.chance[None], own, cold), lambda _, below: below.mean(-1)
+            )
+            for own in (plans[warm], torch.ones_like(plans[warm][:1]))
+        )
+        share, regrets = ratio(reach, whole), tree.regrets(game.gains(plans, cold))
+        allowed = _BEARABLE * game.players[warm].temperature * (1 - safe_log(share))
+        errors = tree.per_action(
+            tree.set_sums(ratio(plans[cold] * regrets, share) / allowed * (share > 1e-280))
+        )
+        is_off = (errors > 1) & (tree.per_action(tree.set_sums(share)) < _RARE)
+        if step == _NEWTON_STEPS or not bool(is_off.any()):
+            break
+        found[cold] = torch.where(is_off, tree.policy((regrets == 0).double()), found[cold])
+    return (found[0], found[1]), errors.amax(-1)
+
+
+def _after_newton_step(
+    form: SequenceForm, entries: Tensor, players: Players, plans: list[Tensor], replies: list[Tensor]
+) -> list[Tensor]:
+    """A reply multiplies the other plan's error by the payoffs over the temperature, so that has to go."""
+    answers = [tree.spread_down(reply) for tree, reply in zip(form.trees, replies)]
+
+    def jacobian(k: int, change: Tensor) -> Tensor:
+        return reply_change(players[k], replies[k], answers[k], change)
+
+    def col_change(row_change: Tensor) -> Tensor:
+        return -jacobian(1, form.product(entries, row_change, 1))
+
+    row, col = (answer - plan for answer, plan in zip(answers, plans))
+    row = (
+        row
+        + iterate(
+            lambda direction, preimage: preimage - form.product(entries, col_change(direction), 0),
+            form.product(entries, col + col_change(row), 0),
+            lambda residual: jacobian(0, residual),
+            _SHRINK,
+            0.0,
+        )[0]
+    )
+    return [
+        plan + change.nan_to_num(0.0, 0.0, 0.0) for plan, change in zip(plans, (row, col + col_change(row)))
+    ]
