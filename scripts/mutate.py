@@ -232,6 +232,11 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         "convex or test_domains",
         ("multiplier + alpha * log_ratio", "multiplier + 2 * alpha * log_ratio"),
     ),
+    "convex: no allowance for a Hessian's rounding": (
+        CONVEX,
+        "left_indefinite",
+        ("slack + witnesses.sag + 4", "slack - witnesses.sag + 4"),
+    ),
     "clouds: a box without reach": (CLOUD_PAIRS, "skipped_pair", (" + swing + rounding", " + rounding")),
     "clouds: near pairs from products": (
         CLOUD_PAIRS,
@@ -247,6 +252,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
 TESTS = ["tests/test_rounding.py", "tests/test_fused.py", "tests/test_masks.py"]
 TESTS += ["tests/test_soundness.py", "tests/test_references.py", "tests/test_clouds.py"]
 TESTS += ["tests/test_conversions.py", "tests/test_convex_edges.py", "tests/test_gallery.py"]
+TESTS += ["tests/test_outputs.py"]
 
 
 def mutated(name: str) -> str:

@@ -190,3 +190,18 @@ def test_convex_linear_over_a_ball():
     slope = rand(24, 3)
     result = tc.ConvexLayer(lambda x, c: (x * c).sum(-1), tc.Ball(3), **LIMIT)(slope)
     assert_brackets(result, [-mp.sqrt(sum(c * c for c in row)) for row in exact(slope)])
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("far", [1e4, 1e8])
+def test_the_rounding_of_an_outlier_that_has_to_be_moved(far, stream, backend):
+    """With one point on the other side, the optimum is the mean cost."""
+    x, y = rand(8, 8, 3), rand(8, 1, 3)
+    x[:, 0] *= far
+    result = tc.EntropicOT(0.25, backend=backend, **LIMIT)(tc.PointCloud(x, y, stream=stream))
+    for lower, upper, points, (target,) in zip(
+        result.lower.tolist(), result.upper.tolist(), x, map(exact, y)
+    ):
+        assert (
+            lower <= sum((u - v) ** 2 for point in exact(points) for u, v in zip(point, target)) / 8 <= upper
+        )

@@ -176,6 +176,7 @@ def divergences(draw):
 
 def barycentres(draw):
     inputs = {"histograms": _digits(draw, 3), "weights": draw.weights(3), "reg": draw.scale(0.01, 0.3)}
+    inputs["weights"][:, 0] *= draw.pick(1, 1, 2**-14, 0)
     if draw.pick(True, False):
         return Barycentre(inputs)
     n, m = draw.sides(12)

@@ -136,7 +136,7 @@ class Transport(Case):
 
     def edits(self, draw):
         edits = {"other units": scaled(_UNITS, _IN_COSTS, 2.0 ** draw.pick(-12, -4, 5, 13))}
-        filling = draw.pick(math.nan, math.inf, 0.0, 1e30)
+        filling = draw.pick(math.nan, math.inf, 0.0, 1e9, 1e18, 1e30)
         edits["padding"] = Edit(lambda values: self._padded(values, filling), _unpadded)
         # Partial transport puts the multiplier of its total into `f`.
         without = ("apply", "barycentric_map", *(("f", "g") if "mass" in self.inputs else ()))

@@ -89,6 +89,10 @@ class Trial:
                 for own, slope in slopes.items():
                     natural = _norm(cotangent) * expected.unit / case.unit(own)
                     size = torch.maximum(_norm(exact[own]), FLOOR * natural) + 1e-300
+                    if (
+                        own in ("a", "b") and output.dim() == 1
+                    ):  # the total's slope is rounded, and then dropped
+                        size = size + 8 * torch.finfo(self.dtype).eps * _norm(cotangent * output) / PROMISE
                     record(
                         f"{name} in {own}",
                         _norm(slope - exact[own]) / size,

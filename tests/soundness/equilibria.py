@@ -107,18 +107,34 @@ def _on_support(payoff, heats, row, col):
     return Equilibrium(row, col, value, found)
 
 
-def tree_vertex(game, payoffs, sequences):
-    """HiGHS's plans, as functions of the payoffs on their active sets, and the sequences whose sets play reaches."""
-    equations, places = [], []
+def _places(game, sequences):
+    return [torch.tensor([own.index(leaf[k]) for leaf in game.leaves]) for k, own in enumerate(sequences)]
+
+
+def sequence_form(game, payoffs, sequences):
+    """Both players' equations, and the payoff matrices, with the sequences in the order given."""
+    equations, (rows, cols) = [], _places(game, sequences)
     for k, own in enumerate(sequences):
         matrix, index = game.constraints(k)
         equations.append(torch.tensor(matrix.toarray()[:, [index[name] for name in own]]))
-        places.append(torch.tensor([own.index(leaf[k]) for leaf in game.leaves]))
     chance = torch.tensor([float(leaf[2]) for leaf in game.leaves], dtype=torch.float64)
-    matrices = payoffs.new_zeros(len(payoffs), len(sequences[0]) * len(sequences[1]))
-    matrices = matrices.index_add(1, places[0] * len(sequences[1]) + places[1], chance * payoffs).unflatten(
-        1, (len(sequences[0]), -1)
-    )
+    n, m = map(len, sequences)
+    return equations, payoffs.new_zeros(len(payoffs), n * m).index_add(
+        1, rows * m + cols, chance * payoffs
+    ).view(-1, n, m)
+
+
+def best_values(losses, equations):
+    """What each information set costs a player who minimises. A set comes after those above it."""
+    values = losses.new_zeros(len(equations))
+    for k in reversed(range(len(equations))):
+        values[k] = (losses + values @ (equations == -1).double())[equations[k] == 1].min()
+    return values
+
+
+def tree_vertex(game, payoffs, sequences):
+    """HiGHS's plans, as functions of the payoffs on their active sets, and the sequences of reached sets."""
+    (equations, matrices), places = sequence_form(game, payoffs, sequences), _places(game, sequences)
     row = torch.stack([_guarantee(own, *equations) for own in matrices])
     col = torch.stack([_guarantee(-own.T, *equations[::-1]) for own in matrices])
     is_reached, counts = (row[:, places[0]] * col[:, places[1]] > 1e-9).double(), []

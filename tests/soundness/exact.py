@@ -103,7 +103,10 @@ def transport(cost, a, b, reg, rho=(torch.inf, torch.inf)):
 
 
 def entropic(cost, a, b, reg, rho):
-    """Forbidden pairs cost 1e100. With given sums it solves again on the reduced costs, to keep the digits."""
+    """Forbidden pairs cost 1e100.
+
+    With given sums it solves again on the reduced costs, to keep the digits.
+    """
     if any(torch.is_tensor(own) or own < torch.inf for own in rho):
         return _entropic(cost, a, b, reg, rho, spread(cost))
     with torch.no_grad():

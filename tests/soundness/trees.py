@@ -130,7 +130,7 @@ class Game:
 
     def linear_program(self, payoffs):
         """The value, and the probability of each leaf at an equilibrium, by HiGHS."""
-        (first, rows), (second, cols) = self.constraints(0), self._constraints(1)
+        (first, rows), (second, cols) = self.constraints(0), self.constraints(1)
         i, j, chance = map(np.array, zip(*((rows[r], cols[c], float(p)) for r, c, p in self.leaves)))
         matrix = sparse.coo_array((chance * payoffs, (i, j)), shape=(len(rows), len(cols)))
         found = optimize.linprog(

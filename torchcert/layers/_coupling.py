@@ -11,7 +11,7 @@ from .._costs.dense import DenseCost
 from .._costs.grid import GridCost, coordinates
 from .._costs.metrics import Metric, pairwise
 from .._problems.transport.instances import HEAVIEST_ROW
-from .._problems.transport.potentials import with_padding
+from .._problems.transport.potentials import has_exponents, with_padding
 from .._solve.numerics import INF, MASKED_LOG, log_weights, ratio, safe_log
 from ..result import _register
 
@@ -93,6 +93,7 @@ class Coupling:
         """Zeros, with the slope that a product has in each weight of 0, which the logarithms have lost."""
         size, b, constant = self.reg.numel(), self._columns(), self.detached()
         reg, is_empty = constant.reg.reshape(size, 1), (b == 0).reshape(size, -1)
+        is_empty = is_empty & has_exponents(constant.g.reshape(size, -1), reg)
         gibbs = constant._operator().gibbs(
             torch.where(is_empty, constant.g.reshape(size, -1) / reg, MASKED_LOG), reg
         )
@@ -141,12 +142,8 @@ class Coupling:
             sums = gibbs.left(rows).detach().reshape_as(self.column_sums)
             scaled = scaled * ratio(self.column_sums, sums)[..., None]
         if a.requires_grad:  # the logarithm has lost the slope in a weight of 0
-            rows = (
-                rows
-                + (a - a.detach())
-                * (a == 0)
-                * (f / reg + gibbs.log_norm).detach().clamp(max=_WIDEST / 2).exp()
-            )
+            density = (f / reg + gibbs.log_norm).detach().clamp(max=_WIDEST / 2).exp()
+            rows = rows + (a - a.detach()) * density * ((a == 0) & has_exponents(f, reg))
         product = rows[..., None] * gibbs.apply(scaled.reshape(len(a), *scaled.shape[-2:]))
         product = product.reshape(*batch, *product.shape[1:])
         if b.requires_grad:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._costs.base import FLOOR, Cost
 from ..._costs.stacked import StackedCost, StackedGibbs, repeated
 from ..._solve.certificate import Certificate
-from ..._solve.numerics import dot, entropy, roundoff, safe_log
+from ..._solve.numerics import dot, entropy, log_weights, roundoff, safe_log
 from ..scaling.marginals import Exact
 from ..transport.instances import Instances
 from ..transport.kernel import Kernel
@@ -26,6 +26,8 @@ class Measures:
     reg: Tensor
     low: Tensor
     high: Tensor
+    near: Tensor | None
+    """The columns that a plan may use. The others' costs may have been lowered."""
 
     def respond(self, g: Tensor) -> tuple[Tensor, Tensor, StackedGibbs]:
         """Each measure's best value against its potential in `g`, and its plan's column sums."""
@@ -42,6 +44,7 @@ def certify_barycentre(measures: Measures, g: Tensor) -> Certificate[Solution]:
     values, sums, gibbs = measures.respond(g)
     value = dot(weights, values) + (weights[:, :, None] * g).sum(1).amin(-1)
     barycentre = (weights[:, :, None] * sums).sum(1).clamp(min=1e-200)
+    barycentre = barycentre if measures.near is None else barycentre * measures.near
     barycentre = barycentre / barycentre.sum(-1, keepdim=True)
     transport, transport_allowance = _bound_transport(measures, barycentre, g)
     # KL(P | a q^T) is the plain negative entropy of P plus the entropies of a and q.
@@ -67,12 +70,12 @@ def certify_barycentre(measures: Measures, g: Tensor) -> Certificate[Solution]:
 def _bound_transport(measures: Measures, barycentre: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
     """An upper bound on entropic transport from each measure to `barycentre`, and its gap's allowance."""
     size, count, _ = g.shape
-    given = barycentre, barycentre.log(), measures.reg, measures.low, measures.high
+    given = barycentre, log_weights(barycentre), measures.reg, measures.low, measures.high
     target, log_target, reg, low, high = (tensor.repeat_interleave(count, 0) for tensor in given)
     balanced = Balanced(Exact(measures.histograms.flatten(0, 1)), Exact(target), torch.ones_like(reg))
     cost = repeated(measures.cost, size, count)
     problem = Instances.of(cost, balanced, Entropic(), AllPairs(), log_target, reg, low, high)
-    kernel = Kernel.at(problem, g.flatten(0, 1) - reg[:, None] * log_target, reg)
+    kernel = Kernel.at(problem, g.flatten(0, 1) - reg[:, None] * safe_log(target), reg)
     upper = balanced.entropic_upper(problem, balanced.fit(problem, kernel))
     allowance = problem.objective.dual(problem, kernel).allowance + upper.allowance
     return upper.bound.view(size, count), allowance.view(size, count)

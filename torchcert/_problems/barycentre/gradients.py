@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..._costs.stacked import StackedCost, StackedGibbs
 from ..._solve.autograd import backpropagate, recording
-from ..._solve.linear import conjugate_gradients, iterate
+from ..._solve.linear import conjugate_gradients, iterate, report_backward
 from ..._solve.numerics import dot, log_weights, ratio
 from ..._solve.records import Tensors
 from ..._solve.settings import Settings
@@ -16,6 +16,9 @@ _MOST_NEWTON_STEPS, _SMALL_STEP = 6, 0.03
 
 _ROUGH_SOLVE, _MOST_ROUGH_STEPS = 1e-3, 100
 """Of a Newton step's squared residual."""
+
+_LIGHT_MEASURE, _SOLVED = 1e-2, 1e-5
+_MOST_SWEEPS, _SWEEPS_AT_ONCE = 500, 10
 
 _SETTLING_SWEEPS = 2
 """The search and the linear solve weigh a column by its mass, but the slope at an empty pixel reads the
@@ -35,6 +38,8 @@ def pull_back(
     g, barycentre, on_barycentre = solution.g, solution.barycentre.double()[:, None], cotangents.barycentre
     if on_barycentre is not None:
         g, backwards = _settled(measures, _refined(measures, g) if is_default else g)
+    if is_default and "weights" in leaves:
+        g = _with_light_measures(measures, g, settings)
     with recording():
         values, sums, gibbs = measures.respond(g)
         seeded = [(dot(measures.weights, values + dot(barycentre, g)), cotangents.value)]
@@ -99,6 +104,23 @@ def _refined(measures: Measures, g: Tensor) -> Tensor:
         g = g + measures.reg[:, None, None] * step
         if not bool((dot(sums, step.square()) > _SMALL_STEP**2).any()):
             break
+    return g
+
+
+def _with_light_measures(measures: Measures, g: Tensor, settings: Settings) -> Tensor:
+    """The gap weighs a measure by its weight, but the slope in that weight does not. So sweeps solve them."""
+    weights = measures.weights.detach()
+    is_light = weights < _LIGHT_MEASURE * weights.sum(-1, keepdim=True)
+    for _ in range(_MOST_SWEEPS if bool(is_light.any()) else 0):
+        sums = measures.respond(g)[1]
+        barycentre = (weights[..., None] * sums).sum(1, keepdim=True) / weights.sum(-1)[:, None, None]
+        is_off = (((sums - barycentre).abs().sum(-1) > _SOLVED) & is_light).any(-1)
+        if not bool(is_off.any()):
+            return g
+        for _ in range(_SWEEPS_AT_ONCE):
+            g = _settled(measures, g)[0]
+    if bool(is_light.any()):
+        report_backward(is_off, settings)
     return g
 
 

@@ -17,6 +17,7 @@ from ..._solve.scale import (
     FAR,
     UNBEARABLE,
     entropic_tolerance,
+    extremes,
     ordinary_reach,
     sample_median,
     typical_range,
@@ -28,12 +29,19 @@ _LARGEST_COST = 1e60
 """Potentials beyond it count as garbage."""
 
 
+_ROUNDING_SHARE = 1e-3
+"""Of the ordinary costs: the most that rounding may raise the default to."""
+_BEYOND = 100.0
+"""So many times the ordinary costs' range away, a column has no mass that float64 can show."""
+
+
 class Prepared(NamedTuple):
     measures: Measures
     columns: int
     extent: Tensor
     tol: Tensor
-    is_default: Tensor
+    accurate: Tensor
+    """The gap that the default asks for before rounding has raised it; `inf` with an explicit `tol`."""
     init: Tensor | None
 
 
@@ -47,32 +55,54 @@ def prepare(inputs: Inputs, variant: Variant) -> tuple[Tensor, Prepared]:
     padding = torch.full_like(histograms, 1 / histograms.shape[-1])
     histograms = torch.where(usable[:, :, None], ratio(histograms, masses), padding)
 
-    cost, limits = _survey(inputs, variant)
-    low, high, extent = (expand(limit, len(reg)) for limit in limits)
+    cost, *limits, near = _survey(inputs, variant)
+    low, high, extent = (expand(limit, len(reg)) for limit in limits)  # type: ignore[arg-type]
     terms = histograms.shape[2] + inputs.columns() + weights.shape[1]
     floor = 256 * (roundoff(terms) * (torch.maximum(high, -low) + 60 * reg) + inputs.error)
+    floor = torch.minimum(floor, _ROUNDING_SHARE * (low.abs() + extent + reg))
     typical = extent
     if inputs.cost is not None:
         typical = typical_range(sample_median(inputs.cost), low, low + extent)
-    tol = chosen_tolerance(inputs.tol, total * torch.maximum(entropic_tolerance(reg, typical), floor))
-    measures = Measures(cost, histograms, weights, reg, low, high)
+    accurate = total * entropic_tolerance(reg, typical)
+    tol = chosen_tolerance(inputs.tol, torch.maximum(accurate, total * floor))
+    measures = Measures(cost, histograms, weights, reg, low, high, near)
     valid = valid & (low > -_LARGEST_COST) & (high < _LARGEST_COST)
-    return INVALID * ~valid, Prepared(
-        measures, inputs.columns(), extent, tol, inputs.tol.isnan(), inputs.init
-    )
+    accurate = torch.where(inputs.tol.isnan(), accurate, INF)
+    return INVALID * ~valid, Prepared(measures, inputs.columns(), extent, tol, accurate, inputs.init)
 
 
-def _survey(inputs: Inputs, variant: Variant) -> tuple[Cost, tuple[Tensor, Tensor, Tensor]]:
-    """The cost, with its least and greatest entry and the range of its ordinary ones."""
+class _Survey(NamedTuple):
+    cost: Cost
+    low: Tensor
+    high: Tensor
+    extent: Tensor
+    """The range of the ordinary entries."""
+    near: Tensor | None = None
+
+
+def _survey(inputs: Inputs, variant: Variant) -> _Survey:
+    """Columns far from all rows get no mass. Their costs are lowered, which keeps a lower bound true."""
     if inputs.cost is None:
         assert variant.grid is not None
         high = inputs.reg.new_full((1,), len(variant.grid))
-        return GridCost(variant.grid, inputs.error), (0 * high, high, high)
-    matrix = inputs.cost.detach()
-    low, high = matrix.amin((1, 2)).double(), matrix.amax((1, 2)).double()
-    extent = high - low
-    if bool((extent > FAR * BLUR * inputs.reg).any()):
-        distances, reg = expand(matrix - low[:, None, None], len(inputs.reg)), inputs.reg.detach()
-        needed = (distances.amin(-1) * (inputs.histograms > 0).any(1)).amax(-1)
-        extent = ordinary_reach(distances, BLUR * reg, needed, FAR, UNBEARABLE)
-    return DenseCost(inputs.cost, inputs.error), (low, high, extent)
+        return _Survey(GridCost(variant.grid, inputs.error), 0 * high, high, high)
+    matrix, reg = inputs.cost, inputs.reg.detach()
+    low, high = extremes(matrix)
+    low, high = low.double(), high.double()
+    if not bool((high - low > FAR * BLUR * reg).any()):
+        return _Survey(DenseCost(matrix, inputs.error), low, high, high - low)
+    distances, is_live = (
+        expand(matrix.detach() - low[:, None, None], len(reg)),
+        (inputs.histograms > 0).any(1),
+    )
+    extent = ordinary_reach(distances, BLUR * reg, (distances.amin(-1) * is_live).amax(-1), FAR, UNBEARABLE)
+    beyond = _BEYOND * torch.maximum(extent, BLUR * reg)
+    near = (
+        ~(distances.masked_fill(~is_live[..., None], INF).amin(1) > beyond[:, None])
+        | ~high.isfinite()[:, None]
+    )
+    is_unused = (
+        ~(is_live[..., None] & near[:, None]) & (distances > beyond[:, None, None]) & (distances < INF)
+    )
+    matrix = torch.where(is_unused, torch.minimum(matrix.detach(), (low + beyond)[:, None, None]), matrix)
+    return _Survey(DenseCost(matrix, inputs.error), low, extremes(matrix)[1].double(), extent, near)

@@ -7,15 +7,18 @@ from torch import Tensor
 
 from ..._costs.stacked import StackedCost
 from ..._solve.certificate import Certificate
-from ..._solve.numerics import ratio, safe_log, unit
+from ..._solve.numerics import INF, ratio, safe_log, unit
 from ..._solve.settings import Settings
-from ..._solve.tuning import FIRST_TEMPERATURE
+from ..._solve.tuning import FIRST_TEMPERATURE, OUTPUT_ERROR
 from ..scaling.marginals import Exact
 from ..scaling.problem import Attempt, Scaling, sanitise
 from ..scaling.solver import ScalingProblem
 from .certifier import Measures, certify_barycentre
 from .intake import Prepared
 from .records import Solution
+
+_LEAST_ERROR = 1e-4
+"""Of the default gap: the error that a value near 0 may have."""
 
 
 @dataclass(frozen=True)
@@ -40,28 +43,39 @@ class Consensus(Exact):
 @dataclass(frozen=True)
 class Barycentre(ScalingProblem[Solution]):
     measures: Measures
+    accurate: Tensor
     init: Tensor | None
 
     @classmethod
     def of(cls, prepared: Prepared, settings: Settings) -> "Barycentre":
-        measures, columns, extent, tol, is_default, init = prepared
+        measures, columns, extent, tol, accurate, init = prepared
         (size, count), total = measures.weights.shape, measures.weights.sum(-1)
         shares = (measures.weights / total[:, None])[:, :, None]
         reference, mass = shares.new_zeros(size, count * columns), shares.new_ones(size, 1)
         sides = Exact((shares * measures.histograms).flatten(1)), Consensus(shares)
         scaling = Scaling(StackedCost(measures.cost, count), reference, *sides, mass, extent, settings)
-        resolution = (not settings.double) * unit(torch.float32) / 8 * total * extent * ~is_default
-        return cls(settings, tol, scaling, resolution, measures, init)
+        resolution = (not settings.double) * unit(torch.float32) / 8 * total * extent * (accurate == INF)
+        return cls(settings, tol, scaling, resolution, measures, accurate, init)
 
     def first_attempt(self) -> Attempt:
-        goal = 0.8 * torch.maximum(self.tol, self.resolution) / self.measures.weights.sum(-1)
+        goal = (
+            0.8
+            * torch.maximum(self.tol, self.resolution).clamp(max=self.accurate)
+            / self.measures.weights.sum(-1)
+        )
         init = None if self.init is None else self.init.flatten(1)
         return self.scaling.first_attempt(
             self.measures.reg, goal, FIRST_TEMPERATURE * self.scaling.extent, init
         )
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
-        return self._bound(attempt.g)
+        """By default the search's estimate counts too, since rounding may have raised `tol`."""
+        certificate = self._bound(attempt.g)
+        allowed = (OUTPUT_ERROR * certificate.value.abs()).clamp(_LEAST_ERROR * self.accurate, self.accurate)
+        estimate = attempt.estimate * self.measures.weights.sum(-1) * ~(attempt.stalled & attempt.double)
+        estimate = torch.minimum(estimate, certificate.upper - certificate.lower)
+        is_warm = (attempt.temperature > attempt.reg) & (self.tol > self.accurate)
+        return certificate._replace(error=torch.where(is_warm, 2.0, estimate / allowed))
 
     def certify_candidate(self) -> Certificate[Solution]:
         assert self.init is not None

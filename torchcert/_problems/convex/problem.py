@@ -103,6 +103,10 @@ class Convex(Problem[Attempt, Solution]):
             gap, tol = bounds.upper - bounds.lower, self._tolerance(around, bounds.allowance)
             tol = tol.masked_fill(self.tol.isnan() & ~gap.isfinite(), 0.0)  # it may have overflowed too
             passed = (gap <= tol) & self.tol.isnan()
+            # In a valley whose floor is rounding, no step is short, and any x is as good as the next.
+            shortfall = torch.where(
+                concavity.curvature > 0, torch.fmin(shortfall, gap / (8 * bounds.allowance)), shortfall
+            )
             # The default asks for x as well: it is at most the gap at which x would be near enough.
             tol = torch.where(passed, torch.minimum(tol, gap / shortfall), tol)
         solution = Solution(

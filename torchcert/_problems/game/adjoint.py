@@ -13,6 +13,7 @@ from .intake import Payoffs
 
 _FACTORISED_ACTIONS = 48
 """Beyond this, conjugate gradients are quicker."""
+_LEAST_SPREAD = 1e-12
 _SINGULAR = 1e6
 """An adjoint this many times its cotangent comes from a degenerate game."""
 
@@ -89,12 +90,23 @@ def _support_adjoint(
     strategies: tuple[Tensor, Tensor],
     cotangents: tuple[Tensor, Tensor],
 ) -> tuple[Tensor, Tensor]:
-    (row, col), scale = strategies, payoffs.scale
-    matrix, scaled = payoffs.unit_range(torch.float64), (player.scaled(scale) for player in players)
+    """In units of the payoffs that are played, which may be far smaller than the others."""
+    (row, col), matrix = strategies, payoffs.unit_range(torch.float64)
     gains = right_product(matrix, col), -left_product(row, matrix)
-    rows, cols = (coefficients(*side) for side in zip(scaled, strategies, gains))
+    played = [
+        coefficients(p.scaled(payoffs.scale), x, own)[0] > 0 for p, x, own in zip(players, strategies, gains)
+    ]
+    matrix = (matrix - dot(row, gains[0])[:, None, None]) * played[0][:, :, None] * played[1][:, None]
+    spread = (row[:, :, None] * matrix.abs()).sum(1).amax(-1) + (col[:, None] * matrix.abs()).sum(2).amax(-1)
+    spread = torch.where(spread > _LEAST_SPREAD, spread, 1.0)
+    matrix, scale = matrix / spread[:, None, None], payoffs.scale * spread
+    rows, cols = (
+        coefficients(p.scaled(scale), x * own, torch.zeros_like(x))
+        for p, x, own in zip(players, strategies, played)
+    )
     system = jacobian(matrix, rows, cols).mT
-    rhs = torch.cat([*cotangents, row.new_zeros(len(row), 2)], 1)
+    seeds = (torch.where(own, seed, 0.0) for own, seed in zip(played, cotangents))
+    rhs = torch.cat([*seeds, row.new_zeros(len(row), 2)], 1)
     adjoint = solve_by_lu(system, rhs)
     # A degenerate game has no derivative; the least-norm solution is a finite one of its candidates.
     singular = ~(adjoint.abs().amax(-1) <= _SINGULAR * rhs.abs().amax(-1)) & rhs.isfinite().all(-1)

@@ -11,7 +11,7 @@ from ..._kernels.tasks import GameTask
 from ..._solve.batch import expand, take, where
 from ..._solve.certificate import Certificate
 from ..._solve.driver import Miss, Problem, Retry
-from ..._solve.numerics import unit
+from ..._solve.numerics import roundoff, unit
 from ..._solve.search import MethodSearch
 from ..._solve.settings import Settings
 from ..._solve.tuning import (
@@ -222,7 +222,8 @@ class QuantalGame(Game):
         return 0.8 * self.accurate_gap
 
     def _above_rounding(self, certificate: Certificate[Solution]) -> Certificate[Solution]:
-        shift = unit(self.settings.dtype) * self.payoffs.scale  # of a payoff, when the strategies are rounded
+        played = torch.fmin(self.payoffs.scale, certificate.allowance / roundoff(0))
+        shift = unit(self.settings.dtype) * played  # of a payoff, when the strategies are rounded
         rounding = torch.minimum(shift, shift.square() / self._temperatures().amin(0))
         return certificate._replace(tol=torch.maximum(self.tol, 4 * (rounding + certificate.allowance)))
 

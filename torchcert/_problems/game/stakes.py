@@ -9,8 +9,6 @@ from ..._solve.numerics import INF
 from ..._solve.scale import ordinary_reach
 from ..._solve.tuning import FAR_PAYOFF
 
-_WIDEST = 1e7
-
 
 class Stakes(NamedTuple):
     """An ordinary payoff, and a distance from it within which all are ordinary."""
@@ -34,7 +32,7 @@ def ordinary_range(matrix: Tensor, centre: Tensor, least: Tensor) -> tuple[Tenso
     """The least and greatest ordinary payoff. Those within `least` of the `centre` are."""
     entries = matrix.detach().flatten(1)
     distances = (entries - centre[:, None].to(entries.dtype)).abs().nan_to_num(INF, INF)
-    reach = ordinary_reach(distances, least, torch.zeros_like(least), FAR_PAYOFF / 100, _WIDEST)
+    reach = ordinary_reach(distances, least, torch.zeros_like(least), FAR_PAYOFF / 100, FAR_PAYOFF)
     is_far = distances > reach[:, None]
     return entries.masked_fill(is_far, INF).amin(1).double(), entries.masked_fill(is_far, -INF).amax(
         1

@@ -39,7 +39,7 @@ class ScalingProblem(Problem[Attempt, Solution]):
         return self.scaling.fused(attempt, budget)
 
     def resume(self, attempt: Attempt, spent: Tensor) -> Attempt | None:
-        if newton.pays(self.scaling, spent) or bool(attempt.arrived().any()):
+        if self._newton_pays(spent) or bool(attempt.arrived().any()):
             return None
         return self.scaling.continued(attempt)
 
@@ -70,6 +70,12 @@ class ScalingProblem(Problem[Attempt, Solution]):
 
     def _polished(self, g: Tensor, temperature: Tensor, goal: Tensor, slow: Tensor, spent: Tensor) -> Tensor:
         rows = slow.nonzero()[:, 0]
-        if len(rows) == 0 or not self.settings.adaptive or not newton.pays(self.scaling, spent):
+        if len(rows) == 0 or not self.settings.adaptive or not self._newton_pays(spent):
             return g
-        return g.index_put((rows,), newton.polish(*take((self.scaling, g, temperature, goal / 2), rows)))
+        return g.index_put((rows,), self.select(rows)._newton_steps(*take((g, temperature, goal / 2), rows)))
+
+    def _newton_pays(self, spent: Tensor) -> bool:
+        return newton.pays(self.scaling, spent)
+
+    def _newton_steps(self, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
+        return newton.polish(self.scaling, g, temperature, goal)

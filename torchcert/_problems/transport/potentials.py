@@ -12,6 +12,8 @@ from ..._solve.tuning import GARBAGE_POTENTIAL
 from ..scaling.problem import sanitise
 from .variants.base import Constraints
 
+_MOST_DIGITS = 1e12
+
 
 class Answer(NamedTuple):
     gibbs: Gibbs
@@ -28,6 +30,11 @@ def answer(
     """That of the rows of `cost`, to the `weights` and the `potential` of its columns."""
     gibbs = cost.gibbs(log_weights(weights) + potential / reg, reg, dtype)
     return Answer(gibbs, -reg * gibbs.log_norm)
+
+
+def has_exponents(potential: Tensor, reg: Tensor) -> Tensor:
+    """Whether it has digits left for them. Without those, a point without weight counts as padding."""
+    return potential.abs() < _MOST_DIGITS * reg
 
 
 def with_padding(cost: Cost) -> Cost:

@@ -23,6 +23,7 @@ from ..._solve.tuning import (
     OUTPUT_ERROR,
     VALUE_ROUNDINGS,
 )
+from ..scaling import newton
 from ..scaling.problem import Attempt, Scaling, sanitise
 from ..scaling.solver import ScalingProblem
 from ..scaling.symmetric import SymmetricSearch
@@ -34,6 +35,8 @@ from .intake import Prepared, Route
 from .kernel import Kernel, Potentials
 from .potentials import answer, fill_in, with_padding
 from .records import Inputs, Solution, Variant
+from .refinement import replies
+from .refinement.newton import Reached, refine
 from .survey import build_cost
 from .variants.pairs import AllPairs
 from .variants.unregularised import ROUGH_GAP, linear_dual
@@ -41,6 +44,8 @@ from .vertex import bound_vertex
 
 _ROUNDING_SHARE = 1e-3
 """Of the value: the most that the rounding of the costs may raise the default to."""
+_STRAGGLING = 1500
+"""In steps."""
 _CANDIDATE_SMOOTHING = 1e-3
 """The share of the cost's range at which a candidate potential for exact transport forms its plan."""
 
@@ -197,6 +202,19 @@ class Transport(ScalingProblem[Solution]):
         retry = super().retry(attempt, miss)
         assert isinstance(retry.problem, Transport)
         return retry._replace(problem=replace(retry.problem, instances=instances, symmetric=False))
+
+    def _newton_pays(self, spent: Tensor) -> bool:
+        """A straggler on any other cost gets the steps of refinement, if they can fall back on a matrix."""
+        if super()._newton_pays(spent):
+            return True
+        entries = self.inputs.a.shape[1] * self.inputs.b.shape[1]
+        return self._judges_estimate() and replies.fits_in_memory(entries) and int(spent.max()) >= _STRAGGLING
+
+    def _newton_steps(self, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
+        if newton.pays(self.scaling, torch.tensor(self.settings.max_iter)):
+            return super()._newton_steps(g, temperature, goal)
+        sides = replies.Sides.of(self.instances.constraints, self.instances.cost, temperature[:, None])
+        return refine(sides, g, torch.full_like(goal, Reached.ROWS, dtype=torch.int64)).g
 
     def _primal(self, kernel: Kernel) -> Primal:
         problem = self.instances

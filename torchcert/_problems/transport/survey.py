@@ -67,9 +67,10 @@ def build_cost(inputs: Inputs, variant: Variant, backend: str = "torch") -> Cost
     assert inputs.x is not None and inputs.y is not None and variant.metric is not None
     error = streamed_error(inputs.error, variant.metric, inputs.x.shape[-1])
     cost = CloudCost(inputs.x, inputs.y, variant.metric, error, backend=backend)
+    may_leave_out = not variant.unregularised and (inputs.mass is not None or inputs.rho_columns is not None)
     return (
         cost.with_relative_error()
-        if bool((error > _NOTICED_ERROR * inputs.reg).any()) and not variant.unregularised
+        if may_leave_out and bool((error > _NOTICED_ERROR * inputs.reg).any())
         else cost
     )
 
@@ -103,6 +104,13 @@ def survey_matrix(
     """The cost with any padding cleared, and its survey. `padded` is false only if no weight is 0."""
     matrix, (a, b) = cost.matrix, (sides.rows.weights, sides.columns.weights)
     entries, is_wide = matrix.detach(), bool(may_hide_masks(found, sides.reg).any())
+    if (
+        is_wide and not padded and not bool(sides.reg.any())
+    ):  # the rows' minima show the ordinary costs' scale
+        least = torch.threshold(entries.amin(2) - found.low[:, None], 0.0, INF).amin(-1)
+        is_wide = not bool(
+            ((found.high - found.low < UNBEARABLE * least) & (least < INF) & (found.high < COST_CAP)).all()
+        )
     # Clearing a shared cost would copy it for each instance, so harmless padding stays.
     if padded and (is_wide or len(matrix) == len(a)):
         live = (a > 0)[:, :, None] & (b > 0)[:, None]

@@ -20,6 +20,7 @@ from .replies import advantages, reply_change
 from .vertex import LinearProgram
 
 _UNREACHED = 1e-20
+_LOST = 1e-3
 _EXACT = 1e-6
 """A relative error of the plans that even a slope in a temperature can bear."""
 
@@ -63,13 +64,13 @@ def pull_back(
     cotangents: Cotangents,
     settings: Settings,
     *,
-    is_default: bool,
+    refines: bool,
 ) -> Gradients:
-    """Gradients for instances on one route. At the default tolerance, those at the exact solution."""
+    """Gradients for instances on one route. A slope in a temperature largely cancels, so it `refines`."""
     policies = [p.strategy(own) for p, own in zip(players, (solution.row_policy, solution.col_policy))]
     unit_players = players[0].scaled(payoffs.scale), players[1].scaled(payoffs.scale)
     reaches_play = any(seed is not None for seed in cotangents._replace(value=None))
-    if is_default and reaches_play and all(player.entropic for player in players):
+    if refines and reaches_play and all(player.entropic for player in players):
         game = UnitGame(form, form.chance * payoffs.unit_range(torch.float64)[:, 0], unit_players)
         policies = exact_policies(game, (policies[0], policies[1]), _EXACT)
     row, col = plans = [tree.spread_down(policy) for tree, policy in zip(form.trees, policies)]
@@ -149,11 +150,11 @@ def _support_adjoint(
     step = conditions.pattern.instances_at_once
     parts = (take((payoffs, tuple(sides)), slice(k, k + step)) for k in range(0, size, step))
     adjoint = torch.cat([_least_adjoint(conditions, *part) for part in parts])
-    report_backward(
-        ~adjoint.isfinite().all(-1) & torch.cat([s.on_plan_alone() for s in sides], 1).isfinite().all(-1),
-        settings,
+    is_seeded = torch.cat([side.on_plan_alone() for side in sides], 1).isfinite().all(-1)
+    report_backward(~adjoint.isfinite().all(-1) & is_seeded, settings)
+    alpha, beta = torch.where(is_seeded[:, None], adjoint.nan_to_num(0.0, 0.0, 0.0), adjoint).split(
+        [tree.size for tree in form.trees], 1
     )
-    alpha, beta = adjoint.split([tree.size for tree in form.trees], 1)
     return -alpha, beta
 
 
@@ -175,4 +176,10 @@ def _least_adjoint(conditions: Conditions, payoffs: Tensor, sides: Sequence[_Sid
     for _ in range(2):  # in a direction that nothing but the damping holds, it takes the whole force
         rhs = rhs - damping(solve(rhs))
     adjoint = solve(rhs)
-    return (adjoint - solve(damping(adjoint)))[:, :count] * is_played
+    residual = (
+        system.coupling(adjoint) + system.padded(curvature * adjoint[:, :count]) + damping(adjoint) - rhs
+    )
+    residual = (residual[:, :count] * (is_played & ~conditions.is_root)).abs().amax(-1, keepdim=True)
+    # Elimination without pivoting can lose every digit, and then the caller has to hear of it.
+    is_solved = residual <= _LOST * cotangent.abs().amax(-1, keepdim=True)
+    return torch.where(is_solved, (adjoint - solve(damping(adjoint)))[:, :count] * is_played, torch.nan)

@@ -84,6 +84,7 @@ class SolveTree(Certified[Inputs, Prepared, Solution]):
     ) -> Tensors:
         prepared = self.prepare(inputs._replace(tol=outcome.tol, init_row=None, init_col=None))[1]
         players = prepared.players(route)
+        refines = bool(route & Route.DEFAULT_TOL) and any(name != "payoffs" for name in wanted)
         return named(
             pull_back(
                 prepared.form,
@@ -92,6 +93,6 @@ class SolveTree(Certified[Inputs, Prepared, Solution]):
                 outcome.solution,
                 cotangents,
                 self.settings,
-                is_default=bool(route & Route.DEFAULT_TOL),
+                refines=refines,
             )
         )

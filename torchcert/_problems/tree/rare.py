@@ -16,6 +16,7 @@ from .replies import EntropicSide, reply_change
 _RARE = 1e-3
 _BEARABLE = 1e-3
 """A reply that differs by less in the logarithms of common play is right in those of rare play too."""
+_CLEAR = 1e-5
 _SHRINK, _NEWTON_STEPS = 1e-8, 4
 
 
@@ -86,7 +87,9 @@ def _against_cold_play(game: UnitGame, policies: Policies) -> tuple[Policies, Te
         if step == _NEWTON_STEPS or not bool(is_off.any()):
             break
         found[cold] = torch.where(is_off, tree.policy((regrets == 0).double()), found[cold])
-    return (found[0], found[1]), errors.amax(-1)
+    # Gradients need to know which sequences the cold player uses.
+    doubt = torch.minimum(plans[cold], ratio(regrets, whole)) / _CLEAR
+    return (found[0], found[1]), torch.maximum(errors, doubt).amax(-1)
 
 
 def _after_newton_step(

@@ -17,7 +17,7 @@ _BEARABLE = 2e-3
 _SOLVE_ERROR = {torch.float32: 3e-6, torch.float64: 1e-12}
 """What a linear solve in the working dtype leaves, as a marginal error."""
 
-_SHORT_WAY = 30.0
+_SHORT_WAY = 4.0
 """In units of `reg`."""
 
 _PROBE_STEPS, _PROBE_SHRINK = 24, 1e-5
@@ -37,7 +37,8 @@ def shows_in_gradient(solution: Solution, inputs: Inputs, survival: Tensor) -> T
         min=_SOLVE_ERROR[solution.plan.dtype]
     )
     # The slopes in a cloud's points weigh each entry by its distance, and only such costs have an `error`.
-    way = solution.transport_cost.detach() / (_SHORT_WAY * inputs.reg) * (inputs.error > 0)
+    potentials = torch.cat([solution.f * (inputs.a > 0), solution.g * (inputs.b > 0)], 1).detach()
+    way = potentials.abs().amax(-1) / (_SHORT_WAY * inputs.reg) * (inputs.error > 0)
     return error * way.clamp(min=1.0).sqrt() * growth > _BEARABLE * survival
 
 

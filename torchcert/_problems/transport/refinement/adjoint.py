@@ -20,6 +20,7 @@ from ...._solve.records import map_tensors
 from ...scaling.marginals import Exact
 from ..gradients.geometry import plus_transposed, through_entries, through_kernel
 from ..gradients.records import CostGradient, Gradients, Slopes, Wanted, or_zero
+from ..potentials import has_exponents
 from ..records import Cotangents
 from .jacobian import LEAST_DAMPING, Jacobian
 from .links import Links
@@ -34,6 +35,8 @@ _BEARABLE, _FLOOR = 5e-3, 1e-3
 """The rounding that a slope may have, and the share of its natural size to which a tiny one is held."""
 _ROUNDS = 2
 _LIGHTEST = 1e-150
+_KERNEL_FLOOR = 1e-110
+"""What the least entries of a kernel leave at a point without weight is no cotangent."""
 
 
 class Seeds(NamedTuple):
@@ -97,7 +100,10 @@ class _Streamed:
             self.on_cost * own.detach() * (type(side) is Exact)
             for side, own in zip(sides.constraints.sides, (self.f, self.g))
         ]
-        """What `W` loses along each side whose sums are given. Costs that dwarf `reg` would swamp the rest."""
+        """What `W` loses along each side whose sums are given.
+
+        Costs that dwarf `reg` would swamp the rest.
+        """
 
     def run(self) -> Found:
         replies, cotangents, wanted = self.replies, self.seeds.cotangents, self.wanted
@@ -156,15 +162,16 @@ class _Streamed:
         replies, (z, y, _), f, g = self.replies, adjoint, self.f, self.g
         rows, columns, means = replies.rows.gibbs, replies.columns.gibbs, self._mean_exponents()
         other = (g + columns.right(f) - columns.right(torch.ones_like(f), 1)) / self.reg
-        sizes = (f.abs() + rows.right(g.abs())) / self.reg
-        found, noise = dot(z, means) + dot(y, other), dot(z.abs() + columns.left(y.abs()), sizes)
+        # A pass forms its exponents anew, so its weights add up to 1 only to a rounding of these.
+        sizes = (f.abs() + rows.right(g.abs())) / self.reg + 1
+        found, noise = dot(z, means) + dot(y, other), dot(z.abs() + columns.left(y.abs()), sizes.square())
         if self.seeds.cotangents.transport_cost is not None:
             offsets, ones = self.offsets, torch.ones_like(g)
             with_costs = f * self._mean_costs() + rows.right(g, 1) - rows.right(ones, 2)
             with_offsets = f * rows.right(offsets[1]) + rows.right(g * offsets[1]) - rows.right(offsets[1], 1)
             moments = (self.on_cost * with_costs - with_offsets) / self.reg - offsets[0] * means
             found = found - dot(replies.row_sums, moments) / self.reg[:, 0]
-            noise = noise + dot(replies.row_sums * self.on_cost.abs(), sizes.square())
+            noise = noise + dot(replies.row_sums * self.on_cost.abs(), sizes**3)
         return found, 8 * UNIT * noise
 
     def _mean_costs(self) -> Tensor:
@@ -221,11 +228,18 @@ class _Streamed:
         b = densities[1] * means[1] - self._pressure(
             sides.transposed, replies.best_g, z, replies.rows.soft_minimum
         )
-        return Slopes(torch.where(self.is_usable[0], a, 0.0), torch.where(self.is_usable[1], b, 0.0), *own)
+        a, b = (
+            torch.where(is_usable & ((side.weights > 0) | has_exponents(potential, self.reg)), slope, 0.0)
+            for side, slope, potential, is_usable in zip(
+                (rows, columns), (a, b), (self.f, self.g), self.is_usable
+            )
+        )
+        return Slopes(a, b, *own)
 
     def _pressure(self, cost: Cost, potential: Tensor, cotangent: Tensor, soft_minimum: Tensor) -> Tensor:
         """How a unit of weight at each point lowers the other side's soft minima, times their `cotangent`."""
         is_usable = self.replies.sides.is_usable(soft_minimum)
+        cotangent = cotangent - cotangent.detach() * (cotangent.abs() < _KERNEL_FLOOR)
         sizes = (cotangent.detach().abs() + _LIGHTEST * torch.is_grad_enabled()) * is_usable
         gibbs = cost.gibbs(
             log_weights(sizes) + torch.where(is_usable, soft_minimum, 0.0) / self.reg, self.reg

@@ -15,7 +15,7 @@ from .links import MOST_GROUPS, Links
 from .replies import Replies, Sides
 
 _MOST_STEPS, _MOST_ROUNDS = 80, 25
-_SHORT = 1e-4
+SHORT = 1e-4
 """In units of `reg`. After so short a step the error is about its square."""
 _ROUNDED = 1e-8
 """A misfit this small leaves only the links to be settled."""
@@ -61,41 +61,43 @@ class _Step(NamedTuple):
 
 
 @torch.no_grad()
-def refine(sides: Sides, g: Tensor, goal: Tensor) -> Refined:
+def refine(sides: Sides, g: Tensor, goal: Tensor, last_step: float = SHORT) -> Refined:
     """Until each instance has reached its `goal`, which is `ROWS` or `FIRM`."""
     if sides.is_stored:
-        return _joined([_refine(*take((sides, g, goal), piece)) for piece in sides.pieces()])
-    found = _refine(sides, g, goal)
+        return _joined([_refine(*take((sides, g, goal), piece), last_step) for piece in sides.pieces()])
+    found = _refine(sides, g, goal, last_step)
     if not sides.can_be_stored or bool((found.reached >= goal).all()):
         return found
     parts = (take((sides, found.g, goal), piece) for piece in sides.pieces())
-    return _joined([_refine(own.stored(), *rest) for own, *rest in parts])
+    return _joined([_refine(own.stored(), start, aim, last_step) for own, start, aim in parts])
 
 
 def _joined(parts: list[Refined]) -> Refined:
     return map_tensors(lambda *fields: torch.cat(fields), *parts)
 
 
-def _refine(sides: Sides, start: Tensor, goal: Tensor) -> Refined:
-    g, reached = _settle_rows(sides, start, goal)
+def _refine(sides: Sides, start: Tensor, goal: Tensor, last_step: float) -> Refined:
+    g, reached = _settle_rows(sides, start, goal, last_step)
     rows = ((reached == Reached.ROWS) & (goal > Reached.ROWS)).nonzero()[:, 0]
     if len(rows) and not sides.can_be_stored:
         g[rows], reached[rows] = _settle_weak(*take((sides, g), rows))
     return Refined(where(reached >= Reached.ROWS, g, start), reached)
 
 
-def _newton_step(sides: Sides, g: Tensor) -> _Step:
+def _newton_step(sides: Sides, g: Tensor, reach: Tensor | None = None) -> _Step:
+    """The damping keeps a step within twice its `reach`."""
     replies, (rows, columns), reg = Replies(sides, g), sides.constraints.sides, sides.reg
     live, cost_error = columns.weights > 0, 0.0 if sides.is_stored else sides.cost.error[:, None] / 8
     sizes = replies.f.abs().masked_fill(rows.weights == 0, 0.0)
     noise = (8 * UNIT * (g.abs() + replies.columns.gibbs.right(sizes) + 20 * reg) + cost_error) / reg
     plain = (replies.best_g - g) / reg * live
     # A point that huge costs shut out has no digits for exponents, and needs only those of its potential.
-    blur = torch.where(noise < _BEARABLE, noise, noise + _SHORT * g.abs() / reg)
+    blur = torch.where(noise < _BEARABLE, noise, noise + SHORT * g.abs() / reg)
     misfit = (plain.abs() - blur).relu().amax(-1)
     # In this form the residual of a group of columns is what they lack in all, which may be exactly 0.
     residual = torch.where(plain.abs() < 0.5, plain.expm1(), plain) * (noise < _BEARABLE)
-    jacobian = Jacobian(replies, (misfit[:, None] / 8).clamp(LEAST_DAMPING, _MOST_DAMPING))
+    longest = 2 * (_FIRST_REACH if reach is None else reach.clamp(min=_FIRST_REACH))
+    jacobian = Jacobian(replies, (misfit[:, None] / longest).clamp(LEAST_DAMPING, _MOST_DAMPING))
     change, is_solved = jacobian.solve(residual, _INEXACT * residual.norm(dim=-1))
     length = ((change.abs() - noise) * live).amax(-1).masked_fill(~is_solved, torch.inf)
     heavy = [
@@ -112,13 +114,16 @@ def _moved(step: _Step, reach: Tensor | float) -> Tensor:
     return replies.sides.constraints.columns.project(replies.best_g + change)
 
 
-def _settle_rows(sides: Sides, start: Tensor, goal: Tensor) -> Refined:
+def _settle_rows(sides: Sides, start: Tensor, goal: Tensor, last_step: float) -> Refined:
     g, reached = start.clone(), torch.full_like(goal, Reached.NOTHING)
     pending, previous = torch.arange(len(g), device=g.device), torch.zeros_like(g)
     reach = torch.full_like(sides.reg, _FIRST_REACH)
     for _ in range(_MOST_STEPS):
-        step = _newton_step(sides, g[pending])
-        is_short, is_lost = step.length <= _SHORT, ~(step.noise < _BEARABLE)
+        step = _newton_step(sides, g[pending], reach)
+        is_short, is_lost = (
+            step.length <= last_step,
+            ~(step.noise < _BEARABLE),
+        )
         is_done = is_short | (step.misfit <= _ROUNDED)
         turned = dot(step.change.clamp(-reach, reach), previous)[:, None] < 0
         reach = torch.where(
@@ -166,4 +171,4 @@ def _linked_round(sides: Sides, g: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     links = Links(sides, moved := _moved(step, _FIRST_REACH))
     shift, is_balanced = links.balancing_shift()
     moved = moved + sides.reg * shift
-    return moved, links.stretch((moved - g) / sides.reg) <= _SHORT + 8 * step.noise, ~is_balanced
+    return moved, links.stretch((moved - g) / sides.reg) <= SHORT + 8 * step.noise, ~is_balanced

@@ -17,7 +17,7 @@ from ..gradients.records import Wanted
 from ..potentials import answer
 from ..records import Cotangents, Inputs, Variant
 from . import adjoint
-from .newton import Reached, Refined, refine
+from .newton import SHORT, Reached, Refined, refine
 from .replies import Replies, Sides
 
 _LIGHT = 1e-4
@@ -131,7 +131,7 @@ class RefinePotentials(Operation[Solved, Potentials]):
         sides, g = Sides.of_inputs(inputs, self.variant, self.settings), inputs.init
         reached = goal = torch.full_like(g[:, 0], Reached.NOTHING, dtype=torch.int64)
         if has_converged:
-            g, reached = refine(sides, g, goal := self._goal(sides, g))
+            g, reached = refine(sides, g, goal := self._goal(sides, g), self.last_step)
         pieces = sides.pieces() if sides.is_stored else [slice(None)]
         f, g = map(torch.cat, zip(*(Replies(*take((sides, g), piece)).potentials() for piece in pieces)))
         return Potentials(f, g, sides.constraints.columns.weights, reached, goal)
@@ -139,8 +139,9 @@ class RefinePotentials(Operation[Solved, Potentials]):
     def _gradients(self, inputs: Inputs, found: Potentials, seeds: adjoint.Seeds, wanted: Wanted) -> Tensors:
         sides, g, goal = Sides.of_inputs(inputs, self.variant, self.settings), found.g, found.goal
         refined, has_converged = Refined(g, found.reached), goal > Reached.NOTHING
-        if wanted.weights and bool((goal == Reached.ROWS).any()):
-            refined = refine(sides, g.detach(), goal := torch.full_like(goal, Reached.FIRM))
+        if self.last_step > SHORT and bool(has_converged.any()):
+            goal = torch.full_like(goal, Reached.FIRM) if wanted.weights else goal.clamp(min=Reached.ROWS)
+            refined = refine(sides, g.detach(), goal)
             refined = refined._replace(g=refined.g + (g - g.detach()))
         gradients, is_exact = adjoint.pull_back(sides, refined, seeds, wanted)
         is_seeded = torch.stack(
@@ -154,6 +155,9 @@ class RefineRows(RefinePotentials):
     """Only as far as makes each row of the plan right."""
 
     outputs = "the rows' maps"
+    last_step = SHORT
+    last_step = 2e-2
+    """It leaves an error that the maps can bear, though not all their slopes."""
 
     def _goal(self, sides: Sides, g: Tensor) -> Tensor:
         rows, reg = sides.constraints.rows, sides.reg

@@ -28,6 +28,10 @@ _STORED_ENTRIES = 2**22
 """Of the matrices that are worked on at once. A streamed cost of this size is no more than a tile."""
 
 
+def fits_in_memory(entries: int) -> bool:
+    return entries <= _STORED_ENTRIES
+
+
 @dataclass(frozen=True)
 class Sides:
     """A batch of entropic problems."""
@@ -61,7 +65,7 @@ class Sides:
 
     @property
     def can_be_stored(self) -> bool:
-        return not self.is_stored and self.shape[0] * self.shape[1] <= _STORED_ENTRIES
+        return not self.is_stored and fits_in_memory(self.shape[0] * self.shape[1])
 
     def is_usable(self, potential: Tensor) -> Tensor:
         return potential.abs() < (_MOST_DIGITS * self.reg).clamp(min=GARBAGE_POTENTIAL)
