@@ -246,7 +246,7 @@ def _on_ties(logs, budgets, rough, width):
 
 
 def box_squares(matrix, target, alpha):
-    """`min |matrix x - target|^2 / 2 + alpha |x|^2 / 2` in the unit box, on the free entries that SciPy finds."""
+    """`min |matrix x - target|^2 / 2 + alpha |x|^2 / 2` in the unit box, on SciPy's free entries."""
     identity = torch.eye(matrix.shape[-1], dtype=torch.float64)
     tall = torch.cat([matrix, alpha.sqrt()[:, None, None] * identity], 1).detach()
     sides = torch.nn.functional.pad(target, (0, len(identity))).detach()

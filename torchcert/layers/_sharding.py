@@ -229,7 +229,7 @@ def _own_part(
     solution = solution._replace(
         f=f[..., group.rows], g=g, transport_cost=transport_cost, plan=plan, factors=factors
     )
-    cost, x = (None if rows is None else rows[..., :count, :] for rows in (whole.shard, inputs.x))
+    cost, x = (None if rows is None else rows[..., :count, :] for rows in (inputs.cost, inputs.x))
     inputs = inputs._replace(a=inputs.a[..., :count], b=b, cost=cost, x=x)
     return (
         own._replace(inputs=inputs, is_rescaled=True),

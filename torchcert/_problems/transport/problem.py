@@ -285,7 +285,7 @@ class Transport(ScalingProblem[Solution]):
         tol = torch.maximum(self.tol * growth, 8 * certificate.allowance.nan_to_num(0.0, 0.0))
         if not self.unregularised and self.inputs.tightness is None:  # a divergence's term may be about 0
             most = torch.maximum(self.least_tol * growth, _ROUNDING_SHARE * dual.value.detach().abs())
-            # Streamed sums are known only to a rounding of `C / reg`. That widens `upper`, and leaves the value.
+            # Streamed sums are known only to a rounding of `C / reg`. That widens only `upper`.
             is_streamed = self.inputs.cost is None
             tol = torch.where((dual.allowance <= most) & is_streamed, tol, torch.fmin(tol, most))
         return certificate._replace(tol=tol)

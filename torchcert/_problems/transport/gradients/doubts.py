@@ -17,9 +17,6 @@ _BEARABLE = 2e-3
 _SOLVE_ERROR = {torch.float32: 3e-6, torch.float64: 1e-12}
 """What a linear solve in the working dtype leaves, as a marginal error."""
 
-_SHORT_WAY = 4.0
-"""In units of `reg`."""
-
 _PROBE_STEPS, _PROBE_SHRINK = 24, 1e-5
 """Conjugate gradients shrink a squared residual so fast only if no cut through the plan is light."""
 
@@ -38,7 +35,7 @@ def shows_in_gradient(solution: Solution, inputs: Inputs, survival: Tensor) -> T
     )
     # The slopes in a cloud's points weigh each entry by its distance, and only such costs have an `error`.
     potentials = torch.cat([solution.f * (inputs.a > 0), solution.g * (inputs.b > 0)], 1).detach()
-    way = potentials.abs().amax(-1) / (_SHORT_WAY * inputs.reg) * (inputs.error > 0)
+    way = potentials.abs().amax(-1) / inputs.reg * (inputs.error > 0)
     return error * way.clamp(min=1.0).sqrt() * growth > _BEARABLE * survival
 
 

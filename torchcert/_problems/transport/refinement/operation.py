@@ -50,6 +50,7 @@ class RefinePotentials(Operation[Solved, Potentials]):
     variant: Variant
     differentiable = ("f", "g", "rescaled_b")
     outputs: ClassVar[str] = "f, g and log_plan"
+    last_step = SHORT
 
     @property
     def traceable(self) -> bool:  # type: ignore[override]
@@ -155,7 +156,6 @@ class RefineRows(RefinePotentials):
     """Only as far as makes each row of the plan right."""
 
     outputs = "the rows' maps"
-    last_step = SHORT
     last_step = 2e-2
     """It leaves an error that the maps can bear, though not all their slopes."""
 
