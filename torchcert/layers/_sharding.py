@@ -185,18 +185,18 @@ def _joined(own: Call, group: Group) -> Call:
             if inputs.relative_error is None
             else group.stack(arguments.spanning(inputs.relative_error, 0)).amax(0),
             cost=None,
-            shard=_without_garbage(inputs),
+            shard=_without_garbage(inputs, 0.0),
             **shared,
         )
     )
 
 
-def _without_garbage(inputs: Inputs) -> Tensor | None:
+def _without_garbage(inputs: Inputs, filling: float) -> Tensor | None:
     """Padding may hold anything, and a weight of 0 does not cancel NaN."""
     if inputs.cost is None or bool((inputs.a > 0).all() & (inputs.b > 0).all()):
         return inputs.cost
     live = (inputs.a > 0)[..., None] & (inputs.b > 0)[..., None, :]
-    return torch.where(live | (inputs.cost.abs() < GARBAGE_POTENTIAL), inputs.cost, 0.0)
+    return torch.where(live | (inputs.cost.abs() < GARBAGE_POTENTIAL), inputs.cost, filling)
 
 
 def _own_part(
@@ -229,7 +229,8 @@ def _own_part(
     solution = solution._replace(
         f=f[..., group.rows], g=g, transport_cost=transport_cost, plan=plan, factors=factors
     )
-    cost, x = (None if rows is None else rows[..., :count, :] for rows in (inputs.cost, inputs.x))
+    far = _without_garbage(inputs, 10 * GARBAGE_POTENTIAL)  # later reads are to find no mass there
+    cost, x = (None if rows is None else rows[..., :count, :] for rows in (far, inputs.x))
     inputs = inputs._replace(a=inputs.a[..., :count], b=b, cost=cost, x=x)
     return (
         own._replace(inputs=inputs, is_rescaled=True),

@@ -48,7 +48,12 @@ class _Clearing(NamedTuple):
         equations = system.System(
             bids, economy.budgets, self.diagonal, 2e-15, precise, free=free, most_factorised=most
         )
-        return equations.solve(torch.zeros_like(economy.budgets), rhs)[1]
+        zero = torch.zeros_like(economy.budgets)
+        buyers, goods = equations.solve(zero, rhs)
+        if min(bids.shape[1:]) <= most:
+            return goods
+        # Conjugate gradients stop early for that condition, so they get a second turn on what is left.
+        return goods + equations.solve(zero, rhs - self.diagonal * goods - equations.left(buyers))[1]
 
 
 def pull_back(
