@@ -134,7 +134,8 @@ class Trial:
 def examine(family, seed, size):
     with torch.device("cpu"), warnings.catch_warnings():
         warnings.simplefilter("ignore", tc.ConvergenceWarning)
-        trial = Trial(family, seed, size)
+        with routes.taking("kernel"):  # on two threads, torch's batched LU can go wrong for the references
+            trial = Trial(family, seed, size)
         with routes.taking(trial.route) as trial.options:
             return trial.run()
 

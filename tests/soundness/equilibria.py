@@ -100,7 +100,7 @@ def _on_support(payoff, heats, row, col):
         & (room > 1e-6).all(-1)
         & (torch.linalg.svdvals(jacobian)[:, -1] > 1e-7)
     )
-    row, col = torch.vmap(strategies)(z, *given)
+    row, col = torch.vmap(strategies)(z[:, :-2] * played, *given)
     value = (row[:, None] @ payoff @ col[..., None])[:, 0, 0]
     for sign, own, heat, warm in zip((-1, 1), (row, col), heats, is_warm):
         value = value + sign * heat * (own * (own + 1e-300).log()).sum(-1) if warm else value

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...._solve.batch import take, where
 from ...._solve.numerics import UNIT, dot
 from ...._solve.records import map_tensors
+from ...scaling.marginals import Penalised
 from ..variants import Balanced
 from .jacobian import LEAST_DAMPING, Jacobian
 from .links import MOST_GROUPS, Links
@@ -104,6 +105,8 @@ def _newton_step(sides: Sides, g: Tensor, reach: Tensor | None = None) -> _Step:
         sums > _HEAVY * sums.sum(-1, keepdim=True)
         for sums in (replies.row_sums, columns.balance(replies.best_g, g)[0])
     ]
+    if isinstance(columns, Penalised):  # a column that no row can reach does without
+        heavy[1] = heavy[1] & replies.is_reached
     noise = torch.maximum((8 * UNIT * sizes / reg * heavy[0]).amax(-1), (noise * heavy[1]).amax(-1))
     return _Step((change - residual) * live, length, misfit, noise, jacobian)
 
