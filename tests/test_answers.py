@@ -8,6 +8,7 @@ from sklearn.datasets import load_digits
 
 import torchcert as tc
 
+from .cross.trial import examine
 from .helpers import close, double, normalised, rand, relative
 from .soundness import exact
 
@@ -20,12 +21,12 @@ def slope(solve, x, weights):
     return torch.autograd.grad((solve(leaf) * weights).sum(), leaf)[0]
 
 
-@pytest.mark.parametrize(("seed", "backend"), [(2, "torch"), (2, "auto")])
+@pytest.mark.parametrize("seed", [0, 1], ids=["kernel", "torch"])
 @pytest.mark.slow
-def test_a_rough_plan_is_refined_though_much_of_its_gradient_survives(seed, backend):
-    """Unrefined, a marginal error of 7e-4 grows to 1.4% in a gradient that keeps an eighth of its terms."""
-    found = examine("penalties", seed, 100, torch.float64, backend)
-    assert found.converged.all() and found.refereed.all() and not found.warned and not found.broken().any()
+def test_a_rough_plan_is_refined_though_much_of_its_gradient_survives(seed, host):
+    """Where a little mass pays a huge cost, a marginal error under 1e-3 can grow to over 1% in a gradient."""
+    found = examine("penalties", seed, 100)
+    assert found.converged.all() and found.refereed.all() and not found.reported.any() and not found.misses()
 
 
 @pytest.mark.parametrize(

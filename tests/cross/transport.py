@@ -167,7 +167,7 @@ class Transport(Case):
         return {
             name: edit._replace(inputs=lambda values, edit=edit: edit.inputs(masked(values)))
             for name, edit in edits.items()
-            if name != "other units" or not torch.is_tensor(fill) and fill != 1e30
+            if name != "other units" or (not torch.is_tensor(fill) and fill != 1e30)
         }
 
 

@@ -1,6 +1,7 @@
 """A transport plan in factored form, for what a result computes on demand."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -102,9 +103,10 @@ class Coupling:
         return (scale[..., None] * gibbs.apply(change * is_empty[..., None])).reshape(*self.a.shape, -1)
 
     def detached(self) -> "Coupling":
-        return replace(
-            self, **{name: own.detach() for name, own in vars(self).items() if isinstance(own, Tensor)}
-        )
+        tensors: dict[str, Any] = {
+            name: own.detach() for name, own in vars(self).items() if isinstance(own, Tensor)
+        }
+        return replace(self, **tensors)
 
     def _flat(self, matrix: Tensor) -> Tensor:
         return matrix.expand(*self.reg.shape, *matrix.shape[-2:]).reshape(-1, *matrix.shape[-2:])
