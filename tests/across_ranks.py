@@ -73,6 +73,9 @@ def solution_and_gradients(part, variant, kind, padded=False):
         a, b = a / a.sum(), b / b.sum()
     on_plan, on_f, on_g = (torch.randn(shape, dtype=torch.float64) for shape in ((N, M), (N,), (M,)))
 
+    # With an explicit tol, one empty point's potential has no slope in another's weight.
+    on_f, on_g = on_f * (a > 0), on_g * (b > 0)
+
     def solve(rows, share, **group):
         given = x[:, rows], y, a[rows], b, torch.tensor(0.1, dtype=torch.float64)
         own_x, own_y, own_a, own_b, reg = leaves = [own.clone().requires_grad_() for own in given]

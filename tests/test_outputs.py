@@ -136,7 +136,7 @@ def test_the_slope_in_reg_of_a_large_plan(host):
     cost, reg = squares(x, x + 0.03 * torch.randn(2060, 2)).float(), torch.tensor(0.004, requires_grad=True)
     tc.EntropicOT(reg)(cost).transport_cost.backward()
     above, below = (
-        tc.EntropicOT(0.004 + step, tol=1e-12)(cost.double()).transport_cost for step in (1e-5, -1e-5)
+        tc.EntropicOT(0.004 + step, tol=1e-10)(cost.double()).transport_cost for step in (1e-5, -1e-5)
     )
     assert relative(reg.grad, (above - below) / 2e-5) < 1e-2
 

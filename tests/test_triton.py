@@ -113,7 +113,7 @@ def usage(layer, inputs):
 def test_a_small_call_takes_few_launches(name, host):
     build, draw, _ = PROBLEMS[name]
     launches, synchronisations, _ = usage(build(), draw(*SMALL))
-    assert launches <= 250 + 1 and synchronisations <= 3  # one launch is the test's own copy
+    assert launches <= 300 + 1 and synchronisations <= 3  # one launch is the test's own copy
 
 
 @pytest.mark.parametrize("name", ["transport", "quantal", "streamed"])

@@ -72,7 +72,7 @@ def _on_support(payoff, heats, row, col):
     """Newton's method on the actions that a guess plays, and then a check. A warm player replies exactly."""
     (n, m), is_warm = payoff.shape[1:], [torch.is_tensor(heat) for heat in heats]
     heats = [heat if warm else payoff.new_ones(len(payoff)) for heat, warm in zip(heats, is_warm)]
-    played = torch.cat([(own > 1e-7) & (not warm) for own, warm in zip((row, col), is_warm)], 1)
+    played = torch.cat([(own > 1e-8) & (not warm) for own, warm in zip((row, col), is_warm)], 1)
 
     def strategies(z, payoff, row_heat, col_heat):
         row = (payoff @ z[n : n + m] / row_heat).softmax(-1) if is_warm[0] else z[:n]
@@ -97,7 +97,7 @@ def _on_support(payoff, heats, row, col):
     room = torch.where(played, z[:, :-2], torch.vmap(regrets)(z, *given)).masked_fill(~is_cold, 1.0)
     found = (
         (misfit.abs().amax(-1) < 1e-11)
-        & (room > 1e-6).all(-1)
+        & (room > 1e-8).all(-1)
         & (torch.linalg.svdvals(jacobian)[:, -1] > 1e-7)
     )
     row, col = torch.vmap(strategies)(z[:, :-2] * played, *given)

@@ -14,7 +14,7 @@ Metric = str | Callable[[Tensor, Tensor], Tensor]
 METRICS = ("sqeuclidean", "euclidean", "cosine")
 
 _WORTH_SPLITTING = 1e4
-_CENTRE_SAMPLE = 32
+_CENTRE_SAMPLE, _DRAGGED = 32, 10.0
 _LOST_IN_ROOTS = 2 / NEAR + 4
 """The error of `wide_distances` over that of differences: `|x| + |y| <= (2 / NEAR + 1) |x - y|`."""
 
@@ -48,7 +48,8 @@ def split_error(error: Tensor, x: Tensor, nearest: Tensor, metric: str) -> tuple
     )
     reach = (2 + 2 * NEAR) * (norms * ~(nearest > (1.01 * NEAR * norms) ** power)).amax(-1)
     own = rounding * reach**power + 1e-150
-    is_split = (_WORTH_SPLITTING * own < error) & (error < LARGEST_AMOUNT)
+    usual = nearest.sort(-1).values[..., nearest.shape[-1] // 8]  # or the relative error would be the greater
+    is_split = (_WORTH_SPLITTING * (own + rounding * usual) < error) & (error < LARGEST_AMOUNT)
     return torch.where(is_split, own, error), is_split.double() * (2 * rounding * (2 / NEAR + 1) ** power)
 
 
@@ -134,13 +135,17 @@ def _unpad(points: Tensor, weights: Tensor, stand_in: float) -> Tensor:
 
 
 def _centre(points: Tensor, weights: Tensor) -> Tensor:
-    """The median of a sample, which outliers do not drag away. Without one, the heaviest point."""
+    """The mean, unless outliers have dragged that away from the median of a sample and the heaviest point."""
+    total = (torch.where((weights > 0)[..., None], points, 0.0) * weights[..., None]).sum(-2, keepdim=True)
+    mean = total / weights.sum(-1)[..., None, None]
     points = torch.where((weights > 0)[..., None], points, torch.nan)
     sample = points[..., :: -(-points.shape[-2] // _CENTRE_SAMPLE), :]
     heaviest = points.take_along_dim(weights.expand(points.shape[:-1]).argmax(-1)[..., None, None], -2)
     sample = torch.cat([sample, heaviest], -2).sort(-2).values
     middle = ((~sample.isnan()).sum(-2, keepdim=True) - 1).clamp(min=0) // 2
-    return sample.take_along_dim(middle, -2).nan_to_num(0.0)
+    median = sample.take_along_dim(middle, -2).nan_to_num(0.0)
+    spread = (sample - median).abs().sort(-2).values.take_along_dim(middle, -2).amax(-1, keepdim=True)
+    return torch.where((mean - median).abs().amax(-1, keepdim=True) <= _DRAGGED * spread, mean, median)
 
 
 def _radius(points: Tensor, weights: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ class Coupling:
             gibbs = self._operator().gibbs(logits.reshape(batch.numel(), -1), reg.reshape(-1, 1))
             means = gibbs.apply(self._flat(points)).reshape(*self.a.shape, -1)
             log_norm = gibbs.log_norm.detach().reshape_as(self.a) if self.b.requires_grad else None
-        if log_norm is not None:
+        if log_norm is not None and self.a.shape[-1]:
             added = self._from_empty_columns(
                 torch.cat([given, torch.ones_like(given[..., :1])], -1), -log_norm
             )
@@ -109,7 +109,9 @@ class Coupling:
         return replace(self, **tensors)
 
     def _flat(self, matrix: Tensor) -> Tensor:
-        return matrix.expand(*self.reg.shape, *matrix.shape[-2:]).reshape(-1, *matrix.shape[-2:])
+        return matrix.expand(*self.reg.shape, *matrix.shape[-2:]).reshape(
+            self.reg.numel(), *matrix.shape[-2:]
+        )
 
     def matrix(self, is_solved: Tensor) -> Tensor:
         """`P`, whose slopes are those of the formula alone. Unsolved instances are NaN, and have none."""

@@ -64,7 +64,9 @@ def solve_all(
     (size, n, m), notes = shape, 0
     crew, entries = Crew.for_matrices(size, n, m), (n + LANES) * (m + LANES)
     budget = min(limits.budget, limits.max_iter, max(_LEAST_BUDGET, _ENTRIES_PER_LAUNCH // entries))
-    piece = max(1 if crew.together else 2 * crew.threads, _ENTRIES_PER_LAUNCH // (entries * (budget + 1)))
+    piece = max(
+        1 if crew.together else 2 * crew.threads, _ENTRIES_PER_LAUNCH // (entries * max(budget + 1, 1))
+    )
     for first in range(0, size, piece):
         batch = Batch(
             first, min(first + piece, size), n, m, budget, min(limits.max_iter, 2**62), limits.may_finish, due

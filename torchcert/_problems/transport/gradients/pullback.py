@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...._costs.base import FLOOR, Cost
 from ...._costs.dense import DenseCost
-from ...._solve.batch import take, where
+from ...._solve.batch import take
 from ...._solve.linear import report_backward
 from ...._solve.numerics import dot, safe_log
 from ...._solve.records import named, read
@@ -31,6 +31,7 @@ _CONDITIONS: dict[type, type[Conditions]] = {
     SemiRelaxed: RelaxedConditions,
     Relaxed: RelaxedConditions,
 }
+_ENTRIES_AT_ONCE = 2**18
 _DWARFING = {torch.float32: 3e3, torch.float64: 1e7}
 """Potentials this many times `reg` leave a gradient of that dtype too few digits for Euler's identity."""
 
@@ -55,7 +56,13 @@ def pull_back(
         and not wanted.marginals
         and not _reaches_the_solution(cotangents._replace(plan=None))
     )
-    if not is_stored or wanted.options or (_reaches_the_solution(cotangents) and not is_plain):
+    is_term = inputs.tightness is not None  # so do a divergence's, in the weights
+    if (
+        not is_stored
+        or wanted.options
+        or (is_term and wanted.weights)
+        or (_reaches_the_solution(cotangents) and not is_plain)
+    ):
         return pull_back_refined(call, wanted, variant, settings)
     gradients = as_it_is(
         call._replace(outcome=call.outcome._replace(solution=_unrepaired(call))) if is_plain else call,
@@ -125,12 +132,15 @@ def _unrepaired(call: Backward) -> Solution:
         rows, columns = (
             own / reg + safe_log(weights) for own, weights in ((solution.f, inputs.a), (solution.g, inputs.b))
         )
-        logs = (rows[:, :, None] + columns[:, None]).addcdiv_(inputs.cost, reg[..., None], value=-1)
-        gibbs = torch.where(
-            plan > 0, logs.to(plan.dtype).clamp_(min=FLOOR[plan.dtype] + safe_log(plan.amax())).exp_(), 0.0
-        )
+        gibbs, least = torch.empty_like(plan), FLOOR[plan.dtype] + safe_log(plan.amax())
+        for first in range(0, plan.shape[1], step := max(1, _ENTRIES_AT_ONCE // plan[:, 0].numel())):
+            band = slice(first, first + step)
+            logs = (rows[:, band, None] + columns[:, None]).addcdiv_(
+                inputs.cost[:, band], reg[..., None], value=-1
+            )
+            gibbs[:, band] = torch.where(plan[:, band] > 0, logs.to(plan.dtype).clamp_(min=least).exp_(), 0.0)
         sizes = torch.cat([solution.f * (inputs.a > 0), solution.g * (inputs.b > 0)], 1).abs().amax(-1)
-        gibbs = where(sizes < _DWARFING[torch.float64] * inputs.reg, gibbs, plan)
+        torch.where((sizes < _DWARFING[torch.float64] * inputs.reg)[:, None, None], gibbs, plan, out=gibbs)
     return solution._replace(plan=gibbs + (solution.plan - plan) if torch.is_grad_enabled() else gibbs)
 
 
