@@ -59,10 +59,12 @@ class Trial:
                     error[k], reported[k] = 0.0, True
             errors[name] = torch.maximum(errors.get(name, error), error)
 
+        warned_in_reading = False  # outputs that share their potentials share one warning
         for name, expected in outputs.items():
             if name in self.edit.without:
                 continue
-            ours, warned_in_reading = _listening(self._read, result, name, values)
+            ours, warned = _listening(self._read, result, name, values)
+            warned_in_reading |= warned
             if ours is None:
                 continue
             counts = torch.as_tensor(expected.counts).expand_as(ours)

@@ -121,19 +121,21 @@ def _settle_rows(sides: Sides, start: Tensor, goal: Tensor, last_step: float) ->
     g, reached = start.clone(), torch.full_like(goal, Reached.NOTHING)
     pending, previous = torch.arange(len(g), device=g.device), torch.zeros_like(g)
     reach = torch.full_like(sides.reg, _FIRST_REACH)
+    kept, kept_misfit = start, torch.full_like(g[:, 0], torch.inf)
     for _ in range(_MOST_STEPS):
-        step = _newton_step(sides, g[pending], reach)
-        is_short, is_lost = (
-            step.length <= last_step,
-            ~(step.noise < _BEARABLE),
-        )
+        step = _newton_step(sides, here := g[pending], reach)
+        # A group that is carried far to find a link can be carried past it. Then it goes half the way back.
+        overshot = step.misfit > kept_misfit + 2 * _FIRST_REACH
+        kept, kept_misfit = where(overshot, kept, here), where(overshot, kept_misfit, step.misfit)
+        is_short, is_lost = step.length <= last_step, ~(step.noise < _BEARABLE)
         is_done = is_short | (step.misfit <= _ROUNDED)
         turned = dot(step.change.clamp(-reach, reach), previous)[:, None] < 0
         reach = torch.where(
             turned, reach / 3, torch.where(previous.abs().amax(-1, keepdim=True) >= reach, 2 * reach, reach)
         )
-        previous = step.change.clamp(-reach, reach)
-        g[pending] = _moved(step, reach * (is_short | ~is_done)[:, None])
+        reach = where(overshot, (here - kept).abs().amax(-1, keepdim=True) / (4 * sides.reg), reach)
+        previous = step.change.clamp(-reach, reach) * ~overshot[:, None]
+        g[pending] = where(overshot, (here + kept) / 2, _moved(step, reach * (is_short | ~is_done)[:, None]))
         level = torch.where(is_done, Reached.ROWS, Reached.NOTHING)
         if bool((is_short & (goal[pending] > Reached.ROWS)).any()):
             level = level.masked_fill(is_short & step.is_firm(), Reached.FIRM)
@@ -142,7 +144,8 @@ def _settle_rows(sides: Sides, start: Tensor, goal: Tensor, last_step: float) ->
         if len(rows := (~(is_done | is_lost | is_stuck)).nonzero()[:, 0]) == 0:
             break
         if len(rows) < len(pending):
-            sides, pending, reach, previous = take(sides, rows), pending[rows], reach[rows], previous[rows]
+            state = sides, pending, reach, previous, kept, kept_misfit
+            sides, pending, reach, previous, kept, kept_misfit = take(state, rows)
     return Refined(g, reached)
 
 
