@@ -9,6 +9,7 @@ import pytest
 import torchcert as tc
 
 from .cross.families import FAMILIES, Draw
+from .cross.transport import PLAN_TIMES_COST
 from .cross.trial import examine
 
 LAYERS = [own for own in vars(tc).values() if inspect.isclass(own) and hasattr(own, "certify")]
@@ -63,7 +64,7 @@ def test_the_cross_has_every_input_and_output(layer, host):
     }
     shared = {*dir(tc.Result), *(own.name for own in dataclasses.fields(tc.Result))} - {"value"}
     checked = {name for case in cases.values() for name in case.reference(case.inputs).outputs}
-    assert offered - shared - FOR_WARM_STARTS.get(layer, set()) == checked
+    assert offered - shared - FOR_WARM_STARTS.get(layer, set()) == checked - {PLAN_TIMES_COST}
 
 
 def test_the_cross_notices_a_wrong_gradient(host):

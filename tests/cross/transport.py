@@ -12,8 +12,10 @@ from . import routes
 from .cases import LOGS, ROWS, Case, Edit, Expected, Reference, padded, scaled, with_same_total
 
 FORBIDDEN = 1e100
+PLAN_TIMES_COST = "plan times a frozen cost"
+"""Unlike a random loss, it weighs most the pairs that the plan avoids."""
 _IN_COSTS = dict.fromkeys(
-    ("cost", "reg", "unbalanced[0]", "unbalanced[1]", "value", "transport_cost", "f", "g"), 2
+    (PLAN_TIMES_COST, "cost", "reg", "unbalanced[0]", "unbalanced[1]", "value", "transport_cost", "f", "g"), 2
 )
 _UNITS = _IN_COSTS | {"x": 1, "y": 1, "unbalanced": 2}
 _SWAPS = {"a": "b", "x": "y", "unbalanced[0]": "unbalanced[1]", "f": "g"}
@@ -86,7 +88,15 @@ class Transport(Case):
     def read(self, result, name, values):
         if name in ("apply", "barycentric_map"):
             return getattr(result, name)(self.points(values["b"].shape[-1], values["b"].dtype))
+        if name == PLAN_TIMES_COST:
+            return None if result.plan is None else self._times_cost(result.plan, values)
         return getattr(result, name)
+
+    def _times_cost(self, plan, values):
+        cost = (
+            values["cost"] if "cost" in values else self.cost({n: own.double() for n, own in values.items()})
+        )
+        return (plan * torch.where(plan > 0, cost.detach().to(plan.dtype), 0.0)).sum((1, 2))
 
     def reference(self, values):
         cost, (a, b), live = self.cost(values), self.weights(values), (values["a"] > 0, values["b"] > 0)
@@ -109,12 +119,20 @@ class Transport(Case):
             "g": Expected(solved.g, reg, floor=size + reg, holds=firm, counts=live[1]),
         }
         if "reg" in values:
+            terms = plan * torch.where(cost < FORBIDDEN, cost.detach(), 0.0)
             logs, empty = solved.exponents + (a + ~live[0]).log()[:, :, None], () if both.all() else weights
             shares = (
                 b[:, None]
                 * (solved.exponents - exact.soft_sum(b[:, None], solved.exponents, -1)[..., None])
                 .clamp(max=200)
                 .exp()
+            )
+            outputs[PLAN_TIMES_COST] = Expected(
+                terms.sum((1, 2)),
+                reg * moved + terms.detach().flatten(1).norm(dim=-1),
+                floor=mass * size,
+                no_slope_in=empty,
+                **usual,
             )
             outputs["log_plan"] = Expected(
                 logs + (b + ~live[1]).log()[:, None],

@@ -106,23 +106,27 @@ class TransportFound(NamedTuple, Generic[Number]):
 
 
 class PlanSeeds(NamedTuple, Generic[Number]):
-    """A balanced plan, and the loss's slopes in it and in the value."""
+    """A balanced problem, its solution, and the loss's slopes in the plan and in the value."""
 
-    plan: Number
+    cost: Number
+    a: Number
+    b: Number
     reg: Number
+    f: Number
+    g: Number
+    plan: Number
     on_plan: Number
     on_value: Number
 
+    def transposed(self: "PlanSeeds[Tensor]") -> "PlanSeeds[Tensor]":
+        cost, a, b, reg, f, g, plan, on_plan, on_value = self
+        return PlanSeeds(cost.mT, b, a, reg, g, f, plan.mT, on_plan.mT, on_value)
+
 
 class PlanGradient(NamedTuple, Generic[Number]):
-    """The gradient in the cost, and the norms that show whether its terms have cancelled."""
-
     cost: Number
-    norm: Number
-    """NaN if the linear solve fell short."""
-    weighted_norm: Number
-    slope_norm: Number
-    mass: Number
+    survival: Number
+    """The share of the gradient's terms that does not cancel, or NaN if the linear solve fell short."""
 
 
 class GameGiven(NamedTuple, Generic[Number]):

@@ -73,6 +73,13 @@ class Treeplex:
         self.gather_up(gains, decide)
         return self.spread_down(policy)
 
+    def argmax(self, values: Tensor) -> Tensor:
+        """A 1 for the action with the highest of `values` at each set."""
+        policy = torch.zeros_like(values)
+        for span in self.spans:
+            span.of(policy).scatter_(-1, span.of(values).argmax(-1, keepdim=True), 1.0)
+        return policy
+
     def regrets(self, gains: Tensor) -> Tensor:
         """What each action lacks of the best at its set, if play below is best."""
         best = torch.zeros_like(gains)

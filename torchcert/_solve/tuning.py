@@ -179,3 +179,5 @@ PIVOT_CRUMB = 1e-14
 """A smaller probability, or perturbation, is the rounding of a zero."""
 
 PIVOTS_PER_ACTION = 4
+DWARFING_POTENTIALS = 1e7
+"""Over `reg`. Beyond it a stored plan has more digits than the potentials can give it."""

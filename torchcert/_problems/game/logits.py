@@ -19,6 +19,8 @@ from .intake import Payoffs
 
 Pair = tuple[Tensor, Tensor]
 _LEAST_LOG = -700.0
+_VOUCHED = 1e-3
+"""The gap bounds the error in the logarithm of a greater probability."""
 
 
 def sharpened(
@@ -37,6 +39,8 @@ def sharpened(
         return right_product(payoffs.matrix, col), -left_product(row, payoffs.matrix)
 
     strategies, first = start, gains(*start)
+    is_cold = coolest[:, 0] < COLDEST_LOGITS * payoffs.scale
+    heavy = torch.where(is_cold[:, None], coolest / payoffs.scale[:, None], INF)
     now, quiet = first, settings._replace(on_fail="ignore")
     for step in range(1, most_steps + 1):
         if not all(player.entropic for player in players):
@@ -45,7 +49,7 @@ def sharpened(
         on_row, on_col = _each(_marginal_gains, players, strategies, now)
         alpha, beta = solve_adjoint(payoffs, players, strategies, (on_row, -on_col), quiet)
         linear = strategies[0] + alpha, strategies[1] - beta
-        strategies = _each(_answer, players, linear, gains(*linear))
+        strategies = _each(_answer, players, linear, gains(*linear), (heavy, heavy))
         now = gains(*strategies)
         misfit = (
             torch.maximum(*_each(_misfit, players, strategies, now, (warmest,) * 2)).nan_to_num(INF)
@@ -53,11 +57,13 @@ def sharpened(
         )
         if step == most_steps or not bool((misfit > 1).any()):
             break
-    # At such a temperature, only a tie can give an action a probability that is small and yet not 0.
-    is_cold = coolest[:, 0] < COLDEST_LOGITS * payoffs.scale
     fallback = start if most_steps == 1 else _each(_with_light_replies, players, start, first)
     row, col = (where(misfit <= 1, new, old) for new, old in zip(strategies, fallback))
-    return row, col, misfit.masked_fill(is_cold & (most_steps > 1), 0.0)
+    if most_steps > 1 and bool((is_excused := is_cold & (misfit > 1)).any()):
+        # Rounding alone makes the heavy actions' misfit, and the gap vouches for those.
+        light = torch.maximum(*_each(_light_misfit, players, (row, col), gains(row, col)))
+        misfit = torch.where(is_excused, light.nan_to_num(INF) / LOGIT_MISFIT, misfit)
+    return row, col, misfit
 
 
 def _each(function: Callable[..., Tensor], players: tuple[Player, Player], *pairs: Pair) -> Pair:
@@ -79,15 +85,29 @@ def _marginal_gains(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:
     return gains.addcmul(player.temperature, safe_log(strategy), value=-1) if player.entropic else gains
 
 
-def _answer(player: Player, linear: Tensor, gains: Tensor) -> Tensor:
-    """The strategy after a step, from the linear prediction of its own and of its gains."""
-    return _log_reply(player, gains).exp() if player.entropic else player.strategy(linear)
+def _answer(player: Player, linear: Tensor, gains: Tensor, heavy: Tensor) -> Tensor:
+    """The strategy after a step, from the linear prediction of its own and of its gains.
+
+    A reply multiplies rounding by the payoffs over the temperature, which a `heavy` action cannot bear.
+    """
+    if not player.entropic:
+        return player.strategy(linear)
+    return player.strategy(torch.where(linear > heavy, linear, _log_reply(player, gains).exp()))
+
+
+def _logit_misfits(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:
+    logs = _log_reply(player, gains).clamp_(min=_LEAST_LOG)
+    return ((strategy.log().clamp_(min=_LEAST_LOG) - logs) / (1 - logs)).abs_()
+
+
+def _light_misfit(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:
+    is_light = (strategy < _VOUCHED) & player.entropic
+    return torch.where(is_light, _logit_misfits(player, strategy, gains), 0.0).amax(-1)
 
 
 def _misfit(player: Player, strategy: Tensor, gains: Tensor, temperature: Tensor) -> Tensor:
     if player.entropic:
-        logs = _log_reply(player, gains).clamp_(min=_LEAST_LOG)
-        return ((strategy.log().clamp_(min=_LEAST_LOG) - logs) / (1 - logs)).abs_().amax(-1)
+        return _logit_misfits(player, strategy, gains).amax(-1)
     regrets = torch.where(player.legal, gains, -INF).amax(-1, keepdim=True) - gains
     return (regrets * (strategy > 0) / (LOGIT_MISFIT * temperature)).amax(-1)
 

@@ -17,6 +17,7 @@ _RARE = 1e-3
 _BEARABLE = 1e-3
 """A reply that differs by less in the logarithms of common play is right in those of rare play too."""
 _CLEAR = 1e-5
+_SHIFTS, _SHORTER, _LONGER = 200, 0.5, 1.2
 _SHRINK, _NEWTON_STEPS = 1e-8, 4
 
 
@@ -63,33 +64,41 @@ def exact_policies(game: UnitGame, policies: Policies, bearable: float) -> list[
 
 
 def _against_cold_play(game: UnitGame, policies: Policies) -> tuple[Policies, Tensor]:
-    """Where the warm player seldom goes, the other's play shows only in the logarithms."""
+    """Where the warm player seldom goes, the other's play shows only in the logarithms.
+
+    At those sets, pairwise Frank-Wolfe steps move play from the worst action in use to the best. Each set has
+    a stride of its own, which shrinks when it turns back, since the sets' stakes can be any way apart.
+    """
     warm = 0 if game.players[0].entropic else 1
     cold, found, tree = 1 - warm, list(policies), game.form.trees[1 - warm]
-    for step in range(_NEWTON_STEPS + 1):
+    stride, previous = torch.ones_like(found[cold]), torch.zeros_like(found[cold])
+
+    def reach(plan: Tensor) -> Tensor:
+        chances = game.form.product(game.form.chance[None], plan, cold)
+        return tree.gather_up(chances, lambda _, below: below.mean(-1))
+
+    whole = reach(torch.ones_like(found[warm][:1]))
+    is_seldom = (plan := game.plans(found)[warm]) < _RARE
+    is_rare = tree.set_sums(ratio(reach(plan), whole)) < _RARE
+    for step in range(_SHIFTS + 1):
+        reply = torch.where(is_seldom, game.reply(game.plans(found), warm), policies[warm])
+        found[warm] = game.players[warm].strategy(reply)
         plans = game.plans(found)
-        found[warm] = game.players[warm].strategy(
-            torch.where(plans[warm] < _RARE, game.reply(plans, warm), found[warm])
-        )
-        plans = game.plans(found)
-        reach, whole = (
-            tree.gather_up(
-                game.form.product(game.form.chance[None], own, cold), lambda _, below: below.mean(-1)
-            )
-            for own in (plans[warm], torch.ones_like(plans[warm][:1]))
-        )
-        share, regrets = ratio(reach, whole), tree.regrets(game.gains(plans, cold))
+        share, regrets = ratio(reach(plans[warm]), whole), tree.regrets(game.gains(plans, cold))
         allowed = _BEARABLE * game.players[warm].temperature * (1 - safe_log(share))
-        errors = tree.per_action(
-            tree.set_sums(ratio(plans[cold] * regrets, share) / allowed * (share > 1e-280))
-        )
-        is_off = (errors > 1) & (tree.per_action(tree.set_sums(share)) < _RARE)
-        if step == _NEWTON_STEPS or not bool(is_off.any()):
+        errors = tree.set_sums(ratio(plans[cold] * regrets, share) / allowed * (share > 1e-280))
+        is_off = ((errors > 1) & is_rare).any(-1, keepdim=True)
+        if step == _SHIFTS or not bool(is_off.any()):
             break
-        found[cold] = torch.where(is_off, tree.policy((regrets == 0).double()), found[cold])
+        worst = tree.argmax(regrets * (found[cold] > 0))
+        shift = (tree.argmax(-regrets) - worst) * tree.per_action(is_off & is_rare)
+        turned = tree.per_action(tree.set_sums(shift * previous)) < 0
+        stride = torch.where(turned, stride * _SHORTER, (stride * _LONGER).clamp(max=1.0))
+        amount = torch.minimum(stride, tree.per_action(tree.set_sums(worst * found[cold])))
+        found[cold], previous = found[cold] + amount * shift, shift
     # Gradients need to know which sequences the cold player uses.
     doubt = torch.minimum(plans[cold], ratio(regrets, whole)) / _CLEAR
-    return (found[0], found[1]), torch.maximum(errors, doubt).amax(-1)
+    return (found[0], found[1]), torch.maximum(errors.amax(-1), doubt.amax(-1))
 
 
 def _after_newton_step(

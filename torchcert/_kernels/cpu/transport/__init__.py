@@ -65,12 +65,9 @@ def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limi
 
 def pull_back_plan(seeds: PlanSeeds) -> PlanGradient:
     plan, shape = seeds.plan, Shape(*seeds.plan.shape)
-    found = seen = PlanGradient(large_empty(plan, shape, plan.dtype), *seeds.reg.new_empty(4, shape.size))
+    found = seen = PlanGradient(large_empty(plan, shape, plan.dtype), seeds.reg.new_empty(shape.size))
     if _is_narrow(shape):
-        seeds, seen = (
-            seeds._replace(plan=plan.mT, on_plan=seeds.on_plan.mT),
-            found._replace(cost=found.cost.mT),
-        )
+        seeds, seen = seeds.transposed(), found._replace(cost=found.cost.mT)
         shape = Shape(*seeds.plan.shape)
     layout = AcrossInstances if shape.suits_lanes() else AlongRows
     solve_all(backward.pull_back, shape, BACKWARD_STEPS, (seeds, seen), layout, KINDS[plan.dtype])

@@ -1,4 +1,4 @@
-"""The gradient in the cost through a balanced plan, by conjugate gradients on the plan itself.
+"""The gradient in the cost through a balanced plan, by conjugate gradients.
 
 With `W` the loss's slope in the plan, it is `P * (u + v - W) / reg`, where `u` and `v` solve the system of
 `_problems/scaling/system.py` for the sums of `P * W`.
@@ -8,18 +8,39 @@ import math
 import operator
 from typing import NamedTuple
 
-from ...staging import F32, F64, Kind, Run, Value, Variable, constant, fma, repeat_while, select, sqrt
+from ...._solve.tuning import DWARFING_POTENTIALS
+from ...staging import (
+    F32,
+    F64,
+    Buffer,
+    Kind,
+    Run,
+    Value,
+    Variable,
+    clamp,
+    constant,
+    exp_in_range,
+    fma,
+    larger,
+    repeat_while,
+    select,
+    smaller,
+    sqrt,
+)
 from ...tasks import PlanGradient, PlanSeeds
 from ..batches import Batch
 from ..endings import is_usual
-from ..layouts import Array, Layout
+from ..layouts import Array, Axis, Layout
 from ..matrices import Matrix, written_rows
+from ..precision import safe_log
 
 _GOALS = {F32: 1e-11, F64: 1e-24}
 """For the squared residual, over `<P, W^2>`."""
 
 _DAMPING = {F32: 3e-7, F64: 1e-14}
 """Balanced plans leave a constant undetermined, and rounding could turn its eigenvalue negative."""
+
+_LEAST_LOG = {F32: -87.0, F64: -700.0}
 
 
 class _Sums(NamedTuple):
@@ -30,7 +51,6 @@ class _Sums(NamedTuple):
     """Those of `P * W`."""
     energy: Value
     weighted_norm: Value
-    slope_norm: Value
 
 
 def pull_back(
@@ -39,7 +59,7 @@ def pull_back(
     layout = layout_type(run)
     for _ in layout.instances(batch.first, batch.end):
         rows, columns = layout.axis(batch.n).band(), layout.axis(batch.m)
-        plan, slope = Matrix.given(seeds.plan, rows, columns), Matrix.given(seeds.on_plan, rows, columns)
+        plan, slope = _gibbs_plan(seeds, rows, columns, kind), Matrix.given(seeds.on_plan, rows, columns)
         sums = _add_up(plan, slope)
         u, v, solved = _adjoint(plan, sums, batch.budget, kind)
         per_reg, on_value = 1 / layout.read(seeds.reg), layout.read_optional(seeds.on_value, 0.0)
@@ -52,12 +72,35 @@ def pull_back(
         is_in_range = (sums.energy == 0) | (
             is_usual(sums.energy / mass) & is_usual(sums.energy * mass) & is_usual(per_reg)
         )
-        layout.write(
-            out.norm, select(solved & is_in_range, sqrt(plan.result(squares.value, operator.add)), math.nan)
-        )
-        layout.write(out.weighted_norm, sums.weighted_norm)
-        layout.write(out.slope_norm, sums.slope_norm)
-        layout.write(out.mass, mass)
+        norm = sqrt(plan.result(squares.value, operator.add))
+        survival = select(sums.weighted_norm > 0, norm / (per_reg * sums.weighted_norm), 1.0)
+        layout.write(out.survival, select(solved & is_in_range, survival, math.nan))
+
+
+def _gibbs_plan(seeds: PlanSeeds, rows: Axis, columns: Axis, kind: Kind) -> Matrix:
+    """The plan of the potentials. A loss may weigh the far pairs heavily, where the repair has put mass."""
+    per_reg, least = 1 / rows.layout.read(seeds.reg), _LEAST_LOG[kind]
+
+    def logs(axis: Axis, potentials: Buffer, weights: Buffer) -> tuple[Array, Value]:
+        potential, weight = axis.reader(potentials), axis.read(weights)
+        exponents = axis.map(lambda k: select(weight[k] > 0, potential(k) * per_reg, 0.0))
+        return axis.map(lambda k: exponents[k] + safe_log(weight[k])), axis.max(lambda k: abs(exponents[k]))
+
+    (of_rows, row_size), (of_columns, column_size) = (
+        logs(rows, seeds.f, seeds.a),
+        logs(columns, seeds.g, seeds.b),
+    )
+    has_digits = larger(row_size, column_size) < DWARFING_POTENTIALS
+    cost, repaired = Matrix.given(seeds.cost, rows, columns), Matrix.given(seeds.plan, rows, columns)
+    gibbs = Matrix.scratch(rows, columns, kind)
+    for i in rows.entries():
+        costs, stored, written, own = cost.row(i), repaired.row(i), gibbs.row(i), of_rows[i]
+        for j in cost.blocks():
+            exponent, entry = fma(costs[j].to(F64), -per_reg, own + of_columns[j]).to(kind), stored[j]
+            fresh = exp_in_range(clamp(exponent, least, -least))
+            fresh = select(exponent > least, fresh, smaller(fresh, entry))
+            written[j] = j.keep(select(has_digits & (entry > 0), fresh, entry))
+    return gibbs
 
 
 def _add_up(plan: Matrix, slope: Matrix) -> _Sums:
@@ -68,7 +111,7 @@ def _add_up(plan: Matrix, slope: Matrix) -> _Sums:
         columns.map(0.0),
         columns.map(0.0),
     )
-    energy, weighted_squares, squares = (Variable(constant(0.0).spread()) for _ in range(3))
+    energy, squares = (Variable(constant(0.0).spread()) for _ in range(2))
     for i in rows.entries():
         mass, moment = (Variable(constant(0.0).spread()) for _ in range(2))
         for j in plan.blocks():
@@ -76,16 +119,13 @@ def _add_up(plan: Matrix, slope: Matrix) -> _Sums:
             weighted = entries * slopes
             mass.value, moment.value = mass.value + entries, moment.value + weighted
             column_sums[j], on_columns[j] = column_sums[j] + entries, on_columns[j] + weighted
-            energy.value, squares.value = (
-                fma(weighted, slopes, energy.value),
-                fma(slopes, slopes, squares.value),
-            )
-            weighted_squares.value = fma(weighted, weighted, weighted_squares.value)
+            energy.value = fma(weighted, slopes, energy.value)
+            squares.value = fma(weighted, weighted, squares.value)
         row_sums[i], on_rows[i] = fold(mass.value, operator.add), fold(moment.value, operator.add)
     column_sums.combine_over_team(operator.add)
     on_columns.combine_over_team(operator.add)
-    totals = [plan.result(lanes.value, operator.add) for lanes in (energy, weighted_squares, squares)]
-    return _Sums(row_sums, column_sums, on_rows, on_columns, totals[0], sqrt(totals[1]), sqrt(totals[2]))
+    totals = [plan.result(lanes.value, operator.add) for lanes in (energy, squares)]
+    return _Sums(row_sums, column_sums, on_rows, on_columns, totals[0], sqrt(totals[1]))
 
 
 def _adjoint(plan: Matrix, sums: _Sums, budget: Value, kind: Kind) -> tuple[Array, Array, Value]:

@@ -10,7 +10,6 @@ from ...._kernels.tasks import PlanSeeds
 from ...._solve.settings import Settings
 from ..records import Variant
 from .doubts import shows_in_gradient
-from .plans import survival
 from .records import Backward
 
 
@@ -26,18 +25,18 @@ def pull_back_fused(call: Backward, variant: Variant, settings: Settings) -> Fus
     if (
         on_plan is None
         or solution.plan is None
+        or inputs.cost is None
         or not is_balanced
         or any(seed is not None for seed in others)
     ):
         return None
     if torch.is_grad_enabled() or (kernels := _kernels.load(settings.backend, on_plan.device)) is None:
         return None
-    found = kernels.pull_back_plan(PlanSeeds(solution.plan, inputs.reg, on_plan, on_value))
+    problem = inputs.cost, inputs.a, inputs.b, inputs.reg
+    found = kernels.pull_back_plan(
+        PlanSeeds(*problem, solution.f, solution.g, solution.plan, on_plan, on_value)
+    )
     if found is None:
         return None
-    kept = survival(
-        found.norm * inputs.reg, found.weighted_norm, found.slope_norm, found.mass, min(on_plan.shape[1:])
-    )
-    return FusedGradient(
-        found.cost, (shows_in_gradient(solution, inputs, kept) | found.norm.isnan()).nonzero()[:, 0]
-    )
+    is_doubtful = shows_in_gradient(solution, inputs, found.survival) | found.survival.isnan()
+    return FusedGradient(found.cost, is_doubtful.nonzero()[:, 0])

@@ -17,12 +17,6 @@ from ..records import Cotangents, Factors
 from .geometry import through_kernel
 from .records import CostGradient
 
-_FLOOR = 1e-4
-"""Of a gradient's natural size, `|W| / reg`. A tenth of the promise's, since a loss may be a product away."""
-
-_LARGEST_FLOOR = 0.25
-"""A large plan's whole gradient lies under that floor, so its floor is this over the root of its side."""
-
 
 class Operator(NamedTuple):
     """The plan as a `System` takes it, with its sums."""
@@ -93,13 +87,7 @@ class StoredPlan(Plan):
         found = CostGradient(gradient, paired=inner_product(gradient, self._live_cost()) if pair else None)
         if shift is None or shift.per_reg is None or self.weighted_norm is None:
             return found
-        assert self.slope is not None
-        mass, side = self.operator.row_sums.detach().sum(-1), min(self.plan.shape[1:])
-        return found._replace(
-            survival=survival(
-                _norm(gradient) / shift.per_reg[:, 0], self.weighted_norm, _norm(self.slope), mass, side
-            )
-        )
+        return found._replace(survival=_norm(gradient) / shift.per_reg[:, 0] / self.weighted_norm)
 
     def _live_cost(self) -> Tensor:
         return torch.where(self.plan > 0, self.cost.to(self.plan.dtype), 0.0)
@@ -136,12 +124,6 @@ class ImplicitPlan(Plan):
             return gradient
         moments = u * gibbs.right(self.ones, 1) + gibbs.right(v, 1) - bend * gibbs.right(self.ones, 2)
         return gradient._replace(paired=dot(self.rows, moments))
-
-
-def survival(norm: Tensor, weighted_norm: Tensor, slope_norm: Tensor, mass: Tensor, side: int) -> Tensor:
-    """From the norms of the gradient times `reg`, of `P * W` and of `W`."""
-    floor = (_FLOOR * slope_norm * mass.clamp(max=1.0) / weighted_norm).clamp(max=_LARGEST_FLOOR / side**0.5)
-    return torch.maximum(norm / weighted_norm, floor)
 
 
 def _norm(matrix: Tensor) -> Tensor:

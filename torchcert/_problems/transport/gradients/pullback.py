@@ -12,6 +12,7 @@ from ...._solve.linear import report_backward
 from ...._solve.numerics import dot, safe_log
 from ...._solve.records import named, read
 from ...._solve.settings import Settings
+from ...._solve.tuning import DWARFING_POTENTIALS
 from ..records import Cotangents, Solution, Variant
 from ..refinement import adjoint
 from ..refinement.newton import Reached, refine
@@ -32,7 +33,7 @@ _CONDITIONS: dict[type, type[Conditions]] = {
     Relaxed: RelaxedConditions,
 }
 _ENTRIES_AT_ONCE = 2**18
-_DWARFING = {torch.float32: 3e3, torch.float64: 1e7}
+_DWARFING = {torch.float32: 3e3, torch.float64: DWARFING_POTENTIALS}
 """Potentials this many times `reg` leave a gradient of that dtype too few digits for Euler's identity."""
 
 
@@ -140,7 +141,7 @@ def _unrepaired(call: Backward) -> Solution:
             )
             gibbs[:, band] = torch.where(plan[:, band] > 0, logs.to(plan.dtype).clamp_(min=least).exp_(), 0.0)
         sizes = torch.cat([solution.f * (inputs.a > 0), solution.g * (inputs.b > 0)], 1).abs().amax(-1)
-        torch.where((sizes < _DWARFING[torch.float64] * inputs.reg)[:, None, None], gibbs, plan, out=gibbs)
+        torch.where((sizes < DWARFING_POTENTIALS * inputs.reg)[:, None, None], gibbs, plan, out=gibbs)
     return solution._replace(plan=gibbs + (solution.plan - plan) if torch.is_grad_enabled() else gibbs)
 
 

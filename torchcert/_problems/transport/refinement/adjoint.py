@@ -33,6 +33,8 @@ _LOST = 1e-5
 """The share of the cotangents that the damping may take up."""
 _BEARABLE, _FLOOR = 5e-3, 1e-3
 """The rounding that a slope may have, and the share of its natural size to which a tiny one is held."""
+_SWAMPED = 1e-6
+"""Of the gradient in the cost. That in a far point multiplies its error by the distance."""
 _ROUNDS = 2
 _LIGHTEST = 1e-150
 _KERNEL_FLOOR = 1e-110
@@ -113,8 +115,8 @@ class _Streamed:
             or_zero(cotangents.f, f) * self.is_usable[0],
             or_zero(cotangents.g, g) * self.is_usable[1],
         )
-        gauge, means = constraints.centring_slopes(on_f, on_g), self._means()
-        adjoint = self._adjoint(on_f - gauge[0] * a, on_g + gauge[1] * b, means)
+        gauge = constraints.centring_slopes(on_f, on_g)
+        means, adjoint = self._solved(on_f - gauge[0] * a, on_g + gauge[1] * b)
         slopes, geometry, reg = Slopes.none(constraints), CostGradient(), None
         if wanted.marginals:
             slopes = self._slopes(adjoint, means)
@@ -137,6 +139,10 @@ class _Streamed:
         given_b = self.seeds.given_b if wanted.weights else None
         return Found(slopes.gradients(constraints, given_b, geometry, reg), is_exact)
 
+    def _solved(self, on_f: Tensor, on_g: Tensor) -> tuple[tuple[Tensor, Tensor], _Adjoint]:
+        means = self._means()
+        return means, self._adjoint(on_f, on_g, means)
+
     def _natural_size(self, on_f: Tensor, on_g: Tensor) -> Tensor:
         """Of the slope in `reg`."""
         on_plan, mass = self.seeds.cotangents.plan, self.replies.row_sums.sum(-1).clamp(max=1.0)
@@ -150,12 +156,12 @@ class _Streamed:
             return torch.zeros_like(f), torch.zeros_like(g)
         rows, columns = replies.rows.gibbs, replies.columns.gibbs
         return (
-            self.on_cost * self._mean_costs() - f - rows.right(g),
+            self.on_cost * self._mean_costs - f - rows.right(g),
             self.on_cost * columns.right(torch.ones_like(f), 1) - g - columns.right(f),
         )
 
     def _mean_exponents(self) -> Tensor:
-        return (self.f + self.replies.rows.gibbs.right(self.g) - self._mean_costs()) / self.reg
+        return (self.f + self.replies.rows.gibbs.right(self.g) - self._mean_costs) / self.reg
 
     def _in_exponents(self, adjoint: _Adjoint) -> tuple[Tensor, Tensor]:
         """The product of the exponents with the gradient through the solution, and its rounding."""
@@ -167,13 +173,15 @@ class _Streamed:
         found, noise = dot(z, means) + dot(y, other), dot(z.abs() + columns.left(y.abs()), sizes.square())
         if self.seeds.cotangents.transport_cost is not None:
             offsets, ones = self.offsets, torch.ones_like(g)
-            with_costs = f * self._mean_costs() + rows.right(g, 1) - rows.right(ones, 2)
+            with_costs = f * self._mean_costs + rows.right(g, 1) - rows.right(ones, 2)
             with_offsets = f * rows.right(offsets[1]) + rows.right(g * offsets[1]) - rows.right(offsets[1], 1)
             moments = (self.on_cost * with_costs - with_offsets) / self.reg - offsets[0] * means
+            moments = torch.where(replies.row_sums > 0, moments, 0.0)  # those of far padding overflow
             found = found - dot(replies.row_sums, moments) / self.reg[:, 0]
             noise = noise + dot(replies.row_sums * self.on_cost.abs(), sizes**3)
         return found, 8 * UNIT * noise
 
+    @cached_property
     def _mean_costs(self) -> Tensor:
         return self.replies.rows.gibbs.right(torch.ones_like(self.replies.g), 1)
 
@@ -274,6 +282,40 @@ class _Stored(_Streamed):
             return super()._means()
         return (self.rows * self.slope).sum(2), (self.columns * self.slope).sum(1)
 
+    def _solved(self, on_f: Tensor, on_g: Tensor) -> tuple[tuple[Tensor, Tensor], _Adjoint]:
+        """A loss may weigh the plan as the cost does, and then the first solve only finds its `offsets`."""
+        replies, cotangents, (means, adjoint) = (
+            self.replies,
+            self.seeds.cotangents,
+            super()._solved(on_f, on_g),
+        )
+        if (
+            self.slope is None
+            or cotangents.plan is None
+            or cotangents.f is not None
+            or cotangents.g is not None
+        ):
+            return means, adjoint
+        shortfall = LEAST_DAMPING if self.jacobian.is_factorised else _SHRINK
+        misfit = ((replies.best_g - replies.g).abs() + 8 * UNIT * self.g.abs()) / self.reg
+        error = (adjoint.y * (misfit.nan_to_num(0.0, 0.0, 0.0) + shortfall)).norm(dim=-1)
+        if not bool((error > _SWAMPED * self.flows.flatten(1).norm(dim=-1)).any()):
+            return means, adjoint
+        sides = zip(replies.sides.constraints.sides, adjoint)
+        u, v = (
+            (self.reg * ratio(own, side.weights)).detach().nan_to_num(0.0, 0.0, 0.0) * (type(side) is Exact)
+            for side, own in sides
+        )
+        self.slope = self.slope - u[..., None] - v[:, None]
+        self.offsets = [self.offsets[0] + u, self.offsets[1] + v]
+        return super()._solved(on_f, on_g)
+
+    def _adjoint(self, on_f: Tensor, on_g: Tensor, means: tuple[Tensor, Tensor]) -> _Adjoint:
+        adjoint = super()._adjoint(on_f, on_g, means)
+        self.flows = self._entries(adjoint)
+        """The gradient through the solution."""
+        return adjoint
+
     @cached_property
     def _exponents(self) -> Tensor:
         return (self.f[..., None] + self.g[:, None] - self.cost) / self.reg[..., None]
@@ -282,16 +324,15 @@ class _Stored(_Streamed):
         return (self.rows * self._exponents).sum(-1)
 
     def _in_exponents(self, adjoint: _Adjoint) -> tuple[Tensor, Tensor]:
-        entries = self._entries(adjoint)
+        entries = self.flows
         sizes = dot(entries.abs().sum(2), self.f.abs()) + dot(entries.abs().sum(1), self.g.abs())
         return matrix_total(entries * self._exponents), 8 * UNIT * sizes / self.reg[:, 0]
 
     def _cost_gradient(self, adjoint: _Adjoint) -> CostGradient:
         factors = self.replies.row_sums * (self.on_value + self.on_cost)
-        return CostGradient(self._entries(adjoint) + self.rows * factors[..., None])
+        return CostGradient(self.flows.addcmul(self.rows, factors[..., None]))
 
     def _entries(self, adjoint: _Adjoint) -> Tensor:
-        """The gradient through the solution."""
         factors = adjoint.z[..., None]
         if self.slope is not None:
             factors = factors.addcmul((self.replies.row_sums / self.reg)[..., None], self.slope, value=-1)
@@ -311,7 +352,7 @@ class _Linked(_Stored):
         passed = (rows * z[..., None]).addcmul_(columns, y[:, None])
         on_f, on_g = on_f - passed.sum(2), on_g - passed.sum(1)
         flows, is_exact = (
-            super()._entries(_Adjoint(0 * z, 0 * y, z)),
+            self._entries(_Adjoint(0 * z, 0 * y, z)),
             links.has_slopes() | (not self.wanted.weights),
         )
         for turn in range(_ROUNDS + 1):
@@ -330,6 +371,3 @@ class _Linked(_Stored):
         )
         self.flows = flows + passed
         return _Adjoint(z, y, is_exact & ~(missing > _LOST * size))
-
-    def _entries(self, adjoint: _Adjoint) -> Tensor:
-        return self.flows

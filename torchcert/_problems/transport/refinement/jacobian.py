@@ -27,6 +27,10 @@ class Jacobian:
         """Where a constant can move from `f` to `g`, this row vector stands in for that direction."""
         self._factors: _Factors | None = None
 
+    @property
+    def is_factorised(self) -> bool:
+        return self._factors is not None
+
     def apply(self, change: Tensor) -> Tensor:
         return self.diagonal * change - self.replies.forward(change) + dot(self.gauge, change)[:, None]
 
