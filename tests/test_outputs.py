@@ -9,6 +9,8 @@ from scipy.optimize import linear_sum_assignment
 
 import torchcert as tc
 
+from .cross.families import FAMILIES, Draw
+from .cross.transport import distances
 from .helpers import close, double, rand, relative
 from .soundness import equilibria, exact, trees
 
@@ -237,3 +239,56 @@ def test_a_stiff_problem_on_a_face_has_its_gradient(host):
     system[-1, :-1] = system[:-1, -1] = x.detach()[used].sign()
     expected[used] = torch.linalg.solve(system, torch.nn.functional.pad(seeds[used], (0, 1)))[:-1]
     assert relative(torch.autograd.grad(x @ seeds, pull)[0], expected) < 1e-4
+
+
+def test_rare_play_against_a_cold_player_who_has_to_mix(host):
+    """Matching pennies with stakes of 1 and 3, behind an entry fee that nobody pays."""
+    fee, heat = 2.0, 0.03
+    guesses = [tc.Decision(1, "guess", {"a": x - fee, "b": y - fee}) for x, y in ((3.0, -1.0), (-1.0, 1.0))]
+    pennies = tc.Decision(0, "coin", dict(zip("ab", guesses)))
+    tree = tc.GameTree(tc.Decision(0, "start", {"stay": 0.0, "enter": pennies}))
+    result = tc.ExtensiveGame(tree, (heat, 0.0))(tree.payoffs.double())
+    inner = tc.ZeroSumGame((heat, 0.0))(torch.tensor([[3.0, -1.0], [-1.0, 1.0]]).double())
+    close(result.row_policy.log().amin(), (inner.value - fee) / heat, 1e-2)
+    assert result.converged
+
+
+@pytest.mark.parametrize("heat", [1e-4, 1e-5, 1e-7])
+def test_a_nearly_tied_action_in_a_very_cold_game(heat, host):
+    payoff, tied = torch.randn(20, 5, 5).double(), torch.randn(20, 5).double()
+    nash = equilibria.game(payoff, (0, 0))
+    tied += (nash.value - 15 * heat - (tied * nash.col).sum(-1))[:, None]
+    payoff = torch.cat([payoff, tied[:, None]], 1)
+    solved = equilibria.game(payoff, 2 * [torch.full((20,), heat).double()])
+    result = tc.ZeroSumGame(heat, on_fail="ignore")(payoff)
+    judged = solved.found & result.converged
+    assert judged.sum() >= 17
+    assert ((result.row[:, -1].log() / solved.logs[0][:, -1] - 1)[judged].abs() < 1e-2).all()
+    assert tc.ZeroSumGame((heat, 0.0))(payoff[:, :-1]).converged.all()
+
+
+@pytest.mark.parametrize(("family", "dtype"), [("clouds", torch.float32), ("outliers", torch.float64)])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_loss_that_weighs_the_plan_by_the_cost(family, dtype, backend, host):
+    """It is held to its own size, which is far below the floor."""
+    given = FAMILIES[family](Draw(2, 10)).inputs
+    a, b, reg, leaves = (
+        given["a"],
+        given["b"],
+        given["reg"],
+        [given["x"].clone().requires_grad_() for _ in "ab"],
+    )
+    costs = [distances(x, given["y"]) for x in leaves]
+    ours = tc.EntropicOT(reg, backend=backend)(costs[0].to(dtype), a.to(dtype), b.to(dtype)).plan
+    solved = exact.entropic(costs[1], a, b, reg, (math.inf, math.inf))
+    for plan, cost in zip((ours, solved.plan), costs):
+        (plan * cost.detach()).sum().backward()
+    errors = (leaves[0].grad - leaves[1].grad).flatten(1).norm(dim=-1)
+    assert solved.found.all() and (errors < 1e-2 * leaves[1].grad.flatten(1).norm(dim=-1)).all()
+
+
+def test_potentials_of_groups_that_lie_hundreds_of_regs_apart(host):
+    given = FAMILIES["features"](Draw(205, 60)).inputs
+    cost, a, b, reg = (given[name][24:28] for name in ("cost", "a", "b", "reg"))
+    solved = exact.entropic(cost, a, b, reg, (math.inf, math.inf))
+    close(tc.EntropicOT(reg, backend="torch", on_fail="raise")(cost, a, b).g, solved.g, 1e-2)

@@ -127,8 +127,8 @@ TOLERATED_GAP = 4
 LOGIT_MISFIT = 3e-4
 """After a Newton step, the most that a strategy's logarithms may differ from those of the reply."""
 LOGIT_STEPS = 6
-COLDEST_LOGITS = 3e-6
-"""Over the payoffs' range. At a lower temperature, rounding alone makes a greater misfit."""
+COLDEST_LOGITS = 1e-4
+"""Over the payoffs' range. At a lower temperature, rounding alone can make a greater misfit."""
 LIGHT_ACTION = 1e-6
 """The gap says next to nothing of the logarithm of a smaller probability."""
 FAR_PAYOFF = 1e5

@@ -19,7 +19,7 @@ from .intake import Payoffs
 
 Pair = tuple[Tensor, Tensor]
 _LEAST_LOG = -700.0
-_VOUCHED = 1e-3
+_VOUCHED = 1e-2
 """The gap bounds the error in the logarithm of a greater probability."""
 
 
