@@ -13,6 +13,7 @@ from ...._solve.operation import Field, Layout, Operation
 from ...._solve.records import Tensors, named, read
 from ...._solve.report import complain
 from ....status import Status
+from ...scaling.marginals import Exact
 from ..gradients.records import Wanted
 from ..potentials import answer
 from ..records import Cotangents, Inputs, Variant
@@ -161,9 +162,10 @@ class RefineRows(RefinePotentials):
 
     def _goal(self, sides: Sides, g: Tensor) -> Tensor:
         rows, reg = sides.constraints.rows, sides.reg
-        sums = rows.respond(answer(sides.cost, sides.constraints.columns.weights, g, reg).soft_minimum, reg)[
-            1
-        ]
+        sums = rows.weights
+        if type(rows) is not Exact:
+            minima = answer(sides.cost, sides.constraints.columns.weights, g, reg).soft_minimum
+            sums = rows.respond(minima, reg)[1]
         is_light = (rows.weights > 0) & (sums < _LIGHT * sums.mean(-1, keepdim=True))
         return torch.where(is_light.any(-1), Reached.FIRM, Reached.ROWS)
 
