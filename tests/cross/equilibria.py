@@ -94,20 +94,12 @@ class Tree(Game):
         incidence, unit = [game.incidence(k, own) for k, own in enumerate(sequences)], self.unit("payoffs")
         size, outputs = payoffs.detach().abs().median(-1).values, {}
         is_warm = [torch.is_tensor(heat) for heat in heats]
-        if any(is_warm):  # a cold player has many best strategies, and is stood in for by a very cool one
-
-            def solved_with(cool):
-                return equilibria.game(matrix, [own if warm else cool for own, warm in zip(heats, is_warm)])
-
-            solved = solved_with(1e-5 * unit)  # any cooler, and rounding shows in the gradients
+        if any(is_warm):
+            solved = equilibria.game(matrix, heats, is_normal_form=True)
             logs = [exact.soft_sum(own.T, mixed[:, None], -1) for own, mixed in zip(incidence, solved.logs)]
             plans, counts, judged_by = [own.exp() for own in logs], [True, True], PROBABILITIES
             gains = (matrix @ solved.col[..., None])[..., 0], (solved.row[:, None] @ matrix)[:, 0]
             exploitability = gains[0].amax(-1) - gains[1].amin(-1)
-            if not all(is_warm):  # which is not cool enough near a tie, or where the other hardly goes
-                warm = is_warm.index(True)
-                is_steady = (solved_with(3e-5 * unit).logs[warm] - solved.logs[warm]).abs().amax(-1) < 2e-4
-                solved = solved._replace(found=solved.found & is_steady & (plans[warm] > 2e-3).all(-1))
         else:  # only play that is reached is unique
             solved, counts = equilibria.tree_vertex(game, payoffs, sequences)
             plans, logs, judged_by = solved[:2], [(own + 1e-30).abs().log() for own in solved[:2]], NORM
@@ -124,7 +116,7 @@ class Tree(Game):
             counted = counts[k] if counts[k] is True else counts[k][:, 1:]
             outputs[name] = Expected(plans[k], 1.0, judged_by, counts=counts[k])
             outputs[f"{name}_policy"] = Expected(policy, 1.0, judged_by, counts=counted)
-        return Reference(outputs, solved.found, slack=1e-9 if is_warm[0] == is_warm[1] else 1e-4)
+        return Reference(outputs, solved.found)
 
     def edits(self, draw):
         return {"other units": scaled(_IN_PAYOFFS, _IN_PAYOFFS, 2.0 ** draw.pick(-20, 30))}

@@ -89,14 +89,8 @@ class Transport(Case):
         if name in ("apply", "barycentric_map"):
             return getattr(result, name)(self.points(values["b"].shape[-1], values["b"].dtype))
         if name == PLAN_TIMES_COST:
-            return None if result.plan is None else self._times_cost(result.plan, values)
+            return (result.plan * values["cost"].detach().nan_to_num(0.0, 0.0)).sum((1, 2))
         return getattr(result, name)
-
-    def _times_cost(self, plan, values):
-        cost = (
-            values["cost"] if "cost" in values else self.cost({n: own.double() for n, own in values.items()})
-        )
-        return (plan * torch.where(plan > 0, cost.detach().to(plan.dtype), 0.0)).sum((1, 2))
 
     def reference(self, values):
         cost, (a, b), live = self.cost(values), self.weights(values), (values["a"] > 0, values["b"] > 0)
@@ -119,20 +113,12 @@ class Transport(Case):
             "g": Expected(solved.g, reg, floor=size + reg, holds=firm, counts=live[1]),
         }
         if "reg" in values:
-            terms = plan * torch.where(cost < FORBIDDEN, cost.detach(), 0.0)
             logs, empty = solved.exponents + (a + ~live[0]).log()[:, :, None], () if both.all() else weights
             shares = (
                 b[:, None]
                 * (solved.exponents - exact.soft_sum(b[:, None], solved.exponents, -1)[..., None])
                 .clamp(max=200)
                 .exp()
-            )
-            outputs[PLAN_TIMES_COST] = Expected(
-                terms.sum((1, 2)),
-                reg * moved + terms.detach().flatten(1).norm(dim=-1),
-                floor=mass * size,
-                no_slope_in=empty,
-                **usual,
             )
             outputs["log_plan"] = Expected(
                 logs + (b + ~live[1]).log()[:, None],
@@ -150,6 +136,10 @@ class Transport(Case):
                 counts=live[0][..., None],
                 **usual,
             )
+        if "reg" in values and "cost" in values:
+            terms = plan * torch.where(cost < FORBIDDEN, cost.detach(), 0.0)
+            unit = reg * moved + terms.detach().flatten(1).norm(dim=-1)
+            outputs[PLAN_TIMES_COST] = Expected(terms.sum((1, 2)), unit, floor=mass * size, **usual)
         return Reference(outputs, solved.found, firm, 1e-9 if "reg" in values else 1e-7)
 
     def edits(self, draw):

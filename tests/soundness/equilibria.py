@@ -17,8 +17,8 @@ class Equilibrium(NamedTuple):
     logs: tuple = ()
 
 
-def game(payoff, heats):
-    """A temperature is a tensor, or the number 0."""
+def game(payoff, heats, is_normal_form=False):
+    """A temperature is a tensor, or the number 0. In a tree's normal form, many mixtures are the same play."""
     is_warm = [torch.is_tensor(heat) for heat in heats]
     if all(is_warm):
         return _quantal(payoff, *heats)
@@ -28,7 +28,7 @@ def game(payoff, heats):
         guess = _quantal(
             payoff.detach(), *(own.detach() if warm else cold for own, warm in zip(heats, is_warm))
         )
-        return _on_support(payoff, heats, guess.row.detach(), guess.col.detach())
+        return _on_support(payoff, heats, guess.row.detach(), guess.col.detach(), is_normal_form)
     return _on_support(
         payoff, heats, *(torch.tensor(np.array(own)) for own in zip(*map(_nash, payoff.detach().numpy())))
     )
@@ -68,7 +68,7 @@ def _nash(matrix):
     return solved.x[:-1], -solved.ineqlin.marginals
 
 
-def _on_support(payoff, heats, row, col):
+def _on_support(payoff, heats, row, col, is_normal_form=False):
     """Newton's method on the actions that a guess plays, and then a check. A warm player replies exactly."""
     (n, m), is_warm = payoff.shape[1:], [torch.is_tensor(heat) for heat in heats]
     heats = [heat if warm else payoff.new_ones(len(payoff)) for heat, warm in zip(heats, is_warm)]
@@ -95,16 +95,14 @@ def _on_support(payoff, heats, row, col):
         z = z - (torch.linalg.pinv(jacobian, rtol=1e-14) @ misfit[..., None])[..., 0]
     is_cold = torch.tensor([not is_warm[0]] * n + [not is_warm[1]] * m)
     room = torch.where(played, z[:, :-2], torch.vmap(regrets)(z, *given)).masked_fill(~is_cold, 1.0)
-    found = (
-        (misfit.abs().amax(-1) < 1e-11)
-        & (room > 1e-8).all(-1)
-        & (torch.linalg.svdvals(jacobian)[:, -1] > 1e-7)
-    )
+    singular = torch.linalg.svdvals(jacobian)
+    is_regular = ((singular > 1e-7) | ((singular < 1e-14 * singular[:, :1]) & is_normal_form)).all(-1)
+    found = (misfit.abs().amax(-1) < 1e-11) & (room > 1e-8).all(-1) & is_regular
     row, col = torch.vmap(strategies)(z[:, :-2] * played, *given)
     value = (row[:, None] @ payoff @ col[..., None])[:, 0, 0]
     for sign, own, heat, warm in zip((-1, 1), (row, col), heats, is_warm):
         value = value + sign * heat * (own * (own + 1e-300).log()).sum(-1) if warm else value
-    return Equilibrium(row, col, value, found)
+    return Equilibrium(row, col, value, found, tuple(own.clamp(min=1e-300).log() for own in (row, col)))
 
 
 def _places(game, sequences):

@@ -115,6 +115,10 @@ NEAR = 1 / 8
 
 COINCIDENT = 1e-11
 """Points closer than this share have no direction between them."""
+DWARFING_POTENTIALS = 1e7
+"""Over `reg`. Beyond it a stored plan has more digits than the potentials can give it."""
+SHIFT_SHARE = 0.05
+"""How much the adjoint's shifts count among a gradient's terms. Long paths alone make them larger."""
 
 # Games
 
@@ -179,5 +183,3 @@ PIVOT_CRUMB = 1e-14
 """A smaller probability, or perturbation, is the rounding of a zero."""
 
 PIVOTS_PER_ACTION = 4
-DWARFING_POTENTIALS = 1e7
-"""Over `reg`. Beyond it a stored plan has more digits than the potentials can give it."""

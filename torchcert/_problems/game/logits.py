@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import where
-from ..._solve.numerics import INF, left_product, right_product, safe_log
+from ..._solve.numerics import INF, left_product, right_product, roundoff, safe_log
 from ..._solve.settings import Settings
 from ..._solve.tuning import COLDEST_LOGITS, LIGHT_ACTION, LOGIT_MISFIT
 from .adjoint import solve_adjoint
@@ -61,7 +61,9 @@ def sharpened(
     row, col = (where(misfit <= 1, new, old) for new, old in zip(strategies, fallback))
     if most_steps > 1 and bool((is_excused := is_cold & (misfit > 1)).any()):
         # Rounding alone makes the heavy actions' misfit, and the gap vouches for those.
-        light = torch.maximum(*_each(_light_misfit, players, (row, col), gains(row, col)))
+        light = torch.maximum(
+            *_each(_light_misfit, players, (row, col), gains(row, col), (warmest,) * 2, (payoffs.scale,) * 2)
+        )
         misfit = torch.where(is_excused, light.nan_to_num(INF) / LOGIT_MISFIT, misfit)
     return row, col, misfit
 
@@ -100,9 +102,14 @@ def _logit_misfits(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:
     return ((strategy.log().clamp_(min=_LEAST_LOG) - logs) / (1 - logs)).abs_()
 
 
-def _light_misfit(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:
-    is_light = (strategy < _VOUCHED) & player.entropic
-    return torch.where(is_light, _logit_misfits(player, strategy, gains), 0.0).amax(-1)
+def _light_misfit(
+    player: Player, strategy: Tensor, gains: Tensor, temperature: Tensor, scale: Tensor
+) -> Tensor:
+    if player.entropic:
+        return torch.where(strategy < _VOUCHED, _logit_misfits(player, strategy, gains), 0.0).amax(-1)
+    # Gradients need the right support.
+    coldest = 64 * roundoff(strategy.shape[1]) * scale[:, None] / LOGIT_MISFIT**2
+    return _misfit(player, _on_support(player, strategy, gains, scale), gains, temperature.maximum(coldest))
 
 
 def _misfit(player: Player, strategy: Tensor, gains: Tensor, temperature: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import math
 import operator
 from typing import NamedTuple
 
-from ...._solve.tuning import DWARFING_POTENTIALS
+from ...._solve.tuning import DWARFING_POTENTIALS, SHIFT_SHARE
 from ...staging import (
     F32,
     F64,
@@ -63,17 +63,21 @@ def pull_back(
         sums = _add_up(plan, slope)
         u, v, solved = _adjoint(plan, sums, batch.budget, kind)
         per_reg, on_value = 1 / layout.read(seeds.reg), layout.read_optional(seeds.on_value, 0.0)
-        squares, steepness, mass = Variable(constant(0.0).spread()), per_reg.to(kind), rows.sum(sums.rows)
+        squares, shifts = (Variable(constant(0.0).spread()) for _ in range(2))
+        steepness, mass = per_reg.to(kind), rows.sum(sums.rows)
         for i, written in written_rows(out.cost, rows, columns):
             entries, slopes, shift = plan.row(i), slope.row(i), fma(u[i], per_reg, on_value).to(kind)
             for j in plan.blocks():
                 written[j] = gradient = j.keep(entries[j] * fma(v[j] - slopes[j], steepness, shift))
                 squares.value = fma(gradient.to(F64), gradient, squares.value)
+                shifted = entries[j].to(F64) * u[i]
+                shifts.value = fma(shifted, shifted, shifts.value)
         is_in_range = (sums.energy == 0) | (
             is_usual(sums.energy / mass) & is_usual(sums.energy * mass) & is_usual(per_reg)
         )
-        norm = sqrt(plan.result(squares.value, operator.add))
-        survival = select(sums.weighted_norm > 0, norm / (per_reg * sums.weighted_norm), 1.0)
+        norm, of_shifts = (sqrt(plan.result(lanes.value, operator.add)) for lanes in (squares, shifts))
+        terms = per_reg * larger(sums.weighted_norm, SHIFT_SHARE * of_shifts)
+        survival = select(terms > 0, norm / terms, 1.0)
         layout.write(out.survival, select(solved & is_in_range, survival, math.nan))
 
 

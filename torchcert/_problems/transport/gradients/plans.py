@@ -12,6 +12,7 @@ from ...._costs.dense import inner_product
 from ...._costs.sharded import ShardedGibbs
 from ...._kernels.clouds import CostSlopes
 from ...._solve.numerics import dot, log_weights
+from ...._solve.tuning import SHIFT_SHARE
 from ...scaling.system import FACTORISED_SIDE, LARGEST_FACTORISED_SIDE
 from ..records import Cotangents, Factors
 from .geometry import through_kernel
@@ -87,7 +88,9 @@ class StoredPlan(Plan):
         found = CostGradient(gradient, paired=inner_product(gradient, self._live_cost()) if pair else None)
         if shift is None or shift.per_reg is None or self.weighted_norm is None:
             return found
-        return found._replace(survival=_norm(gradient) / shift.per_reg[:, 0] / self.weighted_norm)
+        of_shifts = (torch.linalg.vector_norm(self.plan.detach(), dim=2) * shift.u.detach()).norm(dim=-1)
+        terms = torch.maximum(shift.per_reg[:, 0] * self.weighted_norm, SHIFT_SHARE * of_shifts)
+        return found._replace(survival=_norm(gradient) / terms)
 
     def _live_cost(self) -> Tensor:
         return torch.where(self.plan > 0, self.cost.to(self.plan.dtype), 0.0)
