@@ -1,7 +1,7 @@
 """Derivatives of a game tree's equilibrium; see docs/gradients.md."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -147,6 +147,12 @@ def _support_adjoint(
             f"{settings.layer}: this tree is too large to differentiate its strategies at temperature 0. Use "
             "a temperature above 0, or differentiate only `value`."
         )
+    # The warm player's own reply takes its policy's cotangent, which the damped system could not bear.
+    sides, warm = list(sides), 0 if sides[0].player.entropic else 1
+    direct, cold = sides[warm].through_policy(), sides[1 - warm]
+    pull = (1 - 2 * warm) * form.product(form.chance * payoffs, direct, 1 - warm)
+    sides[warm] = replace(sides[warm], on_policy=torch.zeros_like(direct))
+    sides[1 - warm] = replace(cold, on_plan=cold.on_plan + pull)
     step = conditions.pattern.instances_at_once
     parts = (take((payoffs, tuple(sides)), slice(k, k + step)) for k in range(0, size, step))
     adjoint = torch.cat([_least_adjoint(conditions, *part) for part in parts])
@@ -155,7 +161,7 @@ def _support_adjoint(
     alpha, beta = torch.where(is_seeded[:, None], adjoint.nan_to_num(0.0, 0.0, 0.0), adjoint).split(
         [tree.size for tree in form.trees], 1
     )
-    return -alpha, beta
+    return (direct - alpha, beta) if warm == 0 else (-alpha, direct + beta)
 
 
 def _least_adjoint(conditions: Conditions, payoffs: Tensor, sides: Sequence[_Side]) -> Tensor:
