@@ -44,12 +44,19 @@ def model_minimum(plane):
     return plane[-1] - ALPHA * (logsumexp(-plane[:-1] / ALPHA) - np.log(N))
 
 
+def first(states):
+    """A loop over fewer would check less, or nothing."""
+    found = list(itertools.islice(states, STEPS))
+    assert len(found) == STEPS
+    return found
+
+
 def states(method):
     def f(x, offset):
         return (L * (x + offset)).logsumexp(-1) / L
 
     layer = tc.ConvexLayer(f, tc.Simplex(N), alpha=ALPHA, L=L, method=method, adaptive=False)
-    found = itertools.islice(layer.states(double(OFFSET), init=double(START)), STEPS)
+    found = first(layer.states(double(OFFSET), init=double(START)))
     return [tc.methods.State(*(array(field[0]) for field in state)) for state in found]
 
 
@@ -152,7 +159,7 @@ def test_euclidean_gem():
         return (a * (extrapolated - target) + weight * g) / (a / f.curvatures + weight)
 
     printed = printed_gem(-f.curvatures * target, lambda z: np.clip(-z / 0.1, -1, 1), step, 0.1, 4.0)
-    for state, (z, v, g, _) in zip(itertools.islice(layer.states(double(target)), STEPS), printed):
+    for state, (z, v, g, _) in zip(first(layer.states(double(target))), printed):
         same((array(state.dual[0, :-1]), z), (array(state.response[0]), v), (array(state.gradient[0]), g))
     close(layer(double(target)).x, np.clip(f.curvatures * target / (f.curvatures + 0.1), -1, 1), 1e-4)
 
@@ -175,9 +182,8 @@ def test_every_method_solves_every_problem(method, adaptive):
 @pytest.mark.parametrize("kind", [tc.EntropicOT, tc.FisherMarket])
 def test_gem_and_taa_agree_through_restarts(kind):
     data = rand(6, 7)
-    taa, gem = (itertools.islice(kind(0.02, method=m).states(data), 40) for m in ("taa", "gem"))
-    for first, second in zip(taa, gem):
-        close(first.dual, second.dual, 1e-9)
+    for taa, gem in zip(*(first(kind(0.02, method=m).states(data)) for m in ("taa", "gem"))):
+        close(taa.dual, gem.dual, 1e-9)
 
 
 def test_the_adaptive_weight_beats_the_printed_one():

@@ -71,7 +71,9 @@ class Result:
     - `lower`, `upper`, `gap`: float64, with `lower <= true optimum <= upper` and `gap = upper - lower`.
     - `tol`, `converged`: the tolerance that applied, and `gap <= tol`.
     - `status`: a `Status` code.
-    - `iterations`: the steps that this instance took.
+    - `iterations`: the steps of `method` that this instance took. A `ConvexLayer` adds its Newton steps.
+    - `finishing_steps`: the Newton, pivoting and interior-point steps that it took; 0 with `finish=False`,
+      and `None` in a result that release 0.2 or an earlier one has stored.
     - `distance`: a bound on the distance to the exact solution, in the norm that the layer documents;
       `inf` without strong convexity.
     - `history`: a `History` if the layer has `history=True`, else `None`.
@@ -90,6 +92,7 @@ class Result:
     iterations: Tensor
     distance: Tensor
     history: History | None = None
+    finishing_steps: Tensor | None = None
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Like `Tensor.to`. A dtype applies to `value` and the solution, but never rounds the bounds."""
@@ -137,9 +140,11 @@ class Result:
         return f"{type(self).__name__}({', '.join(summary + shapes)})"
 
     def _summary(self) -> list[str]:
+        most = 0 if self.finishing_steps is None else int(self.finishing_steps.max())
+        finishing = [f"{'most ' * bool(self.status.dim())}finishing_steps={most}"] * (most > 0)
         if self.status.dim() == 0:
             numbers = f"value={self.value.item():.6g}, gap={self.gap.item():.2e}"
-            return [Status(int(self.status)).name, numbers, f"iterations={int(self.iterations)}"]
+            return [Status(int(self.status)).name, numbers, f"iterations={int(self.iterations)}", *finishing]
         counts = [f"{n} {code.name}" for code in Status if (n := int((self.status == code).sum()))]
         worst = f"worst gap={self.gap.max().item():.2e}, most iterations={int(self.iterations.max())}"
-        return [f"batch={tuple(self.status.shape)}", *counts, worst]
+        return [f"batch={tuple(self.status.shape)}", *counts, worst, *finishing]

@@ -18,7 +18,7 @@ class Equilibrium(NamedTuple):
 
 
 def game(payoff, heats, is_normal_form=False):
-    """A temperature is a tensor, or the number 0. In a tree's normal form, many mixtures are the same play."""
+    """A temperature is a tensor, or the number 0. In a normal form, many mixtures are the same play."""
     is_warm = [torch.is_tensor(heat) for heat in heats]
     if all(is_warm):
         return _quantal(payoff, *heats)

@@ -61,7 +61,10 @@ class Limits(NamedTuple):
     budget: int
     """The steps after which the driver takes over."""
     max_iter: int
-    may_finish: bool
+    may_finish: bool = False
+    """Whether a Nash game gets pivots."""
+    may_sharpen: bool = False
+    """Whether a game with temperatures gets Newton steps."""
 
 
 class Judged(NamedTuple, Generic[Number]):
@@ -76,6 +79,7 @@ class Judged(NamedTuple, Generic[Number]):
     status: Number
     iterations: Number
     distance: Number
+    finishing_steps: Number
 
 
 class TransportGiven(NamedTuple, Generic[Number]):
@@ -117,10 +121,6 @@ class PlanSeeds(NamedTuple, Generic[Number]):
     plan: Number
     on_plan: Number
     on_value: Number
-
-    def transposed(self: "PlanSeeds[Tensor]") -> "PlanSeeds[Tensor]":
-        cost, a, b, reg, f, g, plan, on_plan, on_value = self
-        return PlanSeeds(cost.mT, b, a, reg, g, f, plan.mT, on_plan.mT, on_value)
 
 
 class PlanGradient(NamedTuple, Generic[Number]):

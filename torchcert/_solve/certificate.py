@@ -25,6 +25,8 @@ class Certificate(NamedTuple, Generic[Solution]):
     """Replaces the problem's, for a default that depends on the solution."""
     error: Tensor | None = None
     """The solution's estimated error over what the default allows. Above 1, no gap is small enough."""
+    finishing_steps: Tensor | int = 0
+    """Those that were taken between the search's candidate and this solution."""
 
 
 class Trace(NamedTuple):
@@ -48,10 +50,19 @@ class Outcome(NamedTuple, Generic[Solution]):
     status: Tensor
     iterations: Tensor
     distance: Tensor
+    finishing_steps: Tensor | None = None
+    """A program of format 2 or earlier does not ask for it."""
     trace: Trace | None = None
 
+    def after_finishing(self, steps: Tensor | None) -> "Outcome[Solution]":
+        """With the finishing steps of an earlier try at the same instances."""
+        assert steps is not None and self.finishing_steps is not None
+        return self._replace(finishing_steps=self.finishing_steps + steps)
 
-def close(certificate: Certificate[Solution], tol: Tensor, iterations: Tensor) -> Outcome[Solution]:
+
+def close(
+    certificate: Certificate[Solution], tol: Tensor, iterations: Tensor, finishing_steps: Tensor | None = None
+) -> Outcome[Solution]:
     """Judge a certificate against `tol`. A bound that is NaN or has overflowed says nothing."""
     lower = certificate.lower.nan_to_num(-INF, -INF, -INF)
     upper = certificate.upper.nan_to_num(INF, INF, INF)
@@ -75,6 +86,7 @@ def close(certificate: Certificate[Solution], tol: Tensor, iterations: Tensor) -
         status=status,
         iterations=iterations,
         distance=torch.full_like(gap, INF),
+        finishing_steps=torch.zeros_like(iterations) if finishing_steps is None else finishing_steps,
     )
 
 

@@ -12,11 +12,12 @@ from ..status import Status
 from .autograd import is_watched
 from .batch import batch_size, expand, spanning, take
 from .certificate import Certificate, Outcome, Solution, Trace, close
-from .driver import Check, Problem, solve
+from .driver import Problem, solve
+from .history import Check, milestones, placed, tabulate
 from .numerics import INF
 from .operation import Field, Layout, Operation
 from .records import Tensors, named, ranks, read
-from .report import CALL, BackendRetired, Diagnosis, report
+from .report import CALL, BackendRetired, Diagnosis, Explanations, Failures, report
 
 INVALID = -1
 """The route of an instance whose values are not allowed."""
@@ -28,6 +29,7 @@ _COMMON_LAYOUT: Layout = {
     "converged": Field(torch.bool),
     "status": Field(torch.int64),
     "iterations": Field(torch.int64),
+    "finishing_steps": Field(torch.int64),
 }
 
 
@@ -108,6 +110,10 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         raise NotImplementedError
 
+    def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
+        """What can be wrong with the values of an input. It is asked only about invalid instances."""
+        return ()
+
     def diagnoses(self, outcome: Outcome[Solution]) -> Sequence[Diagnosis]:
         return ()
 
@@ -137,7 +143,12 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
 
     def __call__(self, inputs: Inputs) -> Outcome[Solution]:
         """On a small problem, the way through autograd takes longer than a fused solve."""
-        if torch.compiler.is_compiling() or not self._may_fuse() or is_watched(inputs):
+        if (
+            torch.compiler.is_compiling()
+            or not self._may_fuse()
+            or self.settings.history
+            or is_watched(inputs)
+        ):
             return super().__call__(inputs)
         CALL.settings = self.settings
         with suppress(BackendRetired):
@@ -145,19 +156,19 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
                 if fused.has_converged:
                     return fused.outcome
                 with torch.no_grad(), torch.autocast(inputs.tol.device.type, enabled=False):
-                    return self._completed(fused)
+                    return self._completed(inputs, fused)
         return super().__call__(inputs)
 
     def run(self, inputs: Inputs) -> Outcome[Solution]:
         if self._may_fuse() and (fused := self._fused(inputs)) is not None:
-            return self._completed(fused)
+            return self._completed(inputs, fused)
         size = batch_size(inputs)
         log: list[Check] = []
         outcome = self._run_routes(inputs, size, log) if size else self._invalid(inputs, size)
         if self.settings.history:
-            outcome = outcome._replace(trace=_tabulate(log, outcome))
+            outcome = outcome._replace(trace=tabulate(log, outcome))
         if not self.variant.certify:
-            self._report(outcome, self.diagnoses(outcome))
+            self._report(inputs, outcome)
         return outcome
 
     def pullback(
@@ -203,14 +214,25 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
         size = batch_size(inputs)
         return self.fused(inputs, size) if size else None
 
-    def _completed(self, fused: Fused[Inputs, Solution]) -> Outcome[Solution]:
+    def _completed(self, inputs: Inputs, fused: Fused[Inputs, Solution]) -> Outcome[Solution]:
+        outcome, log = fused.outcome, self._replayed(inputs, fused.outcome) if self.settings.history else []
         if fused.rest is not None:
-            rows, inputs = fused.rest
-            own = inputs if len(rows) == len(fused.outcome.status) else take(inputs, rows)
-            _write(fused.outcome, rows, self._run_routes(own, len(rows), []))
+            (rows, resumed), checks = fused.rest, list[Check]()
+            own = resumed if len(rows) == len(outcome.status) else take(resumed, rows)
+            rest = self._run_routes(own, len(rows), checks)
+            _write(outcome, rows, rest.after_finishing(take(outcome.finishing_steps, rows)))
+            log += placed(checks, rows)
         if not fused.has_converged:
-            self._report(fused.outcome, self.diagnoses(fused.outcome))
-        return fused.outcome
+            self._report(inputs, outcome)
+        return outcome._replace(trace=tabulate(log, outcome)) if self.settings.history else outcome
+
+    def _replayed(self, inputs: Inputs, outcome: Outcome[Solution]) -> list[Check]:
+        """The bounds that the kernel's search has passed through."""
+        log, plain = [], self.settings._replace(history=False, quiet=True, finish=False)
+        for count, rows in milestones(outcome.iterations):
+            early = type(self)(plain._replace(max_iter=count), self.variant).run(inputs)
+            log.append(Check(rows, *take((early.iterations, early.lower, early.upper), rows)))
+        return log
 
     def _run_routes(self, inputs: Inputs, size: int, log: list[Check]) -> Outcome[Solution]:
         routes, prepared = self.prepare(inputs)
@@ -223,9 +245,9 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
         for route, rows in _valid_groups(routes, taken):
             checks: list[Check] = []
             _write(whole, rows, self._run_route(take(prepared, rows), route, checks))
-            log += [check._replace(instances=rows[check.instances]) for check in checks]
+            log += placed(checks, rows)
         if self.variant.certify and INVALID in taken and not torch.is_grad_enabled():  # not in a backward
-            self._report(take(whole, routes == INVALID))
+            self._report(inputs, whole._replace(status=whole.status * (routes == INVALID)))
         return whole
 
     def _run_route(self, prepared: Prepared, route: int, log: list[Check]) -> Outcome[Solution]:
@@ -256,8 +278,10 @@ class Certified(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, 
             status=filled(Field(torch.int64), int(Status.INVALID_INPUT)),
         )
 
-    def _report(self, outcome: Outcome[Solution], diagnoses: Sequence[Diagnosis] = ()) -> None:
-        report(outcome.status, outcome.gap, outcome.tol, self.settings, self.valid_input, diagnoses)
+    def _report(self, inputs: Inputs, outcome: Outcome[Solution]) -> None:
+        failures = Failures(outcome.status, outcome.gap, outcome.tol)
+        explain = Explanations(self.valid_input, lambda: self.faults(inputs), lambda: self.diagnoses(outcome))
+        report(failures, self.settings, explain)
 
 
 def _write(whole: Outcome, rows: Tensor, part: Outcome) -> None:
@@ -276,14 +300,3 @@ def _valid_groups(routes: Tensor, taken: list[int]) -> Iterator[tuple[int, Tenso
 
 def _without_steps(certificate: Certificate[Solution], tol: Tensor) -> Outcome[Solution]:
     return close(certificate, tol, torch.zeros_like(certificate.lower, dtype=torch.int64))
-
-
-def _tabulate(log: list[Check], outcome: Outcome) -> Trace:
-    """One column per check and one for the result. An instance absent from a check repeats its next entry."""
-    table = torch.stack([outcome.iterations.double(), outcome.lower, outcome.upper])
-    columns = [table]
-    for check in reversed(log):
-        table = table.clone()
-        table[:, check.instances] = torch.stack([check.iterations.double(), check.lower, check.upper])
-        columns.append(table)
-    return Trace(*torch.stack(columns[::-1], -1))

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..status import Status
 from .batch import choose, take
 from .certificate import Certificate, Outcome, Solution, close
+from .history import Check, milestones
 from .records import map_tensors
 from .search import Attempt, MethodSearch, Search, run_search
 from .settings import Settings
@@ -37,6 +38,8 @@ class Retry(NamedTuple, Generic[Attempt]):
     attempt: Attempt
     exhausted: Tensor
     """The instances on which rounding leaves nothing to gain."""
+    finishing_steps: Tensor | int = 0
+    """Those that have gone into the attempt."""
 
 
 @dataclass(frozen=True)
@@ -67,12 +70,20 @@ class Problem(ABC, Generic[Attempt, Solution]):
         """What `run_search` returns, from a kernel; `None` where no kernel applies."""
         return None
 
+    def searches_by_finishing(self, attempt: Attempt) -> bool:
+        """Whether `search` takes finishing steps, and not the method's."""
+        return False
+
     def resume(self, attempt: Attempt, spent: Tensor) -> Attempt | None:
         """The attempt with which the search should simply go on, if a certificate would tell nothing yet."""
         return None
 
     @abstractmethod
     def certify(self, attempt: Attempt) -> Certificate[Solution]: ...
+
+    def watch(self, attempt: Attempt) -> Certificate[Solution]:
+        """The certificate of a search under way, for the history."""
+        return self.certify(attempt)
 
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
         """The certificate at the end of an attempt, after any exact finishing."""
@@ -94,23 +105,19 @@ class Problem(ABC, Generic[Attempt, Solution]):
         return self if len(index) == len(self.tol) else take(self, index)
 
 
-class Check(NamedTuple):
-    """The bounds on some instances at one check."""
-
-    instances: Tensor
-    iterations: Tensor
-    lower: Tensor
-    upper: Tensor
-
-
 class _Pending(NamedTuple, Generic[Attempt]):
     """The instances that are still being worked on."""
 
     positions: Tensor
     spent: Tensor
+    finishing_steps: Tensor
     best: Attempt
     """The candidates with the least gaps so far. They take far less memory than their solutions."""
     least_gap: Tensor | None
+
+    def finished_by(self, steps: Tensor | int) -> "_Pending[Attempt]":
+        is_none = isinstance(steps, int) and steps == 0
+        return self if is_none else self._replace(finishing_steps=self.finishing_steps + steps)
 
     def noting(self, attempt: Attempt, gap: Tensor) -> "_Pending[Attempt]":
         if self.least_gap is None:
@@ -124,32 +131,37 @@ def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -
     attempt, max_iter = problem.first_attempt(), problem.settings.max_iter
     positions, taken = torch.arange(len(problem.tol), device=problem.tol.device), problem.steps_taken()
     head_start: Tensor | int = 0 if taken is None else taken
-    pending = _Pending(positions, torch.zeros_like(positions) if taken is None else taken, attempt, None)
+    none = torch.zeros_like(positions)
+    pending = _Pending(positions, none if taken is None else taken, none, attempt, None)
     budget, idle = problem.first_budget() if problem.settings.adaptive else max_iter, 0
     whole: Outcome[Solution] | None = None
     while True:
+        is_finishing = problem.searches_by_finishing(attempt)
         attempt, steps = _propose(problem, attempt, pending, budget - head_start, log)
-        pending, head_start = pending._replace(spent=pending.spent + steps), 0
+        pending = pending._replace(spent=pending.spent + steps).finished_by(steps if is_finishing else 0)
+        head_start = 0
         resumed = problem.resume(attempt, pending.spent)
         if resumed is not None and bool(((pending.spent < max_iter) & (steps > 0)).all()):
             attempt = resumed
             continue
         certificate = problem.settle(attempt)
-        latest = close(certificate, problem.tol, pending.spent)
+        pending = pending.finished_by(certificate.finishing_steps)
+        latest = close(certificate, problem.tol, pending.spent, pending.finishing_steps)
         missed = latest.status == Status.MAX_ITER
         if not bool(missed.any()):
             return written(whole, pending.positions, latest)
         miss = _miss(certificate, latest)
         pending, idle = pending.noting(attempt, latest.gap), idle + (not bool(steps.any()))
         eligible = missed & (pending.spent < max_iter) & (idle <= _MOST_IDLE_ATTEMPTS)
-        retried, attempt, rows = _retry(problem, attempt, miss, eligible.nonzero()[:, 0])
+        retry, rows = _retry(problem, attempt, miss, eligible.nonzero()[:, 0])
         if len(rows) < len(missed):
             latest = _give_up(problem, latest, pending, missed.index_fill(0, rows, False))
             whole = written(whole, pending.positions, latest)
             if len(rows) == 0:
                 return whole
         del certificate, latest  # their plan is not to outlive them into the next search
-        problem, pending = retried, take(pending, rows)
+        problem, attempt = retry.problem, retry.attempt
+        pending = take(pending, rows).finished_by(retry.finishing_steps)
         budget = max(budget, problem.first_budget(), int(pending.spent.max()) // 2)
 
 
@@ -165,12 +177,17 @@ def _propose(
     def record(candidate: Attempt, rows: Tensor, taken: int) -> None:
         assert log is not None
         running = problem.select(rows)
-        outcome = close(running.certify(candidate), running.tol, pending.spent[rows] + taken)
+        outcome = close(running.watch(candidate), running.tol, pending.spent[rows] + taken)
         log.append(Check(pending.positions[rows], outcome.iterations, outcome.lower, outcome.upper))
 
     budget = (problem.settings.max_iter - pending.spent).clamp(max=most)
     proposal = problem.fused(attempt, budget) if problem.settings.fused else None
-    return proposal or run_search(problem.search(attempt), budget, None if log is None else record)
+    if proposal is None:
+        return run_search(problem.search(attempt), budget, None if log is None else record)
+    for count, rows in () if log is None else milestones(proposal[1]):
+        if (earlier := problem.fused(attempt, budget.clamp(max=count))) is not None:
+            record(take(earlier[0], rows), rows, count)
+    return proposal
 
 
 def _miss(certificate: Certificate, outcome: Outcome) -> Miss:
@@ -180,15 +197,15 @@ def _miss(certificate: Certificate, outcome: Outcome) -> Miss:
 
 def _retry(
     problem: Problem[Attempt, Solution], attempt: Attempt, miss: Miss, rows: Tensor
-) -> tuple[Problem[Attempt, Solution], Attempt, Tensor]:
-    """The problem and the next attempt for those of `rows` that can still gain, and which they are."""
+) -> tuple[Retry[Attempt], Tensor]:
+    """The next attempt for those of `rows` that can still gain, and which they are."""
     if len(rows) == 0:
-        return problem, attempt, rows
+        return Retry(problem, attempt, rows), rows
     retry = problem.select(rows).retry(*take((attempt, miss), rows))
     hopeful = (~retry.exhausted).nonzero()[:, 0]
-    if len(hopeful) == 0:
-        return problem, attempt, hopeful
-    return retry.problem.select(hopeful), take(retry.attempt, hopeful), rows[hopeful]
+    if 0 < len(hopeful) < len(rows):
+        retry = take(retry, hopeful)
+    return retry, rows[hopeful]
 
 
 def _give_up(problem: Problem, latest: Outcome, pending: _Pending, ending: Tensor) -> Outcome:
@@ -196,8 +213,9 @@ def _give_up(problem: Problem, latest: Outcome, pending: _Pending, ending: Tenso
     assert pending.least_gap is not None
     rows = (ending & (latest.gap > pending.least_gap)).nonzero()[:, 0]
     if len(rows):
-        own, (best, spent) = problem.select(rows), take((pending.best, pending.spent), rows)
-        latest = written(latest, rows, close(own.settle(best), own.tol, spent))
+        own, ended = problem.select(rows), take(pending, rows)
+        best = close(own.settle(ended.best), own.tol, ended.spent, ended.finishing_steps)
+        latest = written(latest, rows, best)
     early = ending & (latest.status == Status.MAX_ITER) & (pending.spent < problem.settings.max_iter)
     return latest._replace(status=latest.status.masked_fill(early, Status.PRECISION_LIMIT))
 

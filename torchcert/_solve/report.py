@@ -3,7 +3,7 @@
 import logging
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -16,7 +16,7 @@ _REMEDIES = {
     Status.PRECISION_LIMIT: "raise tol, or pass float64 inputs near unit scale",
     Status.INFEASIBLE: "the allowed pairs cannot carry the weights; allow more pairs or use unbalanced=",
 }
-
+_MOST_LISTED = 3
 
 CALL = threading.local()
 """Its `settings` are those of the call that this thread is in."""
@@ -47,6 +47,21 @@ class Diagnosis(NamedTuple):
     remedy: str
 
 
+class Failures(NamedTuple):
+    status: Tensor
+    gap: Tensor
+    tol: Tensor
+
+
+class Explanations(NamedTuple):
+    """The functions are called only when there is something to explain."""
+
+    valid_input: str
+    """All that the inputs have to meet, for an invalid instance that none of the `faults` fits."""
+    faults: Callable[[], Sequence[Diagnosis]]
+    diagnoses: Callable[[], Sequence[Diagnosis]] = tuple
+
+
 def complain(on_fail: str, message: str) -> None:
     if on_fail == "raise":
         raise ConvergenceError(message)
@@ -54,24 +69,24 @@ def complain(on_fail: str, message: str) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
-def report(
-    status: Tensor,
-    gap: Tensor,
-    tol: Tensor,
-    settings: Settings,
-    valid_input: str,
-    diagnoses: Sequence[Diagnosis] = (),
-) -> None:
-    """Warn or raise about every instance that has not converged; `valid_input` says what is allowed."""
+def report(failures: Failures, settings: Settings, explanations: Explanations) -> None:
+    """Warn or raise about every instance that has not converged."""
+    status, gap, tol = failures
     if settings.on_fail == "ignore" or settings.quiet or not bool(status.any()):
         return
-    failed = status != Status.CONVERGED
+    failed, invalid = status != Status.CONVERGED, status == Status.INVALID_INPUT
     gaps, tolerances = gap[failed], tol[failed]
     worst, causes, unexplained = int(gaps.argmax()), [], failed
-    for instances, remedy in (*diagnoses, (failed, "")):
+    for instances, remedy in explanations.faults() if bool(invalid.any()) else ():
+        if rows := (unexplained & invalid & instances).nonzero()[:, 0].tolist():
+            causes.append(f"{len(rows)} INVALID_INPUT: in {_listed(rows)}, {remedy}")
+            unexplained = unexplained & ~(invalid & instances)
+    for instances, remedy in (*explanations.diagnoses(), (failed, "")):
         codes, unexplained = status[unexplained & instances], unexplained & ~instances
         for code in map(Status, codes.unique().tolist()):
-            advice = remedy or _REMEDIES.get(code, valid_input)
+            advice = remedy or _REMEDIES.get(code, explanations.valid_input)
+            if not settings.finish and code < Status.INFEASIBLE:
+                advice += ", or leave finish on"
             causes.append(f"{int((codes == code).sum())} {code.name}: {advice}")
     complain(
         settings.on_fail,
@@ -79,3 +94,9 @@ def report(
         f"{float(gaps[worst]):.3g} against tol {float(tolerances[worst]):.3g}. {'. '.join(causes)}. "
         "The bounds still hold.",
     )
+
+
+def _listed(rows: list[int]) -> str:
+    """By their places in the flattened batch."""
+    shown = ", ".join(map(str, rows[:_MOST_LISTED])) + " and more" * (len(rows) > _MOST_LISTED)
+    return f"instance{'s' * (len(rows) > 1)} {shown}"

@@ -18,6 +18,8 @@ class Settings(NamedTuple):
     double: bool
     quiet: bool = False
     """Whether the caller reports on the forward pass itself."""
+    finish: bool = True
+    """Whether any steps but the method's are allowed."""
 
     @property
     def dtype(self) -> torch.dtype:
@@ -26,8 +28,8 @@ class Settings(NamedTuple):
 
     @property
     def is_tuned(self) -> bool:
-        """Whether the caller wants the answer soon, rather than to watch a method find it."""
-        return self.method in ("taa", "gem") and self.adaptive and not self.history
+        """Whether the method is the one that the kernels and the quick starts are made for."""
+        return self.method in ("taa", "gem") and self.adaptive
 
     @property
     def fused(self) -> bool:
@@ -38,6 +40,11 @@ class Settings(NamedTuple):
         return self.backend != "torch" and self.is_tuned
 
     @property
+    def may_polish(self) -> bool:
+        """Whether a search that has slowed down gets Newton steps."""
+        return self.finish and self.adaptive
+
+    @property
     def may_finish(self) -> bool:
         """Whether an exact problem gets exact finishing. A caller who allows few steps wants little work."""
-        return self.adaptive and self.max_iter >= _FEWEST_FINISHED_STEPS
+        return self.may_polish and self.max_iter >= _FEWEST_FINISHED_STEPS

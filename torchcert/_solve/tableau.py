@@ -25,6 +25,8 @@ class Tableau(NamedTuple):
     """Two more columns hold the primal values and their nudges, and two more rows the dual ones."""
     labels: Tensor
     """The action whose variable each row and each column stands for."""
+    pivots: Tensor
+    """How many each game has taken."""
 
     @classmethod
     def of(cls, payoff: Tensor, legal: Tensor) -> "Tableau":
@@ -34,7 +36,8 @@ class Tableau(NamedTuple):
         torch.mul(payoff + 1, legal[:, :n, None] & legal[:, None, n:], out=entries[:, :n, :m])
         entries[:, :n, m].fill_(1.0)
         entries[:, n, :m].fill_(1.0).masked_fill_(legal[:, n:], -1.0)
-        return cls(entries, torch.arange(n + m, device=legal.device).repeat(size, 1))
+        labels = torch.arange(n + m, device=legal.device).repeat(size, 1)
+        return cls(entries, labels, labels.new_zeros(size))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -98,5 +101,6 @@ class Tableau(NamedTuple):
         pivot = row.gather(1, j)
         row = torch.where(running, row.scatter_(1, j, pivot + 1) / pivot, 0.0)
         self.entries.addcmul_(column.scatter_(1, i, pivot - 1)[:, :, None], row[:, None], value=-1)
+        self.pivots.add_(running[:, 0])
         places = torch.cat([i, torch.where(running, j + self.shape[0], i)], 1)
         self.labels.scatter_(1, places, self.labels.gather(1, places).flip(1))

@@ -12,6 +12,7 @@ from .._solve.certificate import Outcome
 from ..costs import Grid
 from ._arguments import Arguments
 from ._geometry import Geometry, flatten_image, read_transport
+from ._hints import refuse_cost_last
 from .base import CertifiedLayer, Options, Stored, _is_zero, _number, _pair
 
 _SIDES = ("row_penalty", "column_penalty")
@@ -84,7 +85,11 @@ class TransportLayer(CertifiedLayer):
 
     def _read(self, cost: Any, a: Any, b: Any, *, certify: bool) -> Call:
         arguments = Arguments()
-        geometry, a, b = read_transport(arguments, cost, a, b)
+        try:
+            geometry, a, b = read_transport(arguments, cost, a, b)
+        except (ValueError, TypeError):
+            refuse_cost_last(cost, a, b)
+            raise
         reg, penalties = arguments.scalar("reg", self.reg), (self.row_penalty, self.column_penalty)
         rho_rows, rho_columns = (
             arguments.scalar("unbalanced", rho) if relaxed else None

@@ -13,6 +13,7 @@ from ..costs import Grid, PointCloud
 from ..result import Result, _register
 from ._arguments import Arguments
 from ._geometry import flatten_image, read_grid, read_transport
+from ._hints import naming_reg
 from .base import CertifiedLayer, Options, Stored, _number
 
 __all__ = ["BarycentreResult", "WassersteinBarycentre"]
@@ -41,6 +42,7 @@ class WassersteinBarycentre(CertifiedLayer):
     _input_ranks = (2, 2, 1)
     reg: float | Tensor
 
+    @naming_reg
     def __init__(self, reg: float | Tensor, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         self._configure(reg=reg)

@@ -17,7 +17,8 @@ from .._solve.settings import Settings
 from .._solve.tracing import CAN_TRACE, untraced
 from ..methods import METHODS
 from ..result import History, Result
-from ._arguments import Arguments
+from ._arguments import Arguments, is_plain_call
+from ._hints import explain_missing_gradient
 from ._observers import Audience
 
 __all__ = ["CertifiedLayer", "Select"]
@@ -38,6 +39,7 @@ class Options(TypedDict, total=False):
     on_fail: str
     adaptive: bool
     history: bool
+    finish: bool
 
 
 class CertifiedLayer(nn.Module):
@@ -52,13 +54,17 @@ class CertifiedLayer(nn.Module):
     - `backend`: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
     - `on_fail`: `"warn"`, `"raise"` or `"ignore"`, when an instance is not certified.
     - `adaptive`: `False` runs the method as the paper prints it, with a fixed weight and no restarts.
-    - `history`: whether results record the bounds at every check. That runs the certifier at each.
+    - `history`: whether results record the bounds along the way. That takes time, and changes no result.
+    - `finish`: `False` runs `method` alone, with no Newton, pivoting or interior-point steps. A problem
+      without regularisation then needs a `tol`.
     """
 
     tol: float | Tensor | None
     max_iter: int
     adaptive: bool
     history: bool
+    finish: bool = True
+    """Layers that release 0.2 or an earlier one has pickled lack it."""
     _shown: tuple[str, ...] = ()
     _input_ranks: tuple[int, ...] | None = None
     """How many trailing dimensions of each positional input make up one instance."""
@@ -76,10 +82,11 @@ class CertifiedLayer(nn.Module):
         on_fail: str = "warn",
         adaptive: bool = True,
         history: bool = False,
+        finish: bool = True,
     ) -> None:
         super().__init__()
         self.method, self.backend, self.on_fail = method, backend, on_fail
-        self._configure(tol=tol, max_iter=max_iter, adaptive=adaptive, history=history)
+        self._configure(tol=tol, max_iter=max_iter, adaptive=adaptive, history=history, finish=finish)
         self._check_common()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -108,7 +115,7 @@ class CertifiedLayer(nn.Module):
             return {name: None if value is None else _number(name, value, positive=False)}
         if name == "max_iter":
             return {name: int(value) if isinstance(value, numbers.Integral) else value}
-        return {name: bool(value)} if name in ("adaptive", "history") else None
+        return {name: bool(value)} if name in ("adaptive", "history", "finish") else None
 
     def _check_options(self) -> None:
         """Check how the options go together. Each call does, since they may be assigned one at a time."""
@@ -168,7 +175,7 @@ class CertifiedLayer(nn.Module):
         if history and torch.compiler.is_compiling():
             raise RuntimeError("history=True cannot be compiled or exported, as its length is not fixed.")
         options = self.max_iter, self.method, self.backend, self.on_fail, self.adaptive
-        return Settings(type(self).__name__, *options, history, double)
+        return Settings(type(self).__name__, *options, history, double, finish=self.finish)
 
     def _solve(
         self, operation: Certified[Inputs, Any, Solution], arguments: Arguments, inputs: Inputs
@@ -191,8 +198,11 @@ class CertifiedLayer(nn.Module):
             iterations=outcome.iterations,
             distance=outcome.distance,
             history=history,
+            finishing_steps=outcome.finishing_steps,
             **fields,
         )
+        if result.value.requires_grad and not certify and is_plain_call():
+            explain_missing_gradient(result.gap)
         if self._audience is not None:
             self._audience.hear(result, certify)
         return result

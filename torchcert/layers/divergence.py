@@ -18,6 +18,7 @@ from ..result import Result, _register
 from ..status import Status
 from ._arguments import Arguments
 from ._geometry import flatten_image
+from ._hints import naming_reg
 from ._transport import TransportLayer
 from .base import Options, Stored, _is_zero
 
@@ -52,6 +53,8 @@ class _Potentials(NamedTuple):
 class DivergenceResult(Result):
     """A `Result` whose `iterations` is the most that any of the three terms took; `distance` is `inf`.
 
+    `finishing_steps` adds up those of the terms.
+
     - `g_xy`, `g_xx`, `g_yy`: the float64 column potentials of the terms, for `init`.
     """
 
@@ -70,6 +73,7 @@ class SinkhornDivergence(TransportLayer):
     _shown = ("reg", "metric", "unbalanced", "stream")
     _input_ranks, _grid_input_ranks = (2, 2, 1, 1), (2, 1, 1)
 
+    @naming_reg
     def __init__(
         self,
         reg: float | Tensor,
@@ -122,7 +126,9 @@ class SinkhornDivergence(TransportLayer):
         outcome, closeness = self._solve_terms(whole, terms, potentials, certify)
         if self.tol is None and not certify and not _is_zero(self.reg):
             outcome = self._sharpened(whole, terms, outcome, closeness)
-        outcome = self._judged(outcome._replace(value=outcome.value.to(whole.dtype)), whole, certify)
+        outcome = self._judged(
+            outcome._replace(value=outcome.value.to(whole.dtype)), whole, terms[0], certify
+        )
         g_xy, g_xx, g_yy = outcome.solution
         return self._result(DivergenceResult, outcome, certify, g_xy=g_xy, g_xx=g_xx, g_yy=g_yy)
 
@@ -206,6 +212,7 @@ class SinkhornDivergence(TransportLayer):
         again = again._replace(
             iterations=torch.maximum(again.iterations, outcome.iterations), trace=outcome.trace
         )
+        again = again.after_finishing(outcome.finishing_steps)
 
         def pick(new: Tensor, old: Tensor) -> Tensor:
             return torch.where(close[(..., *[None] * (new.dim() - close.dim()))], new, old)
@@ -219,14 +226,15 @@ class SinkhornDivergence(TransportLayer):
             alike = self.row_penalty == self.column_penalty
         return alike and isinstance(self.metric, str)
 
-    def _judged(self, outcome: Outcome, arguments: Arguments, certify: bool) -> Outcome:
-        combined = Combined(
-            *[field.detach().reshape(-1) for field in (outcome.gap, outcome.tol, outcome.status)]
-        )
-        converged, status = JudgeDivergence(self._settings(arguments, certify), Variant(certify))(combined)
-        return outcome._replace(
-            converged=converged.reshape_as(outcome.gap), status=status.reshape_as(outcome.gap)
-        )
+    def _judged(self, outcome: Outcome, arguments: Arguments, cross: _Term, certify: bool) -> Outcome:
+        arguments.broadcast("the options", tuple(outcome.gap.shape))
+        reg = None if _is_zero(self.reg) else arguments.scalar("reg", self.reg)
+        points = (cross.cost.x, cross.cost.y) if isinstance(cross.cost, PointCloud) else ()
+        combined = Combined(outcome.gap, outcome.tol, outcome.status, reg, cross.a, cross.b, *points)
+        combined = arguments.flat(map_tensors(Tensor.detach, combined), JudgeDivergence.ranks)
+        operation = JudgeDivergence(self._settings(arguments, certify), Variant(certify))
+        converged, status = arguments.unflatten(operation(combined))
+        return outcome._replace(converged=converged, status=status)
 
 
 class _Floor(NamedTuple):
@@ -276,6 +284,9 @@ def _combine(terms: list[Outcome[Solution]], floor: _Floor | None) -> Outcome[_P
         status=worst,
         iterations=torch.maximum(cross.iterations, torch.maximum(first.iterations, second.iterations)),
         distance=torch.full_like(lower, INF).detach(),
+        finishing_steps=first.after_finishing(second.finishing_steps)
+        .after_finishing(cross.finishing_steps)
+        .finishing_steps,
         trace=trace,
     )
 

@@ -20,6 +20,7 @@ from ..status import Status
 from ._arguments import is_plain_call
 from ._coupling import Coupling
 from ._exact import exact
+from ._hints import naming_reg
 from ._plans import snapshot, with_exact_slopes
 from ._sharding import solve_across
 from ._transport import Call, TransportLayer
@@ -127,6 +128,7 @@ class EntropicOT(TransportLayer):
     _shown = ("reg", "unbalanced", "mass")
     _input_ranks = (2, 1, 1)
 
+    @naming_reg
     def __init__(
         self,
         reg: float | Tensor,

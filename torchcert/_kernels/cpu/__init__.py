@@ -80,7 +80,7 @@ def pivot(tableau: Tableau, merits: Tensor) -> None:
 
 def _limits(task: ScalingTask | GameTask) -> Limits:
     budget = int(task.budget.max())
-    return Limits(budget, budget, may_finish=False)
+    return Limits(budget, budget)
 
 
 def _fresh(tensor: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ KINDS = {torch.float32: F32, torch.float64: F64}
 
 EVERY_INSTANCE = -1
 
-BACKWARD_STEPS = Limits(200, 200, may_finish=False)
+BACKWARD_STEPS = Limits(200, 200)
 """A linear system that takes more is left to torch."""
 
 _ENTRIES_PER_LAUNCH = 4 * 10**9
@@ -48,6 +48,7 @@ class Batch(NamedTuple):
     budget: Any
     max_iter: Any
     may_finish: Any
+    may_sharpen: Any
     due: Any
     """The `Ending` of the instances to work on, or `EVERY_INSTANCE`."""
 
@@ -69,7 +70,15 @@ def solve_all(
     )
     for first in range(0, size, piece):
         batch = Batch(
-            first, min(first + piece, size), n, m, budget, min(limits.max_iter, 2**62), limits.may_finish, due
+            first,
+            min(first + piece, size),
+            n,
+            m,
+            budget,
+            min(limits.max_iter, 2**62),
+            limits.may_finish,
+            limits.may_sharpen,
+            due,
         )
         work = entries * budget * (batch.end - first) / (1 if crew.together else crew.threads)
         notes |= interruptibly(partial(launch, body, (batch, *records), crew, *choices), work)
@@ -104,6 +113,14 @@ def endings(notes: int) -> set[Ending]:
 def new_judged(like: torch.Tensor, size: int, value_dtype: torch.dtype) -> Judged:
     """`like` is float64."""
     new = like.new_empty
-    counts = new(size, dtype=torch.int64), new(size, dtype=torch.int64)
+    status, iterations, finishing_steps = (new(size, dtype=torch.int64) for _ in range(3))
     bounds = new(size), new(size), new(size), new(size)
-    return Judged(new(size, dtype=value_dtype), *bounds, new(size, dtype=torch.bool), *counts, new(size))
+    return Judged(
+        new(size, dtype=value_dtype),
+        *bounds,
+        new(size, dtype=torch.bool),
+        status,
+        iterations,
+        new(size),
+        finishing_steps,
+    )

@@ -36,6 +36,7 @@ class Passage(ExitStack):
         super().__init__()
         self.layout, self.batch, self.judged = layout, batch, judged
         self.ending = layout.variable(Ending.UNUSUAL)
+        self.steps, self.finishing_steps = layout.variable(0), layout.variable(0)
 
     def require(self, condition: Value, otherwise: Operand = Ending.UNUSUAL) -> None:
         """The rest of the kernel runs only where the condition holds."""
@@ -49,7 +50,8 @@ class Passage(ExitStack):
         is_sound = (gap >= 0) & (gap < math.inf) & (error < math.inf)
         converged, spent = is_sound & (gap <= tol), is_sound & (steps >= self.batch.max_iter)
         self.ending.value = select(converged, Ending.CONVERGED, select(spent, Ending.MAX_ITER, otherwise))
-        fields = bounds.value, bounds.lower, bounds.upper, gap, tol, converged, steps
+        fields = bounds.value, bounds.lower, bounds.upper, gap, tol, converged
+        self.steps.value = steps
         buffers = (
             judged.value,
             judged.lower,
@@ -57,7 +59,6 @@ class Passage(ExitStack):
             judged.gap,
             judged.tol,
             judged.converged,
-            judged.iterations,
         )
         for buffer, field in zip(buffers, fields):
             self.layout.write(buffer, field)
@@ -70,6 +71,8 @@ def passages(layout: Layout, batch: Batch, judged: Judged) -> Iterator[Passage]:
             with Passage(layout, batch, judged) as passage:
                 yield passage
             layout.write(judged.status, passage.ending.value)
+            layout.write(judged.iterations, passage.steps.value)
+            layout.write(judged.finishing_steps, passage.finishing_steps.value)
             for ending in Ending:
                 with when(anywhere(passage.ending.value == ending)):
                     layout.run.note(ending)

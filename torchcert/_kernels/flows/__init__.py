@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import take
+from ..._solve.records import map_tensors
 from ..compiling import COMPILED
 from ..interrupts import interruptibly
 
@@ -26,6 +27,8 @@ class Flows(NamedTuple):
     columns: Tensor
     flow: Tensor
     g: Tensor
+    steps: Tensor | int = 0
+    """The augmenting paths or the pivots that it took."""
 
     def row_sums(self, n: int) -> Tensor:
         return self.flow.new_zeros(len(self.flow), n).scatter_add_(1, self.rows, self.flow)
@@ -81,12 +84,16 @@ def _run(solve: Callable[..., None], cost: Tensor, given: tuple[Tensor, ...], g:
     size, (n, m) = len(g), cost.shape[1:]
     indices = (torch.zeros(size, n + m, dtype=torch.int64, device="cpu") for _ in range(2))
     start = g.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
-    flows = Flows(next(indices), next(indices), start.new_zeros(size, n + m), start)
+    flows = Flows(
+        next(indices), next(indices), start.new_zeros(size, n + m), start, start.new_zeros(size).long()
+    )
     piece = max(1, _ENTRIES // (n * m))
     for first in range(0, size, piece):
-        inputs, (rows, columns, flow, potential) = take(((cost, *given), flows), slice(first, first + piece))
+        inputs, (rows, columns, flow, potential, steps) = take(
+            ((cost, *given), flows), slice(first, first + piece)
+        )
         arrays = [tensor.detach().to("cpu", torch.float64).contiguous().numpy() for tensor in inputs]
-        arrays += [own.numpy() for own in (potential, rows, columns, flow)]
+        arrays += [np.asarray(own) for own in (potential, rows, columns, flow, steps)]
         interruptibly(partial(np.errstate(all="ignore")(solve), *arrays), COMPILED * n * m * (n + m))
     # A column without weight has a potential of -inf in there.
-    return Flows(*(field.nan_to_num(0.0, 0.0, 0.0).to(g.device) for field in flows))
+    return map_tensors(lambda field: field.nan_to_num(0.0, 0.0, 0.0).to(g.device), flows)

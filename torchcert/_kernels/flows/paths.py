@@ -44,11 +44,12 @@ def solve_balanced(
     rows: np.ndarray,
     columns: np.ndarray,
     flows: np.ndarray,
+    paths: np.ndarray,
 ) -> None:
     """Improves `g`, and writes each vertex's edges. Mass that no allowed path can carry stays behind."""
     n, m = a.shape[1], b.shape[1]
     for k in range(len(a)):
-        edges = _solve(costs[k % len(costs)], a[k], b[k], g[k])
+        edges, paths[k] = _solve(costs[k % len(costs)], a[k], b[k], g[k])
         count = 0
         for e in range(len(edges.flow)):
             if edges.flow[e] > 0:
@@ -59,9 +60,9 @@ def solve_balanced(
 
 
 @step
-def _solve(cost: np.ndarray, a: np.ndarray, b: np.ndarray, g: np.ndarray) -> Edges:
+def _solve(cost: np.ndarray, a: np.ndarray, b: np.ndarray, g: np.ndarray) -> tuple[Edges, int]:
     n, m = cost.shape
-    f, demand = np.zeros(n), b.copy()
+    f, demand, paths = np.zeros(n), b.copy(), 0
     for j in range(m):
         g[j] = g[j] if b[j] > 0 else -math.inf
     support = _Support(new_edges(0), np.full(m + 1, -1), np.full(0, -1))
@@ -76,9 +77,10 @@ def _solve(cost: np.ndarray, a: np.ndarray, b: np.ndarray, g: np.ndarray) -> Edg
                 break
             amount = _bottleneck(support, search, source, sink, min(supply, demand[sink]))
             support = _augment(support, search, source, sink, amount)
+            paths += 1
             supply, left = supply - amount, demand[sink] - amount
             demand[sink] = left if left > _CRUMB * b[sink] else 0.0
-    return support.edges
+    return support.edges, paths
 
 
 @step

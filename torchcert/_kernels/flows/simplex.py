@@ -59,17 +59,20 @@ def solve_elastic(
     rows: np.ndarray,
     columns: np.ndarray,
     flows: np.ndarray,
+    pivots: np.ndarray,
 ) -> None:
     """Improves `g`, and writes each solution's edges. `sides[k]` holds the fields of `Sides`, rows first."""
     for k in range(len(g)):
         own = Sides(sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3], sides[k, 4], sides[k, 5])
         edges = Edges(rows[k], columns[k], flows[k])
-        edges.flow[_solve(costs[k % len(costs)], own, regulated, g[k], edges) :] = 0.0
+        count, pivots[k] = _solve(costs[k % len(costs)], own, regulated, g[k], edges)
+        edges.flow[count:] = 0.0
 
 
 @step
-def _solve(cost: np.ndarray, sides: Sides, regulated: bool, g: np.ndarray, edges: Edges) -> int:
-    n, m = cost.shape
+def _solve(cost: np.ndarray, sides: Sides, regulated: bool, g: np.ndarray, edges: Edges) -> tuple[int, int]:
+    """The number of edges, and of pivots."""
+    (n, m), pivots = cost.shape, 0
     potential, wanted, count = np.zeros(n + m), np.zeros(n + m), 0
     partner, lonely = np.full(n + m, -1), _lonely_potential(cost, sides)
     for j in range(m):
@@ -82,6 +85,7 @@ def _solve(cost: np.ndarray, sides: Sides, regulated: bool, g: np.ndarray, edges
             count += 1
     stiffness = _STIFFNESS * (sides.weight[:n].sum() + sides.pull.sum() + 1e-300) if regulated else 0.0
     for _ in range(_PIVOTS_PER_NODE * (n + m)):
+        pivots += 1
         roots = _balance(
             cost, sides, stiffness, lonely, span(edges, count, n, np.arange(n + m)), potential, wanted
         )
@@ -103,7 +107,7 @@ def _solve(cost: np.ndarray, sides: Sides, regulated: bool, g: np.ndarray, edges
             count = cancel_cycle(edges, count, n, forest, count - 1)
     for j in range(m):
         g[j] = potential[n + j]
-    return count
+    return count, pivots
 
 
 @step

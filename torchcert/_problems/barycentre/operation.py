@@ -8,8 +8,10 @@ from torch import Tensor
 from ..._solve.autograd import recording
 from ..._solve.certificate import Outcome
 from ..._solve.certified import Certified
+from ..._solve.faults import anywhere, not_amounts, not_finite, not_positive
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors
+from ..._solve.report import Diagnosis
 from .gradients import pull_back
 from .intake import Prepared, prepare
 from .problem import Barycentre
@@ -32,6 +34,19 @@ class SolveBarycentre(Certified[Inputs, Prepared, Solution]):
 
     def problem(self, prepared: Prepared, route: int) -> Barycentre:
         return Barycentre.of(prepared, self.settings)
+
+    def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
+        counts = inputs.weights != 0
+        return [
+            *not_amounts("weights", inputs.weights),
+            Diagnosis(~counts.any(-1), "weights are all 0; give some histogram a weight"),
+            *not_amounts("histograms", inputs.histograms, counts[..., None]),
+            anywhere(
+                ~inputs.histograms.any(-1) & counts, "one of the histograms is all 0; give it a weight of 0"
+            ),
+            *not_positive("reg", inputs.reg),
+            *([] if inputs.cost is None else not_finite("cost", inputs.cost)),
+        ]
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         """Pinsker's inequality for each plan, whose column sums are the barycentre."""

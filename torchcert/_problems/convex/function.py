@@ -100,7 +100,17 @@ class Function:
         return value
 
     def checked(self, x: Tensor, *, screened: bool = False) -> Tensor:
-        value = self(x, screened=screened)
+        try:
+            value = self(x, screened=screened)
+        except RuntimeError as error:
+            if not screened or type(error) is not RuntimeError or x.dim() == 1:
+                raise
+            # The layer has found that shape by calling `f` at one point.
+            raise ValueError(
+                f"f must return one value per instance, but at one point it returned the shape "
+                f"{tuple(x.shape[:-1])}, and it fails on such a batch of points ({error}). Add up its terms, "
+                "such as with .sum(-1), and batch it over the leading dimensions of x."
+            ) from error
         if value.shape != x.shape[:-1]:
             raise ValueError(
                 f"f must return one value per instance, of shape {tuple(x.shape[:-1])}, for x of shape "

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._solve.certificate import Outcome
 from ..._solve.certified import INVALID, Certified
+from ..._solve.faults import not_finite, not_positive
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, map_tensors
 from ..._solve.report import Diagnosis
@@ -15,7 +16,7 @@ from ...status import Status
 from .function import Variant
 from .intake import Instances, prepare
 from .problem import Convex
-from .records import Inputs, Solution
+from .records import Inputs, Solution, param_name, state_name
 
 NOT_SMOOTH = (
     "f is not smooth there, since its slope jumps. Move an L1 term into tc.L1Box, or smooth the kink, such "
@@ -57,6 +58,19 @@ class SolveConvex(Certified[Inputs, Instances, Solution]):
         if self.variant.unregularised:
             return outcome.distance
         return (2 * outcome.gap.detach() / prepared.objective.regulariser.alpha[:, 0]).sqrt()
+
+    def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
+        """An infinite entry may be a mask, so only a NaN is to blame."""
+        batch, found = (
+            self.variant.batch,
+            not_positive("alpha", None if self.variant.unregularised else inputs.alpha),
+        )
+        names = {param_name(k): f"params[{k}]" for k in range(len(self.variant.params))}
+        names |= {state_name(name): f"f.{name}" for name in self.variant.state}
+        for key, tensor in inputs.held.items():
+            is_batched = tuple(tensor.shape[1 : 1 + len(batch)]) == batch
+            found += not_finite(names[key], tensor.flatten(0, len(batch)) if is_batched else tensor)[:1]
+        return found
 
     def diagnoses(self, outcome: Outcome[Solution]) -> Sequence[Diagnosis]:
         limited = outcome.status == Status.PRECISION_LIMIT

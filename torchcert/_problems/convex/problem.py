@@ -50,7 +50,8 @@ class Convex(Problem[Attempt, Solution]):
         return Convex(self.settings, *take((self.tol, self.instances), index), self.variant)
 
     def first_budget(self) -> int:
-        return 200
+        """After it, Newton steps get their turn."""
+        return 200 if self.settings.finish else self.settings.max_iter
 
     def first_attempt(self) -> Attempt:
         start = self.instances.start
@@ -69,8 +70,11 @@ class Convex(Problem[Attempt, Solution]):
             stale=zero,
         )
 
+    def searches_by_finishing(self, attempt: Attempt) -> bool:
+        return bool(attempt.second_order.all())
+
     def search(self, attempt: Attempt) -> Search[Attempt]:
-        if not bool(attempt.second_order.all()):
+        if not self.searches_by_finishing(attempt):
             return self.method_search(attempt)
         cut = attempt.cut(self.objective)
         return newton.NewtonSearch(self.objective, attempt, cut, self.tol, self.settings.backend)
@@ -115,6 +119,13 @@ class Convex(Problem[Attempt, Solution]):
         limits = bounds.value, bounds.lower, bounds.upper, bounds.allowance
         return Certificate(solution, *limits, Status.INVALID_INPUT * bounds.refused, tol.nan_to_num(0.0, INF))
 
+    def watch(self, attempt: Attempt) -> Certificate[Solution]:
+        """What this finds out about `f` must not steer the search."""
+        findings = dict(vars(self.variant.findings))
+        certificate = self.certify(attempt)
+        vars(self.variant.findings).update(findings)
+        return certificate
+
     def certify_candidate(self) -> Certificate[Solution]:
         return self.certify(self.first_attempt())
 
@@ -124,6 +135,8 @@ class Convex(Problem[Attempt, Solution]):
         attempt = attempt._replace(least_gap=torch.minimum(gap, attempt.least_gap), stale=stale)
         if not self.settings.adaptive:
             return Retry(self, attempt, stale > 0)
+        if not self.settings.finish:
+            return Retry(self, attempt, (gap <= STALL_ERROR * miss.allowance) & (stale >= _MOST_STALE))
         kinked = attempt.second_order  # a kink shows in that Newton's steps have failed
         if bool(kinked.all()):
             kinked = has_kink(self.objective, attempt.cut(self.objective))
@@ -144,7 +157,7 @@ class Convex(Problem[Attempt, Solution]):
     def _newton_goes_first(self) -> bool:
         """A caller who chooses a method, or allows few steps, gets that method first."""
         settings, start = self.settings, self.instances.start
-        if self.variant.certify or not settings.adaptive or settings.method != "taa":
+        if self.variant.certify or not settings.may_polish or settings.method != "taa":
             return False
         return settings.max_iter >= newton.MOST_STEPS and is_cheap(self.objective, start)
 
@@ -182,7 +195,7 @@ class Convex(Problem[Attempt, Solution]):
 
         After the method, a Newton step measures both. Only a stored Hessian can excuse a refusal as rounding.
         """
-        finishing = self.settings.adaptive and not self.variant.certify
+        finishing = self.settings.may_polish and not self.variant.certify
         is_measured = not bool(needed.any()) or (finishing and bool(attempt.second_order.all()))
         if is_measured and not bool(refused.any()):
             return attempt.error / newton.NOISY, attempt.concavity

@@ -25,8 +25,8 @@ _VOUCHED = 1e-2
 
 def sharpened(
     payoffs: Payoffs, players: tuple[Player, Player], start: Pair, most_steps: int, settings: Settings
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The strategies, and their misfit over what the default allows."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The strategies, the steps that they took, and their misfit over what the default allows."""
     payoffs = payoffs._replace(matrix=payoffs.matrix.double())
     warmest = torch.maximum(players[0].temperature, players[1].temperature)
     coolest = (
@@ -38,11 +38,17 @@ def sharpened(
     def gains(row: Tensor, col: Tensor) -> Pair:
         return right_product(payoffs.matrix, col), -left_product(row, payoffs.matrix)
 
+    def misfits(measure: Callable[..., Tensor], strategies: Pair, now: Pair) -> Tensor:
+        both = _each(measure, players, strategies, now, (warmest,) * 2, (payoffs.scale,) * 2)
+        return torch.maximum(*both).nan_to_num(INF) / LOGIT_MISFIT
+
     strategies, first = start, gains(*start)
+    steps, misfit = torch.zeros_like(warmest[:, 0], dtype=torch.int64), torch.full_like(warmest[:, 0], INF)
     is_cold = coolest[:, 0] < COLDEST_LOGITS * payoffs.scale
     heavy = torch.where(is_cold[:, None], coolest / payoffs.scale[:, None], INF)
     now, quiet = first, settings._replace(on_fail="ignore")
     for step in range(1, most_steps + 1):
+        steps += misfit > 1
         if not all(player.entropic for player in players):
             strategies = _each(_on_support, players, strategies, now, (payoffs.scale,) * 2)
             now = gains(*strategies)
@@ -51,21 +57,17 @@ def sharpened(
         linear = strategies[0] + alpha, strategies[1] - beta
         strategies = _each(_answer, players, linear, gains(*linear), (heavy, heavy))
         now = gains(*strategies)
-        misfit = (
-            torch.maximum(*_each(_misfit, players, strategies, now, (warmest,) * 2)).nan_to_num(INF)
-            / LOGIT_MISFIT
-        )
+        misfit = misfits(_misfit, strategies, now)
         if step == most_steps or not bool((misfit > 1).any()):
             break
     fallback = start if most_steps == 1 else _each(_with_light_replies, players, start, first)
     row, col = (where(misfit <= 1, new, old) for new, old in zip(strategies, fallback))
-    if most_steps > 1 and bool((is_excused := is_cold & (misfit > 1)).any()):
+    if most_steps == 0:
+        misfit = misfits(_unfinished_misfit, (row, col), gains(row, col))
+    if most_steps != 1 and bool((is_excused := is_cold & (misfit > 1)).any()):
         # Rounding alone makes the heavy actions' misfit, and the gap vouches for those.
-        light = torch.maximum(
-            *_each(_light_misfit, players, (row, col), gains(row, col), (warmest,) * 2, (payoffs.scale,) * 2)
-        )
-        misfit = torch.where(is_excused, light.nan_to_num(INF) / LOGIT_MISFIT, misfit)
-    return row, col, misfit
+        misfit = torch.where(is_excused, misfits(_light_misfit, (row, col), gains(row, col)), misfit)
+    return row, col, steps, misfit
 
 
 def _each(function: Callable[..., Tensor], players: tuple[Player, Player], *pairs: Pair) -> Pair:
@@ -109,10 +111,17 @@ def _light_misfit(
         return torch.where(strategy < _VOUCHED, _logit_misfits(player, strategy, gains), 0.0).amax(-1)
     # Gradients need the right support.
     coldest = 64 * roundoff(strategy.shape[1]) * scale[:, None] / LOGIT_MISFIT**2
-    return _misfit(player, _on_support(player, strategy, gains, scale), gains, temperature.maximum(coldest))
+    return _misfit(
+        player, _on_support(player, strategy, gains, scale), gains, temperature.maximum(coldest), scale
+    )
 
 
-def _misfit(player: Player, strategy: Tensor, gains: Tensor, temperature: Tensor) -> Tensor:
+def _unfinished_misfit(player: Player, *arguments: Tensor) -> Tensor:
+    """A method leaves traces of the actions that a cold player does not use."""
+    return (_misfit if player.entropic else _light_misfit)(player, *arguments)
+
+
+def _misfit(player: Player, strategy: Tensor, gains: Tensor, temperature: Tensor, scale: Tensor) -> Tensor:
     if player.entropic:
         return _logit_misfits(player, strategy, gains).amax(-1)
     regrets = torch.where(player.legal, gains, -INF).amax(-1, keepdim=True) - gains

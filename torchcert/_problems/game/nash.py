@@ -12,7 +12,7 @@ from ..._solve.numerics import roundoff, unit
 from ..._solve.tuning import NASH_FIRST_GOAL
 from .certifier import exploitability
 from .problem import Game
-from .records import Solution
+from .records import Finished, Solution
 from .search import Attempt
 from .support import solve_on_support
 
@@ -56,7 +56,9 @@ class NashGame(Game):
             return super().settle(attempt)
         row, col, least = attempt.row, attempt.col, self._gap(attempt.row, attempt.col)
         problem, guess, rows = self, (row, col), torch.arange(len(row), device=row.device)
+        steps = torch.zeros_like(rows)
         for _ in range(_GUESSES):
+            steps[rows] += 1
             guess = solve_on_support(problem.payoffs.unit_range(torch.float64), problem.players, *guess)
             gap = problem._gap(*guess)
             better = gap <= torch.maximum(least[rows], problem.tol)
@@ -68,22 +70,25 @@ class NashGame(Game):
             if len(missed) == 0:
                 break
             problem, guess, rows = problem.select(missed), take(guess, missed), rows[missed]
-        return self.certify(attempt._replace(row=row, col=col))
+        return self.certify(attempt._replace(row=row, col=col))._replace(finishing_steps=steps)
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
         """Go on with the method once. After that, or if it was slow, follow the central path to its end."""
-        row, col, arrived = attempt.row, attempt.col, attempt.estimate <= attempt.goal
+        (row, col, steps), arrived = (
+            Finished.untouched(attempt.row, attempt.col),
+            attempt.estimate <= attempt.goal,
+        )
         slow = (~arrived | self.polished).nonzero()[:, 0]
         if len(slow):
             ends = self.select(slow)._polished(
                 row[slow], col[slow], torch.full_like(attempt.goal[slow], _LAST_GOAL)
             )
-            row, col = (old.index_put((slow,), new) for old, new in zip((row, col), ends))
+            row, col, steps = (old.index_put((slow,), new) for old, new in zip((row, col, steps), ends))
         goal = torch.where(arrived, attempt.estimate / 100, attempt.goal).clamp(min=_LAST_GOAL)
         exhausted = (attempt.stalled | (attempt.estimate <= _LAST_GOAL)) & attempt.double & self.polished
         true = torch.ones_like(arrived)
         harder = Attempt(row, col, goal, goal, attempt.proximal, ~true, true)
-        return Retry(replace(self, polished=True), harder, exhausted)
+        return Retry(replace(self, polished=True), harder, exhausted, steps)
 
     def _needs_no_pivots(self, attempt: Attempt) -> Tensor:
         """A search in float32 cannot tell."""

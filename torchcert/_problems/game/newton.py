@@ -12,6 +12,7 @@ from ..._solve.linear import solve_by_lu
 from ..._solve.numerics import dot, left_product, ratio, right_product, safe_log
 from .certifier import Player, certify_strategies
 from .conditions import jacobian
+from .records import Finished
 
 _STEPS = 80
 _SPENT_BARRIER = 1e-15
@@ -21,7 +22,7 @@ _PATIENCE = 12
 
 def polish(
     matrix: Tensor, players: tuple[Player, Player], row: Tensor, col: Tensor, goal: Tensor
-) -> tuple[Tensor, Tensor]:
+) -> Finished:
     """Strategies at least as good as the given ones, for payoffs of unit range."""
     n, matrix = row.shape[1], expand(matrix, len(row))
     legal = torch.cat([player.legal for player in players], 1)
@@ -36,9 +37,11 @@ def polish(
     least, point = gap(best), torch.cat([player.uniform() for player in players], 1)
     slack = (1 + _advantages(matrix, point, temperature).abs().amax(-1, keepdim=True)) * legal
     centring, idle = torch.full_like(goal, 0.3)[:, None], torch.zeros_like(goal)
+    steps = torch.zeros_like(goal, dtype=torch.int64)
     for step in range(_STEPS):
-        if not bool(((least > goal / 8) & (idle < _PATIENCE)).any()):
+        if not bool((is_running := (least > goal / 8) & (idle < _PATIENCE)).any()):
             break
+        steps += is_running
         barrier = dot(point, slack)[:, None] / legal.sum(-1, keepdim=True)
         pull = ratio(centring * barrier, point)
         w = ratio(point, point + temperature + slack)
@@ -60,7 +63,7 @@ def polish(
         ):  # the second drops unplayed actions
             trial_gap = gap(trial)
             best, least = where(trial_gap < least, trial, best), torch.fmin(trial_gap, least)
-    return players[0].strategy(best[:, :n]), players[1].strategy(best[:, n:])
+    return Finished(players[0].strategy(best[:, :n]), players[1].strategy(best[:, n:]), steps)
 
 
 def _advantages(matrix: Tensor, point: Tensor, temperature: Tensor) -> Tensor:

@@ -7,8 +7,10 @@ from torch import Tensor
 from ..._solve.batch import spanning
 from ..._solve.certificate import Outcome
 from ..._solve.certified import DOUBLE, Certified, Fused
+from ..._solve.faults import anywhere, not_amounts, not_finite
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named
+from ..._solve.report import Diagnosis
 from .fused import pull_back_fused, solve_fused
 from .gradients import pull_back
 from .intake import Payoffs, Prepared, Route, distance, legal_payoffs, prepare, read_players, routes
@@ -45,6 +47,21 @@ class SolveGame(Certified[Inputs, Prepared, Solution]):
             Game if not route & Route.DEFAULT_TOL else NashGame if route == Route.DEFAULT_TOL else QuantalGame
         )
         return kind.of(prepared, read_players(prepared.inputs, route), self.settings)
+
+    def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
+        found = [
+            *not_amounts("temperature", inputs.row_temperature),
+            *not_amounts("temperature", inputs.col_temperature),
+        ]
+        for name, mask in ("row_mask", inputs.row_mask), ("col_mask", inputs.col_mask):
+            found += (
+                [] if mask is None else [Diagnosis(~mask.any(-1), f"{name} is all False; allow an action")]
+            )
+        payoff = legal_payoffs(spanning(inputs, payoff=inputs.payoff))
+        forbidding = anywhere(
+            payoff.isinf(), "payoff has an infinite entry; forbid actions by row_mask or col_mask"
+        )
+        return [*found, forbidding, *not_finite("payoff", payoff)]
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         return distance(prepared, outcome.gap)

@@ -27,7 +27,7 @@ from .certifier import Player, certify_strategies
 from .intake import Payoffs, Prepared
 from .logits import sharpened
 from .newton import polish
-from .records import Solution
+from .records import Finished, Solution
 from .search import Attempt, GameSearch
 from .support import solve_by_pivots
 
@@ -75,6 +75,8 @@ class Game(Problem[Attempt, Solution]):
         )
 
     def first_budget(self) -> int:
+        if not self.settings.finish:  # a pause would only cost the search its momentum
+            return self.settings.max_iter
         if self._is_pivoted():  # only the steps that cost about as much as they save in pivots
             return ROUND_INTERVAL + sum(self.payoffs.matrix.shape[1:]) // 4
         fused = self.settings.fused and _kernels.load(self.settings.backend, self.tol.device) is not None
@@ -118,11 +120,12 @@ class Game(Problem[Attempt, Solution]):
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
         if not self._is_pivoted():
             return self.certify(attempt)
-        row, col = solve_by_pivots(self.payoffs, self.players, attempt.row, attempt.col, self.settings)
-        kept = self._needs_no_pivots(attempt)
-        return self.certify(
-            attempt._replace(row=where(kept, attempt.row, row), col=where(kept, attempt.col, col))
+        row, col, pivots = solve_by_pivots(
+            self.payoffs, self.players, attempt.row, attempt.col, self.settings
         )
+        kept = self._needs_no_pivots(attempt)
+        attempt = attempt._replace(row=where(kept, attempt.row, row), col=where(kept, attempt.col, col))
+        return self.certify(attempt)._replace(finishing_steps=pivots * ~kept)
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         # The bounds are those of the strategies as they are returned.
@@ -142,10 +145,10 @@ class Game(Problem[Attempt, Solution]):
         stuck = attempt.stalled | (arrived & (goal >= attempt.goal))
         exhausted = stuck & (attempt.double | self.settings.double) & self.polished
         exhausted = exhausted | ((miss.gap <= target) & ~miss.inaccurate)
-        row, col = self._polished(attempt.row, attempt.col, goal)
+        row, col, steps = self._polished(attempt.row, attempt.col, goal)
         double = attempt.double | attempt.stalled | arrived
         harder = Attempt(row, col, goal, goal, attempt.proximal, torch.zeros_like(double), double)
-        return Retry(replace(self, polished=True), harder, exhausted)
+        return Retry(replace(self, polished=True), harder, exhausted, steps)
 
     def _first_goal(self) -> Tensor:
         return (0.9 * self.tol - 2 * self.resolution).clamp(min=self.resolution)
@@ -160,14 +163,13 @@ class Game(Problem[Attempt, Solution]):
         )
         return certificate._replace(solution=solution)
 
-    def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+    def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> Finished:
         actions = row.shape[1] + col.shape[1]
-        if not self.settings.adaptive or actions > _POLISHED_ACTIONS:
-            return row, col
+        if not self.settings.may_polish or actions > _POLISHED_ACTIONS:
+            return Finished.untouched(row, col)
         step = max(1, _POLISHED_ENTRIES // actions**2)
         whole = (self.payoffs.unit_range(torch.float64), self._scaled_players(), row, col, goal)
-        rows, cols = zip(*(polish(*take(whole, slice(k, k + step))) for k in range(0, len(row), step)))
-        return torch.cat(rows), torch.cat(cols)
+        return Finished.joined(polish(*take(whole, slice(k, k + step))) for k in range(0, len(row), step))
 
     def _scaled_players(self) -> tuple[Player, Player]:
         return self.players[0].scaled(self.payoffs.scale), self.players[1].scaled(self.payoffs.scale)
@@ -200,17 +202,18 @@ class QuantalGame(Game):
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
         """A GPU's first attempt does not wait to hear if one step will do."""
         error, start = self._error(attempt), (attempt.row, attempt.col)
-        steps = LOGIT_STEPS if error.is_cpu or self.polished else 1
+        steps = self.settings.finish * (LOGIT_STEPS if error.is_cpu or self.polished else 1)
         size = max(1, _POLISHED_ENTRIES // (start[0].shape[1] + start[1].shape[1]) ** 2)
         parts = [
             sharpened(*take((self.payoffs, self.players, start), slice(k, k + size)), steps, self.settings)
             for k in range(0, len(error), size)
         ]
-        row, col, misfit = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts))
+        row, col, taken, misfit = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts))
         is_near = error <= 1
         attempt = attempt._replace(row=where(is_near, row, start[0]), col=where(is_near, col, start[1]))
         certificate = self._above_rounding(super().certify(attempt))
-        return certificate._replace(error=torch.where(is_near, misfit.clamp(max=_WORST_MISFIT), error))
+        error = torch.where(is_near, misfit.clamp(max=_WORST_MISFIT), error)
+        return certificate._replace(error=error, finishing_steps=taken * is_near)
 
     def _error(self, attempt: Attempt) -> Tensor:
         return attempt.estimate * self.payoffs.scale / (TOLERATED_GAP * self.accurate_gap)

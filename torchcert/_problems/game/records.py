@@ -1,7 +1,9 @@
 """What goes into a game's solve, and what comes out."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._solve.records import Matrix, Scalar, Vector
@@ -44,3 +46,19 @@ class Gradients(NamedTuple):
     payoff: Tensor
     row_temperature: Tensor
     col_temperature: Tensor
+
+
+class Finished(NamedTuple):
+    """Strategies, and the finishing steps that they took."""
+
+    row: Tensor
+    col: Tensor
+    steps: Tensor
+
+    @classmethod
+    def untouched(cls, row: Tensor, col: Tensor) -> "Finished":
+        return cls(row, col, row.new_zeros(len(row), dtype=torch.int64))
+
+    @classmethod
+    def joined(cls, parts: Iterable["Finished"]) -> "Finished":
+        return cls(*map(torch.cat, zip(*parts)))

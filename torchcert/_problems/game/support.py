@@ -10,6 +10,7 @@ from ..._solve.settings import Settings
 from ..._solve.tableau import Tableau
 from .certifier import Player
 from .intake import Payoffs
+from .records import Finished
 
 _CRUMB = 1e-15
 """A smaller probability is the rounding of a degenerate zero."""
@@ -20,14 +21,15 @@ _REFINEMENTS = 4
 
 def solve_by_pivots(
     payoffs: Payoffs, players: tuple[Player, Player], row: Tensor, col: Tensor, settings: Settings
-) -> tuple[Tensor, Tensor]:
+) -> Finished:
     """An equilibrium, not normalised, unless the pivots fail."""
     matrix, kernels = payoffs.unit_range(torch.float64), _kernels.load(settings.backend, row.device)
     gains = right_product(matrix, col), -left_product(row, matrix)
     merits = torch.cat([_merits(*side) for side in zip(players, (row, col), gains)], 1)
     legal = torch.cat([player.legal for player in players], 1)
     solved = None if kernels is None else kernels.pivot(Tableau.of(matrix, legal), merits)
-    return (solved or Tableau.of(matrix, legal).solve(merits)).strategies()
+    solved = solved or Tableau.of(matrix, legal).solve(merits)
+    return Finished(*solved.strategies(), solved.pivots)
 
 
 def solve_on_support(

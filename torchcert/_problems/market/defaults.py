@@ -59,7 +59,7 @@ class ExactMarket(Market):
             temperature=temperature, buyers=flows.rows, goods=flows.columns, bids=flows.flow
         )
         tol = torch.maximum(self.tol, 8 * certificate.allowance.nan_to_num(0.0, 0.0))
-        return certificate._replace(solution=solution, tol=tol)
+        return certificate._replace(solution=solution, tol=tol, finishing_steps=flows.steps)
 
     def resume(self, attempt: Attempt, spent: Tensor) -> Attempt | None:
         return None if self.settings.may_finish else super().resume(attempt, spent)

@@ -8,8 +8,10 @@ from torch import Tensor
 from ..._solve.autograd import recording
 from ..._solve.certificate import Outcome
 from ..._solve.certified import DOUBLE, Certified
+from ..._solve.faults import anywhere, not_amounts, not_positive
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors
+from ..._solve.report import Diagnosis
 from .defaults import ExactMarket, SmoothedMarket
 from .gradients import pull_back, refined
 from .intake import DEFAULT_TOL, Prepared, prepare
@@ -41,6 +43,25 @@ class SolveMarket(Certified[Inputs, Prepared, Solution]):
     def problem(self, prepared: Prepared, route: int) -> Market:
         kind = Market if route != DEFAULT_TOL else ExactMarket if self.variant.exact else SmoothedMarket
         return kind.of(prepared, self.settings)
+
+    def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
+        valuations, has_budget, is_supplied = (
+            inputs.valuations,
+            inputs.budgets > 0,
+            inputs.supplies[:, None] > 0,
+        )
+        is_idle = has_budget & ~((valuations > 0) & is_supplied).any(-1)
+        return [
+            *not_amounts("budgets", inputs.budgets),
+            *not_amounts("supplies", inputs.supplies),
+            *not_amounts("valuations", valuations, has_budget[..., None] & is_supplied),
+            anywhere(
+                is_idle, "a buyer has valuations of 0 for every good in supply; give that one no budget"
+            ),
+            *not_positive("smoothing", None if self.variant.exact else inputs.smoothing),
+            *not_positive("penalty", inputs.penalty),
+            *not_positive("reference_prices", inputs.reference),
+        ]
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         """Strong convexity in the log prices, which only the penalty gives."""

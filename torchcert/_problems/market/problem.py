@@ -96,15 +96,15 @@ class Market(ScalingProblem[Solution]):
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         economy, temperature = self.economy, attempt.temperature if self.unregularised else attempt.reg
         smoothed = economy.clamp(-attempt.g.nan_to_num(0.0).clamp(-LARGEST_LOG_PRICE, LARGEST_LOG_PRICE))
-        log_prices = smoothed
-        if self.unregularised and newton.is_small(self.scaling):
+        log_prices, is_extrapolated = smoothed, self.unregularised and newton.can_extrapolate(self.scaling)
+        if is_extrapolated:
             rival = economy.clamp(-newton.extrapolate(self.scaling, -smoothed, temperature))
             log_prices = where(
                 economy.objective(rival, None) < economy.objective(smoothed, None), rival, smoothed
             )
         certificate = self._bound(log_prices, economy.shares(smoothed, temperature[:, None]))
         solution = certificate.solution._replace(log_prices=smoothed, temperature=temperature)
-        return certificate._replace(solution=solution)
+        return certificate._replace(solution=solution, finishing_steps=int(is_extrapolated))
 
     def certify_candidate(self) -> Certificate[Solution]:
         assert self.init is not None

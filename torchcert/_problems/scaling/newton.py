@@ -1,5 +1,6 @@
 """Second-order proposals for small dense problems, where a first-order method has slowed down."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,11 @@ _LEAST_REACH = 1e-3
 """Steps that keep failing down to this length do so through rounding."""
 
 
+class Polished(NamedTuple):
+    g: Tensor
+    steps: Tensor
+
+
 class _Point(NamedTuple):
     g: Tensor
     f: Tensor
@@ -32,20 +38,22 @@ class _Point(NamedTuple):
     estimate: Tensor
 
 
-def is_small(scaling: Scaling) -> bool:
-    cost = scaling.cost
-    return isinstance(cost, DenseCost) and min(cost.matrix.shape[1:]) <= FACTORISED_SIDE
+def can_extrapolate(scaling: Scaling) -> bool:
+    return scaling.settings.finish and stored_side(scaling) <= FACTORISED_SIDE
+
+
+def stored_side(scaling: Scaling) -> float:
+    """The shorter side of a stored cost, or `inf`."""
+    return min(scaling.cost.matrix.shape[1:]) if isinstance(scaling.cost, DenseCost) else math.inf
 
 
 def pays(scaling: Scaling, spent: Tensor) -> bool:
     """Whether a search that has not arrived after so many steps should get Newton steps."""
-    if not isinstance(scaling.cost, DenseCost):
-        return False
-    side = min(scaling.cost.matrix.shape[1:])
+    side = stored_side(scaling)
     return side <= FACTORISED_SIDE or (side <= LARGEST_FACTORISED_SIDE and int(spent.max()) >= 2 * side)
 
 
-def polish(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
+def polish(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> Polished:
     """Damped Newton ascent on the dual at `temperature`, until the estimated gap meets `goal`."""
     assert isinstance(scaling.cost, DenseCost)
     piece = max(1, _ENTRIES // scaling.cost.matrix[0].numel())
@@ -53,15 +61,16 @@ def polish(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> Te
         take((scaling, g, temperature, goal), slice(first, first + piece))
         for first in range(0, len(g), piece)
     )
-    return torch.cat([_ascend(*part) for part in parts])
+    return Polished(*map(torch.cat, zip(*(_ascend(*part) for part in parts))))
 
 
-def _ascend(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
-    reg = temperature[:, None]
+def _ascend(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> Polished:
+    reg, steps = temperature[:, None], torch.zeros_like(goal, dtype=torch.int64)
     point, reach = _evaluate(scaling, g, reg), torch.full_like(reg, _FIRST_REACH)
     for _ in range(_STEPS):
-        if not bool(((point.estimate > goal) & (reach[:, 0] > _LEAST_REACH)).any()):
+        if not bool((is_running := (point.estimate > goal) & (reach[:, 0] > _LEAST_REACH)).any()):
             break
+        steps += is_running
         wanted, held = scaling.columns.balance(point.g, point.plan.sum(1))
         damping = (point.error[:, None] / (8 * reach)).clamp(min=1e-13)
         move = _solve(scaling, point, reg, wanted - held, damping).clamp(-reach, reach)
@@ -73,7 +82,7 @@ def _ascend(scaling: Scaling, g: Tensor, temperature: Tensor, goal: Tensor) -> T
         reach = where(
             better, torch.minimum(3 * reach, 8 * move.abs().amax(-1, keepdim=True) + _FIRST_REACH), reach / 4
         )
-    return point.g
+    return Polished(point.g, steps)
 
 
 def extrapolate(scaling: Scaling, g: Tensor, temperature: Tensor) -> Tensor:

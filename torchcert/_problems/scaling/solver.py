@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._solve.batch import take
 from ..._solve.certificate import Solution
 from ..._solve.driver import Miss, Problem, Retry
+from ..._solve.records import map_tensors
 from ..._solve.search import MethodSearch
 from ..._solve.tuning import ANNEALING
 from . import newton
@@ -39,7 +40,7 @@ class ScalingProblem(Problem[Attempt, Solution]):
         return self.scaling.fused(attempt, budget)
 
     def resume(self, attempt: Attempt, spent: Tensor) -> Attempt | None:
-        if self._newton_pays(spent) or bool(attempt.arrived().any()):
+        if (self.settings.finish and self._newton_pays(spent)) or bool(attempt.arrived().any()):
             return None
         return self.scaling.continued(attempt)
 
@@ -60,22 +61,24 @@ class ScalingProblem(Problem[Attempt, Solution]):
             exhausted = (exhausted & ~cooling) | (reg < _LEAST_SMOOTHING * self.scaling.extent)
         double = attempt.double | attempt.stalled | self.scaling.beyond_float32(goal, reg)
         harder = self.scaling.continued(attempt._replace(temperature=temperature)).committed()
-        g = self._polished(
+        g, steps = self._polished(
             attempt.g, temperature, goal, ~arrived & (harder.temperature == temperature), miss.spent
         )
         harder = harder._replace(g=g, reg=reg, goal=goal, stalled=torch.zeros_like(double), double=double)
-        return Retry(
-            replace(self, scaling=replace(self.scaling, is_retried=True)), harder, exhausted | (gap <= target)
-        )
+        retried = replace(self, scaling=replace(self.scaling, is_retried=True))
+        return Retry(retried, harder, exhausted | (gap <= target), steps)
 
-    def _polished(self, g: Tensor, temperature: Tensor, goal: Tensor, slow: Tensor, spent: Tensor) -> Tensor:
-        rows = slow.nonzero()[:, 0]
-        if len(rows) == 0 or not self.settings.adaptive or not self._newton_pays(spent):
-            return g
-        return g.index_put((rows,), self.select(rows)._newton_steps(*take((g, temperature, goal / 2), rows)))
+    def _polished(
+        self, g: Tensor, temperature: Tensor, goal: Tensor, slow: Tensor, spent: Tensor
+    ) -> newton.Polished:
+        rows, unchanged = slow.nonzero()[:, 0], newton.Polished(g, torch.zeros_like(spent))
+        if len(rows) == 0 or not self.settings.may_polish or not self._newton_pays(spent):
+            return unchanged
+        polished = self.select(rows)._newton_steps(*take((g, temperature, goal / 2), rows))
+        return map_tensors(lambda old, new: old.index_put((rows,), new), unchanged, polished)
 
     def _newton_pays(self, spent: Tensor) -> bool:
         return newton.pays(self.scaling, spent)
 
-    def _newton_steps(self, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
+    def _newton_steps(self, g: Tensor, temperature: Tensor, goal: Tensor) -> newton.Polished:
         return newton.polish(self.scaling, g, temperature, goal)

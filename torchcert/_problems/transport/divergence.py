@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._solve.faults import not_amounts, not_finite, not_positive
 from ..._solve.operation import Field, Layout, Operation
-from ..._solve.records import Tensors, read
-from ..._solve.report import report
+from ..._solve.records import Matrix, Scalar, Tensors, Vector, ranks, read
+from ..._solve.report import Diagnosis, Explanations, Failures, report
 from ...status import Status
 from .operation import SolveTransport
 
@@ -17,10 +18,24 @@ class Variant(NamedTuple):
 
 
 class Combined(NamedTuple):
-    gap: Tensor
-    tol: Tensor
-    worst: Tensor
+    gap: Scalar
+    tol: Scalar
+    worst: Scalar
     """The highest status among the terms."""
+    reg: Scalar | None = None
+    a: Vector | None = None
+    b: Vector | None = None
+    x: Matrix | None = None
+    y: Matrix | None = None
+    """These five only explain an invalid instance. A program of format 2 or earlier does not pass them."""
+
+    def faults(self) -> list[Diagnosis]:
+        found = not_positive("reg", self.reg)
+        for name, weights, points_name, points in ("a", self.a, "x", self.x), ("b", self.b, "y", self.y):
+            if weights is not None:
+                found += not_amounts(name, weights)
+                found += [] if points is None else not_finite(points_name, points, weights[..., None] > 0)
+        return found
 
 
 class Judgement(NamedTuple):
@@ -30,6 +45,7 @@ class Judgement(NamedTuple):
 
 class JudgeDivergence(Operation[Combined, Judgement]):
     variant_type, inputs_type = Variant, Combined
+    ranks = ranks(Combined)
 
     def layout(self, inputs: Combined) -> Layout:
         return {"converged": Field(torch.bool), "status": Field(torch.int64)}
@@ -38,12 +54,11 @@ class JudgeDivergence(Operation[Combined, Judgement]):
         return read(Judgement, tensors)
 
     def run(self, inputs: Combined) -> Judgement:
-        gap, tol, worst = inputs
+        gap, tol, worst, *_ = inputs
         converged = (gap <= tol) & (worst < Status.INFEASIBLE)
         cause = worst.masked_fill(worst == Status.CONVERGED, Status.PRECISION_LIMIT)
         status = cause.masked_fill(converged, Status.CONVERGED)
         excused = (cause != Status.INVALID_INPUT) & self.variant.certify
-        report(
-            status.masked_fill(excused, Status.CONVERGED), gap, tol, self.settings, SolveTransport.valid_input
-        )
+        failures = Failures(status.masked_fill(excused, Status.CONVERGED), gap, tol)
+        report(failures, self.settings, Explanations(SolveTransport.valid_input, inputs.faults))
         return Judgement(converged, status)

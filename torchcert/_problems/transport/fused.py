@@ -38,7 +38,7 @@ def solve_fused(
         inputs.relative_error,
         float(variant.mass_slack),
     )
-    limits = Limits(FIRST_BUDGET, settings.max_iter, settings.may_finish)
+    limits = Limits(FIRST_BUDGET, settings.max_iter)
     if (certified := kernels.certify_transport(given, size, settings.dtype, limits)) is None:
         return None
     judged, (f, g, temperature, transport_cost, plan, marginal_error), _ = certified

@@ -26,5 +26,5 @@ class SolveGathered(SolveTransport):
             if name not in Trace._fields:  # its length can differ
                 found[name] = self.group.first(found[name].to(field.dtype))
         outcome = self.read_outputs(found)
-        self._report(outcome)
+        self._report(inputs, outcome)
         return outcome

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._solve.certificate import Certificate
 from ..._solve.numerics import INF, ratio, roundoff, safe_log
 from ..._solve.settings import Settings
+from ..scaling.problem import Attempt
 from .blocks import Blocks
 from .components import Components, find_components
 from .explicit import evaluate_plan
@@ -33,6 +34,9 @@ _ROUNDINGS = 8
 
 @dataclass(frozen=True)
 class LinkedTransport(Transport):
+    routed: Transport | None = None
+    """For the history, since a search under way has no upper bound here."""
+
     @classmethod
     def of(cls, prepared: Prepared, route: int, variant: Variant, settings: Settings) -> Self:
         cost = prepared.cost.matrix  # type: ignore[attr-defined]
@@ -46,6 +50,9 @@ class LinkedTransport(Transport):
             problem,
             goal=torch.minimum(problem.goal, rounded * problem.scaling.gap_per_error(prepared.inputs.reg)),
         )
+
+    def watch(self, attempt: Attempt) -> Certificate[Solution]:
+        return (self.routed or self).certify(attempt)
 
     def _primal(self, kernel: Kernel) -> Primal:
         problem, constraints = self.instances, self.instances.constraints

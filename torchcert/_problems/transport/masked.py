@@ -91,7 +91,7 @@ class MaskedTransport(Transport):
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
         """A huge finite cost that the plan has to use was no mask, so annealing starts from its scale."""
-        problem, harder, exhausted = super().retry(attempt, miss)
+        problem, harder, exhausted, steps = super().retry(attempt, miss)
         assert isinstance(problem, MaskedTransport)
         scaling, gap, cost = problem.scaling, miss.gap, self.instances.pairs.matrix(self.instances)
         tallest = expand(cost.nan_to_num(posinf=0.0).amax((1, 2)), len(gap))
@@ -100,7 +100,7 @@ class MaskedTransport(Transport):
         scaling = replace(scaling, extent=torch.where(paid, tallest, scaling.extent))
         temperature = torch.where(paid, FIRST_TEMPERATURE * tallest, harder.temperature)
         harder = harder._replace(temperature=temperature, double=harder.double | paid)
-        return Retry(problem._with_scaling(scaling), harder, exhausted & ~paid)
+        return Retry(problem._with_scaling(scaling), harder, exhausted & ~paid, steps)
 
     def _vertex_primal(self, flows: Flows, guide: Potentials) -> Primal:
         """Routing moves rounding errors onto other pairs, so it serves the bound alone."""

@@ -1,6 +1,7 @@
 """Transport as one differentiable operation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -10,11 +11,14 @@ from ..._solve.autograd import recording
 from ..._solve.batch import take
 from ..._solve.certificate import Certificate, Outcome
 from ..._solve.certified import DOUBLE, Certified, Fused
-from ..._solve.driver import Check, solve, written
+from ..._solve.driver import solve, written
+from ..._solve.history import Check, placed
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named, read
+from ..._solve.report import Diagnosis
 from .certifier import certify_empty
 from .coarse import coarse_start, has_coarse_start
+from .faults import faults
 from .fused import solve_fused
 from .gradients.fused import pull_back_fused
 from .gradients.pullback import pull_back, pull_back_refined
@@ -87,20 +91,25 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
             coarse = SolveTransport(self.settings._replace(quiet=True), self.variant)
             start = coarse_start(prepared, lambda inputs: coarse.run(inputs).solution)
             prepared = prepared._replace(inputs=prepared.inputs._replace(init=start))
-        if (
-            not route & Route.MASKED
-            or self.variant.unregularised
-            or log is not None
-            or not self.settings.may_finish
-        ):
+        if not route & Route.MASKED or self.variant.unregularised or not self.settings.may_finish:
             return super().solve_route(prepared, route, log)
-        linked = solve(LinkedTransport.of(prepared, route, self.variant, self.settings))
+        problem = LinkedTransport.of(prepared, route, self.variant, self.settings)
+        linked = solve(
+            problem if log is None else replace(problem, routed=self.problem(prepared, route)), log
+        )
         rows = (~(linked.converged & linked.gap.isfinite())).nonzero()[:, 0]
         if len(rows) == 0:
             return linked
         progress = Progress(linked.solution.g, prepared.inputs.reg, linked.iterations)
         prepared = prepared._replace(inputs=prepared.inputs._replace(progress=progress))
-        return written(linked, rows, super().solve_route(take(prepared, rows), route, log))
+        checks: list[Check] = []
+        routed = super().solve_route(take(prepared, rows), route, None if log is None else checks)
+        if log is not None:
+            log += placed(checks, rows)
+        return written(linked, rows, routed.after_finishing(take(linked.finishing_steps, rows)))
+
+    def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
+        return faults(inputs, self.variant)
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         gap, mass = outcome.gap.detach(), outcome.solution.plan_mass

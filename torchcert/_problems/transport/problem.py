@@ -23,7 +23,7 @@ from ..._solve.tuning import (
     OUTPUT_ERROR,
     VALUE_ROUNDINGS,
 )
-from ..scaling import newton
+from ..scaling import newton, system
 from ..scaling.problem import Attempt, Scaling, sanitise
 from ..scaling.solver import ScalingProblem
 from ..scaling.symmetric import SymmetricSearch
@@ -153,7 +153,9 @@ class Transport(ScalingProblem[Solution]):
         dual = objective.sharpened(problem, self.scaling, kernel, objective.dual(problem, kernel))
         primal = self._primal(kernel)
         if not self._judges_estimate():
-            return self._certificate(dual, primal, kernel.temperature, None)
+            is_extrapolated = self.unregularised and newton.can_extrapolate(self.scaling)
+            certificate = self._certificate(dual, primal, kernel.temperature, None)
+            return certificate._replace(finishing_steps=int(is_extrapolated))
         estimate = attempt.estimate / primal.mass
         misfit = problem.constraints.marginal_error(self.scaling, problem.reg, estimate)
         error = torch.fmax(estimate / self.accurate, self._output_error(attempt, dual, primal, misfit))
@@ -172,7 +174,8 @@ class Transport(ScalingProblem[Solution]):
             dual.f, dual.g, 1e-13 * (problem.largest_cost + dual.g.abs().amax(-1))[:, None]
         )
         primal = self._vertex_primal(flows, Potentials(f, g, temperature))
-        return self._certificate(dual._replace(f=f, g=g), primal, temperature, None)
+        certificate = self._certificate(dual._replace(f=f, g=g), primal, temperature, None)
+        return certificate._replace(finishing_steps=flows.steps)
 
     def certify_candidate(self) -> Certificate[Solution]:
         problem, potential = self.instances, self.inputs.init
@@ -210,11 +213,13 @@ class Transport(ScalingProblem[Solution]):
         entries = self.inputs.a.shape[1] * self.inputs.b.shape[1]
         return self._judges_estimate() and replies.fits_in_memory(entries) and int(spent.max()) >= _STRAGGLING
 
-    def _newton_steps(self, g: Tensor, temperature: Tensor, goal: Tensor) -> Tensor:
-        if newton.pays(self.scaling, torch.tensor(self.settings.max_iter)):
+    def _newton_steps(self, g: Tensor, temperature: Tensor, goal: Tensor) -> newton.Polished:
+        if newton.stored_side(self.scaling) <= system.LARGEST_FACTORISED_SIDE:
             return super()._newton_steps(g, temperature, goal)
         sides = replies.Sides.of(self.instances.constraints, self.instances.cost, temperature[:, None])
-        return refine(sides, g, torch.full_like(goal, Reached.ROWS, dtype=torch.int64)).g
+        refined = refine(sides, g, torch.full_like(goal, Reached.ROWS, dtype=torch.int64))
+        assert refined.steps is not None
+        return newton.Polished(refined.g, refined.steps)
 
     def _primal(self, kernel: Kernel) -> Primal:
         problem = self.instances

@@ -72,7 +72,7 @@ def pull_back(
     reaches_play = any(seed is not None for seed in cotangents._replace(value=None))
     if refines and reaches_play and all(player.entropic for player in players):
         game = UnitGame(form, form.chance * payoffs.unit_range(torch.float64)[:, 0], unit_players)
-        policies = exact_policies(game, (policies[0], policies[1]), _EXACT)
+        policies = exact_policies(game, (policies[0], policies[1]), _EXACT).policies
     row, col = plans = [tree.spread_down(policy) for tree, policy in zip(form.trees, policies)]
     on_value, on_row, on_col, *on_policies = (
         torch.zeros_like(like) if seed is None else seed.double()

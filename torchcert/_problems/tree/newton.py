@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._solve.batch import where
 from ..._solve.numerics import dot, safe_log
+from ..game.records import Finished
 from .certifier import Players
 from .conditions import System
 
@@ -42,15 +43,16 @@ class _Iterate(NamedTuple):
 
 def polish(
     system: System, players: Players, start: Policies, gap: Callable[[Policies], Tensor], goal: Tensor
-) -> Policies:
+) -> Finished:
     """Policies at least as good as `start`, for payoffs of unit range."""
     best, least, idle = start, gap(start), torch.zeros_like(goal)
     temperature = torch.cat([player.temperature.expand_as(player.legal) for player in players], 1)
-    point = _centre(system, players)
+    point, steps = _centre(system, players), torch.zeros_like(goal, dtype=torch.int64)
     for step in range(_STEPS):
         running = (least > goal) & (idle < _PATIENCE)
         if not bool(running.any()):
             break
+        steps += running
         previous, point = point, _step(system, players, temperature, point)
         barrier = point.barrier().nan_to_num(0.0)
         idle += barrier < _SPENT_BARRIER
@@ -61,19 +63,21 @@ def polish(
             better = is_near & (trial_gap < least) & (least > goal)
             best = where(better, trial[0], best[0]), where(better, trial[1], best[1])
             least = torch.where(better, trial_gap, least)
-    return best
+    return Finished(*best, steps)
 
 
-def approach(system: System, players: Players, barrier: float) -> Policies:
+def approach(system: System, players: Players, barrier: float) -> Finished:
     """A point of the central path of a game without temperatures, with so small a barrier."""
     point = _centre(system, players)
+    steps = point.slack.new_zeros(len(point.slack), dtype=torch.int64)
     for _ in range(_STEPS):
         if not bool((is_running := point.barrier() > barrier).any()):
             break
+        steps += is_running
         moved = _step(system, players, torch.zeros_like(point.slack), point)
         is_better = is_running & moved.barrier().isfinite()
         point = _Iterate(*(where(is_better, new, old) for new, old in zip(moved, point)))
-    return _policies(players, point.plans)
+    return Finished(*_policies(players, point.plans), steps)
 
 
 def _centre(system: System, players: Players) -> _Iterate:

@@ -10,8 +10,10 @@ from torch import Tensor
 from ..._solve.certificate import Outcome
 from ..._solve.certified import Certified
 from ..._solve.driver import Problem
+from ..._solve.faults import not_amounts, not_finite
 from ..._solve.operation import Field, Layout
 from ..._solve.records import Tensors, named
+from ..._solve.report import Diagnosis
 from ..._solve.treeplex import SequenceForm
 from ..game import intake, records
 from ..game.intake import Route
@@ -67,6 +69,12 @@ class SolveTree(Certified[Inputs, Prepared, Solution]):
             form=prepared.form,
             roundings=self.variant.roundings,
         )
+
+    def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
+        rows, cols = (
+            not_amounts("temperature", own) for own in (inputs.row_temperature, inputs.col_temperature)
+        )
+        return [*not_finite("payoffs", inputs.payoffs), *rows, *cols]
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         return intake.distance(prepared.game, outcome.gap)

@@ -16,6 +16,7 @@ from ..._solve.search import MethodSearch
 from ..._solve.treeplex import SequenceForm
 from ..game.nash import NashGame
 from ..game.problem import Game, QuantalGame
+from ..game.records import Finished
 from ..game.search import Attempt
 from .certifier import Players, certify_policies
 from .conditions import Conditions, System
@@ -51,6 +52,8 @@ class TreeGame(Game):
     roundings: int
 
     def first_budget(self) -> int:
+        if not self.settings.finish:
+            return super().first_budget()
         is_nash = not any(player.entropic for player in self.players)
         may_pivot = is_nash and self.settings.may_finish and self.settings.is_tuned
         if may_pivot and bool((self.tol < _CROSSOVER_BARRIER * self.payoffs.scale).all()):
@@ -102,25 +105,21 @@ class TreeGame(Game):
     def _exploitability(self, row: Tensor, col: Tensor) -> Tensor:
         return self._bound(row, col).solution.exploitability
 
-    def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> Policies:
+    def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> Finished:
         """Once, since the path does not depend on where the search has got to."""
-        if (
-            self.polished
-            or not self.settings.adaptive
-            or (conditions := Conditions(self.form)).pattern is None
-        ):
-            return row, col
+        is_due = self.settings.may_polish and not self.polished
+        if not is_due or (conditions := Conditions(self.form)).pattern is None:
+            return Finished.untouched(row, col)
         step = conditions.pattern.instances_at_once
         parts = (take((self, row, col, goal), slice(k, k + step)) for k in range(0, len(row), step))
-        rows, cols = zip(*(part._follow_path(conditions, *rest) for part, *rest in parts))
-        return torch.cat(rows), torch.cat(cols)
+        return Finished.joined(part._follow_path(conditions, *rest) for part, *rest in parts)
 
-    def _follow_path(self, conditions: Conditions, row: Tensor, col: Tensor, goal: Tensor) -> Policies:
+    def _follow_path(self, conditions: Conditions, row: Tensor, col: Tensor, goal: Tensor) -> Finished:
         """Without temperatures, only as far as the simplex method needs to find a vertex."""
         payoffs, players, trees = self._unit_payoffs(), self._unit_players(), self.form.trees
-        system = System(conditions, payoffs, len(row))
+        system, found = System(conditions, payoffs, len(row)), Finished.untouched(row, col)
         if not any(player.entropic for player in players):
-            row, col = approach(system, players, _CROSSOVER_BARRIER)
+            row, col, steps = approach(system, players, _CROSSOVER_BARRIER)
             vertex = LinearProgram(self.form).solve(
                 payoffs, (trees[0].spread_down(row), trees[1].spread_down(col))
             )
@@ -128,14 +127,16 @@ class TreeGame(Game):
                 where(vertex.pivots >= 0, tree.policy(plan, policy), policy)
                 for tree, plan, policy in zip(trees, vertex.plans, (row, col))
             )
+            found = Finished(row, col, steps + vertex.pivots.clamp(min=0))
             if bool((vertex.pivots >= 0).all()):
-                return row, col
+                return found
 
         def gap(policies: Policies) -> Tensor:
             bounds = certify_policies(self.form, payoffs, players, policies, self.roundings)
             return bounds.upper - bounds.lower - bounds.allowance
 
-        return polish(system, players, (row, col), gap, goal.clamp(min=_EXACT_GAP))
+        polished = polish(system, players, (row, col), gap, goal.clamp(min=_EXACT_GAP))
+        return polished._replace(steps=found.steps + polished.steps)
 
     def _unit_payoffs(self) -> Tensor:
         return self.payoffs.unit_range(torch.float64)[:, 0]
@@ -164,15 +165,13 @@ class NashTreeGame(TreeGame, NashGame):
 class QuantalTreeGame(TreeGame, QuantalGame):
     def certify(self, attempt: Attempt) -> Certificate[Any]:
         game = UnitGame(self.form, self.form.chance * self._unit_payoffs(), self._unit_players())
-        (row, col), error = with_rare_replies(game, (attempt.row, attempt.col))
-        certificate = super().certify(attempt._replace(row=row, col=col))
-        return (
-            certificate
-            if error is None
-            else certificate._replace(error=torch.maximum(self._error(attempt), error))
-        )
+        (row, col, steps), error = with_rare_replies(game, (attempt.row, attempt.col), self.settings.finish)
+        certificate = super().certify(attempt._replace(row=row, col=col))._replace(finishing_steps=steps)
+        if error is None:
+            return certificate
+        return certificate._replace(error=torch.maximum(self._error(attempt), error))
 
-    def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> Policies:
+    def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> Finished:
         """A cold player's mixing where the other seldom goes takes the whole path."""
         return super()._polished(row, col, goal * all(player.entropic for player in self.players))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._solve.linear import iterate
 from ..._solve.numerics import ratio, safe_log
 from ..._solve.treeplex import SequenceForm
+from ..game.records import Finished
 from .certifier import Players
 from .newton import Policies
 from .replies import EntropicSide, reply_change
@@ -38,32 +39,41 @@ class UnitGame(NamedTuple):
         return EntropicSide(self.players[player]).decide(self.gains(plans, player)).policy
 
 
-def with_rare_replies(game: UnitGame, policies: Policies) -> tuple[Policies, Tensor | None]:
-    """With one temperature, also the error that may be left in the logarithms, over what is allowed."""
+class Replies(NamedTuple):
+    policies: list[Tensor]
+    steps: Tensor
+    misfit: Tensor
+    """How far they differ from what they answer, relative to common play."""
+
+
+def with_rare_replies(game: UnitGame, policies: Policies, finish: bool) -> tuple[Finished, Tensor | None]:
+    """Also the error that may be left in the logarithms, over what is allowed, unless Newton has ended it."""
     if not (game.players[0].entropic and game.players[1].entropic):
-        return _against_cold_play(game, policies)
-    plans, replies = game.plans(policies), exact_policies(game, policies, _BEARABLE)
+        return _against_cold_play(game, policies, _SHIFTS * finish)
+    plans, replies = game.plans(policies), exact_policies(game, policies, _BEARABLE, _NEWTON_STEPS * finish)
     row, col = (
         p.strategy(torch.where(x < _RARE, new, old))
-        for p, x, new, old in zip(game.players, plans, replies, policies)
+        for p, x, new, old in zip(game.players, plans, replies.policies, policies)
     )
-    return (row, col), None
+    return Finished(row, col, replies.steps), None if finish else replies.misfit / _BEARABLE
 
 
-def exact_policies(game: UnitGame, policies: Policies, bearable: float) -> list[Tensor]:
+def exact_policies(
+    game: UnitGame, policies: Policies, bearable: float, most_steps: int = _NEWTON_STEPS
+) -> Replies:
     """Replies, after Newton steps until they differ by no more than that from what they answer."""
-    plans = game.plans(policies)
-    for step in range(_NEWTON_STEPS + 1):
+    plans, steps = game.plans(policies), Finished.untouched(*policies).steps
+    for step in range(most_steps + 1):
         replies = [game.reply(plans, k) for k in range(2)]
         pairs = zip(game.plans(replies), plans)
-        misfit = torch.cat([(new - old).abs() / old.clamp(min=_RARE) for new, old in pairs], 1)
-        if step == _NEWTON_STEPS or not bool((misfit > bearable).any()):
+        misfit = torch.cat([(new - old).abs() / old.clamp(min=_RARE) for new, old in pairs], 1).amax(-1)
+        if step == most_steps or not bool((misfit > bearable).any()):
             break
-        plans = _after_newton_step(*game, plans, replies)
-    return replies
+        plans, steps = _after_newton_step(*game, plans, replies), steps + (misfit > bearable)
+    return Replies(replies, steps, misfit)
 
 
-def _against_cold_play(game: UnitGame, policies: Policies) -> tuple[Policies, Tensor]:
+def _against_cold_play(game: UnitGame, policies: Policies, most_steps: int) -> tuple[Finished, Tensor]:
     """Where the warm player seldom goes, the other's play shows only in the logarithms.
 
     At those sets, pairwise Frank-Wolfe steps move play from the worst action in use to the best. Each set has
@@ -78,9 +88,10 @@ def _against_cold_play(game: UnitGame, policies: Policies) -> tuple[Policies, Te
         return tree.gather_up(chances, lambda _, below: below.mean(-1))
 
     whole = reach(torch.ones_like(found[warm][:1]))
+    steps = Finished.untouched(*policies).steps
     is_seldom = (plan := game.plans(found)[warm]) < _RARE
     is_rare = tree.set_sums(ratio(reach(plan), whole)) < _RARE
-    for step in range(_SHIFTS + 1):
+    for step in range(most_steps + 1):
         reply = torch.where(is_seldom, game.reply(game.plans(found), warm), policies[warm])
         found[warm] = game.players[warm].strategy(reply)
         plans = game.plans(found)
@@ -88,8 +99,9 @@ def _against_cold_play(game: UnitGame, policies: Policies) -> tuple[Policies, Te
         allowed = _BEARABLE * game.players[warm].temperature * (1 - safe_log(share))
         errors = tree.set_sums(ratio(plans[cold] * regrets, share) / allowed * (share > 1e-280))
         is_off = ((errors > 1) & is_rare).any(-1, keepdim=True)
-        if step == _SHIFTS or not bool(is_off.any()):
+        if step == most_steps or not bool(is_off.any()):
             break
+        steps += is_off[:, 0]
         worst = tree.argmax(regrets * (found[cold] > 0))
         shift = (tree.argmax(-regrets) - worst) * tree.per_action(is_off & is_rare)
         turned = tree.per_action(tree.set_sums(shift * previous)) < 0
@@ -98,7 +110,7 @@ def _against_cold_play(game: UnitGame, policies: Policies) -> tuple[Policies, Te
         found[cold], previous = found[cold] + amount * shift, shift
     # Gradients need to know which sequences the cold player uses.
     doubt = torch.minimum(plans[cold], ratio(regrets, whole)) / _CLEAR
-    return (found[0], found[1]), torch.maximum(errors.amax(-1), doubt.amax(-1))
+    return Finished(found[0], found[1], steps), torch.maximum(errors.amax(-1), doubt.amax(-1))
 
 
 def _after_newton_step(

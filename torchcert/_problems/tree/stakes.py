@@ -25,4 +25,4 @@ def tree_stakes(form: SequenceForm, payoffs: Tensor) -> Stakes:
     for _ in range(2):
         gains = form.product(entries, plans[1], 0), -form.product(entries, plans[0], 1)
         plans = [tree.best_plan(own) for tree, own in zip(form.trees, gains)]
-    return Stakes(centre[:, 0], sum(dot(plan, own).abs() for plan, own in zip(plans, gains)))  # type: ignore[union-attr]
+    return Stakes(centre[:, 0], dot(plans[0], gains[0]).abs() + dot(plans[1], gains[1]).abs())

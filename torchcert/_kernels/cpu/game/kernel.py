@@ -12,6 +12,7 @@ from ...staging import (
     Kind,
     Run,
     Value,
+    Variable,
     anywhere,
     constant,
     larger,
@@ -76,8 +77,8 @@ def certify_game(
     layout, working = layout_type(run), found.row.pointer.kind
     for passage in passages(layout, batch, judged):
         game = take_in(passage, given, kind, working)
-        state = _solve(game, given.payoff, batch, kind).state
-        error = _quantal_error(game, state.best_gap * game.scale)
+        state = _solve(game, given.payoff, batch, kind, passage.finishing_steps).state
+        error = _quantal_error(game, state.best_gap * game.scale, batch, passage.finishing_steps)
         certificate, tol, error = _certify(game, error, working)
         game.rows.actions.write(found.row, game.rows.best)
         game.cols.actions.write(found.col, game.cols.best)
@@ -105,7 +106,7 @@ def _load_payoffs(
     cols.load_payoffs(payoff, rows, lambda payoffs: -scaled(payoffs), kind)
 
 
-def _solve(game: Game, payoff: Buffer, batch: Batch, kind: Kind) -> Search:
+def _solve(game: Game, payoff: Buffer, batch: Batch, kind: Kind, pivoted: Variable) -> Search:
     """A small Nash game takes only the steps that cost about as much as they save in pivots."""
     _load_payoffs(payoff, game.rows, game.cols, game.scaled, kind)
     search = Search(game.rows, game.cols, tuning.PROXIMAL_WEIGHT, PRECISIONS[kind].unit)
@@ -119,17 +120,17 @@ def _solve(game: Game, payoff: Buffer, batch: Batch, kind: Kind) -> Search:
         game.is_pivoted & ~(gap <= 0.9 * game.tol)
         | (game.is_pivoted & game.is_default & (search.state.steps > 0))
     ):
-        pivots.finish(payoff, game.rows, game.cols, game.scaled)
+        pivots.finish(payoff, game.rows, game.cols, game.scaled, pivoted)
     return search
 
 
-def _quantal_error(game: Game, estimate: Value) -> Value:
+def _quantal_error(game: Game, estimate: Value, batch: Batch, steps: Variable) -> Value:
     """Over what the default allows. With one temperature the Newton steps are the driver's."""
     error = game.payoff.rows.layout.variable(estimate / (tuning.TOLERATED_GAP * game.accurate_gap))
     with when(game.is_default & ~game.is_nash & (error.value <= 1)):
         error.value = 2.0
-        with when(smaller(*game.temperatures) > 0):
-            error.value = logits.sharpen(game, constant(_NEWTON_BUDGET))
+        with when((smaller(*game.temperatures) > 0) & (batch.may_sharpen > 0)):
+            error.value, steps.value = logits.sharpen(game, constant(_NEWTON_BUDGET))
     return error.value
 
 

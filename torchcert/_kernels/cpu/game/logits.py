@@ -49,8 +49,8 @@ class _Logits:
         return self.axis.max(lambda k: abs(logs[k] - larger(self.logs[k], _LEAST_LOG)) / (1 - self.logs[k]))
 
 
-def sharpen(game: Game, budget: Value) -> Value:
-    """Replace the players' `best` if the steps succeed. Returns the misfit over what the default allows."""
+def sharpen(game: Game, budget: Value) -> tuple[Value, Value]:
+    """Replace the players' `best` if the steps succeed. Returns the misfit over its limit, and the steps."""
     sides = [Side(p.best, p.log_legal, t) for p, t in zip((game.rows, game.cols), game.temperatures)]
     band, layout = game.payoff.rows, game.payoff.rows.layout
     row, col, matrix = _Logits(sides[0].of_band(band)), _Logits(sides[1]), _legal_payoffs(game)
@@ -79,7 +79,7 @@ def sharpen(game: Game, budget: Value) -> Value:
         own = replace(whole, axis=band, pointer=whole.pointer + band.first)
         own.fill(row.strategy)
         whole.combine_over_team(operator.add)
-    return select(state.misfit < 1e6, state.misfit, 1e6)
+    return select(state.misfit < 1e6, state.misfit, 1e6), state.steps
 
 
 def _legal_payoffs(game: Game) -> Matrix:

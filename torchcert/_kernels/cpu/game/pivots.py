@@ -63,6 +63,7 @@ class _Tableau:
         self.primal = _Side(rows.actions, 1.0, cols.actions.count)
         self.dual = _Side(cols.actions, lambda j: select(cols.is_legal(j), -1.0, 1.0), constant(0))
         self.row, self.column = cols.actions.array(), rows.actions.map(0.0)
+        self.pivots = layout.variable(0)
 
     def read_row(self, i: Value) -> Array:
         """Negated, since those are the rates at which the dual values fall."""
@@ -75,6 +76,7 @@ class _Tableau:
 
     def pivot(self, i: Value, j: Value) -> None:
         rates, column = self.read_row(i), self.read_column(j)
+        self.pivots.value += 1
         self.primal.eliminate(column, i)
         self.dual.eliminate(rates, j)
         self.primal.labels[i], self.dual.labels[j] = self.dual.labels[j], self.primal.labels[i]
@@ -87,7 +89,9 @@ class _Tableau:
         self.matrix.row(i).fill(lambda k: select(k.position == j, inverse, -change[k]))
 
 
-def finish(payoff: Buffer, rows: Player, cols: Player, scaled: Callable[[Value], Value]) -> None:
+def finish(
+    payoff: Buffer, rows: Player, cols: Player, scaled: Callable[[Value], Value], pivots: Variable
+) -> None:
     """Replace the players' `best`, unless the pivots fail."""
     tableau, n, m = _Tableau(payoff, rows, cols, scaled), rows.actions.count, cols.actions.count
     _enter_support(tableau, _merits(rows, cols), _merits(cols, rows))
@@ -105,6 +109,7 @@ def finish(payoff: Buffer, rows: Player, cols: Player, scaled: Callable[[Value],
         with when(state.running):
             tableau.pivot(leaving.value, entering.value)
             state.pivots += 1
+    pivots.value = tableau.pivots.value
     with when(state.solved):
         for side, player, first_label in ((tableau.primal, cols, constant(0)), (tableau.dual, rows, m)):
             side.read_strategy(player, first_label)

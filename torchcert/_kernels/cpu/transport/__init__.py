@@ -67,7 +67,9 @@ def pull_back_plan(seeds: PlanSeeds) -> PlanGradient:
     plan, shape = seeds.plan, Shape(*seeds.plan.shape)
     found = seen = PlanGradient(large_empty(plan, shape, plan.dtype), seeds.reg.new_empty(shape.size))
     if _is_narrow(shape):
-        seeds, seen = seeds.transposed(), found._replace(cost=found.cost.mT)
+        cost, a, b, reg, f, g, _, on_plan, on_value = seeds
+        seeds = PlanSeeds(cost.mT, b, a, reg, g, f, plan.mT, on_plan.mT, on_value)
+        seen = found._replace(cost=found.cost.mT)
         shape = Shape(*seeds.plan.shape)
     layout = AcrossInstances if shape.suits_lanes() else AlongRows
     solve_all(backward.pull_back, shape, BACKWARD_STEPS, (seeds, seen), layout, KINDS[plan.dtype])

@@ -66,6 +66,6 @@ def solve(
 def pivot(plan: Plan, tableau: Tableau, merits: Tensor) -> Tableau:
     size, n, m = len(merits), *tableau.shape
     scratch = merits.new_empty(size, n + m + 4)
-    arrays = tableau.entries, tableau.labels, merits.contiguous(), scratch
+    arrays = *tableau, merits.contiguous(), scratch
     pivots.solve[(size,)](*arrays, n, m, plan.tile, plan.block, **plan.options())
     return tableau

@@ -12,6 +12,7 @@ from ..memory import instance_index
 class Tableau(NamedTuple):
     entries: tl.tensor
     labels: tl.tensor
+    pivots: tl.tensor
     scratch: tl.tensor
     n: tl.tensor
     m: tl.tensor
@@ -21,6 +22,7 @@ class Tableau(NamedTuple):
 def solve(
     entries: tl.tensor,
     labels: tl.tensor,
+    pivots: tl.tensor,
     merits: tl.tensor,
     scratch: tl.tensor,
     n: tl.tensor,
@@ -30,7 +32,12 @@ def solve(
 ) -> None:
     index, k = instance_index(), tl.arange(0, BLOCK)
     own = Tableau(
-        entries + index * (n + 2) * (m + 2), labels + index * (n + m), scratch + index * (n + m + 4), n, m
+        entries + index * (n + 2) * (m + 2),
+        labels + index * (n + m),
+        pivots + index,
+        scratch + index * (n + m + 4),
+        n,
+        m,
     )
     _enter_support(own, merits + index * (n + m), TILE, BLOCK)
     nudges = 1 + ((k * 40503) & 65535).to(tl.float64) / 65536
@@ -103,6 +110,7 @@ def _pivot(own: Tableau, i: tl.tensor, j: tl.tensor, TILE: tl.constexpr, BLOCK: 
     height, width, first = own.n + 2, own.m + 2, 0
     inverse = 1 / tl.load(own.entries + i * width + j)
     leaving, entering = tl.load(own.labels + i), tl.load(own.labels + own.n + j)
+    pivots = tl.load(own.pivots)
     while first < tl.maximum(height, width):
         k = first + tl.arange(0, BLOCK)
         column, row = (
@@ -113,6 +121,7 @@ def _pivot(own: Tableau, i: tl.tensor, j: tl.tensor, TILE: tl.constexpr, BLOCK: 
         tl.store(own.scratch + height + k, (row + (k == j).to(tl.float64)) * inverse, k < width)
         first += BLOCK
     tl.debug_barrier()
+    tl.store(own.pivots, pivots + 1)
     tl.store(own.labels + i, entering)
     tl.store(own.labels + own.n + j, leaving)
     across, tile = tl.cdiv(width, TILE), 0

@@ -44,6 +44,8 @@ class Reached(IntEnum):
 class Refined(NamedTuple):
     g: Tensor
     reached: Tensor
+    steps: Tensor | None = None
+    """Those that it took to reach `ROWS`."""
 
 
 class _Step(NamedTuple):
@@ -78,11 +80,11 @@ def _joined(parts: list[Refined]) -> Refined:
 
 
 def _refine(sides: Sides, start: Tensor, goal: Tensor, last_step: float) -> Refined:
-    g, reached = _settle_rows(sides, start, goal, last_step)
+    g, reached, steps = _settle_rows(sides, start, goal, last_step)
     rows = ((reached == Reached.ROWS) & (goal > Reached.ROWS)).nonzero()[:, 0]
     if len(rows) and not sides.can_be_stored:
-        g[rows], reached[rows] = _settle_weak(*take((sides, g), rows))
-    return Refined(where(reached >= Reached.ROWS, g, start), reached)
+        g[rows], reached[rows], _ = _settle_weak(*take((sides, g), rows))
+    return Refined(where(reached >= Reached.ROWS, g, start), reached, steps)
 
 
 def _newton_step(sides: Sides, g: Tensor, reach: Tensor | None = None) -> _Step:
@@ -118,12 +120,13 @@ def _moved(step: _Step, reach: Tensor | float) -> Tensor:
 
 
 def _settle_rows(sides: Sides, start: Tensor, goal: Tensor, last_step: float) -> Refined:
-    g, reached = start.clone(), torch.full_like(goal, Reached.NOTHING)
+    g, reached, steps = start.clone(), torch.full_like(goal, Reached.NOTHING), torch.zeros_like(goal)
     pending, previous = torch.arange(len(g), device=g.device), torch.zeros_like(g)
     reach = torch.full_like(sides.reg, _FIRST_REACH)
     kept, kept_misfit = start, torch.full_like(g[:, 0], torch.inf)
     for _ in range(_MOST_STEPS):
         step = _newton_step(sides, here := g[pending], reach)
+        steps[pending] += 1
         # A group that is carried far to find a link can be carried past it. Then it goes half the way back.
         overshot = step.misfit > kept_misfit + 2 * _FIRST_REACH
         kept, kept_misfit = where(overshot, kept, here), where(overshot, kept_misfit, step.misfit)
@@ -146,7 +149,7 @@ def _settle_rows(sides: Sides, start: Tensor, goal: Tensor, last_step: float) ->
         if len(rows) < len(pending):
             state = sides, pending, reach, previous, kept, kept_misfit
             sides, pending, reach, previous, kept, kept_misfit = take(state, rows)
-    return Refined(g, reached)
+    return Refined(g, reached, steps)
 
 
 def _settle_weak(sides: Sides, start: Tensor) -> Refined:

@@ -133,7 +133,7 @@ class RefinePotentials(Operation[Solved, Potentials]):
         sides, g = Sides.of_inputs(inputs, self.variant, self.settings), inputs.init
         reached = goal = torch.full_like(g[:, 0], Reached.NOTHING, dtype=torch.int64)
         if has_converged:
-            g, reached = refine(sides, g, goal := self._goal(sides, g), self.last_step)
+            g, reached, _ = refine(sides, g, goal := self._goal(sides, g), self.last_step)
         pieces = sides.pieces() if sides.is_stored else [slice(None)]
         f, g = map(torch.cat, zip(*(Replies(*take((sides, g), piece)).potentials() for piece in pieces)))
         return Potentials(f, g, sides.constraints.columns.weights, reached, goal)

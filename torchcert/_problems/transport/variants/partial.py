@@ -45,10 +45,10 @@ class Partial(FixedMass):
         stays_a, stays_b = ((side.sum(-1, keepdim=True) - total).relu() for side in (a, b))
         multiplier = self.rows.multiplier(self.rows.respond_exactly(problem.cost.row_minima(g)))
         padded = (torch.cat(pair, 1) for pair in ((a, stays_b), (b, stays_a), (g, -multiplier)))
-        rows, columns, flow, g = balanced_flows(cost, *padded)
+        rows, columns, flow, g, steps = balanced_flows(cost, *padded)
         real, g = (rows < a.shape[1]) & (columns < b.shape[1]), g[:, :-1]
         top = g.masked_fill(b == 0, -INF).amax(-1, keepdim=True)
-        return Flows(rows * real, columns * real, flow * real, self.columns.project(g - top))
+        return Flows(rows * real, columns * real, flow * real, self.columns.project(g - top), steps)
 
     def snapped(self, f: Tensor, g: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
         multiplier = self.rows.multiplier(f)

@@ -22,7 +22,7 @@ class Unregularised(Objective):
         return linear_dual(problem, kernel.g)
 
     def sharpened(self, problem: Instances, scaling: Scaling, kernel: Kernel, dual: Dual) -> Dual:
-        if not newton.is_small(scaling):
+        if not newton.can_extrapolate(scaling):
             return dual
         rival = linear_dual(problem, sanitise(newton.extrapolate(scaling, kernel.g, kernel.temperature)))
         return choose(rival.lower > dual.lower, rival._replace(allowance=dual.allowance), dual)
