@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,9 +10,7 @@ from .._kernels.clouds import CloudPasses, CostSlopes, RowNorms
 from .._solve.numerics import UNIT, is_masked, left_product, right_product, roundoff
 from .base import FLOOR, Cost, Gibbs
 from .dense import exponentiate
-
-if TYPE_CHECKING:
-    from .cloud import CloudCost
+from .tiles import TiledCost
 
 _DROPPED, _DROPPED_IN_SWEEPS = 50.0, 28.0
 """Exponents so far under their row's largest may be left out. The second is for float32 steps."""
@@ -35,7 +32,7 @@ def recomputed_error(
 
 @dataclass
 class CloudGibbs(Gibbs):
-    cost: "CloudCost"
+    cost: TiledCost
     logits: Tensor
     reg: Tensor
     dtype: torch.dtype

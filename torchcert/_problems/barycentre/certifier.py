@@ -10,9 +10,8 @@ from ..._costs.stacked import StackedCost, StackedGibbs, repeated
 from ..._solve.certificate import Certificate
 from ..._solve.numerics import dot, entropy, log_weights, roundoff, safe_log
 from ..scaling.marginals import Exact
-from ..transport.instances import Instances
-from ..transport.kernel import Kernel
 from ..transport.variants import Balanced, Entropic
+from ..transport.variants.base import Instances
 from ..transport.variants.pairs import AllPairs
 from .records import Solution
 
@@ -75,7 +74,7 @@ def _bound_transport(measures: Measures, barycentre: Tensor, g: Tensor) -> tuple
     balanced = Balanced(Exact(measures.histograms.flatten(0, 1)), Exact(target), torch.ones_like(reg))
     cost = repeated(measures.cost, size, count)
     problem = Instances.of(cost, balanced, Entropic(), AllPairs(), log_target, reg, low, high)
-    kernel = Kernel.at(problem, g.flatten(0, 1) - reg[:, None] * safe_log(target), reg)
+    kernel = problem.kernel_at(g.flatten(0, 1) - reg[:, None] * safe_log(target), reg)
     upper = balanced.entropic_upper(problem, balanced.fit(problem, kernel))
     allowance = problem.objective.dual(problem, kernel).allowance + upper.allowance
     return upper.bound.view(size, count), allowance.view(size, count)

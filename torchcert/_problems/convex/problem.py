@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._solve.batch import choose, take
-from ..._solve.certificate import Certificate, Outcome
+from ..._solve.certificate import Certificate, Outcome, chosen_tolerance
 from ..._solve.driver import Miss, Problem, Retry
 from ..._solve.numerics import INF
 from ..._solve.search import Search
@@ -105,7 +105,6 @@ class Convex(Problem[Attempt, Solution]):
             bounds = self._bounds(attempt._replace(concavity=concavity), around)
         with torch.no_grad():
             gap, tol = bounds.upper - bounds.lower, self._tolerance(around, bounds.allowance)
-            tol = tol.masked_fill(self.tol.isnan() & ~gap.isfinite(), 0.0)  # it may have overflowed too
             passed = (gap <= tol) & self.tol.isnan()
             # In a valley whose floor is rounding, no step is short, and any x is as good as the next.
             shortfall = torch.where(
@@ -184,9 +183,7 @@ class Convex(Problem[Attempt, Solution]):
         return choose(leaning.lower > bounds.lower, leaning, bounds)
 
     def _tolerance(self, around: Neighbourhood, allowance: Tensor) -> Tensor:
-        return torch.where(
-            self.tol.isnan(), torch.maximum(_GAP_SHARE * around.variation, 64 * allowance), self.tol
-        )
+        return chosen_tolerance(self.tol, torch.maximum(_GAP_SHARE * around.variation, 64 * allowance))
 
     def _second_order(
         self, attempt: Attempt, cut: Cut, needed: Tensor, refused: Tensor

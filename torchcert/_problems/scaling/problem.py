@@ -208,6 +208,6 @@ def _penalty(side: Exact, unread: Tensor) -> Tensor:
     return side.rho[:, 0] if isinstance(side, Penalised) else unread
 
 
-def sanitise(potential: Tensor, limit: float = WILDEST_POTENTIAL) -> Tensor:
-    """Any potential certifies something, so entries that are not usable numbers become 0."""
-    return torch.where(potential.abs() < limit, potential, 0.0).double()
+def sanitise(potential: Tensor, limit: float = WILDEST_POTENTIAL, fallback: Tensor | float = 0.0) -> Tensor:
+    """Any potential certifies something, so entries that are not usable numbers are replaced."""
+    return torch.where(potential.abs() < limit, potential, fallback).double()

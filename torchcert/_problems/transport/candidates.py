@@ -8,7 +8,7 @@ from ..._solve.settings import Settings
 from ..scaling.marginals import Penalised
 from ..scaling.problem import sanitise
 from ..scaling.system import System
-from .instances import Instances
+from .variants.base import Instances
 
 _HUGE_COST = 1e60
 """A candidate's mass on such a pair says nothing about the potentials."""

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from ..._solve.batch import tile_of, tiles
 from ..._solve.numerics import INF, TINY, roundoff, safe_log
-from .instances import Instances, Primal
+from .instances import Primal
 from .kernel import Potentials
+from .variants.base import Instances
 
 
 def bound_plan(problem: Instances, plan: Tensor, guide: Potentials) -> Primal:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._costs.base import FLOOR, Gibbs
+from ..._costs.base import FLOOR, Cost, Gibbs
 from ..._costs.dense import DenseGibbs
 from ..._solve.numerics import INF, TINY, dot, unit
-from .instances import Instances
+from ..scaling.marginals import Exact
 
 _UNDERFLOW = 800
 """The exponential of minus this is 0 in float64."""
@@ -38,11 +38,11 @@ class Kernel(NamedTuple):
     """The relative error of its row and column sums."""
 
     @classmethod
-    def at(cls, problem: Instances, g: Tensor, temperature: Tensor) -> "Kernel":
-        cost, terms, reg = problem.cost, problem.constraints.terms, temperature[:, None]
-        gibbs = cost.gibbs(torch.addcdiv(problem.log_b, g, reg), reg, cost.arithmetic)
+    def at(cls, cost: Cost, rows: Exact, log_b: Tensor, g: Tensor, temperature: Tensor) -> "Kernel":
+        terms, reg = rows.weights.shape[1] + log_b.shape[1], temperature[:, None]
+        gibbs = cost.gibbs(torch.addcdiv(log_b, g, reg), reg, cost.arithmetic)
         soft_minimum = -reg * gibbs.log_norm
-        f, row_sums = problem.constraints.rows.respond(soft_minimum, reg)
+        f, row_sums = rows.respond(soft_minimum, reg)
         with torch.no_grad():
             sum_error = gibbs.relative_error(terms, row_sums)
             step = 8 * unit(cost.arithmetic)
@@ -52,7 +52,7 @@ class Kernel(NamedTuple):
             )  # further off is no mass
             spread = spread + (sum_error[:, None] if isinstance(sum_error, Tensor) else sum_error)
             f_error = (reg * spread + cost.error[:, None]).add(reach, alpha=step)
-            g_error = step * torch.addcmul(g.abs(), reg, problem.log_b.clamp(min=-_UNDERFLOW).abs())
+            g_error = step * torch.addcmul(g.abs(), reg, log_b.clamp(min=-_UNDERFLOW).abs())
         return cls(gibbs, temperature, f, g, row_sums, f_error, g_error, sum_error)
 
     @property

@@ -17,12 +17,13 @@ from ..scaling.problem import Attempt
 from .blocks import Blocks
 from .components import Components, find_components
 from .explicit import evaluate_plan
-from .instances import Dual, Instances, Primal
+from .instances import Dual, Primal
 from .intake import Prepared
 from .kernel import Kernel
 from .problem import Transport
 from .records import Solution, Variant
 from .variants import Balanced
+from .variants.base import Instances
 from .variants.fixed_mass import FixedMass
 
 MOST_STEPS = 1000

@@ -20,12 +20,13 @@ from ..scaling.problem import Attempt
 from .blocks import Blocks
 from .certifier import widened
 from .explicit import bound_plan
-from .instances import Dual, Instances, Primal
+from .instances import Dual, Primal
 from .intake import Prepared
 from .kernel import Potentials
 from .problem import Transport
 from .records import Solution, Variant
 from .tolls import Toll, split, with_toll
+from .variants.base import Instances
 from .variants.fixed_mass import FixedMass
 from .variants.pairs import MaskedPairs
 

@@ -52,15 +52,17 @@ def best_rows(
     return sanitise(constraints.rows.respond_beside(f, soft_minimum, reg), GARBAGE_POTENTIAL)
 
 
-def best_columns(constraints: Constraints, cost: Cost, f: Tensor, reg: Tensor, dtype: torch.dtype) -> Tensor:
-    return sanitise(_column_answers(constraints, cost, f, reg, dtype), GARBAGE_POTENTIAL)
-
-
-def _column_answers(
-    constraints: Constraints, cost: Cost, f: Tensor, reg: Tensor, dtype: torch.dtype
+def best_columns(
+    constraints: Constraints,
+    cost: Cost,
+    f: Tensor,
+    reg: Tensor,
+    dtype: torch.dtype,
+    fallback: Tensor | float = 0.0,
 ) -> Tensor:
     soft_minimum = answer(cost.transposed(), constraints.rows.weights, f, reg, dtype).soft_minimum
-    return constraints.columns.project(constraints.columns.respond(soft_minimum, reg)[0])
+    best = constraints.columns.project(constraints.columns.respond(soft_minimum, reg)[0])
+    return sanitise(best, GARBAGE_POTENTIAL, fallback)
 
 
 def fill_in(
@@ -75,9 +77,8 @@ def fill_in(
     """Give empty rows and `negligible` columns their best potential, which is the value's slope in them."""
     if isinstance(cost, DenseCost):  # the solver's own was cleared there
         f = torch.where(constraints.rows.weights > 0, f, best_rows(constraints, cost, f, g, reg, dtype))
-    best = _column_answers(constraints, cost, f, reg, dtype)
     # Garbage at a column with weight says that no row can reach it, as its potential already does.
-    best = torch.where(
-        best.abs() < GARBAGE_POTENTIAL, best, g.masked_fill(constraints.columns.weights == 0, 0.0)
+    best = best_columns(
+        constraints, cost, f, reg, dtype, g.masked_fill(constraints.columns.weights == 0, 0.0)
     )
     return f, torch.where(negligible, best, g)

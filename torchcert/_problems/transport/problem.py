@@ -30,7 +30,7 @@ from ..scaling.symmetric import SymmetricSearch
 from .candidates import fit_potential, usable_plan
 from .certifier import assemble, widened
 from .explicit import bound_plan
-from .instances import Dual, Instances, Primal
+from .instances import Dual, Primal
 from .intake import Prepared, Route
 from .kernel import Kernel, Potentials
 from .potentials import answer, fill_in, with_padding
@@ -38,6 +38,7 @@ from .records import Inputs, Solution, Variant
 from .refinement import replies
 from .refinement.newton import Reached, refine
 from .survey import build_cost
+from .variants.base import Instances
 from .variants.pairs import AllPairs
 from .variants.unregularised import ROUGH_GAP, linear_dual
 from .vertex import bound_vertex
@@ -147,8 +148,8 @@ class Transport(ScalingProblem[Solution]):
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         problem, objective = self.instances, self.instances.objective
-        kernel = Kernel.at(
-            problem, sanitise(attempt.g), objective.temperature(attempt.reg, attempt.temperature)
+        kernel = problem.kernel_at(
+            sanitise(attempt.g), objective.temperature(attempt.reg, attempt.temperature)
         )
         dual = objective.sharpened(problem, self.scaling, kernel, objective.dual(problem, kernel))
         primal = self._primal(kernel)
@@ -186,7 +187,7 @@ class Transport(ScalingProblem[Solution]):
             g = fit_potential(problem, plan, self.settings)
         else:
             g = self._column_potential(potential, temperature)
-        kernel = Kernel.at(problem, g, temperature)
+        kernel = problem.kernel_at(g, temperature)
         dual = problem.objective.dual(problem, kernel)
         primal = self._primal(kernel) if plan is None else bound_plan(problem, plan, kernel.potentials)
         certificate = self._certificate(dual, primal, temperature, None)

@@ -14,8 +14,8 @@ from ..._costs.base import COST_CAP
 from ..._costs.dense import DenseCost
 from ..._solve.certificate import Certificate
 from ..._solve.numerics import INF, UNIT, matrix_total, roundoff
-from .instances import Instances
 from .records import Solution
+from .variants.base import Instances
 from .variants.unregularised import linear_dual
 
 _WORTHWHILE = 16

@@ -4,7 +4,8 @@ import torch
 
 from ..._kernels.flows import Flows
 from ..._solve.numerics import TINY, dot, roundoff
-from .instances import Instances, Primal
+from .instances import Primal
+from .variants.base import Instances
 
 
 def bound_vertex(problem: Instances, flows: Flows, dtype: torch.dtype) -> Primal:

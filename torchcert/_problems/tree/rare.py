@@ -17,7 +17,7 @@ from .replies import EntropicSide, reply_change
 _RARE = 1e-3
 _BEARABLE = 1e-3
 """A reply that differs by less in the logarithms of common play is right in those of rare play too."""
-_CLEAR = 1e-5
+_CLEAR = 1e-7
 _SHIFTS, _SHORTER, _LONGER = 200, 0.5, 1.2
 _SHRINK, _NEWTON_STEPS = 1e-8, 4
 
@@ -110,7 +110,7 @@ def _against_cold_play(game: UnitGame, policies: Policies, most_steps: int) -> t
         found[cold], previous = found[cold] + amount * shift, shift
     # Gradients need to know which sequences the cold player uses.
     doubt = torch.minimum(plans[cold], ratio(regrets, whole)) / _CLEAR
-    return Finished(found[0], found[1], steps), torch.maximum(errors.amax(-1), doubt.amax(-1))
+    return Finished(found[0], found[1], steps), torch.cat([errors, doubt], 1).amax(-1)
 
 
 def _after_newton_step(

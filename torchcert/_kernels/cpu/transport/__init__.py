@@ -55,10 +55,10 @@ def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limi
         solve_all(
             potentials.fill_in,
             Shape(size, n, m),
-            Limits(0, 0, False),
+            Limits(0, 0),
             records,
             KINDS[dtype],
-            variant is Transposed,
+            variant,
         )
     return Certified(judged, found, endings(notes))
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ...._solve import tuning
 from ...staging import Operand, Value, clamp, constant, sqrt
@@ -14,6 +14,8 @@ from ..scaling.marginals import Exact, Response, Terms
 from ..scaling.search import Search
 from .plan import Factors, PlanSums
 from .survey import Survey
+
+Side = TypeVar("Side")
 
 
 class Instance(NamedTuple):
@@ -48,6 +50,11 @@ class Constraints(ABC):
 
     @abstractmethod
     def __init__(self, a: Array, b: Array, given: TransportGiven) -> None: ...
+
+    @staticmethod
+    def as_given(rows: Side, columns: Side) -> tuple[Side, Side]:
+        """From the kernel's order of the sides to the caller's, or back."""
+        return rows, columns
 
     # Intake
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 from ...._solve import tuning
 from ...._solve.numerics import TINY
@@ -13,10 +12,8 @@ from ..precision import safe_log
 from ..scaling.gibbs import Gibbs
 from ..scaling.marginals import CappedColumns, CappedRows, Exact, Response
 from .components import MOST_COLUMNS, find_components, label
-from .constraints import Constraints, Instance, Written
+from .constraints import Constraints, Instance, Side, Written
 from .plan import Factors, PlanSums, Remainder
-
-Side = TypeVar("Side")
 
 _FEASIBLE = 4
 """A plan that misplaces more, in units of its dtype's rounded error, is not returned."""
@@ -125,15 +122,11 @@ class Balanced(FixedMass):
     """The caller's `b` is rescaled to the mass of the caller's `a`."""
 
     def __init__(self, a: Array, b: Array, given: TransportGiven) -> None:
-        a, b = self._as_given(a, b)
-        kept, self.given_mass, self.given_weights = Exact(a), b.axis.sum(b), (a, b)
+        self.given_weights = a, b
+        a, b = self.as_given(a, b)
+        kept, self.given_mass = Exact(a), b.axis.sum(b)
         scale = kept.mass / self.given_mass
-        super().__init__(*self._as_given(kept, Exact(b.axis.map(lambda j: b[j] * scale))), kept.mass)
-
-    @staticmethod
-    def _as_given(rows: Side, columns: Side) -> tuple[Side, Side]:
-        """From the kernel's order of the sides to the caller's, or back."""
-        return rows, columns
+        super().__init__(*self.as_given(kept, Exact(b.axis.map(lambda j: b[j] * scale))), kept.mass)
 
     def is_usual(self, slack: Value) -> Value:
         return abs(self.moved - self.given_mass) <= slack * self.moved
@@ -157,8 +150,8 @@ class Balanced(FixedMass):
         high = instance.survey.high.to(instance.cost.pointer.kind)
         found = find_components(rows, columns, lambda i: lambda j: instance.cost.row(i)[j] <= high, 0.0)
         usual = rows.layout.variable(~found.has_lone_row)
-        a, b = self._as_given(self.rows.weights, self.columns.weights)
-        a_keys, b_keys = self._as_given(found.row_keys, found.column_keys)
+        a, b = self.as_given(self.rows.weights, self.columns.weights)
+        a_keys, b_keys = self.as_given(found.row_keys, found.column_keys)
         with when(usual.value & (found.label_sum > 0)):
             supply, demand = found.totals(a_keys, a), found.totals(b_keys, b)
             leeway = select(instance.survey.has_finite_masks, self._exact_leeway(instance), slack)
@@ -170,7 +163,7 @@ class Balanced(FixedMass):
 
     def _exact_leeway(self, instance: Instance) -> Value:
         """Finite masks rescale nothing. But uniform weights that balance this closely do so exactly."""
-        a, b = self._as_given(*self.given_weights)
+        a, b = self.given_weights
         is_uniform = (a.axis.min(a) == a.axis.max(a)) & (b.axis.min(b) == b.axis.max(b))
         return select(is_uniform, 0.5 / (a.axis.capacity * b.axis.count) - 4 * instance.sum_error, -1.0)
 
@@ -179,7 +172,7 @@ class Transposed(Balanced):
     """The kernel's rows are the caller's columns, so it is they that are rescaled."""
 
     @staticmethod
-    def _as_given(rows: Side, columns: Side) -> tuple[Side, Side]:
+    def as_given(rows: Side, columns: Side) -> tuple[Side, Side]:
         return columns, rows
 
 

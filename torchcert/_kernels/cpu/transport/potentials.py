@@ -27,6 +27,7 @@ from ...tasks import Ending, Judged, TransportFound, TransportGiven
 from ..batches import Batch
 from ..layouts import AlongRows, Array, Axis, Block
 from ..precision import PRECISIONS
+from .constraints import Constraints
 from .intake import Extents, read_support
 
 _GARBAGE_COST = 1e36
@@ -53,7 +54,7 @@ def fill_in(
     judged: Judged,
     found: TransportFound,
     kind: Kind,
-    is_transposed: bool,
+    constraints: type[Constraints],
 ) -> None:
     layout = AlongRows(run)
     for _ in layout.instances(batch.first, batch.end):
@@ -63,8 +64,9 @@ def fill_in(
             columns = _side(layout, extents.m, given.b, found.g, strides[2], given.rho_columns, reg)
             is_partial, support = given.mass.is_given, rows.logits.axis
             is_balanced = ~(is_partial | given.rho_columns.is_given)
-            shift = select(is_balanced, reg * log(columns.mass / rows.mass), 0.0)
-            row_shift, column_shift = (0.0, -shift) if is_transposed else (shift, 0.0)  # `b` was rescaled
+            a, b = constraints.as_given(rows, columns)
+            shift = select(is_balanced, reg * log(b.mass / a.mass), 0.0)  # `b` was rescaled
+            row_shift, column_shift = constraints.as_given(shift, constant(0.0))
             multiplier = select(is_partial, support.max(support.reader(found.f)), math.inf)
             with when(run.members > 1):
                 run.wait_for_team()  # all have read the potentials

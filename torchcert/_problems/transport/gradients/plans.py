@@ -58,7 +58,7 @@ class StoredPlan(Plan):
     def __init__(self, plan: Tensor, cost: Tensor, cotangents: Cotangents, *, precise: bool) -> None:
         self.plan, self.cost, self.slope = plan.double() if precise else plan, cost, cotangents.plan
         if cotangents.transport_cost is not None:
-            own = cotangents.transport_cost[:, None, None] * self._live_cost()
+            own = cotangents.transport_cost[:, None, None] * self._live_cost
             self.slope = own if self.slope is None else own + self.slope
         self.is_precise = precise
         self.weighted_norm: Tensor | None = None
@@ -85,13 +85,14 @@ class StoredPlan(Plan):
             if self.slope is not None and shift.per_reg is not None:
                 factor = factor.addcmul_(self.slope, shift.per_reg.to(dtype)[:, :, None], value=-1)
             gradient = factor * self.plan if torch.is_grad_enabled() else factor.mul_(self.plan)
-        found = CostGradient(gradient, paired=inner_product(gradient, self._live_cost()) if pair else None)
+        found = CostGradient(gradient, paired=inner_product(gradient, self._live_cost) if pair else None)
         if shift is None or shift.per_reg is None or self.weighted_norm is None:
             return found
         of_shifts = (torch.linalg.vector_norm(self.plan.detach(), dim=2) * shift.u.detach()).norm(dim=-1)
         terms = torch.maximum(shift.per_reg[:, 0] * self.weighted_norm, SHIFT_SHARE * of_shifts)
         return found._replace(survival=_norm(gradient) / terms)
 
+    @cached_property
     def _live_cost(self) -> Tensor:
         return torch.where(self.plan > 0, self.cost.to(self.plan.dtype), 0.0)
 

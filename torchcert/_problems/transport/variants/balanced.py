@@ -8,7 +8,7 @@ from ...._kernels.flows import Flows, balanced_flows
 from ...._solve.numerics import INF, ratio
 from ...scaling.marginals import Exact
 from ..blocks import Blocks
-from ..instances import Instances
+from .base import Instances
 from .fixed_mass import FixedMass
 
 

@@ -7,12 +7,13 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from ...._costs.base import Cost
 from ...._kernels.flows import Flows
 from ...._solve.tuning import FURTHEST_POTENTIAL
 from ...scaling.marginals import Exact
 from ...scaling.problem import Scaling
 from ..blocks import Blocks
-from ..instances import Dual, Instances, Primal
+from ..instances import Dual, Primal
 from ..kernel import Kernel, Potentials, ScaledPlan
 from ..survey import Survey
 
@@ -40,6 +41,46 @@ class Repair(NamedTuple):
     plan: Tensor
     allowance: Tensor | float = 0.0
     verdict: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Instances:
+    """A batch as the certifier sees it. Its three variable parts are each handed the whole."""
+
+    cost: Cost
+    constraints: "Constraints"
+    objective: "Objective"
+    pairs: "Pairs"
+    log_b: Tensor
+    reg: Tensor
+    """Per instance; 0 for exact transport."""
+    low: Tensor
+    high: Tensor
+    """The range of the ordinary costs, which is all of them unless some pairs are masked."""
+    largest_cost: Tensor
+    """Of those, in absolute value."""
+    mass_product: Tensor
+    """`|a| |b|`"""
+
+    @classmethod
+    def of(
+        cls,
+        cost: Cost,
+        constraints: "Constraints",
+        objective: "Objective",
+        pairs: "Pairs",
+        log_b: Tensor,
+        reg: Tensor,
+        low: Tensor,
+        high: Tensor,
+    ) -> "Instances":
+        product = constraints.rows.weights.sum(-1) * constraints.columns.weights.sum(-1)
+        return cls(
+            cost, constraints, objective, pairs, log_b, reg, low, high, torch.maximum(high, -low), product
+        )
+
+    def kernel_at(self, g: Tensor, temperature: Tensor) -> Kernel:
+        return Kernel.at(self.cost, self.constraints.rows, self.log_b, g, temperature)
 
 
 @dataclass(frozen=True)

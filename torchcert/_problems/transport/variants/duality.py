@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ...._solve.numerics import TINY, roundoff
-from ..instances import Dual, Instances
+from ..instances import Dual
+from .base import Instances
 
 
 def weak_duality(

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from ..instances import Dual, Instances
+from ..instances import Dual
 from ..kernel import Kernel, ScaledPlan
 from ..survey import Survey
-from .base import Constraints, Objective, Upper
+from .base import Constraints, Instances, Objective, Upper
 from .duality import weak_duality
 
 

@@ -10,10 +10,10 @@ from ...._solve.numerics import TINY, dot, matrix_total, roundoff, safe_log, uni
 from ...._solve.scale import entropic_tolerance, typical_range
 from ...._solve.tuning import MARGINAL_ERROR
 from ...scaling.problem import Scaling
-from ..instances import Instances, Primal
+from ..instances import Primal
 from ..kernel import Kernel, Potentials, ScaledPlan
 from ..survey import Survey
-from .base import Constraints, Remainder, Repair, Upper
+from .base import Constraints, Instances, Remainder, Repair, Upper
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from ...._solve.numerics import INF, matrix_total, ratio, roundoff
 from ....status import Status
 from ..blocks import Blocks
 from ..explicit import bound_plan
-from ..instances import Instances, Primal
+from ..instances import Primal
 from ..kernel import Potentials, ScaledPlan
 from ..records import Factors
 from ..routing import route_blocks
-from .base import Pairs, Remainder, Repair
+from .base import Instances, Pairs, Remainder, Repair
 from .fixed_mass import repair_allowance
 
 _ROUNDED_WEIGHTS = 1e-6

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...._kernels.flows import Flows, balanced_flows
 from ...._solve.numerics import INF, within_range
 from ...scaling.marginals import CappedColumns, CappedRows
-from ..instances import Instances
+from .base import Instances
 from .fixed_mass import FixedMass
 
 

@@ -11,10 +11,10 @@ from ...._solve.tuning import PENALISED_GAP
 from ....status import Status
 from ...scaling.marginals import Exact, Penalised
 from ...scaling.problem import Scaling
-from ..instances import HEAVIEST_ROW, Instances
+from ..instances import HEAVIEST_ROW
 from ..kernel import Kernel, Potentials, ScaledPlan
 from ..survey import Survey
-from .base import Constraints, Repair, Upper
+from .base import Constraints, Instances, Repair, Upper
 
 _EMPTY_ROW = 1e-280
 """A row of a candidate plan with less mass than this has no shape worth scaling up."""

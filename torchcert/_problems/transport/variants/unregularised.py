@@ -7,10 +7,10 @@ from ...._solve.batch import choose
 from ...._solve.numerics import INF, MASKED_LOG, roundoff
 from ...scaling import newton
 from ...scaling.problem import Scaling, sanitise
-from ..instances import Dual, Instances
+from ..instances import Dual
 from ..kernel import Kernel, ScaledPlan
 from ..survey import Survey
-from .base import Constraints, Objective, Upper
+from .base import Constraints, Instances, Objective, Upper
 from .duality import weak_duality
 
 ROUGH_GAP = 1e-4
