@@ -13,13 +13,13 @@ TRANSPORT = "_problems/transport/"
 FIXED_MASS, RELAXED, DUALITY = (
     f"{TRANSPORT}variants/{name}.py" for name in ("fixed_mass", "relaxed", "duality")
 )
-EXPLICIT = TRANSPORT + "explicit.py"
+EXPLICIT = TRANSPORT + "bounds/explicit.py"
 GAME, TREE, MARKET, BARYCENTRE, CONVEX = (
     f"_problems/{name}/certifier.py" for name in ("game", "tree", "market", "barycentre", "convex")
 )
 FUSED, FUSED_GAME = "_kernels/cpu/transport/", "_kernels/cpu/game/certifier.py"
 CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
-POLYTOPE, REGIONS = "_solve/polytope.py", "_problems/convex/regions/"
+POLYTOPE, REGIONS = "_maths/polytope.py", "_problems/convex/regions/"
 
 MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "transport: no remainder cost": (
@@ -56,28 +56,40 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "plans: no allowance": (EXPLICIT, "transport", ("objective + allowance,", "objective,")),
     "plans: no penalty": (EXPLICIT, "transport", ("objective + penalty,", "objective,")),
     "vertex: no allowance": (
-        TRANSPORT + "vertex.py",
+        TRANSPORT + "bounds/vertex.py",
         "vertex",
         ("objective + allowance + constraints.infeasibility_cost(problem, *sums)", "objective"),
     ),
-    "vertex: no penalty": (TRANSPORT + "vertex.py", "transport", ("objective + penalty,", "objective,")),
-    "tolls: not paid": (TRANSPORT + "tolls.py", "toll", ("amount * paid * (1 + slack)", "amount * paid / 2")),
-    "tolls: overcharged": (
-        TRANSPORT + "tolls.py",
-        "toll",
+    "vertex: no penalty": (
+        TRANSPORT + "bounds/vertex.py",
+        "transport",
+        ("objective + penalty,", "objective,"),
+    ),
+    "huge masks: not paid": (
+        TRANSPORT + "masks/huge.py",
+        "offset",
+        ("amount * paid * (1 + slack)", "amount * paid / 2"),
+    ),
+    "huge masks: overcharged": (
+        TRANSPORT + "masks/huge.py",
+        "offset",
         ("min=0.0) * (1 - slack)", "min=0.0) * (1 + 1e-9)"),
     ),
     "links: taken for granted": (
-        TRANSPORT + "linked.py",
+        TRANSPORT + "masks/linked.py",
         "link",
         ("is_rounded & self._is_linked(found)", "is_rounded"),
     ),
     "links: any weights balance": (
-        TRANSPORT + "linked.py",
+        TRANSPORT + "masks/linked.py",
         "link",
         ("_is_uniform(a) & _is_uniform(given_b) & ", ""),
     ),
-    "links: no repair": (TRANSPORT + "linked.py", "link", ("allowance = changed * (", "allowance = 0 * (")),
+    "links: no repair": (
+        TRANSPORT + "masks/linked.py",
+        "link",
+        ("allowance = changed * (", "allowance = 0 * ("),
+    ),
     "fused: flipped mass term": (
         FUSED + "certifier.py",
         "kernel",
@@ -249,10 +261,18 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("(high - centre) + low", "high - centre"),
     ),
 }
-TESTS = ["tests/test_rounding.py", "tests/test_fused.py", "tests/test_masks.py"]
-TESTS += ["tests/test_soundness.py", "tests/test_references.py", "tests/test_clouds.py"]
-TESTS += ["tests/test_conversions.py", "tests/test_convex_edges.py", "tests/test_gallery.py"]
-TESTS += ["tests/test_outputs.py"]
+TESTS = ["tests/soundness/test_rounding.py", "tests/kernels/test_fused.py", "tests/problems/test_masks.py"]
+TESTS += [
+    "tests/soundness/test_soundness.py",
+    "tests/problems/test_references.py",
+    "tests/kernels/test_clouds.py",
+]
+TESTS += [
+    "tests/layers/test_conversions.py",
+    "tests/problems/test_convex_edges.py",
+    "tests/problems/test_gallery.py",
+]
+TESTS += ["tests/problems/test_outputs.py"]
 
 
 def mutated(name: str) -> str:

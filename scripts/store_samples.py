@@ -12,9 +12,9 @@ import torchcert as tc
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
-from tests.lightning_model import fit  # noqa: E402
-from tests.test_lightning import callbacks  # noqa: E402
-from tests.test_torch import Loss, sample  # noqa: E402
+from tests.layers.test_torch import Loss, sample  # noqa: E402
+from tests.training.lightning_model import fit  # noqa: E402
+from tests.training.test_lightning import callbacks  # noqa: E402
 from tests.zoo import ZOO, quadratic  # noqa: E402
 
 

@@ -41,8 +41,8 @@ def test_this_release_has_its_samples():
 @pytest.mark.needs("lightning")
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning")
 def test_checkpoints(path, host):
-    from .lightning_model import fit
-    from .test_lightning import callbacks
+    from .training.lightning_model import fit
+    from .training.test_lightning import callbacks
 
     stored, resumed = torch.load(path, weights_only=True), callbacks()
     fit(resumed, stored["epoch"], path)

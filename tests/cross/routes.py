@@ -37,7 +37,7 @@ def taking(route):
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(2 if route in ("threads", "team") else 1)
         if route == "team":
-            stack.enter_context(mock.patch.object(threads.Crew, "for_matrices", _team))
+            stack.enter_context(mock.patch.object(threads.Workers, "for_matrices", _team))
             _lower(stack, {"_MOST_ACROSS": 0})
         if route in ("large", "large streamed"):
             _lower(stack, _THRESHOLDS)
@@ -49,7 +49,7 @@ def taking(route):
 
 def _team(size, n, m):
     has_teams = threads.CAN_SET_MODE and threads._openmp() is not None
-    return threads.Crew(2, together=has_teams and n > 3)
+    return threads.Workers(2, together=has_teams and n > 3)
 
 
 def _lower(stack, thresholds):
@@ -67,7 +67,7 @@ def _is_meant(module, name):
 
 @functools.cache
 def lone_group():
-    """It takes the path of `group=`. tests/across_ranks.py has the real thing."""
+    """It takes the path of `group=`. tests/distributed/across_ranks.py has the real thing."""
     if not dist.is_initialized():
         dist.init_process_group("gloo", f"file://{tempfile.mkdtemp()}/store", world_size=1, rank=0)
     return dist.group.WORLD

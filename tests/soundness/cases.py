@@ -9,7 +9,7 @@ import torch
 
 import torchcert as tc
 
-from ..gallery import GALLERY, TORCH
+from ..problems.gallery import GALLERY, TORCH
 from . import referees as ref
 from . import trees
 

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._solve.numerics import roundoff
-from .._solve.tuning import DOUBLE, SINGLE
+from .._core.numerics import roundoff
+from .._core.tuning import DOUBLE, SINGLE
 
 PRECISIONS = {torch.float32: SINGLE, torch.float64: DOUBLE}
 FLOOR = {dtype: precision.floor for dtype, precision in PRECISIONS.items()}

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._core.numerics import INF, right_product, squared_distance_factors, unit
 from .._kernels.clouds import CloudPasses
 from .._kernels.scaling import Cloud
-from .._solve.numerics import INF, right_product, squared_distance_factors, unit
 from .cloud_gibbs import CloudGibbs, FusedCloudGibbs
 from .metrics import split_error, streamed_error
 from .tiles import TiledCost

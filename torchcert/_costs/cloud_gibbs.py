@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._core.numerics import UNIT, is_masked, left_product, right_product, roundoff
 from .._kernels.clouds import CloudPasses, CostSlopes, RowNorms
-from .._solve.numerics import UNIT, is_masked, left_product, right_product, roundoff
 from .base import FLOOR, Cost, Gibbs
 from .dense import exponentiate
 from .tiles import TiledCost

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._solve.batch import tile_of, tiles
-from .._solve.memory import large_empty
-from .._solve.numerics import left_product, right_product, roundoff, unit
+from .._core.batch import tile_of, tiles
+from .._core.memory import large_empty
+from .._core.numerics import left_product, right_product, roundoff, unit
 from .base import FLOOR, Cost, Gibbs
 
 BLOCK = 32

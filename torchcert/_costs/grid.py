@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._solve.numerics import UNIT, is_masked, roundoff
+from .._core.numerics import UNIT, is_masked, roundoff
 from .base import FLOOR, Cost, Gibbs
 from .dense import DenseCost, DenseGibbs
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._solve.batch import expand
-from .._solve.conversion import exact_double, split_double
-from .._solve.numerics import LARGEST_AMOUNT, power_of_two, roundoff, squared_distance_factors
-from .._solve.tuning import COINCIDENT, NARROW_DIMS, NEAR
+from .._core.batch import expand
+from .._core.conversion import exact_double, split_double
+from .._core.numerics import LARGEST_AMOUNT, power_of_two, roundoff, squared_distance_factors
+from .._core.tuning import COINCIDENT, NARROW_DIMS, NEAR
 
 Metric = str | Callable[[Tensor, Tensor], Tensor]
 METRICS = ("sqeuclidean", "euclidean", "cosine")

@@ -10,9 +10,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from .._core.group import Group
+from .._core.numerics import INF, MASKED_LOG
 from .._kernels.clouds import CostSlopes
-from .._solve.group import Group
-from .._solve.numerics import INF, MASKED_LOG
 from .base import Cost, Gibbs
 from .cloud import CloudCost
 from .cloud_gibbs import recomputed_error

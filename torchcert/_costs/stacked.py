@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._solve.batch import take
+from .._core.batch import take
 from .base import Cost, Gibbs
 
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._solve.autograd import recording
-from .._solve.batch import expand
-from .._solve.memory import keep_tiles_in_heap
-from .._solve.numerics import squared_distance_factors
-from .._solve.tuning import NARROW_DIMS
+from .._core.batch import expand
+from .._core.memory import keep_tiles_in_heap
+from .._core.numerics import squared_distance_factors
+from .._core.tuning import NARROW_DIMS
+from .._ops.autograd import recording
 from .base import Cost
 from .metrics import Metric, pairwise, wide_distances
 

@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 
 from .._extras import require
-from .._solve.polytope import Polytope
-from .._solve.tableau import Tableau
+from .._maths.polytope import Polytope
+from .._maths.tableau import Tableau
 from .clouds import CloudPasses
 from .scaling import Cloud, ScalingGiven
 from .tasks import (
-    Certified,
     GameFound,
     GameGiven,
     GameGradient,
     GameReport,
     GameSeeds,
     GameTask,
+    KernelResult,
     Limits,
     PlanGradient,
     PlanSeeds,
@@ -45,12 +45,12 @@ class Kernels(Protocol):
 
     def certify_transport(
         self, given: TransportGiven, size: int, dtype: torch.dtype, limits: Limits
-    ) -> Certified[TransportFound] | None:
+    ) -> KernelResult[TransportFound] | None:
         """A whole call of entropic transport on a stored cost, in the working `dtype`."""
 
     def certify_game(
         self, given: GameGiven, size: int, dtype: torch.dtype, limits: Limits
-    ) -> Certified[GameFound] | None:
+    ) -> KernelResult[GameFound] | None:
         """A whole call of a game."""
 
     def pull_back_plan(self, seeds: PlanSeeds) -> PlanGradient | None:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._solve.report import note_compilation
+from .._core.report import note_compilation
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
-from .._solve.report import CALL
+from .._core.report import CALL
 
 _Found = TypeVar("_Found")
 _LONG = 10**10

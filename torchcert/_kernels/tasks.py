@@ -67,7 +67,7 @@ class Limits(NamedTuple):
     """Whether a game with temperatures gets Newton steps."""
 
 
-class Judged(NamedTuple, Generic[Number]):
+class Outcomes(NamedTuple, Generic[Number]):
     """The fields of an `Outcome`, with an `Ending` for its status."""
 
     value: Number
@@ -168,8 +168,8 @@ class GameGradient(NamedTuple, Generic[Number]):
     payoff: Number
 
 
-class Certified(NamedTuple, Generic[Number]):
-    judged: Judged
+class KernelResult(NamedTuple, Generic[Number]):
+    outcomes: Outcomes
     found: Number
     endings: set[Ending]
     """Those that occur."""

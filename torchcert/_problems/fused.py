@@ -4,21 +4,21 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._kernels.tasks import Certified, Ending
-from .._solve.certificate import Outcome, Solution
-from .._solve.certified import Fused, Inputs, Rest
+from .._driver.certificate import Outcome, Solution
+from .._kernels.tasks import Ending, KernelResult
+from .._ops.certified import Fused, Inputs, Rest
 
 
 def as_outcome(
-    certified: Certified, solution: Solution, resumed: Callable[[Tensor], Inputs]
+    certified: KernelResult, solution: Solution, resumed: Callable[[Tensor], Inputs]
 ) -> Fused[Inputs, Solution] | None:
     """`resumed` gives the inputs with the kernel's candidates, for the instances whose search has begun."""
-    judged, endings = certified.judged, certified.endings
+    outcomes, endings = certified.outcomes, certified.endings
     if endings == {Ending.UNUSUAL}:
         return None
-    outcome, rest = Outcome(solution, *judged), None
+    outcome, rest = Outcome(solution, *outcomes), None
     if max(endings) > Ending.MAX_ITER:
         rest = Rest(
-            (judged.status > Ending.MAX_ITER).nonzero()[:, 0], resumed(judged.status == Ending.UNFINISHED)
+            (outcomes.status > Ending.MAX_ITER).nonzero()[:, 0], resumed(outcomes.status == Ending.UNFINISHED)
         )
     return Fused(outcome, endings == {Ending.CONVERGED}, rest)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._solve.numerics import length
-from .._solve.projections import project_simplex
+from .._core.numerics import length
+from .._maths.projections import project_simplex
 from .base import Domain, _count, _positive
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._solve.numerics import dot
+from .._core.numerics import dot
 
 
 class Domain:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solve.numerics import INF, roundoff
-from .._solve.polytope import L1Penalty, Polytope
+from .._core.numerics import INF, roundoff
+from .._maths.polytope import L1Penalty, Polytope
 from .base import Domain, _constant, _count
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solve.conversion import as_tensor
-from .._solve.numerics import INF, dot, entropic_divergence, safe_log
-from .._solve.projections import capped_threshold, project_simplex
+from .._core.conversion import as_tensor
+from .._core.numerics import INF, dot, entropic_divergence, safe_log
+from .._maths.projections import capped_threshold, project_simplex
 from .base import Domain, _count, _is_entropic, _positive
 
 

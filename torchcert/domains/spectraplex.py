@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._solve.numerics import dot, safe_log
+from .._core.numerics import dot, safe_log
 from .base import Domain, _count
 from .simplices import Simplex
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solve.conversion import as_tensor, exact_double, is_array
-from .._solve.records import Record, map_tensors
+from .._core.conversion import as_tensor, exact_double, is_array
+from .._core.records import Record, map_tensors
 
 _CPU = torch.device("cpu")
 _LONGEST_KEPT = 2**15
@@ -94,7 +94,7 @@ class Arguments:
         """Whether it is one of those, which the caller cannot change."""
         return any([tensor is own for own in self._constants])  # noqa: C419 - the compiler traces no generator here
 
-    def spanning(self, tensor: Tensor, rank: int) -> Tensor:
+    def per_instance(self, tensor: Tensor, rank: int) -> Tensor:
         """`tensor`, whose last `rank` dimensions are one instance, with all the batch's before them."""
         return (
             tensor
@@ -137,7 +137,7 @@ class Arguments:
         event = tensor.shape[lead:]
         if size and math.prod(tensor.shape[:lead]) == 1:
             return tensor.reshape(1, *event)
-        return self.spanning(tensor, rank).reshape(size, *event)
+        return self.per_instance(tensor, rank).reshape(size, *event)
 
 
 def _only_instance(field: Tensor) -> Tensor:

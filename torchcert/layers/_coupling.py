@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.numerics import INF, MASKED_LOG, log_weights, ratio, safe_log
 from .._costs.base import Cost
 from .._costs.cloud import CloudCost
 from .._costs.dense import DenseCost
 from .._costs.grid import GridCost, coordinates
 from .._costs.metrics import Metric, pairwise
-from .._problems.transport.instances import HEAVIEST_ROW
+from .._problems.transport.bounds.records import HEAVIEST_ROW
 from .._problems.transport.potentials import has_exponents, with_padding
-from .._solve.numerics import INF, MASKED_LOG, log_weights, ratio, safe_log
 from ..result import _register
 
 _WIDEST = 700.0

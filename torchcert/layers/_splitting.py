@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._solve.conversion import as_tensor, is_array
+from .._core.conversion import as_tensor, is_array
 from ..costs import Grid, PointCloud
 from ..result import Result
 

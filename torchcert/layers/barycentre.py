@@ -8,12 +8,12 @@ from typing import Any, Unpack
 from torch import Tensor
 
 from .._problems.barycentre.operation import SolveBarycentre
-from .._problems.barycentre.records import Inputs, Variant
+from .._problems.barycentre.records import Inputs, StaticOptions
 from ..costs import Grid, PointCloud
 from ..result import Result, _register
 from ._arguments import Arguments
-from ._geometry import flatten_image, read_grid, read_transport
 from ._hints import naming_reg
+from ._transport.geometry import flatten_image, read_grid, read_transport
 from .base import CertifiedLayer, Options, Stored, _number
 
 __all__ = ["BarycentreResult", "WassersteinBarycentre"]
@@ -95,8 +95,8 @@ class WassersteinBarycentre(CertifiedLayer):
             g = given.g if isinstance(given, BarycentreResult) else given
             g = arguments.read(role, g, (count, geometry.columns), data=False)
             inputs = inputs._replace(init=g if certify else g.detach())
-        variant = Variant(certify, geometry.grid)
-        outcome = self._solve(SolveBarycentre(self._settings(arguments, certify), variant), arguments, inputs)
+        static = StaticOptions(certify, geometry.grid)
+        outcome = self._solve(SolveBarycentre(self._settings(arguments, certify), static), arguments, inputs)
         barycentre, g = outcome.solution
         barycentre = barycentre.unflatten(-1, cost.shape) if image else barycentre
         return self._result(BarycentreResult, outcome, certify, barycentre=barycentre, g=g)

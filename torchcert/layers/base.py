@@ -9,17 +9,17 @@ from typing import Any, TypedDict, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .._core.conversion import as_tensor
+from .._core.settings import Settings
+from .._driver.certificate import Outcome, Solution
 from .._kernels import BACKENDS
-from .._solve.certificate import Outcome, Solution
-from .._solve.certified import Certified, Inputs
-from .._solve.conversion import as_tensor
-from .._solve.settings import Settings
-from .._solve.tracing import CAN_TRACE, untraced
+from .._ops.certified import CertifiedOperation, Inputs
+from .._ops.tracing import CAN_TRACE, untraced
 from ..methods import METHODS
 from ..result import History, Result
 from ._arguments import Arguments, is_plain_call
 from ._hints import explain_missing_gradient
-from ._observers import Audience
+from ._observers import Observers
 
 __all__ = ["CertifiedLayer", "Select"]
 
@@ -68,7 +68,7 @@ class CertifiedLayer(nn.Module):
     _shown: tuple[str, ...] = ()
     _input_ranks: tuple[int, ...] | None = None
     """How many trailing dimensions of each positional input make up one instance."""
-    _audience: Audience | None = None
+    _observers: Observers | None = None
     _scheduled_tol: Tensor | None = None
     """`tol` while a schedule sets it. A graph would be compiled anew for each value of a number."""
 
@@ -178,7 +178,7 @@ class CertifiedLayer(nn.Module):
         return Settings(type(self).__name__, *options, history, double, finish=self.finish)
 
     def _solve(
-        self, operation: Certified[Inputs, Any, Solution], arguments: Arguments, inputs: Inputs
+        self, operation: CertifiedOperation[Inputs, Any, Solution], arguments: Arguments, inputs: Inputs
     ) -> Outcome[Solution]:
         return arguments.unflatten(operation(arguments.flat(inputs, operation.ranks)))
 
@@ -203,8 +203,8 @@ class CertifiedLayer(nn.Module):
         )
         if result.value.requires_grad and not certify and is_plain_call():
             explain_missing_gradient(result.gap)
-        if self._audience is not None:
-            self._audience.hear(result, certify)
+        if self._observers is not None:
+            self._observers.publish(result, certify)
         return result
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._problems.convex.function import Findings, Function, Variant
+from .._core.batch import expand
+from .._core.conversion import is_array
+from .._problems.convex.evaluation.function import Findings, Function, StaticOptions
 from .._problems.convex.gradients import attach_gradient
 from .._problems.convex.operation import SolveConvex
 from .._problems.convex.records import Inputs, param_name, state_name
-from .._solve.batch import expand
-from .._solve.conversion import is_array
 from ..domains import Domain
 from ..domains.base import _current
 from ..methods import State
@@ -116,7 +116,7 @@ class ConvexLayer(CertifiedLayer):
         operation, arguments, inputs = self._read(params, given, certify)
         outcome = operation(inputs if certify else inputs.detached())
         if not certify and torch.is_grad_enabled() and 0 not in arguments.batch:
-            outcome = attach_gradient(operation.settings, operation.variant, inputs, outcome)
+            outcome = attach_gradient(operation.settings, operation.static, inputs, outcome)
         outcome = arguments.unflatten(outcome)
         x = outcome.solution.x.to(arguments.dtype).unflatten(-1, self.domain.shape)
         return self._result(ConvexResult, outcome, certify, x=x)
@@ -140,10 +140,10 @@ class ConvexLayer(CertifiedLayer):
         alpha = arguments.scalar("alpha", self.alpha)
         arguments.broadcast("domain", domain.batch_shape)
         shared = {name: tensor[None] for name, tensor in held.items()}
-        variant = Variant(
+        static = StaticOptions(
             certify, self.f, others, tuple(state), domain, (), self.L, _is_zero(self.alpha), Findings()
         )
-        arguments.broadcast("f's value", _find_batch(Function(variant, shared), shapes, arguments))
+        arguments.broadcast("f's value", _find_batch(Function(static, shared), shapes, arguments))
         settings, inputs = (
             self._settings(arguments, certify),
             Inputs(alpha, self._tolerance(arguments), shared, init),
@@ -152,7 +152,7 @@ class ConvexLayer(CertifiedLayer):
         inputs = Inputs(
             expand(alpha, size), expand(tol, size), shared, None if init is None else expand(init, size)
         )
-        return SolveConvex(settings, variant._replace(batch=arguments.batch)), arguments, inputs
+        return SolveConvex(settings, static._replace(batch=arguments.batch)), arguments, inputs
 
 
 def _is_data(param: Any) -> bool:

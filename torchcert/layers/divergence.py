@@ -8,18 +8,18 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from .._problems.transport.divergence import Combined, JudgeDivergence, Variant
+from .._core.numerics import INF, UNIT, ratio, roundoff
+from .._core.records import map_tensors
+from .._driver.certificate import Outcome, Trace, chosen_tolerance
+from .._problems.transport.divergence import Combined, JudgeDivergence, StaticOptions
 from .._problems.transport.records import Solution
-from .._solve.certificate import Outcome, Trace, chosen_tolerance
-from .._solve.numerics import INF, UNIT, ratio, roundoff
-from .._solve.records import map_tensors
 from ..costs import Grid, PointCloud, _check_metric
 from ..result import Result, _register
 from ..status import Status
 from ._arguments import Arguments
-from ._geometry import flatten_image
 from ._hints import naming_reg
-from ._transport import TransportLayer
+from ._transport.base import TransportLayer
+from ._transport.geometry import flatten_image
 from .base import Options, Stored, _is_zero
 
 __all__ = ["DivergenceResult", "SinkhornDivergence"]
@@ -232,7 +232,7 @@ class SinkhornDivergence(TransportLayer):
         points = (cross.cost.x, cross.cost.y) if isinstance(cross.cost, PointCloud) else ()
         combined = Combined(outcome.gap, outcome.tol, outcome.status, reg, cross.a, cross.b, *points)
         combined = arguments.flat(map_tensors(Tensor.detach, combined), JudgeDivergence.ranks)
-        operation = JudgeDivergence(self._settings(arguments, certify), Variant(certify))
+        operation = JudgeDivergence(self._settings(arguments, certify), StaticOptions(certify))
         converged, status = arguments.unflatten(operation(combined))
         return outcome._replace(converged=converged, status=status)
 

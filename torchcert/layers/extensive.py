@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._problems.tree.operation import SolveTree
-from .._problems.tree.records import Inputs, Variant
+from .._problems.tree.records import Inputs, StaticOptions
 from ..methods import State
 from ..result import _register
 from ..trees import GameTree
@@ -132,7 +132,7 @@ class ExtensiveGame(_TemperedLayer):
         rows, cols = self.tree._sides
         return SolveTree(
             self._settings(arguments, certify),
-            Variant(certify, rows.blocks, cols.blocks, self.tree._roundings),
+            StaticOptions(certify, rows.blocks, cols.blocks, self.tree._roundings),
         )
 
     def _run(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> ExtensiveGameResult:

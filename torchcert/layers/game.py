@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._problems.game.operation import SolveGame
-from .._problems.game.records import Inputs, Variant
+from .._problems.game.records import Inputs, StaticOptions
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
@@ -106,7 +106,7 @@ class ZeroSumGame(_TemperedLayer):
         `A` is there the payoff matrix, centred and scaled to unit range.
         """
         arguments, inputs = self._read(payoff, row_mask, col_mask)
-        return SolveGame(self._settings(arguments), Variant(False)).states(
+        return SolveGame(self._settings(arguments), StaticOptions(False)).states(
             arguments.flat(inputs, SolveGame.ranks)
         )
 
@@ -124,7 +124,7 @@ class ZeroSumGame(_TemperedLayer):
 
     def _run(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> GameResult:
         outcome = self._solve(
-            SolveGame(self._settings(arguments, certify), Variant(certify)), arguments, inputs
+            SolveGame(self._settings(arguments, certify), StaticOptions(certify)), arguments, inputs
         )
         row, col, exploitability, *_ = outcome.solution
         return self._result(GameResult, outcome, certify, row=row, col=col, exploitability=exploitability)

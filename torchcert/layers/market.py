@@ -7,9 +7,9 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
+from .._core.conversion import as_tensor
 from .._problems.market.operation import SolveMarket
-from .._problems.market.records import Inputs, Variant
-from .._solve.conversion import as_tensor
+from .._problems.market.records import Inputs, StaticOptions
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
@@ -177,7 +177,9 @@ class FisherMarket(CertifiedLayer):
         )
 
     def _operation(self, arguments: Arguments, *, certify: bool) -> SolveMarket:
-        return SolveMarket(self._settings(arguments, certify), Variant(certify, _is_zero(self.smoothing)))
+        return SolveMarket(
+            self._settings(arguments, certify), StaticOptions(certify, _is_zero(self.smoothing))
+        )
 
     def _run(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> MarketResult:
         outcome = self._solve(self._operation(arguments, certify=certify), arguments, inputs)

@@ -7,23 +7,23 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from .._core.conversion import as_tensor
+from .._core.numerics import ratio
 from .._costs.grid import coordinates
+from .._driver.certificate import Outcome
 from .._problems.transport.records import Solution
 from .._problems.transport.refinement.operation import Potentials, RefineRows
-from .._solve.certificate import Outcome
-from .._solve.conversion import as_tensor
-from .._solve.numerics import ratio
 from ..costs import Grid, PointCloud
 from ..methods import State
 from ..result import Result, _register
 from ..status import Status
 from ._arguments import is_plain_call
 from ._coupling import Coupling
-from ._exact import exact
 from ._hints import naming_reg
-from ._plans import snapshot, with_exact_slopes
-from ._sharding import solve_across
-from ._transport import Call, TransportLayer
+from ._transport.base import Call, TransportLayer
+from ._transport.exact import exact
+from ._transport.plans import snapshot, with_exact_slopes
+from ._transport.sharding import solve_across
 from .base import Options, _is_zero
 
 __all__ = ["EntropicOT", "TransportResult"]
@@ -233,7 +233,7 @@ class EntropicOT(TransportLayer):
             return (
                 None
                 if tensor is None
-                else call.arguments.spanning(tensor.detach() if frozen else tensor, rank)
+                else call.arguments.per_instance(tensor.detach() if frozen else tensor, rank)
             )
 
         def kept(tensor: Any, rank: int) -> Any:
@@ -264,7 +264,7 @@ class EntropicOT(TransportLayer):
             shrink=None if rounded is None else rounded.shrink,
             row_rest=None if rounded is None else rounded.row_rest,
             column_rest=None if rounded is None else rounded.column_rest,
-            points=None if points is None else arguments.spanning(points.clone(), 2),
+            points=None if points is None else arguments.per_instance(points.clone(), 2),
             row_sums=None if flipped else sums,
             column_sums=sums if flipped else None,
             refinement=(tuple(self._settings(arguments)._replace(history=False)), arguments.mass_slack)

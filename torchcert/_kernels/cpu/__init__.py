@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..._solve.polytope import Polytope
-from ..._solve.tableau import Tableau
+from ..._maths.polytope import Polytope
+from ..._maths.tableau import Tableau
 from ..scaling import Marginal, ScalingGiven
-from ..staging import Crew, launch
+from ..staging import Workers, launch
 from ..tasks import GameReport, GameTask, Limits, ScalingReport, ScalingTask
 from .batches import KINDS, Shape, solve_all
 from .clouds import lay_out_cloud
@@ -70,7 +70,7 @@ def active_set(
         vectors=torch.stack(torch.broadcast_tensors(*vectors), 1).contiguous(),
         solved=x.new_empty(size, dtype=torch.int64),
     )
-    launch(quadratic.solve_programs, (given,), Crew.for_tasks(size, n * n))
+    launch(quadratic.solve_programs, (given,), Workers.for_tasks(size, n * n))
     return given.vectors[:, quadratic.POINT], given.solved > 0
 
 

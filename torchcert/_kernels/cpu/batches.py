@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 
 from ..interrupts import interruptibly
-from ..staging import F32, F64, LANES, Crew, launch
-from ..tasks import Ending, Judged, Limits
+from ..staging import F32, F64, LANES, Workers, launch
+from ..tasks import Ending, Limits, Outcomes
 from .layouts import AcrossInstances, AlongRows
 
 KINDS = {torch.float32: F32, torch.float64: F64}
@@ -63,10 +63,10 @@ def solve_all(
 ) -> int:
     """Returns the kernel's notes."""
     (size, n, m), notes = shape, 0
-    crew, entries = Crew.for_matrices(size, n, m), (n + LANES) * (m + LANES)
+    workers, entries = Workers.for_matrices(size, n, m), (n + LANES) * (m + LANES)
     budget = min(limits.budget, limits.max_iter, max(_LEAST_BUDGET, _ENTRIES_PER_LAUNCH // entries))
     piece = max(
-        1 if crew.together else 2 * crew.threads, _ENTRIES_PER_LAUNCH // (entries * max(budget + 1, 1))
+        1 if workers.together else 2 * workers.threads, _ENTRIES_PER_LAUNCH // (entries * max(budget + 1, 1))
     )
     for first in range(0, size, piece):
         batch = Batch(
@@ -80,8 +80,8 @@ def solve_all(
             limits.may_sharpen,
             due,
         )
-        work = entries * budget * (batch.end - first) / (1 if crew.together else crew.threads)
-        notes |= interruptibly(partial(launch, body, (batch, *records), crew, *choices), work)
+        work = entries * budget * (batch.end - first) / (1 if workers.together else workers.threads)
+        notes |= interruptibly(partial(launch, body, (batch, *records), workers, *choices), work)
     return notes
 
 
@@ -110,12 +110,12 @@ def endings(notes: int) -> set[Ending]:
     return {Ending.CONVERGED} if notes == 1 else {ending for ending in Ending if notes >> ending & 1}
 
 
-def new_judged(like: torch.Tensor, size: int, value_dtype: torch.dtype) -> Judged:
+def new_outcomes(like: torch.Tensor, size: int, value_dtype: torch.dtype) -> Outcomes:
     """`like` is float64."""
     new = like.new_empty
     status, iterations, finishing_steps = (new(size, dtype=torch.int64) for _ in range(3))
     bounds = new(size), new(size), new(size), new(size)
-    return Judged(
+    return Outcomes(
         new(size, dtype=value_dtype),
         *bounds,
         new(size, dtype=torch.bool),

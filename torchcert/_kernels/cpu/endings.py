@@ -1,4 +1,4 @@
-"""How a certifying kernel takes an instance up, hands it on, and judges it; see `_solve/certificate.py`."""
+"""How a certifying kernel takes an instance up, hands it on, and judges it; see `_driver/certificate.py`."""
 
 import math
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from ..staging import Operand, Value, anywhere, select, when
-from ..tasks import Ending, Judged
+from ..tasks import Ending, Outcomes
 from .batches import EVERY_INSTANCE, Batch
 from .layouts import Layout
 
@@ -29,12 +29,12 @@ class Bounds(NamedTuple):
         return self.upper - self.lower
 
 
-class Passage(ExitStack):
+class InstanceScope(ExitStack):
     """One instance's way through a kernel."""
 
-    def __init__(self, layout: Layout, batch: Batch, judged: Judged) -> None:
+    def __init__(self, layout: Layout, batch: Batch, outcomes: Outcomes) -> None:
         super().__init__()
-        self.layout, self.batch, self.judged = layout, batch, judged
+        self.layout, self.batch, self.outcomes = layout, batch, outcomes
         self.ending = layout.variable(Ending.UNUSUAL)
         self.steps, self.finishing_steps = layout.variable(0), layout.variable(0)
 
@@ -45,7 +45,7 @@ class Passage(ExitStack):
 
     def judge(self, bounds: Bounds, tol: Value, error: Value, steps: Value, otherwise: Operand) -> Value:
         """Write the outcome, and say whether it is final. Above an `error` of 1, no gap is small enough."""
-        gap, judged = bounds.gap, self.judged
+        gap, outcomes = bounds.gap, self.outcomes
         tol = select((error > 1) & (gap <= tol), gap / error, tol)
         is_sound = (gap >= 0) & (gap < math.inf) & (error < math.inf)
         converged, spent = is_sound & (gap <= tol), is_sound & (steps >= self.batch.max_iter)
@@ -53,26 +53,26 @@ class Passage(ExitStack):
         fields = bounds.value, bounds.lower, bounds.upper, gap, tol, converged
         self.steps.value = steps
         buffers = (
-            judged.value,
-            judged.lower,
-            judged.upper,
-            judged.gap,
-            judged.tol,
-            judged.converged,
+            outcomes.value,
+            outcomes.lower,
+            outcomes.upper,
+            outcomes.gap,
+            outcomes.tol,
+            outcomes.converged,
         )
         for buffer, field in zip(buffers, fields):
             self.layout.write(buffer, field)
         return converged | spent
 
 
-def passages(layout: Layout, batch: Batch, judged: Judged) -> Iterator[Passage]:
+def instance_scopes(layout: Layout, batch: Batch, outcomes: Outcomes) -> Iterator[InstanceScope]:
     for _ in layout.instances(batch.first, batch.end):
-        with when(anywhere((batch.due == EVERY_INSTANCE) | (layout.read(judged.status) == batch.due))):
-            with Passage(layout, batch, judged) as passage:
-                yield passage
-            layout.write(judged.status, passage.ending.value)
-            layout.write(judged.iterations, passage.steps.value)
-            layout.write(judged.finishing_steps, passage.finishing_steps.value)
+        with when(anywhere((batch.due == EVERY_INSTANCE) | (layout.read(outcomes.status) == batch.due))):
+            with InstanceScope(layout, batch, outcomes) as scope:
+                yield scope
+            layout.write(outcomes.status, scope.ending.value)
+            layout.write(outcomes.iterations, scope.steps.value)
+            layout.write(outcomes.finishing_steps, scope.finishing_steps.value)
             for ending in Ending:
-                with when(anywhere(passage.ending.value == ending)):
+                with when(anywhere(scope.ending.value == ending)):
                     layout.run.note(ending)

@@ -1,7 +1,7 @@
 """What the arithmetic of a kernel's passes over its matrix can resolve."""
 
-from ..._solve.numerics import roundoff
-from ..._solve.tuning import DOUBLE, SINGLE
+from ..._core.numerics import roundoff
+from ..._core.tuning import DOUBLE, SINGLE
 from ..staging import F32, F64, Value, larger, log
 
 PRECISIONS = {F32: SINGLE, F64: DOUBLE}

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._solve.batch import take
-from ..._solve.records import map_tensors
+from ..._core.batch import take
+from ..._core.records import map_tensors
 from ..compiling import COMPILED
 from ..interrupts import interruptibly
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._solve.tableau import Tableau
+from ..._maths.tableau import Tableau
 from ..scaling import ScalingGiven
 from ..tasks import GameReport, GameTask, ScalingReport, ScalingTask
 from . import checks, game, scaling
@@ -25,8 +25,13 @@ certify_transport = certify_game = pull_back_plan = pull_back_game = active_set 
 def solve_scaling(
     given: ScalingGiven, task: ScalingTask, dtype: torch.dtype
 ) -> tuple[Tensor, ScalingReport] | None:
-    variant = scaling.Variant.of(given, dtype)
-    return guarded(checks.check_scaling, variant, given.g.device, lambda: scaling.solve(variant, given, task))
+    specialisation = scaling.Specialisation.of(given, dtype)
+    return guarded(
+        checks.check_scaling,
+        specialisation,
+        given.g.device,
+        lambda: scaling.solve(specialisation, given, task),
+    )
 
 
 def solve_game(
@@ -34,14 +39,17 @@ def solve_game(
 ) -> tuple[Tensor, Tensor, GameReport] | None:
     if max(matrix.shape[1:]) > game.MOST_ACTIONS:
         return None
-    variant, masks = game.Variant.of(matrix), (row_mask, col_mask)
+    specialisation, masks = game.Specialisation.of(matrix), (row_mask, col_mask)
     return guarded(
-        checks.check_game, variant, row.device, lambda: game.solve(variant, matrix, masks, row, col, task)
+        checks.check_game,
+        specialisation,
+        row.device,
+        lambda: game.solve(specialisation, matrix, masks, row, col, task),
     )
 
 
 def pivot(tableau: Tableau, merits: Tensor) -> Tableau | None:
     if max(tableau.shape) > game.MOST_ACTIONS:
         return None
-    plan = game.Variant.of(tableau.entries[:, :-2, :-2]).plan
+    plan = game.Specialisation.of(tableau.entries[:, :-2, :-2]).plan
     return guarded(checks.check_pivots, plan, merits.device, lambda: game.pivot(plan, tableau, merits))

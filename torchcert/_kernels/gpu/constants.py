@@ -1,4 +1,4 @@
-"""The constants of `_solve/tuning.py`, in the form that Triton can read, and those of each dtype.
+"""The constants of `_core/tuning.py`, in the form that Triton can read, and those of each dtype.
 
 In a product they go on the right: the interpreter cannot multiply a constant by a tensor.
 """
@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from triton.language import constexpr
 
-from ..._solve import tuning
+from ..._core import tuning
 
 SINGLE_UNIT, _, SINGLE_NEGLIGIBLE = map(constexpr, tuning.SINGLE)
 DOUBLE_UNIT, _, DOUBLE_NEGLIGIBLE = map(constexpr, tuning.DOUBLE)

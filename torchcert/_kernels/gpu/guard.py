@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import torch
 
-from ..._solve.report import note_compilation
+from ..._core.report import note_compilation
 from .. import retire
 
 _Variant = TypeVar("_Variant", bound=Hashable)
@@ -17,18 +17,18 @@ _passed: set[tuple] = set()
 
 def guarded(
     check: Callable[[_Variant, torch.device], bool],
-    variant: _Variant,
+    specialisation: _Variant,
     device: torch.device,
     launch: Callable[[], _Found],
 ) -> _Found | None:
     """What `launch` finds. After any failure Triton is left alone for good, with one warning."""
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         try:
-            if (check, variant, device) not in _passed:
+            if (check, specialisation, device) not in _passed:
                 note_compilation("GPU")
-                if not check(variant, device):
+                if not check(specialisation, device):
                     raise ArithmeticError("it got a test problem wrong")
-                _passed.add((check, variant, device))
+                _passed.add((check, specialisation, device))
             return launch()
         except torch.OutOfMemoryError:
             raise

@@ -14,7 +14,7 @@ A `Value` is one number or `LANES` of them. A condition that differs between lan
 
 from .control import Cases, State, Variable, anywhere, loop, repeat_while, when
 from .elementary import exp, exp_in_range, expm1, log, rough_exp2
-from .launch import Crew, Run, launch
+from .launch import Run, Workers, launch
 from .memory import Buffer, Pointer
 from .values import (
     BOOL,
@@ -46,7 +46,7 @@ __all__ = [
     "LANES",
     "Buffer",
     "Cases",
-    "Crew",
+    "Workers",
     "Kind",
     "Operand",
     "Pointer",

@@ -17,13 +17,13 @@ import torch
 from llvmlite import ir
 from torch import Tensor
 
-from ..._solve.report import BackendRetired
+from ..._core.report import BackendRetired
 from .. import retire
 from .control import Variable, when
 from .machine import Code, load_or_compile
 from .memory import BYTES, Buffer, Pointer
 from .modes import enter_ieee_mode, set_mode
-from .threads import Crew, Scratch
+from .threads import Scratch, Workers
 from .trace import TRACE, in_prologue
 from .values import BYTE, F32, F64, I32, I64, Kind, Operand, Value, constant
 
@@ -38,9 +38,9 @@ _NEXT_THREAD, _NEXT_TASK, _NOTES, _NEEDED, _TEAM_SIZE, _BARRIER, _SCRATCH, _SCRA
 )
 
 
-def launch(body: Callable[..., None], records: tuple[tuple, ...], crew: Crew, *choices: Any) -> int:
+def launch(body: Callable[..., None], records: tuple[tuple, ...], workers: Workers, *choices: Any) -> int:
     """Returns the bits that the kernel has noted. `None` stands for a float64 tensor that is not given."""
-    words: list[int] = [0, 0, 0, 0, *crew.hooks(), 0, 0]
+    words: list[int] = [0, 0, 0, 0, *workers.hooks(), 0, 0]
     fields: list[Any] = []
     for argument in chain(*records):
         field: Any = type(argument)
@@ -58,12 +58,12 @@ def launch(body: Callable[..., None], records: tuple[tuple, ...], crew: Crew, *c
         fields.append(field)
     code, scratch = _code(body, tuple(map(type, records)), tuple(fields), choices), Scratch.kept()
     while True:
-        table, stride = array("q", words), scratch.size // crew.threads // _CACHE_LINE * _CACHE_LINE
+        table, stride = array("q", words), scratch.size // workers.threads // _CACHE_LINE * _CACHE_LINE
         table[_SCRATCH], table[_SCRATCH_STRIDE] = scratch.address, stride
-        crew.run(code, table.buffer_info()[0], (table, records, scratch))
+        workers.run(code, table.buffer_info()[0], (table, records, scratch))
         if table[_NEEDED] <= stride:
             return table[_NOTES]
-        scratch = Scratch.of_size(table[_NEEDED] * crew.threads)  # the kernel has not started
+        scratch = Scratch.of_size(table[_NEEDED] * workers.threads)  # the kernel has not started
 
 
 def _address(tensor: Tensor) -> int:

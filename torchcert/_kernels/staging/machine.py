@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 import llvmlite
 from llvmlite import binding, ir
 
-from ..._solve import numerics, scale, tuning
-from ..._solve.report import note_compilation
+from ..._core import numerics, tuning
+from ..._core.report import note_compilation
+from ..._maths import scale
 from ..compiling import digest, sealed, unsealed
 from . import loader
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.memory import large_empty
+from ..._core.memory import large_empty
 from .machine import Code
 from .modes import CAN_SET_MODE
 
@@ -48,18 +48,18 @@ def _openmp() -> Any:
         return None
 
 
-class Crew(NamedTuple):
+class Workers(NamedTuple):
     threads: int
     together: bool = False
     """Whether all threads work on each instance, rather than take one each."""
 
     @classmethod
-    def for_tasks(cls, count: int, entries: int) -> "Crew":
+    def for_tasks(cls, count: int, entries: int) -> "Workers":
         """For independent tasks of so many matrix entries each."""
         return cls(1 if _forked or count * entries < _WORTH_A_THREAD else min(torch.get_num_threads(), count))
 
     @classmethod
-    def for_matrices(cls, size: int, n: int, m: int) -> "Crew":
+    def for_matrices(cls, size: int, n: int, m: int) -> "Workers":
         if n * m >= _WORTH_A_TEAM and CAN_SET_MODE and not _forked and _openmp() is not None:
             threads = min(torch.get_num_threads(), n // _LEAST_SHARE)
             if threads > 1 and size < 2 * threads and size % threads:

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._solve import tuning
-from ..._solve.batch import expand
-from ..._solve.treeplex import SequenceForm, Treeplex
+from ..._core import tuning
+from ..._core.batch import expand
+from ..._maths.treeplex import SequenceForm, Treeplex
 from ..tasks import GameReport, GameTask
 from .threads import share_out
 

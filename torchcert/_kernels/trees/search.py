@@ -12,7 +12,7 @@ __all__ = ["Rules", "Tree", "solve"]
 
 
 class Rules(NamedTuple):
-    """These constants of `_solve/tuning.py` are passed in, so that no cache holds them."""
+    """These constants of `_core/tuning.py` are passed in, so that no cache holds them."""
 
     first_weight: float
     weight_growth: float

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._core.numerics import dot, entropy, log_weights, roundoff, safe_log
 from ..._costs.base import FLOOR, Cost
 from ..._costs.stacked import StackedCost, StackedGibbs, repeated
-from ..._solve.certificate import Certificate
-from ..._solve.numerics import dot, entropy, log_weights, roundoff, safe_log
+from ..._driver.certificate import Certificate
 from ..scaling.marginals import Exact
 from ..transport.variants import Balanced, Entropic
 from ..transport.variants.base import Instances

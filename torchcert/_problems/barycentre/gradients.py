@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
+from ..._core.numerics import dot, log_weights, ratio
+from ..._core.records import Tensors
+from ..._core.settings import Settings
 from ..._costs.stacked import StackedCost, StackedGibbs
-from ..._solve.autograd import backpropagate, recording
-from ..._solve.linear import conjugate_gradients, iterate, report_backward
-from ..._solve.numerics import dot, log_weights, ratio
-from ..._solve.records import Tensors
-from ..._solve.settings import Settings
+from ..._maths.linear import conjugate_gradients, iterate, report_backward
+from ..._ops.autograd import backpropagate, recording
 from .certifier import Measures
 from .records import Cotangents, Solution
 

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.batch import expand, per_instance
+from ..._core.numerics import INF, ratio, roundoff, within_range
 from ..._costs.base import Cost
 from ..._costs.dense import DenseCost
 from ..._costs.grid import GridCost
-from ..._solve.batch import expand, spanning
-from ..._solve.certificate import chosen_tolerance
-from ..._solve.certified import INVALID
-from ..._solve.numerics import INF, ratio, roundoff, within_range
-from ..._solve.scale import (
+from ..._driver.certificate import chosen_tolerance
+from ..._maths.scale import (
     BLUR,
     FAR,
     UNBEARABLE,
@@ -22,8 +21,9 @@ from ..._solve.scale import (
     sample_median,
     typical_range,
 )
+from ..._ops.certified import INVALID
 from .certifier import Measures
-from .records import Inputs, Variant
+from .records import Inputs, StaticOptions
 
 _LARGEST_COST = 1e60
 """Potentials beyond it count as garbage."""
@@ -45,8 +45,8 @@ class Prepared(NamedTuple):
     init: Tensor | None
 
 
-def prepare(inputs: Inputs, variant: Variant) -> tuple[Tensor, Prepared]:
-    inputs = spanning(inputs, cost=inputs.cost)
+def prepare(inputs: Inputs, static: StaticOptions) -> tuple[Tensor, Prepared]:
+    inputs = per_instance(inputs, cost=inputs.cost)
     histograms, weights, reg = inputs.histograms, inputs.weights, inputs.reg
     masses, total = histograms.sum(-1, keepdim=True), weights.sum(-1)
     usable = (histograms.amin(-1) >= 0) & (masses[:, :, 0] > 0) & within_range(masses[:, :, 0])
@@ -55,7 +55,7 @@ def prepare(inputs: Inputs, variant: Variant) -> tuple[Tensor, Prepared]:
     padding = torch.full_like(histograms, 1 / histograms.shape[-1])
     histograms = torch.where(usable[:, :, None], ratio(histograms, masses), padding)
 
-    cost, *limits, near = _survey(inputs, variant)
+    cost, *limits, near = _survey(inputs, static)
     low, high, extent = (expand(limit, len(reg)) for limit in limits)  # type: ignore[arg-type]
     terms = histograms.shape[2] + inputs.columns() + weights.shape[1]
     floor = 256 * (roundoff(terms) * (torch.maximum(high, -low) + 60 * reg) + inputs.error)
@@ -80,12 +80,12 @@ class _Survey(NamedTuple):
     near: Tensor | None = None
 
 
-def _survey(inputs: Inputs, variant: Variant) -> _Survey:
+def _survey(inputs: Inputs, static: StaticOptions) -> _Survey:
     """Columns far from all rows get no mass. Their costs are lowered, which keeps a lower bound true."""
     if inputs.cost is None:
-        assert variant.grid is not None
-        high = inputs.reg.new_full((1,), len(variant.grid))
-        return _Survey(GridCost(variant.grid, inputs.error), 0 * high, high, high)
+        assert static.grid is not None
+        high = inputs.reg.new_full((1,), len(static.grid))
+        return _Survey(GridCost(static.grid, inputs.error), 0 * high, high, high)
     matrix, reg = inputs.cost, inputs.reg.detach()
     low, high = extremes(matrix)
     low, high = low.double(), high.double()

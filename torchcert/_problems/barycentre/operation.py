@@ -5,21 +5,21 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._solve.autograd import recording
-from ..._solve.certificate import Outcome
-from ..._solve.certified import Certified
-from ..._solve.faults import anywhere, not_amounts, not_finite, not_positive
-from ..._solve.operation import Field, Layout
-from ..._solve.records import Tensors
-from ..._solve.report import Diagnosis
+from ..._core.faults import anywhere, not_amounts, not_finite, not_positive
+from ..._core.records import Tensors
+from ..._core.report import Diagnosis
+from ..._driver.certificate import Outcome
+from ..._ops.autograd import recording
+from ..._ops.certified import CertifiedOperation
+from ..._ops.operation import Field, Layout
 from .gradients import pull_back
 from .intake import Prepared, prepare
 from .problem import Barycentre
-from .records import Cotangents, Inputs, Solution, Variant
+from .records import Cotangents, Inputs, Solution, StaticOptions
 
 
-class SolveBarycentre(Certified[Inputs, Prepared, Solution]):
-    variant_type, inputs_type, solution_type, cotangents_type = Variant, Inputs, Solution, Cotangents
+class SolveBarycentre(CertifiedOperation[Inputs, Prepared, Solution]):
+    static_type, inputs_type, solution_type, cotangents_type = StaticOptions, Inputs, Solution, Cotangents
     valid_input = (
         "each of the histograms must be finite, non-negative and not all 0, and so must the weights; reg "
         "must be positive, and the cost finite"
@@ -30,7 +30,7 @@ class SolveBarycentre(Certified[Inputs, Prepared, Solution]):
         return {"barycentre": Field(self.settings.dtype, (m,)), "g": Field(torch.float64, (count, m))}
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
-        return prepare(inputs, self.variant)
+        return prepare(inputs, self.static)
 
     def problem(self, prepared: Prepared, route: int) -> Barycentre:
         return Barycentre.of(prepared, self.settings)

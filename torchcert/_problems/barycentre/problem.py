@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._core.numerics import INF, ratio, safe_log, unit
+from ..._core.settings import Settings
+from ..._core.tuning import FIRST_TEMPERATURE, OUTPUT_ERROR
 from ..._costs.stacked import StackedCost
-from ..._solve.certificate import Certificate
-from ..._solve.numerics import INF, ratio, safe_log, unit
-from ..._solve.settings import Settings
-from ..._solve.tuning import FIRST_TEMPERATURE, OUTPUT_ERROR
+from ..._driver.certificate import Certificate
 from ..scaling.marginals import Exact
 from ..scaling.problem import Attempt, Scaling, sanitise
 from ..scaling.solver import ScalingProblem

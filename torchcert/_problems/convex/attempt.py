@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .concavity import Concavity
 from .objective import Cut, Objective
+from .second_order.concavity import Concavity
 
 
 class Attempt(NamedTuple):

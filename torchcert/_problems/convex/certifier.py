@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.batch import where
-from ..._solve.numerics import INF, TINY, UNIT, dot
+from ..._core.batch import where
+from ..._core.numerics import INF, TINY, UNIT, dot
 from .objective import Cut, Objective
 from .probes import Neighbourhood, Witnesses
 

@@ -11,25 +11,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.autograd import recording
-from ..._solve.batch import where
-from ..._solve.certificate import Outcome
-from ..._solve.numerics import dot
-from ..._solve.operation import Field, Layout, Operation
-from ..._solve.records import Tensors, named, read
-from ..._solve.report import complain
-from ..._solve.settings import Settings
+from ..._core.batch import where
+from ..._core.numerics import dot
+from ..._core.records import Tensors, named, read
+from ..._core.report import complain
+from ..._core.settings import Settings
+from ..._driver.certificate import Outcome
+from ..._ops.autograd import recording
+from ..._ops.operation import Field, Layout, Operation
 from ...status import Status
-from .curvature import Graph, Products
-from .derivatives import gradient_of, reads_other_leaves
-from .function import Function, Variant
-from .hessians import assemble
+from .evaluation.derivatives import gradient_of, reads_other_leaves
+from .evaluation.function import Function, StaticOptions
 from .intake import read_objective
-from .model import Model
 from .objective import Cut, Objective
 from .operation import NOT_SMOOTH
 from .records import Cotangents, Inputs, Solution
 from .regularisers import Entropy
+from .second_order.curvature import Graph, Products
+from .second_order.hessians import assemble
+from .second_order.model import Model
 
 _EXACT = 1e-6
 _LARGEST_ERROR = 1e-3
@@ -71,13 +71,13 @@ class Gradients(NamedTuple):
 class AttachGradient(Operation[Solved, Attached]):
     """Passes `x` and `value` on, as functions of what carries a graph."""
 
-    variant_type = Variant
+    static_type = StaticOptions
     traceable = batched = False
     differentiable = Cotangents._fields
 
-    def __init__(self, settings: Settings, variant: Variant, recorded: Snapshot | None) -> None:
+    def __init__(self, settings: Settings, static: StaticOptions, recorded: Snapshot | None) -> None:
         """Under `torch.func` nothing can be `recorded` beforehand, so `run` does it."""
-        super().__init__(settings, variant)
+        super().__init__(settings, static)
         self.recorded, self.snapshots = recorded, [recorded] if recorded else []
         """One snapshot for each slice under `vmap`; the output `snapshot` says which."""
 
@@ -93,7 +93,7 @@ class AttachGradient(Operation[Solved, Attached]):
 
     def run(self, inputs: Solved) -> Attached:
         if self.recorded is None:
-            objective = read_objective(inputs.inputs, self.variant)[0]
+            objective = read_objective(inputs.inputs, self.static)[0]
             self.snapshots.append(Snapshot(objective, Graph(objective, inputs.solution.inside)))
         number = torch.full_like(inputs.status, len(self.snapshots) - 1, device="cpu")
         return Attached(inputs.solution.x.clone(), inputs.value.clone(), number)
@@ -122,7 +122,7 @@ class AttachGradient(Operation[Solved, Attached]):
         return named(Gradients(weight, on_gradient, on_alpha))
 
     def _adjoint(self, snapshot: Snapshot, solution: Solution, on_x: Tensor, solved: Tensor) -> Tensor:
-        if self.variant.findings.differenced:
+        if self.static.findings.differenced:
             raise NotImplementedError(
                 "The gradient of x needs second derivatives of f, which one of its operations lacks. "
                 "Write it with other operations, or differentiate only the value."
@@ -143,21 +143,21 @@ class AttachGradient(Operation[Solved, Attached]):
 
 
 def attach_gradient(
-    settings: Settings, variant: Variant, inputs: Inputs, outcome: Outcome[Solution]
+    settings: Settings, static: StaticOptions, inputs: Inputs, outcome: Outcome[Solution]
 ) -> Outcome[Solution]:
     """Give the solve's `x` and `value` their derivative, if there is anything to differentiate in."""
-    size, recorded = variant.domain.size, None
+    size, recorded = static.domain.size, None
     inside = outcome.solution.inside.nan_to_num(1 / size)
     if torch._C._are_functorch_transforms_active():
-        value, pull = torch.func.vjp(Function(variant, inputs.held), inside.reshape(*variant.batch, size))[:2]
+        value, pull = torch.func.vjp(Function(static, inputs.held), inside.reshape(*static.batch, size))[:2]
         (gradient,) = pull(torch.ones_like(value))
     else:
-        objective = read_objective(inputs._replace(alpha=inputs.alpha.detach()), variant)[0]
+        objective = read_objective(inputs._replace(alpha=inputs.alpha.detach()), static)[0]
         recorded = Snapshot(objective, graph := Graph(objective, inside))
         if not inputs.alpha.requires_grad and not reads_other_leaves(graph.value, graph.leaf):
             return outcome
         value, gradient = graph.value, graph.gradient
-    if variant.findings.differenced:  # or even the value's gradient would ask for the missing derivative
+    if static.findings.differenced:  # or even the value's gradient would ask for the missing derivative
         gradient = gradient.detach()
     constants, solution = (
         inputs.detached()._replace(alpha=inputs.alpha),
@@ -166,7 +166,7 @@ def attach_gradient(
     solved = Solved(
         constants, solution, outcome.value, outcome.status, value.reshape(-1), gradient.reshape(-1, size)
     )
-    attached = AttachGradient(settings, variant, recorded)(solved)
+    attached = AttachGradient(settings, static, recorded)(solved)
     return outcome._replace(solution=solution._replace(x=attached.x), value=attached.value)
 
 

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.autograd import recording
-from ..._solve.batch import expand, where
-from ..._solve.numerics import INF, dot
-from .curvature import lacks_second_derivative
-from .derivatives import gradient_of
-from .function import Function, Variant
+from ..._core.batch import expand, where
+from ..._core.numerics import INF, dot
+from ..._ops.autograd import recording
+from .evaluation.derivatives import gradient_of
+from .evaluation.function import Function, StaticOptions
+from .evaluation.rows import Rows
 from .objective import Cut, Objective
 from .probes import Witnesses
 from .records import Inputs
 from .regions import bind
 from .regions.base import scattered
 from .regularisers import Entropy, Regulariser, Unregularised
-from .rows import Rows
+from .second_order.curvature import lacks_second_derivative
 
 _MASK_SLOPE = 1e8
 """A start is tried with the coordinates that are steeper than this at zero."""
@@ -38,42 +38,42 @@ class Instances:
     """NaN for the default."""
 
 
-def read_objective(inputs: Inputs, variant: Variant) -> tuple[Objective, Tensor]:
+def read_objective(inputs: Inputs, static: StaticOptions) -> tuple[Objective, Tensor]:
     """The objective on the whole batch, and which instances have a domain and an `alpha` that are allowed."""
     alpha = inputs.alpha
     with recording():  # so that copies of inference tensors can be saved for the gradient of f
-        function, rows = Function(variant, inputs.held), Rows.every(variant.batch, alpha.device)
-        if variant.findings.region is None:
-            variant.findings.region = bind(variant.domain, rows)
-    region, empty = variant.findings.region
-    valid = ~empty if variant.unregularised else ~empty & (alpha > 0) & (alpha < INF)
-    kind = Unregularised if variant.unregularised else Entropy if region.entropic else Regulariser
-    usable = alpha if variant.unregularised else torch.where(valid, alpha, 1.0)
+        function, rows = Function(static, inputs.held), Rows.every(static.batch, alpha.device)
+        if static.findings.region is None:
+            static.findings.region = bind(static.domain, rows)
+    region, empty = static.findings.region
+    valid = ~empty if static.unregularised else ~empty & (alpha > 0) & (alpha < INF)
+    kind = Unregularised if static.unregularised else Entropy if region.entropic else Regulariser
+    usable = alpha if static.unregularised else torch.where(valid, alpha, 1.0)
     return Objective(function, region, kind(usable[:, None]), rows), valid
 
 
-def prepare(inputs: Inputs, variant: Variant, *, at_centre: bool) -> tuple[Instances, Tensor]:
+def prepare(inputs: Inputs, static: StaticOptions, *, at_centre: bool) -> tuple[Instances, Tensor]:
     """The instances and which are valid. Unless `at_centre`, the start is wherever `f` looks tamest."""
-    objective, valid = read_objective(inputs, variant)
+    objective, valid = read_objective(inputs, static)
     size = len(valid)
     with torch.no_grad():
         region = objective.region
         interior = objective.cut(expand(region.interior, size), screened=True)
         tame = bool((interior.slope.abs().amax(-1) + interior.value.abs() < _MASK_SLOPE).all())
         if not tame and not bool((interior.finite() & (interior.slope.abs().amax(-1) < 1e300)).all()):
-            variant.findings.masking = True
+            static.findings.masking = True
             interior = objective.cut(interior.x)
         if (fixed := region.fixed()) is not None:
             objective, interior = _lift_masked(objective, interior, fixed)
         if not tame:
             objective, interior = _clear_masks(objective, interior)
-        if variant.findings.custom_backward and lacks_second_derivative(objective, interior):
-            variant.findings.differenced = True
+        if static.findings.custom_backward and lacks_second_derivative(objective, interior):
+            static.findings.differenced = True
         centre = objective.cut(expand(region.centre(), size))
         start = centre.replaced(~(centre.finite() if at_centre else _is_tamer(centre, interior)), interior)
         if not bool(start.finite().all()):
-            start = _seek_finite(objective, start, variant.domain.radius)
-        cuts = [interior, centre, _edge(objective, start, variant.domain.radius)]
+            start = _seek_finite(objective, start, static.domain.radius)
+        cuts = [interior, centre, _edge(objective, start, static.domain.radius)]
         witnesses = Witnesses.of(cuts, objective.precision)
     if inputs.init is not None:
         start = _from_guess(objective, inputs.init, start)

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.autograd import recording
-from ..._solve.batch import where
-from ..._solve.numerics import INF, dot
-from .derivatives import gradient_of
-from .function import Function
-from .modes import STAND_IN
+from ..._core.batch import where
+from ..._core.numerics import INF, dot
+from ..._ops.autograd import recording
+from .evaluation.derivatives import gradient_of
+from .evaluation.function import Function
+from .evaluation.modes import STAND_IN
+from .evaluation.rows import Rows
 from .regions import Region
 from .regions.base import precision
 from .regularisers import Regulariser
-from .rows import Rows
 
 _MASKED_VALUE = 1e-20 * STAND_IN
 """A value beyond this comes from the stand-in for an infinity."""

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..._solve.certificate import Outcome
-from ..._solve.certified import INVALID, Certified
-from ..._solve.faults import not_finite, not_positive
-from ..._solve.operation import Field, Layout
-from ..._solve.records import Tensors, map_tensors
-from ..._solve.report import Diagnosis
+from ..._core.faults import not_finite, not_positive
+from ..._core.records import Tensors, map_tensors
+from ..._core.report import Diagnosis
+from ..._driver.certificate import Outcome
+from ..._ops.certified import INVALID, CertifiedOperation
+from ..._ops.operation import Field, Layout
 from ...methods import State
 from ...status import Status
-from .function import Variant
+from .evaluation.function import StaticOptions
 from .intake import Instances, prepare
 from .problem import Convex
 from .records import Inputs, Solution, param_name, state_name
@@ -24,8 +24,8 @@ NOT_SMOOTH = (
 )
 
 
-class SolveConvex(Certified[Inputs, Instances, Solution]):
-    variant_type, inputs_type, solution_type = Variant, Inputs, Solution
+class SolveConvex(CertifiedOperation[Inputs, Instances, Solution]):
+    static_type, inputs_type, solution_type = StaticOptions, Inputs, Solution
     traceable = batched = False
     valid_input = (
         "f must be convex, and finite inside the domain, but it gave NaN or inf, or its cuts or its Hessian "
@@ -34,39 +34,39 @@ class SolveConvex(Certified[Inputs, Instances, Solution]):
     )
 
     def solution_layout(self, inputs: Inputs) -> Layout:
-        vector = Field(torch.float64, (self.variant.domain.size,))
+        vector = Field(torch.float64, (self.static.domain.size,))
         return {"x": vector, "inside": vector, "slope": vector, "kinked": Field(torch.bool)}
 
     def read_inputs(self, tensors: Tensors) -> Inputs:
         return Inputs.among(tensors)
 
     def run(self, inputs: Inputs) -> Outcome[Solution]:
-        if self.variant.certify:
+        if self.static.certify:
             return super().run(inputs)
         with torch.inference_mode():  # a small solve is mostly dispatch, which this shortens
             outcome = super().run(inputs)
         return map_tensors(torch.clone, outcome)
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Instances]:
-        instances, valid = prepare(inputs, self.variant, at_centre=not self.settings.adaptive)
+        instances, valid = prepare(inputs, self.static, at_centre=not self.settings.adaptive)
         return INVALID * ~valid, instances
 
     def problem(self, prepared: Instances, route: int) -> Convex:
-        return Convex(self.settings, prepared.tol, prepared, self.variant)
+        return Convex(self.settings, prepared.tol, prepared, self.static)
 
     def distance(self, prepared: Instances, outcome: Outcome[Solution]) -> Tensor:
-        if self.variant.unregularised:
+        if self.static.unregularised:
             return outcome.distance
         return (2 * outcome.gap.detach() / prepared.objective.regulariser.alpha[:, 0]).sqrt()
 
     def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
         """An infinite entry may be a mask, so only a NaN is to blame."""
         batch, found = (
-            self.variant.batch,
-            not_positive("alpha", None if self.variant.unregularised else inputs.alpha),
+            self.static.batch,
+            not_positive("alpha", None if self.static.unregularised else inputs.alpha),
         )
-        names = {param_name(k): f"params[{k}]" for k in range(len(self.variant.params))}
-        names |= {state_name(name): f"f.{name}" for name in self.variant.state}
+        names = {param_name(k): f"params[{k}]" for k in range(len(self.static.params))}
+        names |= {state_name(name): f"f.{name}" for name in self.static.state}
         for key, tensor in inputs.held.items():
             is_batched = tuple(tensor.shape[1 : 1 + len(batch)]) == batch
             found += not_finite(names[key], tensor.flatten(0, len(batch)) if is_batched else tensor)[:1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import dot, ratio
+from ..._core.numerics import dot, ratio
 from .objective import Cut, Objective
 from .regions.base import scattered
 

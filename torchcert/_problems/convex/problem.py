@@ -5,26 +5,26 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.batch import choose, take
-from ..._solve.certificate import Certificate, Outcome, chosen_tolerance
-from ..._solve.driver import Miss, Problem, Retry
-from ..._solve.numerics import INF
-from ..._solve.search import Search
-from ..._solve.tuning import STALL_ERROR
+from ..._core.batch import choose, take
+from ..._core.numerics import INF
+from ..._core.tuning import STALL_ERROR
+from ..._driver.certificate import Certificate, Outcome, chosen_tolerance
+from ..._driver.loop import Miss, Problem, Retry
+from ..._driver.search import Search
 from ...methods import METHODS
 from ...status import Status
-from . import newton
 from .attempt import Attempt
 from .certifier import Bounds, Plane, certify_cut
-from .concavity import Concavity
-from .function import Variant
-from .hessians import ImplicitHessian, is_cheap
+from .evaluation.function import StaticOptions
 from .intake import Instances
 from .objective import Cut, Objective
 from .probes import Neighbourhood
 from .records import Solution
 from .search import AdaptiveSearch, PrintedSearch
-from .smoothness import has_kink
+from .second_order import newton
+from .second_order.concavity import Concavity
+from .second_order.hessians import ImplicitHessian, is_cheap
+from .second_order.smoothness import has_kink
 
 _GAP_SHARE = 1e-6
 """The default tolerance, as a share of the objective's variation around the solution."""
@@ -39,15 +39,15 @@ _MOST_STALE = 4
 @dataclass(frozen=True)
 class Convex(Problem[Attempt, Solution]):
     instances: Instances
-    variant: Variant
+    static: StaticOptions
 
     @property
     def objective(self) -> Objective:
         return self.instances.objective
 
     def take_instances(self, index: Tensor) -> "Convex":
-        """The variant holds the caller's own objects, which have no rows."""
-        return Convex(self.settings, *take((self.tol, self.instances), index), self.variant)
+        """The static options hold the caller's own objects, which have no rows."""
+        return Convex(self.settings, *take((self.tol, self.instances), index), self.static)
 
     def first_budget(self) -> int:
         """After it, Newton steps get their turn."""
@@ -86,12 +86,12 @@ class Convex(Problem[Attempt, Solution]):
         goal = torch.minimum(self._tolerance(around, allowance) - 3 * allowance, attempt.least_gap / 100)
         goal, attempt = torch.maximum(goal, 2 * allowance), attempt._replace(error=torch.full_like(goal, INF))
         if self.settings.adaptive:
-            return AdaptiveSearch(objective, attempt, goal, method, around, self.variant.smoothness)
-        assert self.variant.smoothness is not None
+            return AdaptiveSearch(objective, attempt, goal, method, around, self.static.smoothness)
+        assert self.static.smoothness is not None
         alpha = objective.regulariser.alpha
-        if self.variant.unregularised:  # the paper's alpha = eps / 2M
-            alpha = goal[:, None] / (2 * self.variant.domain.largest_regulariser())
-        return PrintedSearch(objective, attempt, goal, method, self.variant.smoothness, alpha)
+        if self.static.unregularised:  # the paper's alpha = eps / 2M
+            alpha = goal[:, None] / (2 * self.static.domain.largest_regulariser())
+        return PrintedSearch(objective, attempt, goal, method, self.static.smoothness, alpha)
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         around = Neighbourhood.of(self.objective, attempt.cut(self.objective))
@@ -120,9 +120,9 @@ class Convex(Problem[Attempt, Solution]):
 
     def watch(self, attempt: Attempt) -> Certificate[Solution]:
         """What this finds out about `f` must not steer the search."""
-        findings = dict(vars(self.variant.findings))
+        findings = dict(vars(self.static.findings))
         certificate = self.certify(attempt)
-        vars(self.variant.findings).update(findings)
+        vars(self.static.findings).update(findings)
         return certificate
 
     def certify_candidate(self) -> Certificate[Solution]:
@@ -156,7 +156,7 @@ class Convex(Problem[Attempt, Solution]):
     def _newton_goes_first(self) -> bool:
         """A caller who chooses a method, or allows few steps, gets that method first."""
         settings, start = self.settings, self.instances.start
-        if self.variant.certify or not settings.may_polish or settings.method != "taa":
+        if self.static.certify or not settings.may_polish or settings.method != "taa":
             return False
         return settings.max_iter >= newton.MOST_STEPS and is_cheap(self.objective, start)
 
@@ -168,7 +168,7 @@ class Convex(Problem[Attempt, Solution]):
         if bool(attempt.concavity.curvature.any()):
             is_rounding = attempt.concavity.is_rounding
             nearby, anywhere = attempt.concavity.sag(
-                objective, around.cut.x.detach(), self.variant.domain.radius
+                objective, around.cut.x.detach(), self.static.domain.radius
             )
             witnesses = witnesses._replace(
                 sag=torch.where(is_rounding, anywhere, nearby), dip=nearby * ~is_rounding
@@ -192,7 +192,7 @@ class Convex(Problem[Attempt, Solution]):
 
         After the method, a Newton step measures both. Only a stored Hessian can excuse a refusal as rounding.
         """
-        finishing = self.settings.may_polish and not self.variant.certify
+        finishing = self.settings.may_polish and not self.static.certify
         is_measured = not bool(needed.any()) or (finishing and bool(attempt.second_order.all()))
         if is_measured and not bool(refused.any()):
             return attempt.error / newton.NOISY, attempt.concavity

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._solve.records import Scalar, Tensors, Vector, named, read
+from ..._core.records import Scalar, Tensors, Vector, named, read
 
 
 class Inputs(NamedTuple):

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.autograd import recording
-from ..._solve.batch import choose, where
-from ..._solve.numerics import INF, dot, ratio
-from ..._solve.stalls import Progress
-from ..._solve.tuning import STALL_ERROR
-from ..._solve.weights import accept_or_shrink
+from ..._core.batch import choose, where
+from ..._core.numerics import INF, dot, ratio
+from ..._core.tuning import STALL_ERROR
+from ..._driver.stalls import Progress
+from ..._driver.weights import accept_or_shrink
+from ..._ops.autograd import recording
 from ...methods import GEM, EuclideanGEM, Method, State
 from .attempt import Attempt
 from .certifier import Plane, plane_minimum
-from .derivatives import gradient_of
+from .evaluation.derivatives import gradient_of
 from .objective import Cut, Objective
 from .probes import Neighbourhood, violation_between
 from .regularisers import Entropy

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..._solve.linear import conjugate_gradients, differentiable_solve, report_backward, solve_by_lu
-from ..._solve.numerics import dot, left_product, right_product
-from ..._solve.settings import Settings
-from ..._solve.tuning import LIGHT_ACTION
+from ..._core.numerics import dot, left_product, right_product
+from ..._core.settings import Settings
+from ..._core.tuning import LIGHT_ACTION
+from ..._maths.linear import conjugate_gradients, differentiable_solve, report_backward, solve_by_lu
 from .certifier import Player
 from .conditions import coefficients, jacobian
 from .intake import Payoffs

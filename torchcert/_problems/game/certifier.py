@@ -6,9 +6,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..._core.numerics import INF, dot, entropy, roundoff, safe_log
 from ..._costs.dense import DenseCost
-from ..._solve.certificate import Certificate
-from ..._solve.numerics import INF, dot, entropy, roundoff, safe_log
+from ..._driver.certificate import Certificate
 from .records import Solution
 
 

@@ -9,7 +9,7 @@ proportional to `(probability, temperature)` under a temperature, and else `(1, 
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import INF
+from ..._core.numerics import INF
 from .certifier import Player
 
 

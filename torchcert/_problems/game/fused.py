@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
+from ..._core.settings import Settings
 from ..._kernels.tasks import GameGiven, GameSeeds, Limits
-from ..._solve.certified import Fused
-from ..._solve.settings import Settings
+from ..._ops.certified import Fused
 from ..fused import as_outcome
 from .problem import kernel_budget
 from .records import Cotangents, Inputs, Solution
@@ -27,7 +27,7 @@ def solve_fused(inputs: Inputs, size: int, settings: Settings) -> Fused[Inputs, 
             for found, given in ((solution.row, inputs.init_row), (solution.col, inputs.init_col))
         )
         return inputs._replace(
-            init_row=row, init_col=col, steps_taken=certified.judged.iterations * has_begun
+            init_row=row, init_col=col, steps_taken=certified.outcomes.iterations * has_begun
         )
 
     return as_outcome(certified, solution, resumed)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import INF, dot, entropy, left_product, right_product, safe_log
-from ..._solve.settings import Settings
+from ..._core.numerics import INF, dot, entropy, left_product, right_product, safe_log
+from ..._core.settings import Settings
 from .adjoint import solve_adjoint
 from .certifier import Player
 from .intake import Payoffs

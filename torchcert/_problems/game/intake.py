@@ -7,13 +7,13 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..._solve.batch import expand, spanning
-from ..._solve.certificate import chosen_tolerance
-from ..._solve.certified import INVALID
-from ..._solve.host import to_device, to_host
-from ..._solve.numerics import INF, roundoff
-from ..._solve.scale import BLUR, extremes
-from ..._solve.tuning import FAR_PAYOFF, ONE_SIDED_GAP, QUANTAL_GAP
+from ..._core.batch import expand, per_instance
+from ..._core.host import to_device, to_host
+from ..._core.numerics import INF, roundoff
+from ..._core.tuning import FAR_PAYOFF, ONE_SIDED_GAP, QUANTAL_GAP
+from ..._driver.certificate import chosen_tolerance
+from ..._maths.scale import BLUR, extremes
+from ..._ops.certified import INVALID
 from .certifier import Player
 from .records import Inputs
 from .stakes import Stakes, matrix_stakes, ordinary_range
@@ -72,7 +72,7 @@ class _Numbers(NamedTuple):
 
 
 def prepare(inputs: Inputs, find_stakes: Callable[[Tensor], Stakes] | None = None) -> tuple[Tensor, Prepared]:
-    inputs = spanning(inputs, payoff=inputs.payoff)
+    inputs = per_instance(inputs, payoff=inputs.payoff)
     matrix, masks = (
         legal_payoffs(inputs),
         [m.any(-1) for m in (inputs.row_mask, inputs.col_mask) if m is not None],

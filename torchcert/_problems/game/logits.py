@@ -8,10 +8,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._solve.batch import where
-from ..._solve.numerics import INF, left_product, right_product, roundoff, safe_log
-from ..._solve.settings import Settings
-from ..._solve.tuning import COLDEST_LOGITS, LIGHT_ACTION, LOGIT_MISFIT
+from ..._core.batch import where
+from ..._core.numerics import INF, left_product, right_product, roundoff, safe_log
+from ..._core.settings import Settings
+from ..._core.tuning import COLDEST_LOGITS, LIGHT_ACTION, LOGIT_MISFIT
 from .adjoint import solve_adjoint
 from .certifier import Player
 from .conditions import coefficients

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._solve.batch import take, where
-from ..._solve.certificate import Certificate
-from ..._solve.driver import Miss, Retry
-from ..._solve.numerics import roundoff, unit
-from ..._solve.tuning import NASH_FIRST_GOAL
+from ..._core.batch import take, where
+from ..._core.numerics import roundoff, unit
+from ..._core.tuning import NASH_FIRST_GOAL
+from ..._driver.certificate import Certificate
+from ..._driver.loop import Miss, Retry
 from .certifier import exploitability
 from .problem import Game
 from .records import Finished, Solution

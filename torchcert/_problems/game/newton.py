@@ -7,9 +7,9 @@ solves on any of them, degenerate or not, at any temperature.
 import torch
 from torch import Tensor
 
-from ..._solve.batch import expand, where
-from ..._solve.linear import solve_by_lu
-from ..._solve.numerics import dot, left_product, ratio, right_product, safe_log
+from ..._core.batch import expand, where
+from ..._core.numerics import dot, left_product, ratio, right_product, safe_log
+from ..._maths.linear import solve_by_lu
 from .certifier import Player, certify_strategies
 from .conditions import jacobian
 from .records import Finished

@@ -4,23 +4,23 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..._solve.batch import spanning
-from ..._solve.certificate import Outcome
-from ..._solve.certified import DOUBLE, Certified, Fused
-from ..._solve.faults import anywhere, not_amounts, not_finite
-from ..._solve.operation import Field, Layout
-from ..._solve.records import Tensors, named
-from ..._solve.report import Diagnosis
+from ..._core.batch import per_instance
+from ..._core.faults import anywhere, not_amounts, not_finite
+from ..._core.records import Tensors, named
+from ..._core.report import Diagnosis
+from ..._driver.certificate import Outcome
+from ..._ops.certified import DOUBLE, CertifiedOperation, Fused
+from ..._ops.operation import Field, Layout
 from .fused import pull_back_fused, solve_fused
 from .gradients import pull_back
 from .intake import Payoffs, Prepared, Route, distance, legal_payoffs, prepare, read_players, routes
 from .nash import NashGame
 from .problem import Game, QuantalGame
-from .records import Cotangents, Inputs, Solution, Variant
+from .records import Cotangents, Inputs, Solution, StaticOptions
 
 
-class SolveGame(Certified[Inputs, Prepared, Solution]):
-    variant_type, inputs_type, solution_type, cotangents_type = Variant, Inputs, Solution, Cotangents
+class SolveGame(CertifiedOperation[Inputs, Prepared, Solution]):
+    static_type, inputs_type, solution_type, cotangents_type = StaticOptions, Inputs, Solution, Cotangents
     has_kernel = True
     valid_input = (
         "payoffs of legal actions must be finite (mark the others in row_mask and col_mask), each player "
@@ -29,7 +29,7 @@ class SolveGame(Certified[Inputs, Prepared, Solution]):
 
     def is_twice_differentiable(self, inputs: Inputs) -> bool:
         positive = (inputs.row_temperature != 0).all() & (inputs.col_temperature != 0).all()
-        return not self.variant.certify and bool(positive)
+        return not self.static.certify and bool(positive)
 
     def solution_layout(self, inputs: Inputs) -> Layout:
         (n, m), dtype = inputs.payoff.shape[1:], self.settings.dtype
@@ -57,7 +57,7 @@ class SolveGame(Certified[Inputs, Prepared, Solution]):
             found += (
                 [] if mask is None else [Diagnosis(~mask.any(-1), f"{name} is all False; allow an action")]
             )
-        payoff = legal_payoffs(spanning(inputs, payoff=inputs.payoff))
+        payoff = legal_payoffs(per_instance(inputs, payoff=inputs.payoff))
         forbidding = anywhere(
             payoff.isinf(), "payoff has an infinite entry; forbid actions by row_mask or col_mask"
         )
@@ -83,7 +83,7 @@ class SolveGame(Certified[Inputs, Prepared, Solution]):
             and (gradient := pull_back_fused(inputs, outcome.solution, cotangents, self.settings)) is not None
         ):
             return {"payoff": gradient}
-        solution, inputs = outcome.solution, spanning(inputs, len(outcome.value), payoff=inputs.payoff)
+        solution, inputs = outcome.solution, per_instance(inputs, len(outcome.value), payoff=inputs.payoff)
         if solution.centre is None or solution.scale is None:
             payoffs = prepare(inputs)[1].payoffs
         else:

@@ -7,14 +7,10 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
-from ..._kernels.tasks import GameTask
-from ..._solve.batch import expand, take, where
-from ..._solve.certificate import Certificate
-from ..._solve.driver import Miss, Problem, Retry
-from ..._solve.numerics import roundoff, unit
-from ..._solve.search import MethodSearch
-from ..._solve.settings import Settings
-from ..._solve.tuning import (
+from ..._core.batch import expand, take, where
+from ..._core.numerics import roundoff, unit
+from ..._core.settings import Settings
+from ..._core.tuning import (
     FLOAT32_GAP,
     FLOAT32_SMOOTH_GAP,
     LOGIT_STEPS,
@@ -23,6 +19,10 @@ from ..._solve.tuning import (
     ROUND_INTERVAL,
     TOLERATED_GAP,
 )
+from ..._driver.certificate import Certificate
+from ..._driver.loop import Miss, Problem, Retry
+from ..._driver.search import MethodSearch
+from ..._kernels.tasks import GameTask
 from .certifier import Player, certify_strategies
 from .intake import Payoffs, Prepared
 from .logits import sharpened

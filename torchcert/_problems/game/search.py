@@ -13,13 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve import tuning
-from ..._solve.batch import choose, where
-from ..._solve.numerics import INF, dot, entropy, left_product, right_product, unit
-from ..._solve.projections import project_simplex
-from ..._solve.settings import Settings
-from ..._solve.stalls import Progress
-from ..._solve.weights import accept_or_shrink
+from ..._core import tuning
+from ..._core.batch import choose, where
+from ..._core.numerics import INF, dot, entropy, left_product, right_product, unit
+from ..._core.settings import Settings
+from ..._driver.stalls import Progress
+from ..._driver.weights import accept_or_shrink
+from ..._maths.projections import project_simplex
 from ...methods import METHODS, Method, State
 from .certifier import Player
 

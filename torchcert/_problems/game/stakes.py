@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import INF
-from ..._solve.scale import ordinary_reach
-from ..._solve.tuning import FAR_PAYOFF
+from ..._core.numerics import INF
+from ..._core.tuning import FAR_PAYOFF
+from ..._maths.scale import ordinary_reach
 
 
 class Stakes(NamedTuple):

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
-from ..._solve.batch import expand
-from ..._solve.numerics import INF, dot, left_product, right_product
-from ..._solve.settings import Settings
-from ..._solve.tableau import Tableau
+from ..._core.batch import expand
+from ..._core.numerics import INF, dot, left_product, right_product
+from ..._core.settings import Settings
+from ..._maths.tableau import Tableau
 from .certifier import Player
 from .intake import Payoffs
 from .records import Finished

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.numerics import INF, dot, entropy, left_product, ratio, roundoff, safe_log
 from ..._costs.base import COST_CAP
-from ..._solve.certificate import Certificate
-from ..._solve.numerics import INF, dot, entropy, left_product, ratio, roundoff, safe_log
+from ..._driver.certificate import Certificate
 from .records import Solution
 
 LARGEST_LOG_PRICE = 700

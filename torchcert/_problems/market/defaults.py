@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._core.numerics import INF, left_product, ratio
 from ..._costs.base import COST_CAP
+from ..._driver.certificate import Certificate
 from ..._kernels.flows import Flows, Regulation, elastic_flows
-from ..._solve.certificate import Certificate
-from ..._solve.numerics import INF, left_product, ratio
 from ..scaling.problem import Attempt
 from .certifier import LARGEST_LOG_PRICE, Penalty, PriceBox
 from .problem import Market

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.numerics import left_product, ratio, safe_log
+from ..._core.records import Tensors
+from ..._core.settings import Settings
 from ..._costs.base import COST_CAP
 from ..._kernels.flows import Flows
-from ..._solve.autograd import backpropagate, gradient_in, recording
-from ..._solve.numerics import left_product, ratio, safe_log
-from ..._solve.records import Tensors
-from ..._solve.settings import Settings
+from ..._ops.autograd import backpropagate, gradient_in, recording
 from ..scaling import system
 from .certifier import LARGEST_LOG_PRICE, Economy
 from .records import Cotangents, Solution

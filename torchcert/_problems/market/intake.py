@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.batch import per_instance
+from ..._core.numerics import INF, log_weights, roundoff, safe_log
 from ..._costs.base import COST_CAP
-from ..._solve.batch import spanning
-from ..._solve.certificate import chosen_tolerance
-from ..._solve.certified import INVALID
-from ..._solve.numerics import INF, log_weights, roundoff, safe_log
+from ..._driver.certificate import chosen_tolerance
+from ..._ops.certified import INVALID
 from .certifier import Economy, Penalty, PriceBox
 from .records import Inputs
 
@@ -28,7 +28,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs, exact: bool) -> tuple[Tensor, Prepared]:
-    inputs = spanning(inputs, valuations=inputs.valuations)
+    inputs = per_instance(inputs, valuations=inputs.valuations)
     values = _live_valuations(inputs)
     wanted = values > 0
     valid = (wanted.any(-1) | (inputs.budgets == 0)).all(-1) & (exact | (inputs.smoothing > 0))

@@ -5,22 +5,22 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._solve.autograd import recording
-from ..._solve.certificate import Outcome
-from ..._solve.certified import DOUBLE, Certified
-from ..._solve.faults import anywhere, not_amounts, not_positive
-from ..._solve.operation import Field, Layout
-from ..._solve.records import Tensors
-from ..._solve.report import Diagnosis
+from ..._core.faults import anywhere, not_amounts, not_positive
+from ..._core.records import Tensors
+from ..._core.report import Diagnosis
+from ..._driver.certificate import Outcome
+from ..._ops.autograd import recording
+from ..._ops.certified import DOUBLE, CertifiedOperation
+from ..._ops.operation import Field, Layout
 from .defaults import ExactMarket, SmoothedMarket
 from .gradients import pull_back, refined
 from .intake import DEFAULT_TOL, Prepared, prepare
 from .problem import Market
-from .records import Cotangents, Inputs, Solution, Variant
+from .records import Cotangents, Inputs, Solution, StaticOptions
 
 
-class SolveMarket(Certified[Inputs, Prepared, Solution]):
-    variant_type, inputs_type, solution_type, cotangents_type = Variant, Inputs, Solution, Cotangents
+class SolveMarket(CertifiedOperation[Inputs, Prepared, Solution]):
+    static_type, inputs_type, solution_type, cotangents_type = StaticOptions, Inputs, Solution, Cotangents
     valid_input = (
         "valuations, budgets and supplies must be finite and non-negative, every buyer with a budget must "
         "value some good in supply, price_bounds must be ordered, and a tensor smoothing, penalty and "
@@ -35,13 +35,13 @@ class SolveMarket(Certified[Inputs, Prepared, Solution]):
             "bids": Field(torch.float64, (n + m,))
         }
         solution = {"prices": Field(dtype, (m,)), "allocation": Field(dtype, (n, m))} | smoothed
-        return solution | edges if self.variant.exact else solution
+        return solution | edges if self.static.exact else solution
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
-        return prepare(inputs, self.variant.exact)
+        return prepare(inputs, self.static.exact)
 
     def problem(self, prepared: Prepared, route: int) -> Market:
-        kind = Market if route != DEFAULT_TOL else ExactMarket if self.variant.exact else SmoothedMarket
+        kind = Market if route != DEFAULT_TOL else ExactMarket if self.static.exact else SmoothedMarket
         return kind.of(prepared, self.settings)
 
     def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
@@ -58,7 +58,7 @@ class SolveMarket(Certified[Inputs, Prepared, Solution]):
             anywhere(
                 is_idle, "a buyer has valuations of 0 for every good in supply; give that one no budget"
             ),
-            *not_positive("smoothing", None if self.variant.exact else inputs.smoothing),
+            *not_positive("smoothing", None if self.static.exact else inputs.smoothing),
             *not_positive("penalty", inputs.penalty),
             *not_positive("reference_prices", inputs.reference),
         ]
@@ -86,7 +86,7 @@ class SolveMarket(Certified[Inputs, Prepared, Solution]):
             tracked, leaves = self.track(inputs._replace(tol=outcome.tol), wanted)
             economy = self.prepare(tracked)[1].economy
         solution = outcome.solution
-        if route and not self.variant.exact and not self.variant.certify:
+        if route and not self.static.exact and not self.static.certify:
             better = refined(economy, solution, self.settings).log_prices
             solution = solution._replace(
                 log_prices=better + (solution.log_prices - solution.log_prices.detach())

@@ -6,12 +6,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..._core.batch import where
+from ..._core.numerics import INF, left_product, log_weights, ratio, roundoff, safe_log, unit
+from ..._core.settings import Settings
 from ..._costs.base import COST_CAP
 from ..._costs.dense import DenseCost
-from ..._solve.batch import where
-from ..._solve.certificate import Certificate
-from ..._solve.numerics import INF, left_product, log_weights, ratio, roundoff, safe_log, unit
-from ..._solve.settings import Settings
+from ..._driver.certificate import Certificate
 from ..scaling import newton
 from ..scaling.marginals import Exact, Penalised
 from ..scaling.problem import Attempt, Scaling

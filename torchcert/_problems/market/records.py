@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._solve.records import Matrix, Scalar, Vector
+from ..._core.records import Matrix, Scalar, Vector
 
 
-class Variant(NamedTuple):
+class StaticOptions(NamedTuple):
     certify: bool
     exact: bool
 

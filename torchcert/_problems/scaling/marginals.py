@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import CANCELLING, INF, dot, log_weights, relative_entropy, safe_log
-from ..._solve.projections import capped_threshold
-from ..._solve.tuning import PENALISED_REACH
+from ..._core.numerics import CANCELLING, INF, dot, log_weights, relative_entropy, safe_log
+from ..._core.tuning import PENALISED_REACH
+from ..._maths.projections import capped_threshold
 
 _WIDEST_EXPONENT = 300.0
 

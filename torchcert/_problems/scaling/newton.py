@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.batch import choose, take, where
+from ..._core.numerics import UNIT, dot, safe_log
+from ..._core.tuning import DOUBLE, VALUE_NOISE
 from ..._costs.dense import DenseCost, DenseGibbs
-from ..._solve.batch import choose, take, where
-from ..._solve.numerics import UNIT, dot, safe_log
-from ..._solve.tuning import DOUBLE, VALUE_NOISE
 from .marginals import Penalised
 from .problem import Scaling
 from .system import FACTORISED_SIDE, LARGEST_FACTORISED_SIDE, System

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
+from ..._core.numerics import INF
+from ..._core.settings import Settings
+from ..._core.tuning import FLOAT32_LOG_MASS, MOVED_SHARE, USUAL_STAGE_ERROR, WILDEST_POTENTIAL
 from ..._costs.base import Cost, Gibbs
 from ..._costs.cloud import CloudCost
 from ..._costs.dense import DenseCost
 from ..._costs.stacked import StackedCost
 from ..._kernels.scaling import Cloud, Marginal, ScalingGiven
 from ..._kernels.tasks import ScalingTask
-from ..._solve.numerics import INF
-from ..._solve.settings import Settings
-from ..._solve.tuning import FLOAT32_LOG_MASS, MOVED_SHARE, USUAL_STAGE_ERROR, WILDEST_POTENTIAL
 from .marginals import CappedColumns, CappedRows, Exact, Penalised
 
 _CAREFUL_STAGE_ERROR = 1e-5

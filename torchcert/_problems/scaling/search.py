@@ -14,13 +14,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core import tuning
+from ..._core.batch import where
+from ..._core.numerics import INF, UNIT, dot, log_weights, unit
 from ..._costs.base import PRECISIONS, Gibbs
 from ..._costs.cloud import CloudCost
-from ..._solve import tuning
-from ..._solve.batch import where
-from ..._solve.numerics import INF, UNIT, dot, log_weights, unit
-from ..._solve.search import Spacing
-from ..._solve.stalls import Progress
+from ..._driver.search import Spacing
+from ..._driver.stalls import Progress
 from ...methods import METHODS, Method, State
 from .marginals import Exact, Penalised
 from .problem import Attempt, Scaling

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._solve.batch import take
-from ..._solve.certificate import Solution
-from ..._solve.driver import Miss, Problem, Retry
-from ..._solve.records import map_tensors
-from ..._solve.search import MethodSearch
-from ..._solve.tuning import ANNEALING
+from ..._core.batch import take
+from ..._core.records import map_tensors
+from ..._core.tuning import ANNEALING
+from ..._driver.certificate import Solution
+from ..._driver.loop import Miss, Problem, Retry
+from ..._driver.search import MethodSearch
 from . import newton
 from .problem import Attempt, Scaling
 from .search import ScalingSearch

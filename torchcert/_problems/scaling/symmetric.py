@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._core.numerics import unit
+from ..._core.tuning import SYMMETRIC_STEPS
 from ..._costs.base import Gibbs
-from ..._solve.numerics import unit
-from ..._solve.tuning import SYMMETRIC_STEPS
 from ...methods import MDA, State
 from .problem import Attempt, Scaling
 

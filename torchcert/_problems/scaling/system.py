@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..._core.numerics import dot, left_product, ratio, right_product, unit
+from ..._core.settings import Settings
 from ..._costs.base import Gibbs
-from ..._solve.linear import Fallback, Map, conjugate_gradients, differentiable_solve, report_backward
-from ..._solve.numerics import dot, left_product, ratio, right_product, unit
-from ..._solve.settings import Settings
+from ..._maths.linear import Fallback, Map, conjugate_gradients, differentiable_solve, report_backward
 
 FACTORISED_SIDE = 256
 LARGEST_FACTORISED_SIDE = 2048

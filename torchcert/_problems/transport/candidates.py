@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from ..._core.numerics import safe_log
+from ..._core.settings import Settings
 from ..._costs.dense import DenseCost
-from ..._solve.numerics import safe_log
-from ..._solve.settings import Settings
 from ..scaling.marginals import Penalised
 from ..scaling.problem import sanitise
 from ..scaling.system import System

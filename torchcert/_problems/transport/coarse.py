@@ -5,14 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._core.batch import expand
+from ..._core.numerics import ratio
+from ..._core.tuning import NARROW_DIMS
 from ..._costs.cloud import CloudCost
-from ..._solve.batch import expand
-from ..._solve.numerics import ratio
-from ..._solve.ordering import spatial_order
-from ..._solve.tuning import NARROW_DIMS
+from ..._maths.ordering import spatial_order
 from .intake import Prepared
 from .potentials import answer
-from .records import Inputs, Solution, Variant
+from .records import Inputs, Solution, StaticOptions
 
 _CLUSTER, _FEWEST_POINTS = 16, 2048
 
@@ -20,8 +20,8 @@ _SMOOTHING, _GAP = 2.0, 0.05
 """The clusters' problem only has to be right to a fraction of `reg`. Both are in units of that."""
 
 
-def has_coarse_start(prepared: Prepared, variant: Variant) -> bool:
-    cost, is_own = prepared.cost, variant.symmetric or variant.flipped or variant.unregularised
+def has_coarse_start(prepared: Prepared, static: StaticOptions) -> bool:
+    cost, is_own = prepared.cost, static.symmetric or static.flipped or static.unregularised
     if is_own or prepared.inputs.init is not None or not isinstance(cost, CloudCost):
         return False
     (n, dims), m = cost.x.shape[1:], cost.y.shape[1]

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.faults import not_amounts, not_finite, not_positive
-from ..._solve.operation import Field, Layout, Operation
-from ..._solve.records import Matrix, Scalar, Tensors, Vector, ranks, read
-from ..._solve.report import Diagnosis, Explanations, Failures, report
+from ..._core.faults import not_amounts, not_finite, not_positive
+from ..._core.records import Matrix, Scalar, Tensors, Vector, ranks, read
+from ..._core.report import Diagnosis, Explanations, Failures, report
+from ..._ops.operation import Field, Layout, Operation
 from ...status import Status
 from .operation import SolveTransport
 
 
-class Variant(NamedTuple):
+class StaticOptions(NamedTuple):
     certify: bool
 
 
@@ -44,7 +44,7 @@ class Judgement(NamedTuple):
 
 
 class JudgeDivergence(Operation[Combined, Judgement]):
-    variant_type, inputs_type = Variant, Combined
+    static_type, inputs_type = StaticOptions, Combined
     ranks = ranks(Combined)
 
     def layout(self, inputs: Combined) -> Layout:
@@ -58,7 +58,7 @@ class JudgeDivergence(Operation[Combined, Judgement]):
         converged = (gap <= tol) & (worst < Status.INFEASIBLE)
         cause = worst.masked_fill(worst == Status.CONVERGED, Status.PRECISION_LIMIT)
         status = cause.masked_fill(converged, Status.CONVERGED)
-        excused = (cause != Status.INVALID_INPUT) & self.variant.certify
+        excused = (cause != Status.INVALID_INPUT) & self.static.certify
         failures = Failures(status.masked_fill(excused, Status.CONVERGED), gap, tol)
         report(failures, self.settings, Explanations(SolveTransport.valid_input, inputs.faults))
         return Judgement(converged, status)

@@ -1,19 +1,19 @@
 """Name the input that has made a transport instance invalid."""
 
-from ..._solve.faults import anywhere, not_amounts, not_finite, not_positive
-from ..._solve.numerics import INF
-from ..._solve.report import Diagnosis
-from .records import Inputs, Variant
+from ..._core.faults import anywhere, not_amounts, not_finite, not_positive
+from ..._core.numerics import INF
+from ..._core.report import Diagnosis
+from .records import Inputs, StaticOptions
 from .variants import constraints_of
 
 
-def faults(given: Inputs, variant: Variant) -> list[Diagnosis]:
-    inputs = given.swapped() if variant.flipped else given
+def faults(given: Inputs, static: StaticOptions) -> list[Diagnosis]:
+    inputs = given.swapped() if static.flipped else given
     a, b, cost = inputs.a, inputs.b, inputs.cost
     found = [*not_amounts("a", a), *not_amounts("b", b)]
     for name, option in ("unbalanced", inputs.rho_rows), ("unbalanced", inputs.rho_columns):
         found += not_positive(name, option)
-    found += not_positive("reg", None if variant.unregularised else inputs.reg)
+    found += not_positive("reg", None if static.unregularised else inputs.reg)
     if inputs.x is not None and inputs.y is not None:
         found += [*not_finite("x", inputs.x, a[..., None] > 0), *not_finite("y", inputs.y, b[..., None] > 0)]
     if cost is not None:
@@ -34,5 +34,5 @@ def faults(given: Inputs, variant: Variant) -> list[Diagnosis]:
         remedy = "mass is negative or exceeds the sum of a or b; lower it"
         if inputs.mass is None:
             remedy = "a and b have unequal sums; normalise them, or pass unbalanced= or mass="
-        found.append(Diagnosis(~totals.fits(*masses, variant.mass_slack), remedy))
+        found.append(Diagnosis(~totals.fits(*masses, static.mass_slack), remedy))
     return found

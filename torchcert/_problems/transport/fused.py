@@ -3,22 +3,22 @@
 import torch
 
 from ... import _kernels
+from ..._core.settings import Settings
+from ..._driver.loop import FIRST_BUDGET
 from ..._kernels.tasks import Limits, TransportGiven
-from ..._solve.certified import Fused
-from ..._solve.driver import FIRST_BUDGET
-from ..._solve.settings import Settings
+from ..._ops.certified import Fused
 from ..fused import as_outcome
-from .records import Inputs, Progress, Solution, Variant
+from .records import Inputs, Progress, Solution, StaticOptions
 
 
 def solve_fused(
-    inputs: Inputs, size: int, variant: Variant, settings: Settings
+    inputs: Inputs, size: int, static: StaticOptions, settings: Settings
 ) -> Fused[Inputs, Solution] | None:
     if (
         inputs.cost is None
-        or variant.unregularised
-        or variant.symmetric
-        or (variant.flipped and inputs.init is not None)
+        or static.unregularised
+        or static.symmetric
+        or (static.flipped and inputs.init is not None)
     ):
         return None
     if (kernels := _kernels.load(settings.backend, inputs.cost.device)) is None:
@@ -36,15 +36,15 @@ def solve_fused(
         None if inputs.init is None else inputs.init.double(),
         inputs.tightness,
         inputs.relative_error,
-        float(variant.mass_slack),
+        float(static.mass_slack),
     )
     limits = Limits(FIRST_BUDGET, settings.max_iter)
     if (certified := kernels.certify_transport(given, size, settings.dtype, limits)) is None:
         return None
-    judged, (f, g, temperature, transport_cost, plan, marginal_error), _ = certified
+    outcomes, (f, g, temperature, transport_cost, plan, marginal_error), _ = certified
 
     def resumed(has_begun: torch.Tensor) -> Inputs:
-        return inputs._replace(progress=Progress(g, temperature, judged.iterations * has_begun))
+        return inputs._replace(progress=Progress(g, temperature, outcomes.iterations * has_begun))
 
     return as_outcome(
         certified, Solution(f, g, temperature, transport_cost, plan, None, marginal_error), resumed

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.host import to_device, to_host
+from ..._core.numerics import INF, LARGEST_AMOUNT, has_exact_products, ratio, roundoff, unit, within_range
+from ..._core.settings import Settings
+from ..._core.tuning import FLOAT32_LOG_MASS, LEAST_OUTPUT, NEGLIGIBLE_WEIGHT
 from ..._costs.base import COST_CAP, Cost
 from ..._costs.dense import DenseCost
-from ..._solve.certificate import chosen_tolerance
-from ..._solve.certified import INVALID
-from ..._solve.host import to_device, to_host
-from ..._solve.numerics import INF, LARGEST_AMOUNT, has_exact_products, ratio, roundoff, unit, within_range
-from ..._solve.scale import typical_range
-from ..._solve.settings import Settings
-from ..._solve.tuning import FLOAT32_LOG_MASS, LEAST_OUTPUT, NEGLIGIBLE_WEIGHT
+from ..._driver.certificate import chosen_tolerance
+from ..._maths.scale import typical_range
+from ..._ops.certified import INVALID
 from .outliers import near_points
-from .records import Inputs, Variant
+from .records import Inputs, StaticOptions
 from .survey import Demands, Survey, build_cost, glance, may_hide_masks, survey_matrix
 from .variants import constraints_of, objective_of
 from .variants.base import Constraints, Objective
@@ -97,16 +97,16 @@ class _Numbers(NamedTuple):
         )
 
 
-def prepare(inputs: Inputs, variant: Variant, settings: Settings) -> tuple[Tensor, Prepared]:
-    inputs = inputs.spanning()
-    constraints, objective = constraints_of(inputs), objective_of(variant)
-    cost = build_cost(inputs, variant, settings.backend)
+def prepare(inputs: Inputs, static: StaticOptions, settings: Settings) -> tuple[Tensor, Prepared]:
+    inputs = inputs.per_instance()
+    constraints, objective = constraints_of(inputs), objective_of(static)
+    cost = build_cost(inputs, static, settings.backend)
     found = glance(cost, inputs.a, constraints.columns.weights)
     numbers = _Numbers.of(inputs, found, cost)
     totals = numbers.totals()
     valid, fits = (
         _is_valid(numbers, totals, objective),
-        totals.fits(numbers.mass_a, numbers.mass_b, variant.mass_slack),
+        totals.fits(numbers.mass_a, numbers.mass_b, static.mass_slack),
     )
     negligible = numbers.least_weight <= NEGLIGIBLE_WEIGHT * totals.moved
     padded, wide, any_fit = (
@@ -132,7 +132,7 @@ def prepare(inputs: Inputs, variant: Variant, settings: Settings) -> tuple[Tenso
     tol = chosen_tolerance(numbers.tol, torch.maximum(least_tol, floor))
     route = Route.MASKED.value * masked + Route.NEGLIGIBLE_WEIGHTS.value * negligible
     route, goal = route + Route.DEFAULT_TOL.value * numbers.tol.isnan(), 0.9 * tol
-    if _may_use_float32(inputs, constraints, variant, settings):
+    if _may_use_float32(inputs, constraints, static, settings):
         allowance = (
             totals.moved * unit(torch.float32) * 200 * (numbers.largest_cost() + 28 * numbers.reg)
         )  # at most
@@ -171,8 +171,10 @@ def _default_tolerance(
     return torch.maximum(automatic * moved, without_costs), floor
 
 
-def _may_use_float32(inputs: Inputs, constraints: Constraints, variant: Variant, settings: Settings) -> bool:
-    if inputs.cost is None or variant.unregularised or variant.certify or not constraints.allows_float32:
+def _may_use_float32(
+    inputs: Inputs, constraints: Constraints, static: StaticOptions, settings: Settings
+) -> bool:
+    if inputs.cost is None or static.unregularised or static.certify or not constraints.allows_float32:
         return False
     return not settings.double and has_exact_products(inputs.cost.device)
 

@@ -7,17 +7,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._solve.autograd import recording
-from ..._solve.batch import take
-from ..._solve.certificate import Certificate, Outcome
-from ..._solve.certified import DOUBLE, Certified, Fused
-from ..._solve.driver import solve, written
-from ..._solve.history import Check, placed
-from ..._solve.operation import Field, Layout
-from ..._solve.records import Tensors, named, read
-from ..._solve.report import Diagnosis
-from .certifier import certify_empty
+from ..._core.batch import take
+from ..._core.records import Tensors, named, read
+from ..._core.report import Diagnosis
+from ..._driver.certificate import Certificate, Outcome
+from ..._driver.history import Check, placed
+from ..._driver.loop import solve, written
+from ..._ops.autograd import recording
+from ..._ops.certified import DOUBLE, CertifiedOperation, Fused
+from ..._ops.operation import Field, Layout
+from .bounds.certifier import certify_empty
 from .coarse import coarse_start, has_coarse_start
+from .distributed.sharded import ShardedTransport
 from .faults import faults
 from .fused import solve_fused
 from .gradients.fused import pull_back_fused
@@ -25,16 +26,15 @@ from .gradients.pullback import pull_back, pull_back_refined
 from .gradients.records import Backward, Wanted
 from .gradients.weightless import is_seeded, pull_through_answers
 from .intake import Prepared, Route, prepare
-from .linked import LinkedTransport
-from .masked import MaskedTransport
+from .masks.linked import LinkedTransport
+from .masks.masked import MaskedTransport
 from .problem import Transport
-from .records import Cotangents, Factors, Inputs, Progress, Solution, Variant
-from .sharded import ShardedTransport
+from .records import Cotangents, Factors, Inputs, Progress, Solution, StaticOptions
 
 
-class SolveTransport(Certified[Inputs, Prepared, Solution]):
-    variant_type, inputs_type, cotangents_type = Variant, Inputs, Cotangents
-    variant: Variant
+class SolveTransport(CertifiedOperation[Inputs, Prepared, Solution]):
+    static_type, inputs_type, cotangents_type = StaticOptions, Inputs, Cotangents
+    static: StaticOptions
     has_kernel = True
     valid_input = (
         "weights must be finite, non-negative and of equal mass (else see unbalanced= and mass=), reg "
@@ -43,11 +43,11 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
     )
 
     def is_twice_differentiable(self, inputs: Inputs) -> bool:
-        return inputs.cost is not None and not (self.variant.certify or self.variant.unregularised)
+        return inputs.cost is not None and not (self.static.certify or self.static.unregularised)
 
     @property
     def traceable(self) -> bool:  # type: ignore[override]
-        return not callable(self.variant.metric)
+        return not callable(self.static.metric)
 
     def solution_layout(self, inputs: Inputs) -> Layout:
         n, m, dtype = inputs.a.shape[1], inputs.b.shape[1], self.settings.dtype
@@ -65,35 +65,33 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         return layout | dict.fromkeys(("plan_g", "shrink", "column_rest"), columns)
 
     def read_solution(self, tensors: Tensors) -> Solution:
-        streamed = any(
-            own is not None for own in (self.variant.metric, self.variant.grid, self.variant.group)
-        )
+        streamed = any(own is not None for own in (self.static.metric, self.static.grid, self.static.group))
         return read(Solution, tensors, factors=read(Factors, tensors) if streamed else None)
 
     def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
-        return solve_fused(inputs, size, self.variant, self.settings)
+        return solve_fused(inputs, size, self.static, self.settings)
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
-        return prepare(inputs, self.variant, self.settings)
+        return prepare(inputs, self.static, self.settings)
 
     def closed_form(self, prepared: Prepared, route: int) -> Certificate[Solution] | None:
         return certify_empty(prepared, self.settings.dtype) if route & Route.EMPTY else None
 
     def problem(self, prepared: Prepared, route: int) -> Transport:
         kind = (
-            MaskedTransport if route & Route.MASKED else ShardedTransport if self.variant.group else Transport
+            MaskedTransport if route & Route.MASKED else ShardedTransport if self.static.group else Transport
         )
-        return kind.of(prepared, route, self.variant, self.settings)
+        return kind.of(prepared, route, self.static, self.settings)
 
     def solve_route(self, prepared: Prepared, route: int, log: list[Check] | None) -> Outcome[Solution]:
         """Masked instances are routed exactly only if their plans cannot be linked."""
-        if self.settings.is_tuned and not route & Route.EMPTY and has_coarse_start(prepared, self.variant):
-            coarse = SolveTransport(self.settings._replace(quiet=True), self.variant)
+        if self.settings.is_tuned and not route & Route.EMPTY and has_coarse_start(prepared, self.static):
+            coarse = SolveTransport(self.settings._replace(quiet=True), self.static)
             start = coarse_start(prepared, lambda inputs: coarse.run(inputs).solution)
             prepared = prepared._replace(inputs=prepared.inputs._replace(init=start))
-        if not route & Route.MASKED or self.variant.unregularised or not self.settings.may_finish:
+        if not route & Route.MASKED or self.static.unregularised or not self.settings.may_finish:
             return super().solve_route(prepared, route, log)
-        problem = LinkedTransport.of(prepared, route, self.variant, self.settings)
+        problem = LinkedTransport.of(prepared, route, self.static, self.settings)
         linked = solve(
             problem if log is None else replace(problem, routed=self.problem(prepared, route)), log
         )
@@ -109,7 +107,7 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         return written(linked, rows, routed.after_finishing(take(linked.finishing_steps, rows)))
 
     def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:
-        return faults(inputs, self.variant)
+        return faults(inputs, self.static)
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         gap, mass = outcome.gap.detach(), outcome.solution.plan_mass
@@ -129,22 +127,22 @@ class SolveTransport(Certified[Inputs, Prepared, Solution]):
         wanted: Sequence[str],
     ) -> Tensors:
         call, needs = Backward(inputs, outcome, cotangents), Wanted.among(wanted)
-        if tuple(wanted) == ("cost",) and (fused := pull_back_fused(call, self.variant, self.settings)):
+        if tuple(wanted) == ("cost",) and (fused := pull_back_fused(call, self.static, self.settings)):
             gradient, rows = fused
             if len(rows):
                 again = pull_back_refined if route else partial(pull_back, is_default=False)
-                better = named(again(take(call, rows), needs, self.variant, self.settings))["cost"]
+                better = named(again(take(call, rows), needs, self.static, self.settings))["cost"]
                 gradient.index_put_((rows,), better.to(gradient.dtype))
             return {"cost": gradient}
         direct: Tensors = {}
-        if (not route or self.variant.unregularised) and is_seeded(inputs, cotangents):
+        if (not route or self.static.unregularised) and is_seeded(inputs, cotangents):
             with recording():
                 tracked, leaves = self.track(inputs._replace(tol=outcome.tol), wanted)
             cotangents, direct = pull_through_answers(
-                tracked, leaves, outcome.solution, cotangents, self.variant
+                tracked, leaves, outcome.solution, cotangents, self.static
             )
         call = call._replace(cotangents=cotangents)
-        gradients = named(pull_back(call, needs, self.variant, self.settings, is_default=bool(route)))
+        gradients = named(pull_back(call, needs, self.static, self.settings, is_default=bool(route)))
         return direct | {
             name: own + direct[name] if name in direct else own for name, own in gradients.items()
         }

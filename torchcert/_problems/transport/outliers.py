@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..._core.numerics import INF, MASKED_LOG
 from ..._costs.base import Cost
-from ..._solve.numerics import INF, MASKED_LOG
-from ..._solve.scale import BLUR, FAR
+from ..._maths.scale import BLUR, FAR
 from ..scaling.marginals import Exact
 from .survey import Demands, Survey
 

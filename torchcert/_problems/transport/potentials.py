@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.numerics import log_weights
+from ..._core.tuning import GARBAGE_POTENTIAL
 from ..._costs.base import COST_CAP, Cost, Gibbs
 from ..._costs.dense import DenseCost
-from ..._solve.numerics import log_weights
-from ..._solve.tuning import GARBAGE_POTENTIAL
 from ..scaling.problem import sanitise
 from .variants.base import Constraints
 

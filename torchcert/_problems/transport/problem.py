@@ -6,16 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..._costs.dense import DenseCost
-from ..._kernels.compiling import COMPILED
-from ..._kernels.flows import Flows
-from ..._solve.batch import choose
-from ..._solve.certificate import Certificate
-from ..._solve.driver import Miss, Retry
-from ..._solve.numerics import log_weights, unit
-from ..._solve.search import MethodSearch
-from ..._solve.settings import Settings
-from ..._solve.tuning import (
+from ..._core.batch import choose
+from ..._core.numerics import log_weights, unit
+from ..._core.settings import Settings
+from ..._core.tuning import (
     FIRST_TEMPERATURE,
     FURTHEST_POTENTIAL,
     LEAST_VALUE,
@@ -23,25 +17,31 @@ from ..._solve.tuning import (
     OUTPUT_ERROR,
     VALUE_ROUNDINGS,
 )
+from ..._costs.dense import DenseCost
+from ..._driver.certificate import Certificate
+from ..._driver.loop import Miss, Retry
+from ..._driver.search import MethodSearch
+from ..._kernels.compiling import COMPILED
+from ..._kernels.flows import Flows
 from ..scaling import newton, system
 from ..scaling.problem import Attempt, Scaling, sanitise
 from ..scaling.solver import ScalingProblem
 from ..scaling.symmetric import SymmetricSearch
+from .bounds.certifier import assemble, widened
+from .bounds.explicit import bound_plan
+from .bounds.kernel import Kernel, Potentials
+from .bounds.records import Dual, Primal
+from .bounds.vertex import bound_vertex
 from .candidates import fit_potential, usable_plan
-from .certifier import assemble, widened
-from .explicit import bound_plan
-from .instances import Dual, Primal
 from .intake import Prepared, Route
-from .kernel import Kernel, Potentials
 from .potentials import answer, fill_in, with_padding
-from .records import Inputs, Solution, Variant
+from .records import Inputs, Solution, StaticOptions
 from .refinement import replies
 from .refinement.newton import Reached, refine
 from .survey import build_cost
 from .variants.base import Instances
 from .variants.pairs import AllPairs
 from .variants.unregularised import ROUGH_GAP, linear_dual
-from .vertex import bound_vertex
 
 _ROUNDING_SHARE = 1e-3
 """Of the value: the most that the rounding of the costs may raise the default to."""
@@ -58,7 +58,7 @@ _FINISHED_SMOOTHING, _FINISHED_GAP = 4e-4, 1.5e-3
 class Transport(ScalingProblem[Solution]):
     instances: Instances
     inputs: Inputs
-    variant: Variant
+    static: StaticOptions
     goal: Tensor
     accurate: Tensor
     """The search's estimate, per unit of mass, at which the plan is right to a fraction of 1%."""
@@ -72,7 +72,7 @@ class Transport(ScalingProblem[Solution]):
     """Whether the next search is the symmetric one."""
 
     @classmethod
-    def of(cls, prepared: Prepared, route: int, variant: Variant, settings: Settings) -> Self:
+    def of(cls, prepared: Prepared, route: int, static: StaticOptions, settings: Settings) -> Self:
         inputs, constraints, instances = prepared.inputs, prepared.constraints, cls._instances(prepared)
         sides, moved = (constraints.rows, constraints.columns), constraints.moved
         scaling = Scaling(instances.cost, instances.log_b, *sides, moved[:, None], prepared.extent, settings)
@@ -87,14 +87,14 @@ class Transport(ScalingProblem[Solution]):
             resolution=prepared.resolution,
             instances=instances,
             inputs=inputs,
-            variant=variant,
+            static=static,
             goal=prepared.goal,
             accurate=constraints.accurate_estimate(scaling, inputs.reg, inputs.tightness),
             least_tol=prepared.least_tol,
             least_error=prepared.least_error,
             is_default=is_default,
             has_negligible_weights=bool(route & Route.NEGLIGIBLE_WEIGHTS),
-            symmetric=variant.symmetric and inputs.init is None and not variant.unregularised,
+            symmetric=static.symmetric and inputs.init is None and not static.unregularised,
         )
 
     @classmethod
@@ -107,7 +107,7 @@ class Transport(ScalingProblem[Solution]):
 
     @property
     def unregularised(self) -> bool:
-        return self.variant.unregularised
+        return self.static.unregularised
 
     @property
     def relative_error(self) -> Tensor | None:
@@ -277,7 +277,7 @@ class Transport(ScalingProblem[Solution]):
             # A vertex has to stay dual feasible, so there only empty columns get another potential.
             least = (not self.unregularised) * NEGLIGIBLE_WEIGHT * problem.constraints.moved[:, None]
             negligible = problem.constraints.columns.weights <= least
-            cost = with_padding(build_cost(self.inputs, self.variant, self.settings.backend))
+            cost = with_padding(build_cost(self.inputs, self.static, self.settings.backend))
             potentials = fill_in(
                 problem.constraints, cost, *potentials, temperature[:, None], negligible, dtype
             )
@@ -299,11 +299,11 @@ class Transport(ScalingProblem[Solution]):
     def _column_potential(self, given: Tensor, reg: Tensor) -> Tensor:
         """`g` from a caller's potential, which is `f` if the layer has swapped the sides."""
         problem, g = self.instances, sanitise(given)
-        if self.variant.flipped:
+        if self.static.flipped:
             rows, columns = problem.constraints.rows, problem.constraints.columns
             answered = answer(problem.cost.transposed(), rows.weights, g, reg[:, None], self.settings.dtype)
             g = sanitise(columns.respond(answered.soft_minimum, reg[:, None])[0])
-        return problem.constraints.columns.project(self._tamed(g, reg))
+        return problem.constraints.columns.project(self._clamped(g, reg))
 
-    def _tamed(self, g: Tensor, reg: Tensor) -> Tensor:
-        return self.instances.constraints.tamed(g, (self.instances.largest_cost + reg)[:, None])
+    def _clamped(self, g: Tensor, reg: Tensor) -> Tensor:
+        return self.instances.constraints.clamped(g, (self.instances.largest_cost + reg)[:, None])

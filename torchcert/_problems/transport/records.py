@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._core.batch import per_instance
+from ..._core.group import Group
+from ..._core.records import Matrix, Scalar, Vector
 from ..._costs.metrics import Metric
-from ..._solve.batch import spanning
-from ..._solve.group import Group
-from ..._solve.records import Matrix, Scalar, Vector
 
 
-class Variant(NamedTuple):
+class StaticOptions(NamedTuple):
     certify: bool
     metric: Metric | None
     """Of a streamed point cloud."""
@@ -35,7 +35,7 @@ class Progress(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The cost is a matrix, or the points `x` and `y`, or the variant's grid."""
+    """The cost is a matrix, or the points `x` and `y`, or the grid in the static options."""
 
     a: Vector
     b: Vector
@@ -73,8 +73,8 @@ class Inputs(NamedTuple):
         )
         return sides._replace(cost=cost, shard=shard, candidate_plan=plan)
 
-    def spanning(self, size: int | None = None) -> "Inputs":
-        return spanning(self, size, cost=self.cost, x=self.x, y=self.y, shard=self.shard)
+    def per_instance(self, size: int | None = None) -> "Inputs":
+        return per_instance(self, size, cost=self.cost, x=self.x, y=self.y, shard=self.shard)
 
 
 class Factors(NamedTuple):

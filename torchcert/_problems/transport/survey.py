@@ -5,16 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.numerics import INF
 from ..._costs.base import COST_CAP, Cost
 from ..._costs.cloud import CloudCost
 from ..._costs.dense import DenseCost
 from ..._costs.grid import GridCost
 from ..._costs.metrics import pairwise, streamed_error
 from ..._costs.sharded import ColumnShards, RowShards, Shards
-from ..._solve.numerics import INF
-from ..._solve.scale import BLUR, FAR, UNBEARABLE, extremes, ordinary_reach, sample_median, sampled
+from ..._maths.scale import BLUR, FAR, UNBEARABLE, extremes, ordinary_reach, sample_median, sampled
 from ..scaling.marginals import Exact
-from .records import Inputs, Variant
+from .records import Inputs, StaticOptions
 
 _NOTICED_ERROR = 1e-10
 """In units of `reg`. A greater error in a cloud's costs is worth a pass, in case outliers have caused it."""
@@ -56,18 +56,18 @@ class Demands(NamedTuple):
         return torch.maximum(rows, columns)
 
 
-def build_cost(inputs: Inputs, variant: Variant, backend: str = "torch") -> Cost:
-    if variant.group is not None:
-        local = build_cost(inputs._replace(cost=inputs.shard), variant._replace(group=None), backend)
-        return (ColumnShards if variant.flipped else RowShards).of(local, variant.group)
+def build_cost(inputs: Inputs, static: StaticOptions, backend: str = "torch") -> Cost:
+    if static.group is not None:
+        local = build_cost(inputs._replace(cost=inputs.shard), static._replace(group=None), backend)
+        return (ColumnShards if static.flipped else RowShards).of(local, static.group)
     if inputs.cost is not None:
         return DenseCost(inputs.cost, inputs.error)
-    if variant.grid is not None:
-        return GridCost(variant.grid, inputs.error)
-    assert inputs.x is not None and inputs.y is not None and variant.metric is not None
-    error = streamed_error(inputs.error, variant.metric, inputs.x.shape[-1])
-    cost = CloudCost(inputs.x, inputs.y, variant.metric, error, backend=backend)
-    may_leave_out = not variant.unregularised and (inputs.mass is not None or inputs.rho_columns is not None)
+    if static.grid is not None:
+        return GridCost(static.grid, inputs.error)
+    assert inputs.x is not None and inputs.y is not None and static.metric is not None
+    error = streamed_error(inputs.error, static.metric, inputs.x.shape[-1])
+    cost = CloudCost(inputs.x, inputs.y, static.metric, error, backend=backend)
+    may_leave_out = not static.unregularised and (inputs.mass is not None or inputs.rho_columns is not None)
     return (
         cost.with_relative_error()
         if may_leave_out and bool((error > _NOTICED_ERROR * inputs.reg).any())

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._solve.certificate import Certificate
-from ..._solve.numerics import dot, matrix_total, roundoff, safe_log
-from ..._solve.treeplex import SequenceForm, Span, Treeplex
+from ..._core.numerics import dot, matrix_total, roundoff, safe_log
+from ..._driver.certificate import Certificate
+from ..._maths.treeplex import SequenceForm, Span, Treeplex
 from ..game.certifier import Player
 from .records import Solution
 

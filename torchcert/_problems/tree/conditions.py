@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from ..._core.batch import expand
 from ..._kernels.trees.sparse import Pattern
-from ..._solve.batch import expand
-from ..._solve.treeplex import SequenceForm
+from ..._maths.treeplex import SequenceForm
 
 RIGID = 1e30
 """The stiffness of a sequence that is to stay as it is."""

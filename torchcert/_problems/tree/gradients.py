@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._solve.batch import take
-from ..._solve.linear import conjugate_gradients, report_backward
-from ..._solve.numerics import dot, ratio, safe_log
-from ..._solve.settings import Settings
-from ..._solve.treeplex import SequenceForm
+from ..._core.batch import take
+from ..._core.numerics import dot, ratio, safe_log
+from ..._core.settings import Settings
+from ..._maths.linear import conjugate_gradients, report_backward
+from ..._maths.treeplex import SequenceForm
 from ..game.intake import Payoffs
 from .certifier import Players, TreePlayer
 from .conditions import RIGID, Conditions, System

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.batch import where
-from ..._solve.numerics import dot, safe_log
+from ..._core.batch import where
+from ..._core.numerics import dot, safe_log
 from ..game.records import Finished
 from .certifier import Players
 from .conditions import System

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.certificate import Outcome
-from ..._solve.certified import Certified
-from ..._solve.driver import Problem
-from ..._solve.faults import not_amounts, not_finite
-from ..._solve.operation import Field, Layout
-from ..._solve.records import Tensors, named
-from ..._solve.report import Diagnosis
-from ..._solve.treeplex import SequenceForm
+from ..._core.faults import not_amounts, not_finite
+from ..._core.records import Tensors, named
+from ..._core.report import Diagnosis
+from ..._driver.certificate import Outcome
+from ..._driver.loop import Problem
+from ..._maths.treeplex import SequenceForm
+from ..._ops.certified import CertifiedOperation
+from ..._ops.operation import Field, Layout
 from ..game import intake, records
 from ..game.intake import Route
 from .certifier import Players, TreePlayer
 from .gradients import pull_back
 from .problem import NashTreeGame, QuantalTreeGame, TreeGame
-from .records import Cotangents, Inputs, Solution, Variant
+from .records import Cotangents, Inputs, Solution, StaticOptions
 from .stakes import tree_stakes
 
 
@@ -37,8 +37,8 @@ class Prepared(NamedTuple):
         return rows, cols
 
 
-class SolveTree(Certified[Inputs, Prepared, Solution]):
-    variant_type, inputs_type, solution_type, cotangents_type = Variant, Inputs, Solution, Cotangents
+class SolveTree(CertifiedOperation[Inputs, Prepared, Solution]):
+    static_type, inputs_type, solution_type, cotangents_type = StaticOptions, Inputs, Solution, Cotangents
     valid_input = "payoffs must be finite and under 1e150, and temperature must be finite and at least 0"
 
     def solution_layout(self, inputs: Inputs) -> Layout:
@@ -51,7 +51,7 @@ class SolveTree(Certified[Inputs, Prepared, Solution]):
         matrix = records.Inputs(
             inputs.payoffs[:, None], *options, init_row=inputs.init_row, init_col=inputs.init_col
         )
-        routes, game = intake.prepare(matrix, partial(tree_stakes, form := inputs.form(self.variant)))
+        routes, game = intake.prepare(matrix, partial(tree_stakes, form := inputs.form(self.static)))
         # Proximal weights and damping follow the payoffs' sizes, which no outlier may shift.
         ordered = inputs.payoffs.detach().sort(-1).values
         median = ordered[:, (ordered.shape[1] - 1) // 2].double()
@@ -67,7 +67,7 @@ class SolveTree(Certified[Inputs, Prepared, Solution]):
             prepared.players(route),
             self.settings,
             form=prepared.form,
-            roundings=self.variant.roundings,
+            roundings=self.static.roundings,
         )
 
     def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
+from ..._core import tuning
+from ..._core.batch import take, where
+from ..._driver.certificate import Certificate
+from ..._driver.search import MethodSearch
 from ..._kernels import trees
 from ..._kernels.tasks import GameTask
-from ..._solve import tuning
-from ..._solve.batch import take, where
-from ..._solve.certificate import Certificate
-from ..._solve.search import MethodSearch
-from ..._solve.treeplex import SequenceForm
+from ..._maths.treeplex import SequenceForm
 from ..game.nash import NashGame
 from ..game.problem import Game, QuantalGame
 from ..game.records import Finished

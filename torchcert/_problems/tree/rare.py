@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.linear import iterate
-from ..._solve.numerics import ratio, safe_log
-from ..._solve.treeplex import SequenceForm
+from ..._core.numerics import ratio, safe_log
+from ..._maths.linear import iterate
+from ..._maths.treeplex import SequenceForm
 from ..game.records import Finished
 from .certifier import Players
 from .newton import Policies

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._solve.records import Scalar, Vector
-from ..._solve.treeplex import SequenceForm, Treeplex
+from ..._core.records import Scalar, Vector
+from ..._maths.treeplex import SequenceForm, Treeplex
 
 Blocks = tuple[tuple[int, int, int], ...]
 
 
-class Variant(NamedTuple):
+class StaticOptions(NamedTuple):
     certify: bool
     row_blocks: Blocks
     col_blocks: Blocks
@@ -36,9 +36,9 @@ class Inputs(NamedTuple):
     init_col: Vector | None = None
     """Policies or plans, with the empty sequence."""
 
-    def form(self, variant: Variant) -> SequenceForm:
-        rows = Treeplex(variant.row_blocks, self.row_parents[0], self.row_owners[0])
-        cols = Treeplex(variant.col_blocks, self.col_parents[0], self.col_owners[0])
+    def form(self, static: StaticOptions) -> SequenceForm:
+        rows = Treeplex(static.row_blocks, self.row_parents[0], self.row_owners[0])
+        cols = Treeplex(static.col_blocks, self.col_parents[0], self.col_owners[0])
         return SequenceForm((rows, cols), (self.row_places[0], self.col_places[0]), self.chance[0])
 
 

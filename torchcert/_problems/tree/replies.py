@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import dot, ratio, safe_log
-from ..._solve.projections import project_simplex
-from ..._solve.treeplex import Span, Treeplex
+from ..._core.numerics import dot, ratio, safe_log
+from ..._maths.projections import project_simplex
+from ..._maths.treeplex import Span, Treeplex
 from .certifier import TreePlayer
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._solve import tuning
-from ..._solve.batch import where
-from ..._solve.numerics import dot
-from ..._solve.settings import Settings
-from ..._solve.treeplex import SequenceForm, Span
+from ..._core import tuning
+from ..._core.batch import where
+from ..._core.numerics import dot
+from ..._core.settings import Settings
+from ..._maths.treeplex import SequenceForm, Span
 from ...methods import State
 from ..game.search import Attempt, GameSearch, Pair
 from .certifier import Players, TreePlayer

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._solve.numerics import INF, dot
-from ..._solve.treeplex import SequenceForm
-from ..._solve.tuning import FAR_PAYOFF
+from ..._core.numerics import INF, dot
+from ..._core.tuning import FAR_PAYOFF
+from ..._maths.treeplex import SequenceForm
 from ..game.stakes import Stakes
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.batch import expand
 from ..._kernels.trees import as_array
 from ..._kernels.trees.threads import share_out
-from ..._solve.batch import expand
-from ..._solve.treeplex import SequenceForm, Treeplex
+from ..._maths.treeplex import SequenceForm, Treeplex
 
 _NOISE = 1e-13
 """Of a probability."""

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...._solve.batch import expand
-from ...._solve.memory import large_empty
-from ...._solve.numerics import MASKED_LOG, has_exact_products, squared_distance_factors
-from ...._solve.ordering import spatial_order
-from ...._solve.tuning import NARROW_DIMS
+from ...._core.batch import expand
+from ...._core.memory import large_empty
+from ...._core.numerics import MASKED_LOG, has_exact_products, squared_distance_factors
+from ...._core.tuning import NARROW_DIMS
+from ...._maths.ordering import spatial_order
 from ...clouds import CostSlopes, RowNorms
 from ...scaling import Cloud
-from ...staging import LANES, Crew, launch
+from ...staging import LANES, Workers, launch
 from ..batches import KINDS
 from . import kernels, sweeps
 from .pairs import Given, NarrowPairs
@@ -59,8 +59,10 @@ class Passes(ABC):
     def float32_sweep(
         self, logits: Tensor, reg: Tensor, mass: Tensor, dropped: float
     ) -> tuple[RowNorms, Tensor]:
-        variant = self._variant()
-        kernel = kernels.column_sums if variant.dims is None or variant.is_root else sweeps.sweep
+        specialisation = self._variant()
+        kernel = (
+            kernels.column_sums if specialisation.dims is None or specialisation.is_root else sweeps.sweep
+        )
         return self._sums(kernel, self._given(logits, reg, dropped), mass, torch.float32)
 
     def row_means(
@@ -81,7 +83,7 @@ class Passes(ABC):
     def _launches(self, given: Given, dtype: torch.dtype) -> Iterator[Given]: ...
 
     @abstractmethod
-    def _variant(self) -> kernels.Variant: ...
+    def _variant(self) -> kernels.Specialisation: ...
 
     def _rows(self, vector: Tensor) -> Tensor:
         return vector
@@ -97,7 +99,7 @@ class Passes(ABC):
 
     def _given(self, logits: Tensor, reg: Tensor, dropped: float) -> Given:
         (n, dims), size, logits = self.x.shape[1:], len(logits), self._columns(logits, MASKED_LOG)
-        parts = -(-Crew.for_tasks(size * n, self.m).threads // size)
+        parts = -(-Workers.for_tasks(size * n, self.m).threads // size)
         return Given(size, parts, 0, n, logits.shape[1], dims, self.x, self.y, None, logits, reg, dropped)
 
     def _sums(
@@ -117,8 +119,8 @@ class Passes(ABC):
             self._launch(kernel, part, own, dtype)
 
     def _launch(self, kernel: Callable[..., None], given: Given, own: Any, dtype: torch.dtype) -> None:
-        crew = Crew.for_tasks(given.size * given.parts, given.end * self.m)
-        launch(kernel, (given, own), crew, self._variant(), KINDS[dtype])
+        workers = Workers.for_tasks(given.size * given.parts, given.end * self.m)
+        launch(kernel, (given, own), workers, self._variant(), KINDS[dtype])
 
 
 @dataclass(frozen=True)
@@ -142,8 +144,8 @@ class NarrowPasses(Passes):
         for first in range(0, given.end, height):
             yield given._replace(first=first, end=min(first + height, given.end))
 
-    def _variant(self) -> kernels.Variant:
-        return kernels.Variant(self.x.shape[2], self.is_root)
+    def _variant(self) -> kernels.Specialisation:
+        return kernels.Specialisation(self.x.shape[2], self.is_root)
 
     def _rows(self, vector: Tensor) -> Tensor:
         return vector.take_along_dim(self.row_order, 1)
@@ -189,8 +191,8 @@ class WidePasses(Passes):
             tile = torch.bmm(band, right, out=memory[: band.shape[1] * row].view(*band.shape[:2], -1))
             yield given._replace(first=first, end=first + band.shape[1], tile=tile)
 
-    def _variant(self) -> kernels.Variant:
-        return kernels.Variant(None, self.is_root)
+    def _variant(self) -> kernels.Specialisation:
+        return kernels.Specialisation(None, self.is_root)
 
 
 def _padded(values: Tensor, filler: float = 0.0) -> Tensor:

@@ -25,7 +25,7 @@ from ..precision import PRECISIONS
 from .pairs import Given, NarrowPairs, Pairs, WidePairs, vector
 
 
-class Variant(NamedTuple):
+class Specialisation(NamedTuple):
     dims: int | None
     """`None` for wide points."""
     is_root: bool
@@ -97,8 +97,8 @@ class Band(NamedTuple):
             yield Row(pairs, self.part, i, kernel, top, _total(norms))
 
 
-def column_sums(run: Run, given: Given, own: Sums, variant: Variant, kind: Kind) -> None:
-    for row in _rows(run, given, variant, kind):
+def column_sums(run: Run, given: Given, own: Sums, specialisation: Specialisation, kind: Kind) -> None:
+    for row in _rows(run, given, specialisation, kind):
         add_row(row, own)
 
 
@@ -110,8 +110,8 @@ def add_row(row: Row, own: Sums) -> None:
         sums[j] = fma(entries, weight, sums[j])
 
 
-def row_means(run: Run, given: Given, own: Means, variant: Variant, kind: Kind) -> None:
-    for row in _rows(run, given, variant, kind):
+def row_means(run: Run, given: Given, own: Means, specialisation: Specialisation, kind: Kind) -> None:
+    for row in _rows(run, given, specialisation, kind):
         plain, costed = (vector(row.pairs.columns, buffer) for buffer in (own.plain, own.costed))
         of_plain, of_costed = _lanes(), _lanes()
         for j, entries in row.entries():
@@ -121,8 +121,8 @@ def row_means(run: Run, given: Given, own: Means, variant: Variant, kind: Kind) 
         row.write(own.of_costed, _total(of_costed) / row.norm)
 
 
-def point_gradients(run: Run, given: Given, own: Slopes, variant: Variant, kind: Kind) -> None:
-    for row in _rows(run, given, variant, kind):
+def point_gradients(run: Run, given: Given, own: Slopes, specialisation: Specialisation, kind: Kind) -> None:
+    for row in _rows(run, given, specialisation, kind):
         pairs = row.pairs
         if isinstance(pairs, WidePairs):
             for j, pull in _pulls(row, own):
@@ -153,19 +153,19 @@ def _pulls(row: Row, own: Slopes) -> Iterator[tuple[Block, Value]]:
         yield j, select(cost > least, slope / cost, 0.0) if pairs.is_root else 2 * slope
 
 
-def _rows(run: Run, given: Given, variant: Variant, kind: Kind) -> Iterator[Row]:
-    for band in bands(run, given, variant, kind):
+def _rows(run: Run, given: Given, specialisation: Specialisation, kind: Kind) -> Iterator[Row]:
+    for band in bands(run, given, specialisation, kind):
         yield from band.rows()
 
 
-def bands(run: Run, given: Given, variant: Variant, kind: Kind) -> Iterator[Band]:
+def bands(run: Run, given: Given, specialisation: Specialisation, kind: Kind) -> Iterator[Band]:
     layout = AlongRows(run)
     for _ in layout.instances(constant(0), given.size * given.parts):
         part, layout.instance = layout.instance % given.parts, layout.instance // given.parts
         pairs = (
-            WidePairs(layout, given, variant.is_root)
-            if variant.dims is None
-            else NarrowPairs(layout, given, variant.is_root, variant.dims)
+            WidePairs(layout, given, specialisation.is_root)
+            if specialisation.dims is None
+            else NarrowPairs(layout, given, specialisation.is_root, specialisation.dims)
         )
         exponents, kernel = pairs.columns.array(), pairs.columns.array(kind)
         for first in loop(given.first + part * pairs.band, given.end, given.parts * pairs.band):

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
-from ...._solve.numerics import UNIT
-from ...._solve.tuning import COINCIDENT, NEAR
+from ...._core.numerics import UNIT
+from ...._core.tuning import COINCIDENT, NEAR
 from ...staging import (
     I64,
     LANES,

@@ -25,7 +25,7 @@ from ...staging import (
     select,
 )
 from ..precision import LEAST_NORMAL, PRECISIONS
-from .kernels import Band, Sums, Variant, add_row, bands
+from .kernels import Band, Specialisation, Sums, add_row, bands
 from .pairs import Given, NarrowPairs, vector
 
 _HIGHEST = 70.0
@@ -42,8 +42,8 @@ _FLOOR = _BITS * PRECISIONS[F32].floor
 """A band keeps its exponents in base 2."""
 
 
-def sweep(run: Run, given: Given, own: Sums, variant: Variant, kind: Kind) -> None:
-    for band in bands(run, given, variant, kind):
+def sweep(run: Run, given: Given, own: Sums, specialisation: Specialisation, kind: Kind) -> None:
+    for band in bands(run, given, specialisation, kind):
         affine, cases = _AffineBand(band), Cases()
         with cases.when(affine.fits):
             affine.add_rows(own)

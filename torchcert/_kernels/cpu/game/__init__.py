@@ -2,20 +2,20 @@
 
 import torch
 
-from ...tasks import Certified, GameFound, GameGiven, GameGradient, GameSeeds, Limits
-from ..batches import BACKWARD_STEPS, Shape, certify_all, endings, new_judged, solve_all
+from ...tasks import GameFound, GameGiven, GameGradient, GameSeeds, KernelResult, Limits
+from ..batches import BACKWARD_STEPS, Shape, certify_all, endings, new_outcomes, solve_all
 from ..layouts import AcrossInstances, AlongRows
 from . import backward, kernel
 
 
-def certify_game(given: GameGiven, size: int, dtype: torch.dtype, limits: Limits) -> Certified:
+def certify_game(given: GameGiven, size: int, dtype: torch.dtype, limits: Limits) -> KernelResult:
     shape, like = Shape(size, *given.payoff.shape[1:]), given.tol
     row, col = (like.new_empty(size, count, dtype=dtype) for count in shape[1:])
     found = GameFound(row, col, like.new_empty(size, dtype=dtype), like.new_empty(size), like.new_empty(size))
-    judged = new_judged(like, size, dtype)
+    outcomes = new_outcomes(like, size, dtype)
     across = shape.suits_lanes() and float(given.row_temperature[0] * given.col_temperature[0]) > 0
-    notes = certify_all(kernel.certify_game, shape, limits, (given, judged, found), dtype, across=across)
-    return Certified(judged, found, endings(notes))
+    notes = certify_all(kernel.certify_game, shape, limits, (given, outcomes, found), dtype, across=across)
+    return KernelResult(outcomes, found, endings(notes))
 
 
 def pull_back_game(seeds: GameSeeds) -> GameGradient | None:

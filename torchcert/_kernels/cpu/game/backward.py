@@ -1,6 +1,6 @@
 """The gradient in the payoffs through a quantal response equilibrium, as in `_problems/game/gradients.py`."""
 
-from ...._solve.tuning import LIGHT_ACTION
+from ...._core.tuning import LIGHT_ACTION
 from ...staging import F32, F64, Buffer, Run, anywhere, fma, select, when
 from ...tasks import GameGradient, GameSeeds
 from ..batches import Batch

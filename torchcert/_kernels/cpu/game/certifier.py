@@ -5,7 +5,7 @@ import operator
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...._solve.numerics import roundoff
+from ...._core.numerics import roundoff
 from ...staging import F64, Value, Variable, constant, exp, fma, larger, log, select, when
 from ..endings import Bounds
 from ..layouts import Array, Axis, Entries

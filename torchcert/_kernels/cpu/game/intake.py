@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ...._solve import scale, tuning
+from ...._core import tuning
+from ...._maths import scale
 from ...staging import F32, F64, Buffer, Kind, Value, Variable, clamp, constant, larger, select, smaller, when
 from ...tasks import Ending, GameGiven
-from ..endings import USUAL_SCALE, Passage, is_usual
+from ..endings import USUAL_SCALE, InstanceScope, is_usual
 from ..layouts import Array, Combine
 from ..matrices import Matrix
 from ..precision import PRECISIONS, sum_error
@@ -33,26 +34,26 @@ class Game(NamedTuple):
         return (payoffs - self.centre) * (1 / self.scale)
 
 
-def take_in(passage: Passage, given: GameGiven, kind: Kind, working: Kind) -> Game:
-    layout, batch = passage.layout, passage.batch
+def take_in(scope: InstanceScope, given: GameGiven, kind: Kind, working: Kind) -> Game:
+    layout, batch = scope.layout, scope.batch
     temperatures = layout.read(given.row_temperature), layout.read(given.col_temperature)
     coolest, warmest, is_entropic = (
         smaller(*temperatures),
         larger(*temperatures),
         [t > 0 for t in temperatures],
     )
-    passage.require(
+    scope.require(
         ((temperatures[0] == 0) | is_usual(temperatures[0]))
         & ((temperatures[1] == 0) | is_usual(temperatures[1]))
     )
     if layout.instance.is_vector:
-        passage.require(coolest > 0, Ending.NEEDS_ROWS)
+        scope.require(coolest > 0, Ending.NEEDS_ROWS)
         is_entropic = [constant(True)] * 2
     axes, masks = (layout.axis(batch.n), layout.axis(batch.m)), (given.row_mask, given.col_mask)
     payoff, legal = Matrix.given(given.payoff, axes[0].band(), axes[1]), [*map(log_legal, axes, masks)]
     low, high, guarantees = _survey(payoff, legal)
     extent, largest = high - low, larger(high, -low)
-    passage.require(
+    scope.require(
         (largest < USUAL_SCALE)
         & ((extent == 0) | is_usual(extent))
         & ~_has_far_payoffs(payoff, legal, extent, guarantees, warmest)
@@ -70,7 +71,7 @@ def take_in(passage: Passage, given: GameGiven, kind: Kind, working: Kind) -> Ga
     is_pivoted = may_finish & (batch.n * batch.m <= tuning.PIVOTED_ENTRIES) & (layout.run.members == 1)
     goal = select(is_pivoted | (may_finish & is_default), larger(goal, tuning.NASH_FIRST_GOAL), goal)
     if kind == F32:
-        passage.require(
+        scope.require(
             goal >= select(is_smooth, tuning.FLOAT32_SMOOTH_GAP, tuning.FLOAT32_GAP), Ending.NEEDS_DOUBLE
         )
     rows = Player(axes[0], given.row_mask, temperatures[0] / width, is_entropic[0])

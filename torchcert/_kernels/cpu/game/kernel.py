@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...._solve import tuning
+from ...._core import tuning
 from ...staging import (
     F32,
     F64,
@@ -21,9 +21,9 @@ from ...staging import (
     sqrt,
     when,
 )
-from ...tasks import Ending, GameFound, GameGiven, GameReport, GameTask, Judged
+from ...tasks import Ending, GameFound, GameGiven, GameReport, GameTask, Outcomes
 from ..batches import Batch
-from ..endings import Bounds, passages
+from ..endings import Bounds, instance_scopes
 from ..layouts import AlongRows, Layout
 from ..precision import PRECISIONS, sum_error
 from . import logits, pivots
@@ -69,16 +69,16 @@ def certify_game(
     run: Run,
     batch: Batch,
     given: GameGiven,
-    judged: Judged,
+    outcomes: Outcomes,
     found: GameFound,
     layout_type: type[Layout],
     kind: Kind,
 ) -> None:
     layout, working = layout_type(run), found.row.pointer.kind
-    for passage in passages(layout, batch, judged):
-        game = take_in(passage, given, kind, working)
-        state = _solve(game, given.payoff, batch, kind, passage.finishing_steps).state
-        error = _quantal_error(game, state.best_gap * game.scale, batch, passage.finishing_steps)
+    for scope in instance_scopes(layout, batch, outcomes):
+        game = take_in(scope, given, kind, working)
+        state = _solve(game, given.payoff, batch, kind, scope.finishing_steps).state
+        error = _quantal_error(game, state.best_gap * game.scale, batch, scope.finishing_steps)
         certificate, tol, error = _certify(game, error, working)
         game.rows.actions.write(found.row, game.rows.best)
         game.cols.actions.write(found.col, game.cols.best)
@@ -86,11 +86,11 @@ def certify_game(
             layout.write(buffer, field)
         softness = 1 / abs(game.temperatures[0]) + 1 / abs(game.temperatures[1])
         layout.write(
-            judged.distance,
+            outcomes.distance,
             select(softness < math.inf, sqrt(2 * certificate.bounds.gap * softness), math.inf),
         )
         needs_double = state.stalled & ~game.is_nash & (kind == F32)
-        passage.judge(
+        scope.judge(
             certificate.bounds,
             tol,
             error,

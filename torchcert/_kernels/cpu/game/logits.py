@@ -3,7 +3,7 @@
 import operator
 from dataclasses import replace
 
-from ...._solve import tuning
+from ...._core import tuning
 from ...staging import F64, Value, constant, exp_in_range, larger, log, repeat_while, select, smaller, when
 from ..layouts import Array, Entries
 from ..matrices import Matrix

@@ -1,9 +1,9 @@
-"""The simplex pivots of `_solve/tableau.py`."""
+"""The simplex pivots of `_maths/tableau.py`."""
 
 import math
 from collections.abc import Callable
 
-from ...._solve.tuning import LEAST_FIRST_PIVOT, LEAST_PIVOT, PIVOT_CRUMB, PIVOTS_PER_ACTION
+from ...._core.tuning import LEAST_FIRST_PIVOT, LEAST_PIVOT, PIVOT_CRUMB, PIVOTS_PER_ACTION
 from ...staging import F64, I64, Buffer, Value, Variable, constant, fma, larger, repeat_while, select, when
 from ..layouts import Array, Axis, Block, Entries
 from ..matrices import Matrix

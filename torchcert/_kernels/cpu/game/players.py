@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ...._solve.tuning import DOUBLE
+from ...._core.tuning import DOUBLE
 from ...staging import Buffer, Kind, Value, exp_in_range, fma, larger, log, repeat_while, select, when
 from ..layouts import Array, Axis, Block
 from ..matrices import Matrix

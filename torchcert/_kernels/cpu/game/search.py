@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ...._solve import tuning
+from ...._core import tuning
 from ...staging import Operand, Value, Variable, fma, larger, repeat_while, select, smaller, when
 from ..layouts import Array
 from .players import Player

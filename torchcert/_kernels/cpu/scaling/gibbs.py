@@ -2,7 +2,7 @@
 
 import math
 
-from ...._solve.numerics import UNIT
+from ...._core.numerics import UNIT
 from ...staging import Kind, Operand, Value, Variable, constant, exp_in_range, fma, larger, log, select
 from ..layouts import Array, Block, Entries
 from ..matrices import Matrix

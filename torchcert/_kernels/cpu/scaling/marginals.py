@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from ...._solve import tuning
-from ...._solve.numerics import TINY, UNIT
+from ...._core import tuning
+from ...._core.numerics import TINY, UNIT
 from ...staging import (
     Operand,
     Value,

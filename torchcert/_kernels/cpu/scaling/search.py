@@ -7,8 +7,8 @@ And `2 (x - y) / (x + y)` stands in for `log(x / y)`.
 import math
 from typing import NamedTuple
 
-from ...._solve import tuning
-from ...._solve.numerics import UNIT
+from ...._core import tuning
+from ...._core.numerics import UNIT
 from ...staging import (
     Cases,
     Operand,

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ...._solve.memory import large_empty, large_zeros
+from ...._core.memory import large_empty, large_zeros
 from ...staging import LANES
-from ...tasks import Certified, Limits, PlanGradient, PlanSeeds, TransportFound, TransportGiven
-from ..batches import BACKWARD_STEPS, KINDS, Shape, certify_all, endings, new_judged, solve_all
+from ...tasks import KernelResult, Limits, PlanGradient, PlanSeeds, TransportFound, TransportGiven
+from ..batches import BACKWARD_STEPS, KINDS, Shape, certify_all, endings, new_outcomes, solve_all
 from ..layouts import AcrossInstances, AlongRows
 from . import backward, kernel, potentials
 from .constraints import Constraints
@@ -23,7 +23,7 @@ _SPARSE = 8
 _MOST_TRANSPOSED = 2**16
 
 
-def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limits: Limits) -> Certified:
+def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limits: Limits) -> KernelResult:
     (n, m), variant, like = given.cost.shape[1:], _variant(given), given.reg
     rows, columns = _largest_supports(given, size, n, m)
     is_sparse = _SPARSE * rows * columns <= n * m
@@ -32,7 +32,7 @@ def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limi
     found = TransportFound(
         *vectors, like.new_empty(size), like.new_empty(size, dtype=dtype), plan, like.new_empty(size)
     )
-    judged, seen, shape = new_judged(like, size, torch.float64), found, Shape(size, rows, columns)
+    outcomes, seen, shape = new_outcomes(like, size, torch.float64), found, Shape(size, rows, columns)
     if _is_narrow(shape) and variant is Balanced and given.init is None:
         given, n, m, shape = (
             given._replace(cost=given.cost.mT, a=given.b, b=given.a),
@@ -41,7 +41,7 @@ def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limi
             Shape(size, columns, rows),
         )
         variant, seen = Transposed, found._replace(f=found.g, g=found.f, plan=plan.mT)
-    records = Extents(n, m, is_sparse), given, judged, seen
+    records = Extents(n, m, is_sparse), given, outcomes, seen
     notes = certify_all(
         kernel.certify_transport,
         shape,
@@ -60,7 +60,7 @@ def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limi
             KINDS[dtype],
             variant,
         )
-    return Certified(judged, found, endings(notes))
+    return KernelResult(outcomes, found, endings(notes))
 
 
 def pull_back_plan(seeds: PlanSeeds) -> PlanGradient:

@@ -8,7 +8,7 @@ import math
 import operator
 from typing import NamedTuple
 
-from ...._solve.tuning import DWARFING_POTENTIALS, SHIFT_SHARE
+from ...._core.tuning import DWARFING_POTENTIALS, SHIFT_SHARE
 from ...staging import (
     F32,
     F64,

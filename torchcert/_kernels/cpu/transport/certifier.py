@@ -5,7 +5,7 @@ The lower bound trusts `Gibbs` and no more. The upper one trusts only the sums o
 
 from typing import NamedTuple
 
-from ...._solve.numerics import TINY
+from ...._core.numerics import TINY
 from ...staging import Buffer, Value, larger
 from ..endings import Bounds
 from ..layouts import Array

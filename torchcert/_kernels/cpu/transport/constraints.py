@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from ...._solve import tuning
+from ...._core import tuning
 from ...staging import Operand, Value, clamp, constant, sqrt
 from ...tasks import TransportGiven
 from ..layouts import Array
@@ -94,7 +94,7 @@ class Constraints(ABC):
         """Per unit of mass: how far the default rises, sooner than go from float32 to float64."""
         return 0.0
 
-    def tamed(self, g: Array, scale: Value) -> Callable[..., Value]:
+    def clamped(self, g: Array, scale: Value) -> Callable[..., Value]:
         """A caller's potential, brought within reach of costs and a `reg` of this scale."""
         return lambda j: clamp(g[j], -scale * tuning.FURTHEST_POTENTIAL, scale * tuning.FURTHEST_POTENTIAL)
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from ...._solve import tuning
-from ...._solve.numerics import TINY
+from ...._core import tuning
+from ...._core.numerics import TINY
 from ...staging import F64, Operand, Value, clamp, larger, log, select, smaller, when
 from ...tasks import TransportGiven
 from ..layouts import Array, Block
@@ -137,9 +137,9 @@ class Balanced(FixedMass):
             usual.value = self._rescale_blocks(instance, slack)
         return usual.value
 
-    def tamed(self, g: Array, scale: Value) -> Callable[..., Value]:
+    def clamped(self, g: Array, scale: Value) -> Callable[..., Value]:
         top = g.axis.max(g)
-        return super().tamed(g.fill(lambda j: g[j] - top), scale)
+        return super().clamped(g.fill(lambda j: g[j] - top), scale)
 
     def centring_shift(self, f: Array, g: Array) -> Value:
         rows = f.axis.sum(lambda i: self.rows.weights[i] * f[i])

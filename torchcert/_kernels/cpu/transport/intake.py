@@ -8,23 +8,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from ...._solve import tuning
-from ...staging import (
-    F32,
-    F64,
-    Buffer,
-    Kind,
-    Value,
-    anywhere,
-    larger,
-    log,
-    select,
-    smaller,
-    sqrt,
-    when,
-)
+from ...._core import tuning
+from ...staging import F32, F64, Buffer, Kind, Value, anywhere, larger, log, select, smaller, sqrt, when
 from ...tasks import Ending, TransportGiven
-from ..endings import USUAL_SCALE, Passage, is_usual
+from ..endings import USUAL_SCALE, InstanceScope, is_usual
 from ..layouts import Axis, Layout
 from ..matrices import Matrix
 from ..precision import LEAST_NORMAL, PRECISIONS, sum_error
@@ -77,14 +64,14 @@ def read_support(layout: Layout, weights: Buffer, length: Value, capacity: Value
 
 
 def take_in(
-    passage: Passage,
+    scope: InstanceScope,
     extents: Extents,
     given: TransportGiven,
     plan: Buffer,
     kind: Kind,
     variant: type[Constraints],
 ) -> Task:
-    layout, rows, columns = passage.layout, *_supports(passage, extents, given, plan)
+    layout, rows, columns = scope.layout, *_supports(scope, extents, given, plan)
     band, reg, error = rows.axis.band(), layout.read(given.reg), layout.read(given.error)
     constraints, cost = (
         variant(band.read(given.a), columns.axis.read(given.b), given),
@@ -104,8 +91,8 @@ def take_in(
     is_in_range = (
         is_usual(reg) & is_usual(constraints.moved) & (found.largest < USUAL_SCALE) & (error < USUAL_SCALE)
     )
-    passage.require(is_in_range & constraints.is_usual(given.mass_slack))
-    passage.require(constraints.within_blocks(instance, given.mass_slack))
+    scope.require(is_in_range & constraints.is_usual(given.mass_slack))
+    scope.require(constraints.within_blocks(instance, given.mass_slack))
     with when(anywhere(smaller(rows.least, columns.least) <= tuning.NEGLIGIBLE_WEIGHT * constraints.moved)):
         layout.run.note(HAS_NEGLIGIBLE_WEIGHTS)
 
@@ -117,7 +104,7 @@ def take_in(
         tol.value = larger(automatic * moved, _least_default(instance, constraints, columns.mass))
     # A float32 plan cannot show a smaller gap, and the driver says so.
     resolution = (plan.pointer.kind == F32) * PRECISIONS[F32].unit / 8 * moved * found.extent
-    passage.require(is_default | (tol.value >= resolution))
+    scope.require(is_default | (tol.value >= resolution))
     accurate = select(
         is_default,
         constraints.accurate_estimate(instance, tightness),
@@ -125,7 +112,7 @@ def take_in(
     )
     goal = constraints.first_goal(instance, tol.value, is_default, PRECISIONS[kind].unit, rounded_error(plan))
     if kind == F32:
-        passage.require((goal > 0) & (abs(log(moved)) < tuning.FLOAT32_LOG_MASS), Ending.NEEDS_DOUBLE)
+        scope.require((goal > 0) & (abs(log(moved)) < tuning.FLOAT32_LOG_MASS), Ending.NEEDS_DOUBLE)
     return Task(
         instance,
         constraints,
@@ -143,17 +130,17 @@ def rounded_error(plan: Buffer) -> float:
 
 
 def _supports(
-    passage: Passage, extents: Extents, given: TransportGiven, plan: Buffer
+    scope: InstanceScope, extents: Extents, given: TransportGiven, plan: Buffer
 ) -> tuple[Support, Support]:
-    layout, batch = passage.layout, passage.batch
+    layout, batch = scope.layout, scope.batch
     rows, columns = (
         read_support(layout, given.a, extents.n, batch.n),
         read_support(layout, given.b, extents.m, batch.m),
     )
     least = smaller(rows.least, columns.least)
-    passage.require(rows.is_usual & columns.is_usual)
+    scope.require(rows.is_usual & columns.is_usual)
     if layout.instance.is_vector:
-        passage.require(least > 0, Ending.NEEDS_ROWS)
+        scope.require(least > 0, Ending.NEEDS_ROWS)
     else:
         with when((least == 0) & (extents.is_cleared == 0) & (layout.run.rank == 0)):
             (plan.pointer + plan.place(layout.instance)).clear(extents.n * extents.m)

@@ -2,11 +2,11 @@
 
 import math
 
-from ...._solve import tuning
+from ...._core import tuning
 from ...staging import F32, Kind, Run, Value, clamp, larger, log, repeat_while, select, smaller, when
-from ...tasks import Ending, Judged, TransportFound, TransportGiven
+from ...tasks import Ending, Outcomes, TransportFound, TransportGiven
 from ..batches import Batch
-from ..endings import Passage, passages
+from ..endings import InstanceScope, instance_scopes
 from ..layouts import Layout
 from ..precision import PRECISIONS
 from ..scaling.gibbs import Gibbs
@@ -25,15 +25,15 @@ def certify_transport(
     batch: Batch,
     extents: Extents,
     given: TransportGiven,
-    judged: Judged,
+    outcomes: Outcomes,
     found: TransportFound,
     layout_type: type[Layout],
     kind: Kind,
     variant: type[Constraints],
 ) -> None:
     layout = layout_type(run)
-    for passage in passages(layout, batch, judged):
-        task = take_in(passage, extents, given, found.plan, kind, variant)
+    for scope in instance_scopes(layout, batch, outcomes):
+        task = take_in(scope, extents, given, found.plan, kind, variant)
         search, state = _start(task, given, kind), layout.state(goal=task.goal, attempts=0, open=True)
         for _ in repeat_while(lambda: state.open):
             search.run(state.goal, batch.budget, must_cool=batch.budget >= batch.max_iter)
@@ -42,7 +42,7 @@ def certify_transport(
             )
             tol = _final_tolerance(task, certificate, kind)
             accurate = _accurate_estimate(task, certificate, search, found.plan.pointer.kind)
-            is_final = _report(passage, found, task, search, certificate, tol, accurate)
+            is_final = _report(scope, found, task, search, certificate, tol, accurate)
             fall = clamp(0.5 * tol / certificate.bounds.gap, 1e-3, 0.5)
             state.goal = smaller(fall * search.state.estimate, 0.7 * accurate)
             state.attempts += 1
@@ -64,7 +64,7 @@ def _start(task: Task, given: TransportGiven, kind: Kind) -> Search:
     with when(is_warm):
         guess = columns.axis.read(given.init)
         guess.fill(lambda j: select(abs(guess[j]) < tuning.WILDEST_POTENTIAL, guess[j], 0.0))
-        g.fill(constraints.tamed(guess, instance.survey.largest + instance.reg))
+        g.fill(constraints.clamped(guess, instance.survey.largest + instance.reg))
     hottest = larger(tuning.FIRST_TEMPERATURE * instance.survey.extent, instance.reg)
     search.start(g, select(is_warm, instance.reg, hottest), select(is_warm, hottest, 0.0))
     return search
@@ -109,7 +109,7 @@ def _accurate_estimate(task: Task, certificate: Certificate, search: Search, wor
 
 
 def _report(
-    passage: Passage,
+    scope: InstanceScope,
     found: TransportFound,
     task: Task,
     search: Search,
@@ -120,7 +120,7 @@ def _report(
     """Write the outcome, and return whether it is final."""
     (bounds, f, g, sums), layout, constraints, state = (
         certificate,
-        passage.layout,
+        scope.layout,
         task.constraints,
         search.state,
     )
@@ -133,13 +133,13 @@ def _report(
         found.marginal_error,
         select(task.is_default, constraints.marginal_error(task.instance, estimate), 0.0),
     )
-    layout.write(passage.judged.distance, constraints.distance(bounds.gap / task.instance.reg, sums.mass))
+    layout.write(scope.outcomes.distance, constraints.distance(bounds.gap / task.instance.reg, sums.mass))
     is_cool = search.gibbs.temperature == task.instance.reg  # the lower bound is for no other kernel
     hopeless = Ending.NEEDS_DOUBLE if search.gibbs.kind == F32 else Ending.UNUSUAL
     usable = (state.error < 1) & (abs(bounds.value) < tuning.WILDEST_POTENTIAL)
-    hands_over = (state.steps >= passage.batch.budget) | (usable & (search.gibbs.kind != F32))
+    hands_over = (state.steps >= scope.batch.budget) | (usable & (search.gibbs.kind != F32))
     bounds = bounds._replace(lower=select(is_cool, bounds.lower, -math.inf))
-    return passage.judge(
+    return scope.judge(
         bounds,
         tol,
         select(accurate > 0, smaller(state.estimate / accurate, _HOPELESS), _HOPELESS),

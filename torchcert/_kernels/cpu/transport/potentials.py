@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ...._solve import tuning
+from ...._core import tuning
 from ...staging import (
     F64,
     LANES,
@@ -23,7 +23,7 @@ from ...staging import (
     smaller,
     when,
 )
-from ...tasks import Ending, Judged, TransportFound, TransportGiven
+from ...tasks import Ending, Outcomes, TransportFound, TransportGiven
 from ..batches import Batch
 from ..layouts import AlongRows, Array, Axis, Block
 from ..precision import PRECISIONS
@@ -51,14 +51,14 @@ def fill_in(
     batch: Batch,
     extents: Extents,
     given: TransportGiven,
-    judged: Judged,
+    outcomes: Outcomes,
     found: TransportFound,
     kind: Kind,
     constraints: type[Constraints],
 ) -> None:
     layout = AlongRows(run)
     for _ in layout.instances(batch.first, batch.end):
-        with when(layout.read(judged.status) <= Ending.MAX_ITER):
+        with when(layout.read(outcomes.status) <= Ending.MAX_ITER):
             reg, strides = layout.read(given.reg), given.cost.strides
             rows = _side(layout, extents.n, given.a, found.f, strides[1], given.rho_rows, reg)
             columns = _side(layout, extents.m, given.b, found.g, strides[2], given.rho_columns, reg)

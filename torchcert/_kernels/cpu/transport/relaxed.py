@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from ...._solve import tuning
-from ...._solve.numerics import TINY
+from ...._core import tuning
+from ...._core.numerics import TINY
 from ...staging import Operand, Value, larger, select, smaller, sqrt
 from ...tasks import TransportGiven
 from ..endings import is_usual
@@ -60,8 +60,8 @@ class SemiRelaxed(Constraints):
     def tolerated_rounding(self, instance: Instance) -> Value:
         return _TOLERATED_ROUNDING * instance.reg
 
-    def tamed(self, g: Array, scale: Value) -> Callable[..., Value]:
-        return super().tamed(g, scale + self.columns.rho)
+    def clamped(self, g: Array, scale: Value) -> Callable[..., Value]:
+        return super().clamped(g, scale + self.columns.rho)
 
     def fit(self, instance: Instance, gibbs: Gibbs, response: Response, column_sums: Array) -> Factors:
         return Factors(

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...._solve import scale
+from ...._maths import scale
 from ...staging import (
     F64,
     Buffer,

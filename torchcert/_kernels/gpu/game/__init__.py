@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._solve.tableau import Tableau
+from ...._maths.tableau import Tableau
 from ...tasks import GameReport, GameTask
 from ..plans import Plan, plan_for, run_steps, zeroed
 from . import kernels, pivots, records
@@ -19,14 +19,14 @@ The last fills the register file, and spills a few words. That still beats a lau
 MOST_ACTIONS = max(_BLOCKS)
 
 
-class Variant(NamedTuple):
+class Specialisation(NamedTuple):
     """All that the kernels are compiled for."""
 
     plan: Plan
     dtype: torch.dtype
 
     @classmethod
-    def of(cls, matrix: Tensor) -> "Variant":
+    def of(cls, matrix: Tensor) -> "Specialisation":
         (n, m), plan = matrix.shape[1:], plan_for(*matrix.shape[1:])
         if max(n, m) > plan.block:
             block = min(length for length in _BLOCKS if length >= max(n, m))
@@ -35,13 +35,23 @@ class Variant(NamedTuple):
 
 
 def solve(
-    variant: Variant, matrix: Tensor, masks: tuple[Tensor, Tensor], row: Tensor, col: Tensor, task: GameTask
+    specialisation: Specialisation,
+    matrix: Tensor,
+    masks: tuple[Tensor, Tensor],
+    row: Tensor,
+    col: Tensor,
+    task: GameTask,
 ) -> tuple[Tensor, Tensor, GameReport]:
-    plan, size, (n, m), fields = variant.plan, len(row), matrix.shape[1:], len(records.Side._fields) - 1
+    plan, size, (n, m), fields = (
+        specialisation.plan,
+        len(row),
+        matrix.shape[1:],
+        len(records.Side._fields) - 1,
+    )
     sizes = kernels.Sizes(n, m, int(len(matrix) > 1), plan.parts(size, n, m), plan.parts(size, m, n))
     arrays = matrix, *(mask.contiguous().view(torch.uint8) for mask in masks), row, col, torch.stack(task, 1)
     shapes = (len(records.Control._fields),), (fields + sizes.row_parts, n), (fields + sizes.col_parts, m)
-    memory = records.Memory(*zeroed(row, variant.dtype, shapes))
+    memory = records.Memory(*zeroed(row, specialisation.dtype, shapes))
     arguments, options = (records.Given(*map(Tensor.contiguous, arrays)), memory, *sizes), plan.options()
 
     def between_products(phase: int) -> None:

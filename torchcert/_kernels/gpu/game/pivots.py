@@ -1,4 +1,4 @@
-"""The simplex pivots of `_solve/tableau.py`, a program per game."""
+"""The simplex pivots of `_maths/tableau.py`, a program per game."""
 
 from typing import NamedTuple
 

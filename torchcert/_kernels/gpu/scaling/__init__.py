@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._solve.batch import expand
+from ...._core.batch import expand
 from ...scaling import Cloud, Marginal, ScalingGiven
 from ...tasks import ScalingReport, ScalingTask
 from ..plans import PRODUCT_PLAN, Plan, plan_for, run_steps, zeroed
@@ -18,7 +18,7 @@ _WIDE = 9
 """From so many coordinates on, a padded product of tiles takes fewer operations than differences do."""
 
 
-class Variant(NamedTuple):
+class Specialisation(NamedTuple):
     """All that the kernels are compiled for."""
 
     plan: Plan
@@ -30,7 +30,7 @@ class Variant(NamedTuple):
     is_symmetric: bool
 
     @classmethod
-    def of(cls, given: ScalingGiven, dtype: torch.dtype) -> "Variant":
+    def of(cls, given: ScalingGiven, dtype: torch.dtype) -> "Specialisation":
         cost, plan = given.cost, plan_for(given.a.shape[1], given.b.shape[1])
         is_large = not plan.is_resident and dtype == torch.float32
         if isinstance(cost, Cloud) and is_large and cost.x.shape[2] >= _WIDE:
@@ -43,36 +43,42 @@ class Variant(NamedTuple):
         return cls(plan, dtype, narrow, kind.value, given.rows, given.columns, given.is_symmetric)
 
 
-def solve(variant: Variant, given: ScalingGiven, task: ScalingTask) -> tuple[Tensor, ScalingReport]:
-    plan, (size, m), n = variant.plan, given.g.shape, given.a.shape[1]
-    x, y = _cost_arrays(given.cost, variant)
+def solve(
+    specialisation: Specialisation, given: ScalingGiven, task: ScalingTask
+) -> tuple[Tensor, ScalingReport]:
+    plan, (size, m), n = specialisation.plan, given.g.shape, given.a.shape[1]
+    x, y = _cost_arrays(given.cost, specialisation)
     parts = plan.parts(size, n, m), plan.parts(size, m, n)
     sizes = kernels.Sizes(n, m, x.shape[1], int(len(x) > 1), *parts)
     tasks = torch.stack(torch.broadcast_tensors(*task, given.row_rho, given.mass), 1)
     a, b, reference, g = (
         expand(vector, size).contiguous() for vector in (given.a, given.b, given.reference, given.g)
     )
-    memory = _allocate(given.g, sizes, variant.dtype)
+    memory = _allocate(given.g, sizes, specialisation.dtype)
     arguments, options = (records.Given(x, y, a, b, reference, g, tasks), memory, *sizes), plan.options()
-    kinds = {"ROWS": int(variant.rows), "COLUMNS": int(variant.columns), "SYMMETRIC": variant.is_symmetric}
+    kinds = {
+        "ROWS": int(specialisation.rows),
+        "COLUMNS": int(specialisation.columns),
+        "SYMMETRIC": specialisation.is_symmetric,
+    }
 
     def sweep(count: int, parts: int, *, transposed: bool) -> None:
         grid = size, min(plan.bands(count), _MOST_BANDS), parts
-        kernels.sweep[grid](*arguments, variant.cost, transposed, plan.tile, **options)
+        kernels.sweep[grid](*arguments, specialisation.cost, transposed, plan.tile, **options)
 
     def between_sweeps(phase: int) -> None:
         kernels.between_sweeps[(size,)](*arguments, PHASE=phase, **kinds, BLOCK=plan.block, **options)
 
     def step() -> None:
         sweep(n, sizes.row_parts, transposed=False)
-        if not variant.is_symmetric:
+        if not specialisation.is_symmetric:
             between_sweeps(kernels.RESPOND.value)
             sweep(m, sizes.column_parts, transposed=True)
         between_sweeps(kernels.ADVANCE.value)
 
     if plan.is_resident:
         shape = {"TILE": plan.tile, "BLOCK": plan.block}
-        kernels.search_resident[(size,)](*arguments, COST=variant.cost, **kinds, **shape, **options)
+        kernels.search_resident[(size,)](*arguments, COST=specialisation.cost, **kinds, **shape, **options)
     else:
         between_sweeps(kernels.START.value)
         run_steps(step, records.Control(*memory.controls.unbind(1)).running)
@@ -80,15 +86,15 @@ def solve(variant: Variant, given: ScalingGiven, task: ScalingTask) -> tuple[Ten
     return memory.found, ScalingReport(*memory.reports.unbind(1))
 
 
-def _cost_arrays(cost: Tensor | Cloud, variant: Variant) -> tuple[Tensor, Tensor]:
+def _cost_arrays(cost: Tensor | Cloud, specialisation: Specialisation) -> tuple[Tensor, Tensor]:
     def laid_out(array: Tensor) -> Tensor:
-        return array.to(variant.cost_dtype, memory_format=torch.contiguous_format).contiguous()
+        return array.to(specialisation.cost_dtype, memory_format=torch.contiguous_format).contiguous()
 
     if not isinstance(cost, Cloud):
         return (matrix := laid_out(cost)), matrix
     size = max(len(cost.x), len(cost.y))
     x, y = cost.x, cost.y
-    if variant.cost in (records.WIDE_SQUARED_DISTANCE.value, records.WIDE_DISTANCE.value):
+    if specialisation.cost in (records.WIDE_SQUARED_DISTANCE.value, records.WIDE_DISTANCE.value):
         x, y = (torch.cat([points, points.square().sum(-1, keepdim=True)], -1) for points in (x, y))
     return laid_out(expand(x, size).mT), laid_out(expand(y, size).mT)
 

@@ -9,18 +9,7 @@ from .. import constants as c
 from .. import pairs
 from ..memory import fields, instance_index, read, read_after_all, write
 from .marginals import respond
-from .records import (
-    PENALISED,
-    STORED,
-    Control,
-    Given,
-    Memory,
-    Space,
-    Task,
-    control_of,
-    space_of,
-    task_of,
-)
+from .records import PENALISED, STORED, Control, Given, Memory, Space, Task, control_of, space_of, task_of
 from .search import advance, advance_symmetric, match_totals, set_potential
 from .sweep import Cost, sweep_band
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ...._solve.tuning import NEAR
+from ...._core.tuning import NEAR
 from .. import constants as c
 from .. import pairs
 from ..pairs import Pair

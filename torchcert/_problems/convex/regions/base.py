@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
-from ...._solve import numerics
-from ...._solve.numerics import INF, roundoff
-from ...._solve.polytope import Polytope
+from ...._core import numerics
+from ...._core.numerics import INF, roundoff
+from ...._maths.polytope import Polytope
 
 
 def precision(size: int) -> float:

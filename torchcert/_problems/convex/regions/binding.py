@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...._solve.polytope import L1Penalty, Polytope
+from ...._maths.polytope import L1Penalty, Polytope
 from ....domains import Box, CappedSimplex, Domain, L1Box, Product, Simplex
-from ..rows import Rows
+from ..evaluation.rows import Rows
 from .base import Region
 from .general import GeneralRegion
 from .polyhedral import EntropicSimplexRegion, PolyhedralRegion

@@ -7,11 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...._solve.autograd import recording, savable
-from ...._solve.numerics import INF, length
+from ...._core.numerics import INF, length
+from ...._ops.autograd import recording, savable
 from ....domains import Domain
-from ..derivatives import products
-from ..rows import Rows
+from ..evaluation.derivatives import products
+from ..evaluation.rows import Rows
 from .base import Region, Response, precision, scattered
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...._solve.numerics import INF, UNIT, dot, entropic_divergence, ratio, roundoff, safe_log
-from ...._solve.polytope import Polytope
-from ...._solve.projections import capped_threshold
+from ...._core.numerics import INF, UNIT, dot, entropic_divergence, ratio, roundoff, safe_log
+from ...._maths.polytope import Polytope
+from ...._maths.projections import capped_threshold
 from .base import Region, Response, precision, scattered
 
 _INSET = 128 * UNIT

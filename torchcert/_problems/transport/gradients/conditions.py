@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._solve.numerics import dot, ratio
-from ...._solve.settings import Settings
+from ...._core.numerics import dot, ratio
+from ...._core.settings import Settings
 from ...scaling.system import LARGEST_FACTORISED_SIDE, System
 from ..variants import Partial
 from ..variants.base import Constraints

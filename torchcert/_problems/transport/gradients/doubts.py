@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ...._solve.linear import iterate
-from ...._solve.numerics import dot, left_product, ratio, right_product, scattered
-from ...._solve.tuning import MARGINAL_ERROR
+from ...._core.numerics import dot, left_product, ratio, right_product, scattered
+from ...._core.tuning import MARGINAL_ERROR
+from ...._maths.linear import iterate
 from ..records import Inputs, Solution
 
 _CANCELLED = 0.1

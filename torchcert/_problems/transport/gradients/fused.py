@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .... import _kernels
+from ...._core.settings import Settings
 from ...._kernels.tasks import PlanSeeds
-from ...._solve.settings import Settings
-from ..records import Variant
+from ..records import StaticOptions
 from .doubts import shows_in_gradient
 from .records import Backward
 
@@ -19,9 +19,9 @@ class FusedGradient(NamedTuple):
     """The instances that torch has to do again, by factorising or after refining."""
 
 
-def pull_back_fused(call: Backward, variant: Variant, settings: Settings) -> FusedGradient | None:
+def pull_back_fused(call: Backward, static: StaticOptions, settings: Settings) -> FusedGradient | None:
     inputs, solution, (on_value, on_plan, *others) = call.inputs, call.outcome.solution, call.cotangents
-    is_balanced = inputs.mass is None and inputs.rho_columns is None and not variant.unregularised
+    is_balanced = inputs.mass is None and inputs.rho_columns is None and not static.unregularised
     if (
         on_plan is None
         or solution.plan is None

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._core.numerics import dot, log_weights
+from ...._core.tuning import SHIFT_SHARE
 from ...._costs.base import Cost, Gibbs
 from ...._costs.dense import inner_product
 from ...._costs.sharded import ShardedGibbs
 from ...._kernels.clouds import CostSlopes
-from ...._solve.numerics import dot, log_weights
-from ...._solve.tuning import SHIFT_SHARE
 from ...scaling.system import FACTORISED_SIDE, LARGEST_FACTORISED_SIDE
 from ..records import Cotangents, Factors
 from .geometry import through_kernel

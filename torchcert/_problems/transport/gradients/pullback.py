@@ -5,15 +5,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ...._core.batch import take
+from ...._core.numerics import dot, safe_log
+from ...._core.records import named, read
+from ...._core.settings import Settings
+from ...._core.tuning import DWARFING_POTENTIALS
 from ...._costs.base import FLOOR, Cost
 from ...._costs.dense import DenseCost
-from ...._solve.batch import take
-from ...._solve.linear import report_backward
-from ...._solve.numerics import dot, safe_log
-from ...._solve.records import named, read
-from ...._solve.settings import Settings
-from ...._solve.tuning import DWARFING_POTENTIALS
-from ..records import Cotangents, Solution, Variant
+from ...._maths.linear import report_backward
+from ..records import Cotangents, Solution, StaticOptions
 from ..refinement import adjoint
 from ..refinement.newton import Reached, refine
 from ..refinement.replies import Sides
@@ -38,15 +38,15 @@ _DWARFING = {torch.float32: 3e3, torch.float64: DWARFING_POTENTIALS}
 
 
 def pull_back(
-    call: Backward, wanted: Wanted, variant: Variant, settings: Settings, *, is_default: bool
+    call: Backward, wanted: Wanted, static: StaticOptions, settings: Settings, *, is_default: bool
 ) -> Gradients:
     """At the default tolerance, the solution is first made as precise as its gradient needs."""
-    inputs, cotangents = call.inputs.spanning(len(call.outcome.value)), call.cotangents
+    inputs, cotangents = call.inputs.per_instance(len(call.outcome.value)), call.cotangents
     call, solution = call._replace(inputs=inputs), call.outcome.solution
-    as_it_is, is_stored = partial(_differentiate, wanted, variant, settings), solution.plan is not None
-    if not is_default or (variant.unregularised and not is_stored):
+    as_it_is, is_stored = partial(_differentiate, wanted, static, settings), solution.plan is not None
+    if not is_default or (static.unregularised and not is_stored):
         return as_it_is(call, precise=False)
-    if variant.unregularised:
+    if static.unregularised:
         cotangents = cotangents if inputs.rho_columns is not None else _at_a_vertex(cotangents, wanted)
         return as_it_is(call._replace(cotangents=cotangents), precise=_reaches_the_solution(cotangents))
     if not (wanted.marginals or _reaches_the_solution(cotangents)):
@@ -64,7 +64,7 @@ def pull_back(
         or (is_term and wanted.weights)
         or (_reaches_the_solution(cotangents) and not is_plain)
     ):
-        return pull_back_refined(call, wanted, variant, settings)
+        return pull_back_refined(call, wanted, static, settings)
     gradients = as_it_is(
         call._replace(outcome=call.outcome._replace(solution=_unrepaired(call))) if is_plain else call,
         precise=False,
@@ -76,18 +76,18 @@ def pull_back(
     return (
         gradients
         if len(rows) == 0
-        else _written(gradients, rows, pull_back_refined(take(call, rows), wanted, variant, settings))
+        else _written(gradients, rows, pull_back_refined(take(call, rows), wanted, static, settings))
     )
 
 
-def pull_back_refined(call: Backward, wanted: Wanted, variant: Variant, settings: Settings) -> Gradients:
+def pull_back_refined(call: Backward, wanted: Wanted, static: StaticOptions, settings: Settings) -> Gradients:
     inputs, cotangents, g = (
-        call.inputs.spanning(len(call.outcome.value)),
+        call.inputs.per_instance(len(call.outcome.value)),
         call.cotangents,
         call.outcome.solution.g,
     )
     sides, reads_potentials = (
-        Sides.of_inputs(inputs, variant, settings),
+        Sides.of_inputs(inputs, static, settings),
         cotangents.f is not None or cotangents.g is not None,
     )
     goal = torch.full_like(
@@ -98,9 +98,7 @@ def pull_back_refined(call: Backward, wanted: Wanted, variant: Variant, settings
     gradients, is_exact = adjoint.pull_back(sides, refined, adjoint.Seeds(cotangents, inputs.b), wanted)
     is_exact, is_empty = is_exact & (refined.reached >= goal), inputs.moves_nothing()
     if len(rows := (is_empty | (refined.reached == Reached.NO_DIGITS)).nonzero()[:, 0]):
-        own = _differentiate(
-            wanted, variant, settings, take(call._replace(inputs=inputs), rows), precise=True
-        )
+        own = _differentiate(wanted, static, settings, take(call._replace(inputs=inputs), rows), precise=True)
         gradients = _written(gradients, rows, own)
         # Where a stored plan pays huge costs, the solve has gone on until that plan is exact.
         reads_links = reads_potentials or (wanted.weights and _reaches_the_solution(cotangents))
@@ -146,13 +144,13 @@ def _unrepaired(call: Backward) -> Solution:
 
 
 def _conditions(
-    call: Backward, wanted: Wanted, variant: Variant, settings: Settings, precise: bool
+    call: Backward, wanted: Wanted, static: StaticOptions, settings: Settings, precise: bool
 ) -> Conditions:
     inputs, solution, cotangents = call.inputs, call.outcome.solution, call.cotangents
-    constraints, cost = constraints_of(inputs), build_cost(inputs, variant, settings.backend)
+    constraints, cost = constraints_of(inputs), build_cost(inputs, static, settings.backend)
     if inputs.cost is not None and (wanted.weights or precise):
-        constraints = constraints.within_blocks(inputs.cost.detach(), variant.mass_slack)
-    temperature = objective_of(variant).temperature(inputs.reg, solution.temperature)[:, None]
+        constraints = constraints.within_blocks(inputs.cost.detach(), static.mass_slack)
+    temperature = objective_of(static).temperature(inputs.reg, solution.temperature)[:, None]
     reads_rows = wanted.weights and (_reaches_the_solution(cotangents) or inputs.mass is not None)
     weightless = (
         find_weightless(constraints, cost, solution, cotangents, temperature) if reads_rows else (None, None)
@@ -162,10 +160,10 @@ def _conditions(
 
 
 def _differentiate(
-    wanted: Wanted, variant: Variant, settings: Settings, call: Backward, *, precise: bool
+    wanted: Wanted, static: StaticOptions, settings: Settings, call: Backward, *, precise: bool
 ) -> Gradients:
     """At the solution as it is; if `precise`, in float64."""
-    (inputs, outcome, cotangents), conditions = call, _conditions(call, wanted, variant, settings, precise)
+    (inputs, outcome, cotangents), conditions = call, _conditions(call, wanted, static, settings, precise)
     solution, constraints = outcome.solution, conditions.constraints
     on_value, on_cost = (or_zero(seed, inputs.reg) for seed in (cotangents.value, cotangents.transport_cost))
     on_f = or_zero(cotangents.f, solution.f) * (constraints.rows.weights > 0)
@@ -175,9 +173,7 @@ def _differentiate(
         slopes = slopes.plus(conditions.value_slopes(), on_value[:, None])
     if _reaches_the_solution(cotangents):
         found = conditions.adjoint(on_f, on_g, settings)
-        shift = (conditions.unregularised_shift if variant.unregularised else conditions.entropic_shift)(
-            found
-        )
+        shift = (conditions.unregularised_shift if static.unregularised else conditions.entropic_shift)(found)
         if wanted.marginals:
             slopes = slopes.plus(conditions.solution_slopes(found))
     if wanted.cost or wanted.reg:

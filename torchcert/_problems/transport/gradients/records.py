@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._solve.certificate import Outcome
-from ...._solve.records import map_tensors
+from ...._core.records import map_tensors
+from ...._driver.certificate import Outcome
 from ...scaling.marginals import Penalised
 from ..records import Cotangents, Inputs, Solution
 from ..variants.base import Constraints

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._core.records import Tensors
+from ...._core.tuning import NEGLIGIBLE_WEIGHT
 from ...._costs.base import Cost
 from ...._costs.dense import DenseGibbs
-from ...._solve.autograd import backpropagate, recording
-from ...._solve.records import Tensors
-from ...._solve.tuning import NEGLIGIBLE_WEIGHT
+from ...._ops.autograd import backpropagate, recording
 from ...scaling.marginals import Exact
 from ..potentials import Answer, answer, best_columns, best_rows, with_padding
-from ..records import Cotangents, Inputs, Solution, Variant
+from ..records import Cotangents, Inputs, Solution, StaticOptions
 from ..survey import build_cost
 from ..variants import constraints_of, objective_of
 from ..variants.base import Constraints
@@ -66,13 +66,13 @@ def is_seeded(inputs: Inputs, cotangents: Cotangents) -> bool:
 
 
 def pull_through_answers(
-    tracked: Inputs, leaves: Tensors, solution: Solution, cotangents: Cotangents, variant: Variant
+    tracked: Inputs, leaves: Tensors, solution: Solution, cotangents: Cotangents, static: StaticOptions
 ) -> tuple[Cotangents, Tensors]:
     """Such a potential is a function of the inputs and of the other side's. This is its backward pass."""
     with recording():
-        inputs = tracked.spanning(len(solution.f))
-        constraints, cost = constraints_of(inputs), with_padding(build_cost(inputs, variant))
-        reg = objective_of(variant).temperature(inputs.reg, solution.temperature)[:, None]
+        inputs = tracked.per_instance(len(solution.f))
+        constraints, cost = constraints_of(inputs), with_padding(build_cost(inputs, static))
+        reg = objective_of(static).temperature(inputs.reg, solution.temperature)[:, None]
         f, g = solution.f.detach().requires_grad_(), solution.g.detach().requires_grad_()
         rows = torch.where(inputs.a > 0, f, best_rows(constraints, cost, f, g, reg, torch.float64))
         columns = torch.where(inputs.b > 0, g, best_columns(constraints, cost, f, reg, torch.float64))

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._core.batch import take
+from ...._core.numerics import UNIT, dot, log_weights, matrix_total, ratio
+from ...._core.records import map_tensors
 from ...._costs.base import Cost
 from ...._kernels.clouds import CostSlopes
-from ...._solve.batch import take
-from ...._solve.linear import differentiable_solve
-from ...._solve.numerics import UNIT, dot, log_weights, matrix_total, ratio
-from ...._solve.records import map_tensors
+from ...._maths.linear import differentiable_solve
 from ...scaling.marginals import Exact
 from ..gradients.geometry import plus_transposed, through_entries, through_kernel
 from ..gradients.records import CostGradient, Gradients, Slopes, Wanted, or_zero

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._solve.numerics import INF, MASKED_LOG, is_masked
+from ...._core.numerics import INF, MASKED_LOG, is_masked
 
 
 class Crossing(NamedTuple):

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ...._solve.gmres import Solved, gmres
-from ...._solve.linear import Factorised
-from ...._solve.numerics import dot, left_product, ratio, right_product, scattered
+from ...._core.numerics import dot, left_product, ratio, right_product, scattered
+from ...._maths.gmres import Solved, gmres
+from ...._maths.linear import Factorised
 from ...scaling import system
 from .replies import Replies
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._solve.batch import take
-from ...._solve.linear import solve_by_lu
-from ...._solve.numerics import INF, MASKED_LOG, UNIT, is_masked, log_weights
-from ..blocks import Blocks
+from ...._core.batch import take
+from ...._core.numerics import INF, MASKED_LOG, UNIT, is_masked, log_weights
+from ...._maths.linear import solve_by_lu
+from ..masks.blocks import Blocks
 from .cuts import Cuts
 from .replies import Sides
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._solve.batch import take, where
-from ...._solve.numerics import UNIT, dot
-from ...._solve.records import map_tensors
+from ...._core.batch import take, where
+from ...._core.numerics import UNIT, dot
+from ...._core.records import map_tensors
 from ...scaling.marginals import Penalised
 from ..variants import Balanced
 from .jacobian import LEAST_DAMPING, Jacobian

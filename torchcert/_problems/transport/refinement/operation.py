@@ -6,17 +6,17 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ...._solve.batch import batch_size, expand, spanning, take
-from ...._solve.certified import DOUBLE
-from ...._solve.linear import report_backward
-from ...._solve.operation import Field, Layout, Operation
-from ...._solve.records import Tensors, named, read
-from ...._solve.report import complain
+from ...._core.batch import batch_size, expand, per_instance, take
+from ...._core.records import Tensors, named, read
+from ...._core.report import complain
+from ...._maths.linear import report_backward
+from ...._ops.certified import DOUBLE
+from ...._ops.operation import Field, Layout, Operation
 from ....status import Status
 from ...scaling.marginals import Exact
 from ..gradients.records import Wanted
 from ..potentials import answer
-from ..records import Cotangents, Inputs, Variant
+from ..records import Cotangents, Inputs, StaticOptions
 from . import adjoint
 from .newton import SHORT, Reached, Refined, refine
 from .replies import Replies, Sides
@@ -47,18 +47,18 @@ class Potentials(NamedTuple):
 class RefinePotentials(Operation[Solved, Potentials]):
     """An instance that has not converged keeps its `g`, and one without a solution gets zeros."""
 
-    variant_type = Variant
-    variant: Variant
+    static_type = StaticOptions
+    static: StaticOptions
     differentiable = ("f", "g", "rescaled_b")
     outputs: ClassVar[str] = "f, g and log_plan"
     last_step = SHORT
 
     @property
     def traceable(self) -> bool:  # type: ignore[override]
-        return not callable(self.variant.metric)
+        return not callable(self.static.metric)
 
     def is_twice_differentiable(self, inputs: Solved) -> bool:
-        return inputs.inputs.cost is not None and self.variant.group is None
+        return inputs.inputs.cost is not None and self.static.group is None
 
     def layout(self, inputs: Solved) -> Layout:
         rows, columns = (DOUBLE._replace(shape=own.shape[1:]) for own in inputs.inputs[:2])
@@ -77,7 +77,7 @@ class RefinePotentials(Operation[Solved, Potentials]):
 
     def run(self, inputs: Solved) -> Potentials:
         size = batch_size(inputs)
-        given, status = inputs.inputs.spanning(size), inputs.statuses(size)
+        given, status = inputs.inputs.per_instance(size), inputs.statuses(size)
         found = Potentials(
             given.a.new_zeros(given.a.shape),
             given.b.new_zeros(given.b.shape),
@@ -107,10 +107,10 @@ class RefinePotentials(Operation[Solved, Potentials]):
     ) -> Tensors:
         size = batch_size(inputs, outputs, cotangents)
         seeds = {name: expand(seed, size) for name, seed in cotangents.items()}
-        given, needs = inputs.inputs.spanning(size), Wanted.among(wanted)
+        given, needs = inputs.inputs.per_instance(size), Wanted.among(wanted)
         whole = (
             given,
-            spanning(outputs, size),
+            per_instance(outputs, size),
             adjoint.Seeds(read(Cotangents, seeds), given.b, seeds.get("rescaled_b")),
         )
         rows = _is_solved(inputs.statuses(size)).nonzero()[:, 0]
@@ -130,7 +130,7 @@ class RefinePotentials(Operation[Solved, Potentials]):
 
     def _potentials(self, inputs: Inputs, has_converged: bool) -> Potentials:
         assert inputs.init is not None
-        sides, g = Sides.of_inputs(inputs, self.variant, self.settings), inputs.init
+        sides, g = Sides.of_inputs(inputs, self.static, self.settings), inputs.init
         reached = goal = torch.full_like(g[:, 0], Reached.NOTHING, dtype=torch.int64)
         if has_converged:
             g, reached, _ = refine(sides, g, goal := self._goal(sides, g), self.last_step)
@@ -139,7 +139,7 @@ class RefinePotentials(Operation[Solved, Potentials]):
         return Potentials(f, g, sides.constraints.columns.weights, reached, goal)
 
     def _gradients(self, inputs: Inputs, found: Potentials, seeds: adjoint.Seeds, wanted: Wanted) -> Tensors:
-        sides, g, goal = Sides.of_inputs(inputs, self.variant, self.settings), found.g, found.goal
+        sides, g, goal = Sides.of_inputs(inputs, self.static, self.settings), found.g, found.goal
         refined, has_converged = Refined(g, found.reached), goal > Reached.NOTHING
         if self.last_step > SHORT and bool(has_converged.any()):
             goal = torch.full_like(goal, Reached.FIRM) if wanted.weights else goal.clamp(min=Reached.ROWS)
@@ -171,7 +171,7 @@ class RefineRows(RefinePotentials):
 
     def _falls_short(self, reached: Tensor, goal: Tensor) -> Tensor:
         """Without digits in the potentials, a stored plan gives the rows."""
-        is_stored = self.variant.metric is None and self.variant.grid is None
+        is_stored = self.static.metric is None and self.static.grid is None
         return (reached < goal) & ((reached != Reached.NO_DIGITS) | (not is_stored))
 
 

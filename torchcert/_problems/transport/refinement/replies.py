@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._core.numerics import dot, ratio
+from ...._core.settings import Settings
+from ...._core.tuning import DOUBLE, GARBAGE_POTENTIAL
 from ...._costs.base import Cost
 from ...._costs.dense import DenseCost, DenseGibbs
-from ...._solve.numerics import dot, ratio
-from ...._solve.settings import Settings
-from ...._solve.tuning import DOUBLE, GARBAGE_POTENTIAL
 from ..potentials import Answer, answer, with_padding
-from ..records import Inputs, Variant
+from ..records import Inputs, StaticOptions
 from ..survey import build_cost
 from ..variants import constraints_of
 from ..variants.base import Constraints
@@ -49,11 +49,11 @@ class Sides:
         return cls(constraints, cost, cost.transposed(), reg)
 
     @classmethod
-    def of_inputs(cls, inputs: Inputs, variant: Variant, settings: Settings) -> "Sides":
+    def of_inputs(cls, inputs: Inputs, static: StaticOptions, settings: Settings) -> "Sides":
         constraints = constraints_of(inputs)
         if inputs.cost is not None:
-            constraints = constraints.within_blocks(inputs.cost.detach(), variant.mass_slack)
-        return cls.of(constraints, build_cost(inputs, variant, settings.backend), inputs.reg[:, None])
+            constraints = constraints.within_blocks(inputs.cost.detach(), static.mass_slack)
+        return cls.of(constraints, build_cost(inputs, static, settings.backend), inputs.reg[:, None])
 
     @property
     def shape(self) -> tuple[int, int]:

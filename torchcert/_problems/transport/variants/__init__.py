@@ -7,7 +7,7 @@
 | `Pairs` | `AllPairs`, `MaskedPairs` |
 """
 
-from ..records import Inputs, Variant
+from ..records import Inputs, StaticOptions
 from .balanced import Balanced
 from .base import Constraints, Objective
 from .entropic import Entropic
@@ -26,5 +26,5 @@ def constraints_of(inputs: Inputs) -> Constraints:
     return Relaxed.between(inputs.a, inputs.b, inputs.rho_rows, inputs.rho_columns)
 
 
-def objective_of(variant: Variant) -> Objective:
-    return Unregularised() if variant.unregularised else Entropic()
+def objective_of(static: StaticOptions) -> Objective:
+    return Unregularised() if static.unregularised else Entropic()

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...._core.numerics import INF, ratio
 from ...._kernels.flows import Flows, balanced_flows
-from ...._solve.numerics import INF, ratio
 from ...scaling.marginals import Exact
-from ..blocks import Blocks
+from ..masks.blocks import Blocks
 from .base import Instances
 from .fixed_mass import FixedMass
 
@@ -53,9 +53,9 @@ class Balanced(FixedMass):
     def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
         return balanced_flows(problem.pairs.matrix(problem), self.rows.weights, self.columns.weights, g)
 
-    def tamed(self, g: Tensor, scale: Tensor) -> Tensor:
+    def clamped(self, g: Tensor, scale: Tensor) -> Tensor:
         top = g.masked_fill(self.columns.weights == 0, -INF).amax(-1, keepdim=True)
-        return super().tamed(g - top, scale)
+        return super().clamped(g - top, scale)
 
     def centred(self, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """Only `f + g` is determined: make `<a, f> = <b, g>` in each block."""

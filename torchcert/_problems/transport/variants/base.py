@@ -7,14 +7,14 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from ...._core.tuning import FURTHEST_POTENTIAL
 from ...._costs.base import Cost
 from ...._kernels.flows import Flows
-from ...._solve.tuning import FURTHEST_POTENTIAL
 from ...scaling.marginals import Exact
 from ...scaling.problem import Scaling
-from ..blocks import Blocks
-from ..instances import Dual, Primal
-from ..kernel import Kernel, Potentials, ScaledPlan
+from ..bounds.kernel import Kernel, Potentials, ScaledPlan
+from ..bounds.records import Dual, Primal
+from ..masks.blocks import Blocks
 from ..survey import Survey
 
 
@@ -195,7 +195,7 @@ class Constraints(ABC):
 
     # Potentials
 
-    def tamed(self, g: Tensor, scale: Tensor) -> Tensor:
+    def clamped(self, g: Tensor, scale: Tensor) -> Tensor:
         """A caller's potential, brought within reach of costs and a `reg` of this scale."""
         limit = FURTHEST_POTENTIAL * scale.detach()
         return g.clamp(-limit, limit)

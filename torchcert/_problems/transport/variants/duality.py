@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...._solve.numerics import TINY, roundoff
-from ..instances import Dual
+from ...._core.numerics import TINY, roundoff
+from ..bounds.records import Dual
 from .base import Instances
 
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..instances import Dual
-from ..kernel import Kernel, ScaledPlan
+from ..bounds.kernel import Kernel, ScaledPlan
+from ..bounds.records import Dual
 from ..survey import Survey
 from .base import Constraints, Instances, Objective, Upper
 from .duality import weak_duality

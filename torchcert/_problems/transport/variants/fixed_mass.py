@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...._solve.numerics import TINY, dot, matrix_total, roundoff, safe_log, unit
-from ...._solve.scale import entropic_tolerance, typical_range
-from ...._solve.tuning import MARGINAL_ERROR
+from ...._core.numerics import TINY, dot, matrix_total, roundoff, safe_log, unit
+from ...._core.tuning import MARGINAL_ERROR
+from ...._maths.scale import entropic_tolerance, typical_range
 from ...scaling.problem import Scaling
-from ..instances import Primal
-from ..kernel import Kernel, Potentials, ScaledPlan
+from ..bounds.kernel import Kernel, Potentials, ScaledPlan
+from ..bounds.records import Primal
 from ..survey import Survey
 from .base import Constraints, Instances, Remainder, Repair, Upper
 

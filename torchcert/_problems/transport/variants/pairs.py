@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...._core.batch import expand
+from ...._core.numerics import INF, matrix_total, ratio, roundoff
 from ...._costs.base import COST_CAP
 from ...._costs.dense import DenseCost, inner_product
-from ...._solve.batch import expand
-from ...._solve.numerics import INF, matrix_total, ratio, roundoff
 from ....status import Status
-from ..blocks import Blocks
-from ..explicit import bound_plan
-from ..instances import Primal
-from ..kernel import Potentials, ScaledPlan
+from ..bounds.explicit import bound_plan
+from ..bounds.kernel import Potentials, ScaledPlan
+from ..bounds.records import Primal
+from ..masks.blocks import Blocks
+from ..masks.routing import route_blocks
 from ..records import Factors
-from ..routing import route_blocks
 from .base import Instances, Pairs, Remainder, Repair
 from .fixed_mass import repair_allowance
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ...._core.numerics import INF, within_range
 from ...._kernels.flows import Flows, balanced_flows
-from ...._solve.numerics import INF, within_range
 from ...scaling.marginals import CappedColumns, CappedRows
 from .base import Instances
 from .fixed_mass import FixedMass

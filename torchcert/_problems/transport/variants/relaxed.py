@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...._core.numerics import INF, ratio, within_range
+from ...._core.tuning import PENALISED_GAP
 from ...._kernels.flows import Flows, elastic_flows
-from ...._solve.numerics import INF, ratio, within_range
-from ...._solve.tuning import PENALISED_GAP
 from ....status import Status
 from ...scaling.marginals import Exact, Penalised
 from ...scaling.problem import Scaling
-from ..instances import HEAVIEST_ROW
-from ..kernel import Kernel, Potentials, ScaledPlan
+from ..bounds.kernel import Kernel, Potentials, ScaledPlan
+from ..bounds.records import HEAVIEST_ROW
 from ..survey import Survey
 from .base import Constraints, Instances, Repair, Upper
 
@@ -116,8 +116,8 @@ class SemiRelaxed(Constraints):
     def penalty_without_plan(self) -> Tensor | float:
         return sum(side.rho[:, 0] * side.weights.sum(-1) for side in self._penalised_sides())
 
-    def tamed(self, g: Tensor, scale: Tensor) -> Tensor:
-        return super().tamed(g, scale + self.columns.rho)
+    def clamped(self, g: Tensor, scale: Tensor) -> Tensor:
+        return super().clamped(g, scale + self.columns.rho)
 
     def _penalised_sides(self) -> tuple[Penalised, ...]:
         return (self.columns,)

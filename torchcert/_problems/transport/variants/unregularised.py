@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ...._solve.batch import choose
-from ...._solve.numerics import INF, MASKED_LOG, roundoff
+from ...._core.batch import choose
+from ...._core.numerics import INF, MASKED_LOG, roundoff
 from ...scaling import newton
 from ...scaling.problem import Scaling, sanitise
-from ..instances import Dual
-from ..kernel import Kernel, ScaledPlan
+from ..bounds.kernel import Kernel, ScaledPlan
+from ..bounds.records import Dual
 from ..survey import Survey
 from .base import Constraints, Instances, Objective, Upper
 from .duality import weak_duality

@@ -1,0 +1,1 @@
+"""What each problem has to get right."""

@@ -1,0 +1,81 @@
+"""Not one false bound. scripts/soak.py runs the same trials at length."""
+
+import pytest
+import torch
+
+from .cases import FAMILIES, LONG_SIDES, Draw
+from .trial import Trial
+
+DTYPES = [torch.float32, torch.float64]
+SEEDS = {"transport": 12, "game": 6, "tree": 6, "market": 4, "cloud": 3, "practice": 10}
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        pytest.param(f, s, marks=[pytest.mark.slow] * (s > 1))
+        for f in FAMILIES
+        for s in range(SEEDS.get(f, 2))
+    ],
+)
+@pytest.mark.sampled(3)
+def test_random_instances(family, seed, device):
+    draw = Draw(seed, 24, DTYPES[seed // 2 % 2], extreme=seed % 2 == 1, device=device)
+    trial = Trial(
+        FAMILIES[family](draw), draw, witness_steps=200 if family in ("convex", "practice") else 520
+    )
+    assert trial.sharp.mean() > (0.3 if draw.extreme else 0.7), "the referee is too vague to catch anything"
+    for backend in ("auto",) if family == "convex" else ("auto", "torch"):
+        for steps in (0, 1, 2, 5):
+            trial.solve(backend=backend, max_iter=steps, warm=steps == 2)
+        result = trial.solve(backend=backend, max_iter=100)
+    trial.certify()
+    trial.certify(result)
+
+
+@pytest.mark.parametrize("family", ["transport", "game"])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 10))])
+def test_long_sides(family, seed, device):
+    draw = Draw(seed + 40, 10, DTYPES[seed // 2 % 2], seed % 2 == 1, device, LONG_SIDES[seed % 5])
+    trial = Trial(FAMILIES[family](draw), draw, witness_steps=520)
+    for steps in (0, 3, 150):
+        trial.solve(max_iter=steps, warm=steps == 3)
+
+
+@pytest.mark.parametrize("family", ["transport", "game", "market"])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow
+def test_every_max_iter(family, dtype, backend, device):
+    draw = Draw(100, 8, dtype, extreme=False, device=device)
+    trial = Trial(FAMILIES[family](draw), draw)
+    for steps in range(1, 34):
+        trial.solve(backend=backend, max_iter=steps, tol=0.0)
+
+
+@pytest.mark.parametrize(
+    "family", ["transport", "game", "tree", "market", "barycentre", "convex", "practice"]
+)
+@pytest.mark.parametrize("method", ["gem", "mda", "gcg", "agg_gcg", "agg_gcg_primal"])
+@pytest.mark.sampled(7)
+def test_every_method(family, method, device):
+    draw = Draw(7, 8, torch.float64, extreme=False, device=device)
+    trial = Trial(FAMILIES[family](draw), draw, witness_steps=100 if family == "practice" else 60)
+    for steps in (1, 30):
+        trial.solve(method=method, max_iter=steps)
+
+
+@pytest.mark.parametrize("family", ["transport", "cloud", "game", "tree", "market", "barycentre"])
+def test_against_a_fifty_digit_referee(family, device):
+    draw = Draw(3, 4, torch.float64, extreme=False, device=device)
+    Trial(FAMILIES[family](draw), draw, exact=True).solve(tol=0.0, max_iter=300)
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"), [(f, s) for f in ("transport", "game", "market", "cloud") for s in range(2)]
+)
+@pytest.mark.slow
+def test_triton(family, seed, device, triton_kernels):
+    draw = Draw(seed + 20, 3, DTYPES[seed], extreme=seed == 1, device=device)
+    trial = Trial(FAMILIES[family](draw), draw, witness_steps=300)
+    for steps in (1, 12):
+        trial.solve(backend="triton", max_iter=steps, warm=steps == 1)

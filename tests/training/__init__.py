@@ -1,0 +1,1 @@
+"""The monitor, the rules and the callbacks."""

@@ -1,0 +1,1 @@
+"""The loop in which searches propose and certifiers decide."""

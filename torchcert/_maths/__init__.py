@@ -1,0 +1,1 @@
+"""Numerical methods that belong to no one problem."""

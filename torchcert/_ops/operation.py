@@ -1,0 +1,306 @@
+"""Operations that torch sees as one node: data-dependent inside, composable outside.
+
+An operation maps a record of tensors to another, one row per instance. Its derivative is another
+operation, so solver code only ever meets plain tensors, whatever transform the caller applies. Eager
+calls go through an `autograd.Function`, which `torch.func` understands; traced calls go through a
+custom op, which `torch.compile` and `torch.export` understand. Both run the same bodies.
+
+An exported program holds an operation's class name, its settings and static options as plain tuples,
+and the names of its inputs and outputs. So none of these may change without a migration in `_parse`.
+"""
+
+import ast
+import inspect
+from collections.abc import Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._core.batch import batch_size, expand
+from .._core.conversion import materialised
+from .._core.records import Tensors, named, read
+from .._core.report import CALL, BackendRetired
+from .._core.settings import Settings
+from .autograd import backpropagate, recording
+from .tracing import UNCAPTURED, refuse_capture
+
+Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
+
+
+class Field(NamedTuple):
+    """An output's dtype, and its shape per instance."""
+
+    dtype: torch.dtype
+    shape: tuple[int, ...] = ()
+
+
+Layout = dict[str, Field]
+
+_KINDS: dict[str, type["Operation"]] = {}
+
+_RENAMED_OUTPUTS = {"level": "temperature"}
+"""From their names in programs of format 1."""
+
+
+class Operation(Generic[Inputs, Outputs]):
+    """`static` is a named tuple of plain values: every option that is no tensor and is not in `settings`."""
+
+    static_type: ClassVar[type]
+    inputs_type: type[Inputs]
+    differentiable: tuple[str, ...] = ()
+    """The outputs that carry a gradient."""
+    traceable = True
+    """False when the static options hold Python objects, which cannot be written into a graph."""
+    batched = True
+    """False when the inputs do not have one row per instance, so `vmap` has to loop."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _KINDS[cls.__name__] = cls
+
+    def __init__(self, settings: Settings, static: Any) -> None:
+        self.settings, self.static = settings, static
+
+    def layout(self, inputs: Inputs) -> Layout:
+        """The fields of `run`'s record that the caller gets, and the dtypes that they are cast to."""
+        raise NotImplementedError
+
+    def read_inputs(self, tensors: Tensors) -> Inputs:
+        return read(self.inputs_type, tensors)
+
+    def read_outputs(self, tensors: Tensors) -> Outputs:
+        raise NotImplementedError
+
+    def run(self, inputs: Inputs) -> Outputs:
+        raise NotImplementedError
+
+    def pullback(
+        self, inputs: Inputs, outputs: Outputs, cotangents: Tensors, wanted: Sequence[str]
+    ) -> Tensors:
+        """Per-instance gradients of the `wanted` inputs; a missing one is zero."""
+        with recording():
+            tracked, leaves = self.track(inputs, wanted)
+            found = named(self.run(tracked))
+            return backpropagate([(found[name], seed) for name, seed in cotangents.items()], leaves)
+
+    def track(self, inputs: Inputs, wanted: Sequence[str]) -> tuple[Inputs, Tensors]:
+        """The inputs cut from their graph, and the `wanted` ones, which track a gradient per instance."""
+        size, detached = batch_size(inputs), {name: t.detach() for name, t in named(inputs).items()}
+        leaves = {name: expand(detached[name], size).requires_grad_() for name in wanted}
+        return self.read_inputs(detached | leaves), leaves
+
+    def is_twice_differentiable(self, inputs: Inputs) -> bool:
+        """Whether autograd may differentiate `pullback`."""
+        return False
+
+    def describe(self) -> tuple:
+        return type(self).__name__, tuple(self.settings), tuple(self.static)
+
+    def __call__(self, inputs: Inputs) -> Outputs:
+        return self.apply(inputs, is_traced=torch.compiler.is_compiling())
+
+    def apply(self, inputs: Inputs, *, is_traced: bool) -> Outputs:
+        given = named(inputs)
+        names, tensors, produced = tuple(given), list(given.values()), tuple(self.layout(inputs))
+        if not is_traced:
+            outputs = _Eager.apply(_Call(self, names, produced), *tensors)
+        elif self.traceable:
+            outputs = torch.ops.torchcert.run(f"{(self.describe(), names, produced)}", tensors)
+        else:
+            outputs = torch.compiler.disable(_Eager.apply)(_Call(self, names, produced), *tensors)
+        return self.read_outputs(dict(zip(produced, outputs)))
+
+
+class Pullback(Operation[Tensors, Tensors]):
+    """The backward of `source`. Its inputs are prefixed `i:` (inputs), `o:` (outputs), `c:` (cotangents)."""
+
+    def __init__(self, source: Operation, wanted: tuple[str, ...]) -> None:
+        super().__init__(source.settings, ())
+        self.source, self.wanted = source, wanted
+        self.differentiable, self.batched = wanted, source.batched
+
+    def describe(self) -> tuple:
+        return "Pullback", self.source.describe(), self.wanted
+
+    def layout(self, inputs: Tensors) -> Layout:
+        return {name: Field(inputs["i:" + name].dtype, inputs["i:" + name].shape[1:]) for name in self.wanted}
+
+    def read_inputs(self, tensors: Tensors) -> Tensors:
+        return tensors
+
+    def read_outputs(self, tensors: Tensors) -> Tensors:
+        return tensors
+
+    def run(self, inputs: Tensors) -> Tensors:
+        given, outputs, cotangents = (_with_role(inputs, role) for role in "ioc")
+        source, size, gradients = self.source, batch_size(inputs), {}
+        if size and cotangents:
+            records = source.read_inputs(given), source.read_outputs(outputs)
+            gradients = source.pullback(*records, cotangents, self.wanted)
+        return {
+            name: gradients[name] if name in gradients else given[name].new_zeros(size, *field.shape)
+            for name, field in self.layout(inputs).items()
+        }
+
+    def pullback(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
+    ) -> Tensors:
+        if not self.source.is_twice_differentiable(self.source.read_inputs(_with_role(inputs, "i"))):
+            raise NotImplementedError(
+                f"{self.settings.layer} has no derivative of this order here. Second derivatives exist for "
+                "dense transport with reg > 0 in one process, and matrix games with two temperatures."
+            )
+        return super().pullback(inputs, outputs, cotangents, wanted)
+
+
+def _with_role(inputs: Tensors, role: str) -> Tensors:
+    return {name[2:]: tensor for name, tensor in inputs.items() if name[0] == role}
+
+
+class _Call:
+    """An operation with the names of its positional tensors. Not a tuple, which torch.func would open."""
+
+    def __init__(self, operation: Operation, names: tuple[str, ...], produced: tuple[str, ...]) -> None:
+        self.operation, self.names, self.produced = operation, names, produced
+
+    def forward(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        device = tensors[0].device.type
+        if torch.is_autocast_enabled(device):
+            with torch.autocast(device, enabled=False):
+                return self.forward(tensors)
+        refuse_capture(self.operation.settings.layer)
+        CALL.settings = self.operation.settings
+        inputs = self.operation.read_inputs(
+            {name: materialised(t.detach()) for name, t in zip(self.names, tensors)}
+        )
+        try:
+            outputs = named(self.operation.run(inputs))
+        except BackendRetired:
+            outputs = named(self.operation.run(inputs))
+        layout = self.operation.layout(inputs)
+        cast: dict[int, Tensor] = {}
+        for name in self.produced:
+            output, dtype = outputs[name], layout[name].dtype
+            output = output if output.dtype == dtype else output.to(dtype)
+            # Autograd would not tell apart two outputs that are one tensor.
+            output = output.clone() if id(output) in cast else output
+            cast[id(output)] = output
+        return tuple(cast.values())
+
+    def save(self, ctx: Any, tensors: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        ctx.call = self
+        ctx.save_for_backward(*tensors, *outputs)
+        ctx.set_materialize_grads(False)
+        differentiable = self.operation.differentiable
+        constant = (output for name, output in zip(self.produced, outputs) if name not in differentiable)
+        ctx.mark_non_differentiable(*constant)
+
+    def backward(
+        self,
+        saved: Sequence[Tensor],
+        cotangents: Sequence[Tensor | None],
+        needed: Sequence[bool],
+        *,
+        is_traced: bool,
+    ) -> list[Tensor | None]:
+        roles = ["i:" + name for name in self.names] + ["o:" + name for name in self.produced]
+        seeds = {
+            "c:" + name: cotangent
+            for name, cotangent in zip(self.produced, cotangents)
+            if cotangent is not None and name in self.operation.differentiable
+        }
+        wanted = tuple(name for name, need in zip(self.names, needed) if need)
+        gradients = (
+            Pullback(self.operation, wanted).apply(dict(zip(roles, saved)) | seeds, is_traced=is_traced)
+            if seeds
+            else {}
+        )
+        return [
+            gradients[name].sum_to_size(tensor.shape) if name in gradients else None
+            for name, tensor in zip(self.names, saved)
+        ]
+
+
+class _Vmap(NamedTuple):
+    batch_size: int
+
+
+class _Eager(torch.autograd.Function):
+    @staticmethod
+    def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return call.forward(tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
+        inputs[0].save(ctx, inputs[1:], output)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        needed, is_traced = ctx.needs_input_grad[1:], torch.compiler.is_compiling()
+        return None, *ctx.call.backward(ctx.saved_tensors, cotangents, needed, is_traced=is_traced)
+
+    @staticmethod
+    def vmap(info: _Vmap, dims: tuple, call: _Call, *tensors: Tensor) -> tuple[tuple[Tensor, ...], int]:
+        count = info.batch_size
+        stacks = [t[None] if dim is None else t.movedim(dim, 0) for t, dim in zip(tensors, dims[1:])]
+        if not call.operation.batched:
+            slices = [_Eager.apply(call, *(expand(s, count)[i] for s in stacks)) for i in range(count)]
+            return tuple(torch.stack(field) for field in zip(*slices)), 0
+        size = max(stack.shape[1] for stack in stacks)
+        merged = [
+            s[0] if s.shape[:2] == (1, 1) else s.expand(count, size, *s.shape[2:]).flatten(0, 1)
+            for s in stacks
+        ]
+        return tuple(output.unflatten(0, (count, size)) for output in _Eager.apply(call, *merged)), 0
+
+
+_Eager.forward.__signature__ = inspect.signature(_Eager.forward)  # type: ignore[attr-defined]  # or each call does
+
+
+def _rebuild(description: tuple) -> Operation:
+    kind, first, second = description
+    if kind == "Pullback":
+        return Pullback(_rebuild(first), second)
+    return _KINDS[kind](Settings(*first), _KINDS[kind].static_type(*second))
+
+
+def _parse(text: str) -> _Call:
+    description, names, produced = ast.literal_eval(text)
+    return _Call(_rebuild(description), names, tuple(_RENAMED_OUTPUTS.get(name, name) for name in produced))
+
+
+@torch.library.custom_op(
+    "torchcert::run", mutates_args=(), schema="(str call, Tensor[] tensors) -> Tensor[]", **UNCAPTURED
+)
+def _traced(call: str, tensors: list[Tensor]) -> list[Tensor]:
+    parsed = _parse(call)
+    # Tracing turns absent cotangents into zeros, each of which would cost a linear solve.
+    present = {n: t for n, t in zip(parsed.names, tensors) if not n.startswith("c:") or bool(t.any())}
+    with torch.no_grad():
+        outputs = _Call(parsed.operation, tuple(present), parsed.produced).forward(list(present.values()))
+    # A custom op must return fresh tensors with the strides that its fake promises.
+    return [output.clone(memory_format=torch.contiguous_format) for output in outputs]
+
+
+@_traced.register_fake
+def _traced_layout(call: str, tensors: list[Tensor]) -> list[Tensor]:
+    parsed = _parse(call)
+    inputs = parsed.operation.read_inputs(dict(zip(parsed.names, tensors)))
+    # A program that an earlier release exported asks only for the outputs that there were then.
+    layout = map(parsed.operation.layout(inputs).__getitem__, parsed.produced)
+    return [tensors[0].new_empty(batch_size(inputs), *shape, dtype=dtype) for dtype, shape in layout]
+
+
+def _traced_save(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
+    _parse(inputs[0]).save(ctx, inputs[1], output)
+    ctx.needed = [tensor.requires_grad for tensor in inputs[1]]
+
+
+def _traced_backward(ctx: Any, cotangents: list[Tensor | None]) -> tuple[None, list[Tensor | None]]:
+    # Older releases of torch trace a backward without saying that they are compiling.
+    return None, ctx.call.backward(ctx.saved_tensors, cotangents, ctx.needed, is_traced=True)
+
+
+_traced.register_autograd(_traced_backward, setup_context=_traced_save)

@@ -1,0 +1,1 @@
+"""Running a user's function, and its derivatives."""

@@ -1,0 +1,1 @@
+"""The parts of a transport certificate that all variants share."""

@@ -1,0 +1,1 @@
+"""Transport whose rows lie on many ranks."""

@@ -1,0 +1,1 @@
+"""Transport in which some pairs are forbidden, or have huge costs."""

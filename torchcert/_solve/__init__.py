@@ -1,1 +1,0 @@
-"""The driver loop, results and differentiation that every problem shares."""

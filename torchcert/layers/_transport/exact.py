@@ -1,0 +1,82 @@
+"""A result's exact potentials, found when they are first read. Most callers never pay for them."""
+
+import weakref
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.records import map_tensors
+from ..._core.settings import Settings
+from ..._costs.metrics import transposed_metric
+from ..._problems.transport.records import Inputs, StaticOptions
+from ..._problems.transport.refinement.newton import Reached
+from ..._problems.transport.refinement.operation import Potentials, RefinePotentials, Solved
+from .._arguments import is_plain_call
+from .._coupling import Coupling
+
+
+class Exact(NamedTuple):
+    coupling: Coupling
+    has_digits: Tensor
+
+
+_FOUND: weakref.WeakKeyDictionary[Coupling, dict[type, Exact]] = weakref.WeakKeyDictionary()
+"""Beside the couplings and not in them, since those are pickled and mapped over."""
+
+
+def exact(coupling: Coupling, kind: type[RefinePotentials] = RefinePotentials) -> Exact:
+    """For a coupling that has a `refinement`. Its graph does not depend on the mode in which it is read."""
+    if not is_plain_call():
+        return _find(coupling, kind)
+    known = _FOUND.setdefault(coupling, {})
+    if kind not in known:
+        with torch.inference_mode(coupling.f.is_inference()), torch.enable_grad():
+            known[kind] = _find(coupling, kind)
+    return known[kind]
+
+
+def refine(operation: RefinePotentials, inputs: Inputs, f: Tensor, g: Tensor, status: Tensor) -> Potentials:
+    """`inputs` are as the solver takes them, and the potentials as the caller does."""
+    flipped = operation.static.flipped
+    found = operation(Solved(inputs._replace(init=(f if flipped else g).detach()), status))
+    return found._replace(f=found.g, g=found.f, rescaled_b=inputs.a) if flipped else found
+
+
+def _find(coupling: Coupling, kind: type[RefinePotentials]) -> Exact:
+    assert coupling.refinement is not None and coupling.status is not None and coupling.error is not None
+    (settings, slack), batch = coupling.refinement, coupling.reg.shape
+    flipped = coupling.rho_rows is not None and coupling.rho_columns is None
+    metric = transposed_metric(coupling.metric) if flipped else coupling.metric
+    operation = kind(
+        Settings(*settings), StaticOptions(False, metric, coupling.grid, False, slack, False, flipped)
+    )
+
+    def flat(tensor: Tensor) -> Tensor:
+        return tensor.reshape(batch.numel(), *tensor.shape[len(batch) :])
+
+    if coupling.exact is None:
+        costs = coupling.error, coupling.cost, coupling.x, coupling.y
+        options = coupling.rho_rows, coupling.rho_columns, coupling.mass
+        inputs = map_tensors(
+            flat, Inputs(coupling.a, coupling.b, coupling.reg, coupling.error, *costs, *options)
+        )
+        found = refine(
+            operation,
+            inputs.swapped() if flipped else inputs,
+            *map(flat, (coupling.f, coupling.g, coupling.status)),
+        )
+        found = map_tensors(lambda tensor: tensor.reshape(batch + tuple(tensor.shape[1:])), found)
+    else:
+        found = Potentials(*coupling.exact)
+        operation.report(found.reached, found.goal)
+    has_digits = found.reached > Reached.NO_DIGITS.value
+    f, g = (
+        torch.where(has_digits[..., None], new, old.detach())
+        for new, old in zip(found, (coupling.f, coupling.g))
+    )
+    unrepaired = replace(
+        coupling, shrink=None, row_rest=None, column_rest=None, row_sums=None, column_sums=None
+    )
+    return Exact(replace(unrepaired, f=f, g=g, b=found.rescaled_b, balanced=False, exact=None), has_digits)

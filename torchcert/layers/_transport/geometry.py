@@ -1,0 +1,138 @@
+"""Read a cost argument: a matrix, a point cloud or a grid."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.conversion import as_tensor
+from ..._costs.grid import coordinates, grid_error
+from ..._costs.metrics import Metric, condition, pairwise, split_error
+from ...costs import Grid, PointCloud
+from .._arguments import Arguments
+
+_DENSE_PAIRS = 4096 * 4096
+_DENSE_GRID = 256
+_COPIES = 4
+"""Matrices of the plan's size that a solve holds at once."""
+
+
+class Geometry(NamedTuple):
+    """A stored `cost`, or else the points `x` and `y` with their `metric`, or else a `grid`."""
+
+    rows: int
+    columns: int
+    error: Tensor
+    cost: Tensor | None = None
+    x: Tensor | None = None
+    y: Tensor | None = None
+    metric: Metric | None = None
+    grid: tuple[int, ...] | None = None
+    image: tuple[int, ...] | None = None
+    """The grid's shape, if the weights came as images."""
+    relative_error: Tensor | None = None
+
+    def with_absolute_error(self) -> "Geometry":
+        if self.relative_error is None or self.cost is None:
+            return self
+        error = self.error + self.relative_error * self.cost.detach().amax((-2, -1))
+        return self._replace(error=error, relative_error=None)
+
+
+def read_transport(arguments: Arguments, cost: Any, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
+    """The cost, and the two weights."""
+    if isinstance(cost, PointCloud):
+        return _read_cloud(arguments, cost, a, b)
+    if isinstance(cost, Grid):
+        return _read_images(arguments, cost, a, b)
+    matrix = arguments.read("cost", cost, ("n", "m"))
+    n, m = matrix.shape[-2:]
+    a, b = arguments.vector("a", a, n, 1 / n), arguments.vector("b", b, m, 1 / m)
+    require_memory(arguments, n * m)
+    return Geometry(n, m, arguments.constant(0.0), arguments.widened(matrix)), a, b
+
+
+def read_grid(arguments: Arguments, grid: Grid) -> Geometry:
+    shape, size = tuple(grid.shape), math.prod(grid.shape)
+    error = arguments.constant(grid_error(shape))
+    if grid.stream or (grid.stream is None and size > _DENSE_GRID):
+        require_memory(arguments, size * sum(shape) // 2, "Use a coarser Grid, or a streamed tc.PointCloud")
+        return Geometry(size, size, error, grid=shape)
+    require_memory(arguments, size * size)
+    points = coordinates(shape, error.device)
+    return Geometry(size, size, error, (points[:, None] - points).square().sum(-1))
+
+
+def is_streamed(cloud: PointCloud, n: int, m: int) -> bool:
+    return bool(cloud.stream or (cloud.stream is None and n * m > _DENSE_PAIRS))
+
+
+def flatten_image(name: str, weights: Any, grid: Grid) -> tuple[Any, bool]:
+    if weights is None:
+        return None, False
+    tensor, rank = as_tensor(name, weights), len(grid.shape)
+    if rank > 1 and tuple(tensor.shape[-rank:]) == tuple(grid.shape):
+        return tensor.flatten(-rank), True
+    return weights, False
+
+
+def require_memory(
+    arguments: Arguments,
+    entries: int,
+    remedy: str = "Pass tc.PointCloud(x, y, stream=True) or tc.Grid(shape), which never store the plan",
+) -> None:
+    """Refuse at once what would exhaust the device part-way through."""
+    if torch.compiler.is_compiling():
+        return
+    needed = _COPIES * math.prod(arguments.batch) * entries * arguments.dtype.itemsize
+    if needed > 2**28 and needed > (available := _memory(arguments.device)):
+        raise MemoryError(
+            f"This batch needs about {needed / 2**30:.0f} GiB, and the device has {available / 2**30:.0f}. "
+            f"{remedy}, or split the batch with tc.solve_in_chunks."
+        )
+
+
+def _memory(device: torch.device | None) -> float:
+    if device is not None and device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _read_images(arguments: Arguments, grid: Grid, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
+    if a is None and b is None:
+        raise ValueError("A Grid cost needs the weights a or b; both uniform would be the same image.")
+    (a, a_image), (b, b_image) = flatten_image("a", a, grid), flatten_image("b", b, grid)
+    size = math.prod(grid.shape)
+    if a is None:  # the one that is given decides the device
+        b, a = arguments.vector("b", b, size, 1 / size), arguments.constant(1 / size, size)
+    else:
+        a, b = arguments.vector("a", a, size, 1 / size), arguments.vector("b", b, size, 1 / size)
+    return read_grid(arguments, grid)._replace(image=tuple(grid.shape) if a_image or b_image else None), a, b
+
+
+def _read_cloud(arguments: Arguments, cloud: PointCloud, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
+    x = arguments.read("x", cloud.x, ("n", "d"))
+    y = arguments.read("y", cloud.y, ("m", x.shape[-1]))
+    n, m = x.shape[-2], y.shape[-2]
+    a, b = arguments.vector("a", a, n, 1 / n), arguments.vector("b", b, m, 1 / m)
+    x, y, metric, error = condition(x, y, a, b, cloud.metric)
+    if not is_streamed(cloud, n, m):
+        require_memory(arguments, 2 * n * m)
+        cost, relative = pairwise(x, y, metric), None
+        if cloud.metric in ("sqeuclidean", "euclidean"):
+            error, relative = split_error(error, x, cost.detach().amin(-1), str(metric))
+        return Geometry(n, m, error, cost, relative_error=relative), a, b
+    if callable(metric) and _has_parameters(metric, x, y):
+        raise ValueError(
+            "metric depends on tensors that require a gradient, which a streamed cost cannot give them. "
+            "Apply the learned map to x and y first, or pass stream=False."
+        )
+    return Geometry(n, m, error, x=x, y=y, metric=metric), a, b
+
+
+def _has_parameters(metric: Metric, x: Tensor, y: Tensor) -> bool:
+    return pairwise(x[..., :1, :].detach(), y[..., :1, :].detach(), metric).requires_grad
