@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 
-from bench import clouds, convex, equilibria, launches, resources, transport, trees, workloads
+from bench import acceleration, clouds, convex, equilibria, launches, resources, transport, trees, workloads
 from bench.race import Outcome, Race, duration
 
 RACES = {
@@ -29,7 +29,7 @@ TABLES = {
     table.__name__: table
     for table in (
         *(workloads.loops, workloads.pairing, workloads.variants),
-        trees.openspiel,
+        *(acceleration.acceleration, trees.openspiel),
         *(clouds.embeddings, clouds.shapes, clouds.largest),
         *(resources.bandwidth, resources.growth, resources.first_call, resources.small_calls),
         *(resources.operations, launches.launches),

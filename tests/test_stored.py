@@ -21,6 +21,7 @@ def samples(folder):
 @samples("stored")
 def test_layers_and_rules(path, device):
     stored = torch.load(path, weights_only=False, map_location=device)
+    assert stored["layers"]
     for layer, state, inputs, value in stored["layers"]:
         layer.load_state_dict(state)
         result = layer(*inputs)
@@ -55,6 +56,7 @@ def test_checkpoints(path, host):
 @samples("stored/outputs")
 def test_results(path, device):
     stored = torch.load(path, weights_only=path.stem != "0.1.0", map_location=device)
+    assert stored["results"]
     for name, result in stored["results"].items():
         assert (
             "2 CONVERGED" in repr(result)
@@ -75,6 +77,7 @@ def test_exported_programs(path, device):
     if torch.__version__ < "2.9":
         pytest.skip("this torch cannot read the archives of later ones")
     stored = torch.load(path, weights_only=False)
+    assert stored["programs"]
     for name, (program, value, gradient) in stored["programs"].items():
         data = stored["data"].clone().requires_grad_()
         if name == "nash tree":  # it has many equilibria, and the stored one is no vertex

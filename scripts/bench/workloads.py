@@ -103,7 +103,7 @@ def _against_plain(shrink: int, backend: str) -> Iterator[Pair]:
     yield Pair(
         f"{len(small)} x 8, no diagonal", solve(small + torch.diag(torch.full((8,), math.inf))), solve(small)
     )
-    for name, value in (("unbalanced", 1.0), ("mass", 0.7), ("method", "gem")):
+    for name, value in (("unbalanced", 1.0), ("mass", 0.7)):
         yield Pair(f"{len(cost)} x 128, `{name}={value!r}`", solve(cost, **{name: value}), solve(cost))
     words, (a, b) = torch.randn(2000 // shrink, 50), torch.zeros(2, 64, 2000 // shrink)
     distances, a[:, :40], b[:, 40:72] = torch.cdist(words, words), 1 / 40, 1 / 32

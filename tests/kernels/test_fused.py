@@ -1,6 +1,5 @@
 """The CPU kernels that do a whole call, against the torch path, whose certifiers are the reference."""
 
-import itertools
 import math
 from functools import partial
 from typing import NamedTuple
@@ -236,8 +235,9 @@ def test_the_backward_kernel_of_a_game(shape, dtype, alone):
 )
 def test_gem_takes_the_steps_of_taa_and_so_its_kernel(build, alone):
     matrix = rand(7, 9)
-    for gem, taa in itertools.islice(zip(*(build(method=m).states(matrix) for m in ("gem", "taa"))), 12):
-        close(gem.dual, taa.dual, 1e-9)
+    gem, taa = (build(method=m).states(matrix) for m in ("gem", "taa"))
+    for _ in range(12):
+        close(next(gem).dual, next(taa).dual, 1e-9)
     assert alone(lambda: build(method="gem")(matrix.float())).converged
 
 

@@ -71,6 +71,10 @@ def test_each_method_alone_reaches_a_tolerance(name, method, backend, host, no_f
     assert result.converged.all() and (result.finishing_steps == 0).all() and result.iterations.any()
 
 
+def test_the_method_alone_ends_every_game_of_a_large_float32_batch(host):
+    assert tc.ZeroSumGame(tol=1e-4, finish=False)(torch.randn(1000, 10, 10)).converged.all()
+
+
 @pytest.mark.parametrize("name", ["transport", "quantal", "tree", "market", "barycentre", "convex"])
 def test_a_regularised_problem_needs_no_finishing_by_default(name, host, no_finishing):
     data = rand(3, 3, 4)

@@ -135,4 +135,4 @@ def test_overwriting_a_result_changes_no_later_call(name):
     for key in fields:
         getattr(first, key).zero_()
     second = ZOO[name].solve(data, tol=1e-3)
-    assert all(torch.equal(getattr(second, key), field) for key, field in fields.items())
+    assert fields and all(torch.equal(getattr(second, key), field) for key, field in fields.items())

@@ -202,10 +202,8 @@ def test_tensor_options_are_state(kind):
         len(list(learned.parameters())) == 1 and not list(fixed.parameters()) and not kind(0.1).state_dict()
     )
     fixed.load_state_dict(learned.state_dict())
-    assert all(
-        t == torch.tensor(0.3).double() and t.dtype == torch.float64
-        for t in fixed.to(torch.float64).buffers()
-    )
+    buffers = list(fixed.to(torch.float64).buffers())
+    assert buffers and all(t == torch.tensor(0.3).double() and t.dtype == torch.float64 for t in buffers)
 
 
 @pytest.mark.slow

@@ -58,8 +58,8 @@ def test_a_vertex(shape, kind, mass, uniform):
     assert ((result.plan > 0).sum((1, 2)) < sum(shape)).all() and result.gap.max() < 1e-10
     assert (result.plan.sum(2) <= a + 1e-14).all() and (result.plan.sum(1) <= b + 1e-14).all()
     close(result.plan.sum((1, 2)), mass or 1, 1e-13)
-    for k, one in enumerate(result):
-        holds(one, optimum(array(cost[k]), array(a[k]), array(b[k]), mass), 1e-9)
+    for k in range(len(cost)):
+        holds(result[k], optimum(array(cost[k]), array(a[k]), array(b[k]), mass), 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def test_linked_plans(mask, fill, shape, dtype, backend, no_routing):
 )
 def test_linked_plans_of_the_other_variants(options, backend, monkeypatch):
     cost = torch.rand(3, 24, 24).masked_fill(MASKS["band"](torch.arange(24), 24), math.inf)
-    routed = tc.EntropicOT(0.2, **options, tol=1e-10, history=True)(cost.double())
+    routed = tc.EntropicOT(0.2, **options, tol=1e-10, finish=False)(cost.double())
     monkeypatch.delattr("torchcert._problems.transport.operation.MaskedTransport")
     result = tc.EntropicOT(0.2, **options, backend=backend)(cost)
     assert (result.lower <= routed.upper).all() and (routed.lower <= result.upper).all()

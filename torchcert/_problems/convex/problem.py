@@ -50,8 +50,8 @@ class Convex(Problem[Attempt, Solution]):
         return Convex(self.settings, *take((self.tol, self.instances), index), self.static)
 
     def first_budget(self) -> int:
-        """After it, Newton steps get their turn."""
-        return 200 if self.settings.finish else self.settings.max_iter
+        """After it Newton steps get their turn, or else the method starts again from where it is."""
+        return 200
 
     def first_attempt(self) -> Attempt:
         start = self.instances.start

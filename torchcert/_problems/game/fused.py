@@ -15,8 +15,7 @@ from .records import Cotangents, Inputs, Solution
 def solve_fused(inputs: Inputs, size: int, settings: Settings) -> Fused[Inputs, Solution] | None:
     if (kernels := _kernels.load(settings.backend, inputs.payoff.device)) is None:
         return None
-    budget = kernel_budget(inputs.payoff) if settings.finish else settings.max_iter
-    limits = Limits(budget, settings.max_iter, settings.may_finish, settings.finish)
+    limits = Limits(kernel_budget(inputs.payoff), settings.max_iter, settings.may_finish, settings.finish)
     if (certified := kernels.certify_game(GameGiven(*inputs[:-1]), size, settings.dtype, limits)) is None:
         return None
     solution = Solution(*certified.found)

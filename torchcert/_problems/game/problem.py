@@ -75,8 +75,6 @@ class Game(Problem[Attempt, Solution]):
         )
 
     def first_budget(self) -> int:
-        if not self.settings.finish:  # a pause would only cost the search its momentum
-            return self.settings.max_iter
         if self._is_pivoted():  # only the steps that cost about as much as they save in pivots
             return ROUND_INTERVAL + sum(self.payoffs.matrix.shape[1:]) // 4
         fused = self.settings.fused and _kernels.load(self.settings.backend, self.tol.device) is not None
@@ -146,7 +144,8 @@ class Game(Problem[Attempt, Solution]):
         exhausted = stuck & (attempt.double | self.settings.double) & self.polished
         exhausted = exhausted | ((miss.gap <= target) & ~miss.inaccurate)
         row, col, steps = self._polished(attempt.row, attempt.col, goal)
-        double = attempt.double | attempt.stalled | arrived
+        # In float32, rounding can keep a proximal round from ever ending.
+        double = attempt.double | attempt.stalled | arrived | (not self.settings.finish)
         harder = Attempt(row, col, goal, goal, attempt.proximal, torch.zeros_like(double), double)
         return Retry(replace(self, polished=True), harder, exhausted, steps)
 

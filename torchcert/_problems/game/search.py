@@ -4,7 +4,7 @@
 reply. A player without a temperature gets a Euclidean term centred on the current strategy, and rounds
 of the method then make up a proximal-point iteration.
 
-The kernels in `_kernels/*/game/` take the same steps, under the same names.
+The kernels in `_kernels/*/game/` take the same steps.
 """
 
 from dataclasses import dataclass, field, replace

@@ -4,7 +4,7 @@
 sums. A hard constraint re-centres that penalty on the current potential at each step (a method of
 multipliers), with the strength that the weight admits.
 
-The kernels in `_kernels/*/scaling/` take the same steps, under the same names.
+The kernels in `_kernels/*/scaling/` take the same steps.
 """
 
 from collections.abc import Sequence

@@ -52,8 +52,6 @@ class TreeGame(Game):
     roundings: int
 
     def first_budget(self) -> int:
-        if not self.settings.finish:
-            return super().first_budget()
         is_nash = not any(player.entropic for player in self.players)
         may_pivot = is_nash and self.settings.may_finish and self.settings.is_tuned
         if may_pivot and bool((self.tol < _CROSSOVER_BARRIER * self.payoffs.scale).all()):
