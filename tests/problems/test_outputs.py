@@ -292,3 +292,15 @@ def test_potentials_of_groups_that_lie_hundreds_of_regs_apart(host):
     cost, a, b, reg = (given[name][24:28] for name in ("cost", "a", "b", "reg"))
     solved = exact.entropic(cost, a, b, reg, (math.inf, math.inf))
     close(tc.EntropicOT(reg, backend="torch", on_fail="raise")(cost, a, b).g, solved.g, 1e-2)
+
+
+@pytest.mark.parametrize("heat", [0.01, (0.01, 0.0), 0.0])
+def test_ruinous_actions_cost_the_search_nothing(heat, backend, host):
+    payoff = 5 * torch.randn(20, 12, 15).double()
+    padded = torch.nn.functional.pad(
+        torch.nn.functional.pad(payoff, (0, 2), value=1e21), (0, 0, 0, 2), value=-1e21
+    )
+    plain, result = (tc.ZeroSumGame(heat, backend=backend)(own) for own in (payoff, padded))
+    assert not result.row[:, 12:].any() and not result.col[:, 15:].any()
+    assert result.iterations.sum() <= 2 * plain.iterations.sum()
+    close(result.row[:, :12], plain.row, 1e-3)

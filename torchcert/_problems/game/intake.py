@@ -16,7 +16,7 @@ from ..._maths.scale import BLUR, extremes
 from ..._ops.certified import INVALID
 from .certifier import Player
 from .records import Inputs
-from .stakes import Stakes, matrix_stakes, ordinary_range
+from .stakes import Pair, Stakes, matrix_stakes, ordinary_range, without_ruinous_actions
 
 _LARGEST_PAYOFF = 1e150
 """Its square is finite."""
@@ -49,6 +49,8 @@ class Prepared(NamedTuple):
     payoffs: Payoffs
     extent: Tensor
     accurate_gap: Tensor
+    playable: Pair | None = None
+    """The actions that a search has to consider, if some payoffs are huge."""
 
 
 class _Tempered(Protocol):
@@ -92,10 +94,13 @@ def prepare(inputs: Inputs, find_stakes: Callable[[Tensor], Stakes] | None = Non
     )
     valid = valid & (numbers.high < _LARGEST_PAYOFF) & (numbers.low > -_LARGEST_PAYOFF)
     least = torch.maximum(numbers.at_stake, BLUR * temperatures.amax(0))
+    playable = None
     if bool((valid & (numbers.high - numbers.low > FAR_PAYOFF * least)).any()):
         matrix = expand(matrix, len(least))
         low, high = ordinary_range(matrix, stakes.centre, *to_device(matrix.device, least))
         numbers = to_host(given._replace(low=low, high=high))
+        if find_stakes is None:
+            playable = without_ruinous_actions(matrix, _masks(inputs), options[:2])
     low, high, extent = numbers.low, numbers.high, numbers.high - numbers.low
     tol = chosen_tolerance(numbers.tol, _default_tolerance(temperatures, low, high, sum(matrix.shape[1:])))
     route = routes(numbers) + Route.DEFAULT_TOL.value * numbers.tol.isnan()
@@ -103,7 +108,9 @@ def prepare(inputs: Inputs, find_stakes: Callable[[Tensor], Stakes] | None = Non
     found = tol, (low + high) / 2, scale, extent, _accurate_gap(temperatures, scale)
     tol, centre, scale, extent, accurate = to_device(matrix.device, *found)
     payoffs = Payoffs(matrix, centre[: len(matrix)], scale[: len(matrix)])
-    return route.masked_fill(~valid, INVALID), Prepared(inputs._replace(tol=tol), payoffs, extent, accurate)
+    return route.masked_fill(~valid, INVALID), Prepared(
+        inputs._replace(tol=tol), payoffs, extent, accurate, playable
+    )
 
 
 def routes(inputs: _Tempered) -> Tensor:

@@ -16,8 +16,8 @@ from .adjoint import solve_adjoint
 from .certifier import Player
 from .conditions import coefficients
 from .intake import Payoffs
+from .stakes import Pair
 
-Pair = tuple[Tensor, Tensor]
 _LEAST_LOG = -700.0
 _VOUCHED = 1e-2
 """The gap bounds the error in the logarithm of a greater probability."""

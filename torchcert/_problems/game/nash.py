@@ -59,7 +59,7 @@ class NashGame(Game):
         steps = torch.zeros_like(rows)
         for _ in range(_GUESSES):
             steps[rows] += 1
-            guess = solve_on_support(problem.payoffs.unit_range(torch.float64), problem.players, *guess)
+            guess = solve_on_support(problem.payoffs.unit_range(torch.float64), problem.proposers, *guess)
             gap = problem._gap(*guess)
             better = gap <= torch.maximum(least[rows], problem.tol)
             row, col = (

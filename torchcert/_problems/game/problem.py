@@ -29,6 +29,7 @@ from .logits import sharpened
 from .newton import polish
 from .records import Finished, Solution
 from .search import Attempt, GameSearch
+from .stakes import Pair
 from .support import solve_by_pivots
 
 _POLISHED_ACTIONS = 2500
@@ -52,6 +53,7 @@ class Game(Problem[Attempt, Solution]):
     accurate_gap: Tensor
     """At which the strategies of a game with a temperature are right to a fraction of 1%."""
     earlier_steps: Tensor | None
+    playable: Pair | None
     polished: bool = False
     """Whether Newton's method has had its turn."""
 
@@ -71,7 +73,17 @@ class Game(Problem[Attempt, Solution]):
             resolution,
             prepared.accurate_gap,
             inputs.steps_taken,
+            prepared.playable,
             **more,
+        )
+
+    @property
+    def proposers(self) -> tuple[Player, Player]:
+        """The players as searches see them. The certifier sees every legal action."""
+        if self.playable is None:
+            return self.players
+        return replace(self.players[0], legal=self.playable[0]), replace(
+            self.players[1], legal=self.playable[1]
         )
 
     def first_budget(self) -> int:
@@ -86,7 +98,7 @@ class Game(Problem[Attempt, Solution]):
         return self.earlier_steps
 
     def first_attempt(self) -> Attempt:
-        row, col = (p.uniform() if x is None else p.strategy(x) for p, x in zip(self.players, self.init))
+        row, col = (p.uniform() if x is None else p.strategy(x) for p, x in zip(self.proposers, self.init))
         goal = self._first_goal() / self.payoffs.scale
         double = goal < (FLOAT32_SMOOTH_GAP if _is_smooth(self.players) else FLOAT32_GAP)
         proximal = torch.full_like(goal, PROXIMAL_WEIGHT)
@@ -119,7 +131,7 @@ class Game(Problem[Attempt, Solution]):
         if not self._is_pivoted():
             return self.certify(attempt)
         row, col, pivots = solve_by_pivots(
-            self.payoffs, self.players, attempt.row, attempt.col, self.settings
+            self.payoffs, self.proposers, attempt.row, attempt.col, self.settings
         )
         kept = self._needs_no_pivots(attempt)
         attempt = attempt._replace(row=where(kept, attempt.row, row), col=where(kept, attempt.col, col))
@@ -171,7 +183,8 @@ class Game(Problem[Attempt, Solution]):
         return Finished.joined(polish(*take(whole, slice(k, k + step))) for k in range(0, len(row), step))
 
     def _scaled_players(self) -> tuple[Player, Player]:
-        return self.players[0].scaled(self.payoffs.scale), self.players[1].scaled(self.payoffs.scale)
+        rows, cols = self.proposers
+        return rows.scaled(self.payoffs.scale), cols.scaled(self.payoffs.scale)
 
     def _dtype(self, attempt: Attempt) -> torch.dtype:
         double = self.settings.double or not self.settings.adaptive or bool(attempt.double.any())
@@ -204,7 +217,7 @@ class QuantalGame(Game):
         steps = self.settings.finish * (LOGIT_STEPS if error.is_cpu or self.polished else 1)
         size = max(1, _POLISHED_ENTRIES // (start[0].shape[1] + start[1].shape[1]) ** 2)
         parts = [
-            sharpened(*take((self.payoffs, self.players, start), slice(k, k + size)), steps, self.settings)
+            sharpened(*take((self.payoffs, self.proposers, start), slice(k, k + size)), steps, self.settings)
             for k in range(0, len(error), size)
         ]
         row, col, taken, misfit = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts))

@@ -9,6 +9,11 @@ from ..._core.numerics import INF
 from ..._core.tuning import FAR_PAYOFF
 from ..._maths.scale import ordinary_reach
 
+Pair = tuple[Tensor, Tensor]
+
+_UNDERFLOW = 800
+"""The exponential of minus this is 0 in float64."""
+
 
 class Stakes(NamedTuple):
     """An ordinary payoff, and a distance from it within which all are ordinary."""
@@ -26,6 +31,23 @@ def matrix_stakes(matrix: Tensor, row_mask: Tensor | None, col_mask: Tensor | No
     )
     lower = (worst if row_mask is None else torch.where(row_mask, worst, -INF)).amax(-1)
     return Stakes(lower, (best if col_mask is None else torch.where(col_mask, best, INF)).amin(-1) - lower)
+
+
+def without_ruinous_actions(matrix: Tensor, legal: Pair, temperatures: Pair) -> Pair:
+    """Leave out those that do so much worse than a pure strategy guarantees that their probability is 0.
+
+    A search would otherwise keep traces of them in its averages, and multiply those by their payoffs.
+    """
+    kept, views = list(legal), (matrix.detach(), -matrix.detach().mT)
+    for k in (0, 1, 0, 1):  # an action may be of use only against a ruinous one
+        others = kept[1 - k][:, None]
+        best, worst = (
+            torch.where(others, views[k], -INF).amax(-1),
+            torch.where(others, views[k], INF).amin(-1),
+        )
+        guaranteed = torch.where(kept[k], worst, -INF).amax(-1, keepdim=True)
+        kept[k] = kept[k] & ~(best < guaranteed - _UNDERFLOW * temperatures[k][:, None])
+    return kept[0], kept[1]
 
 
 def ordinary_range(matrix: Tensor, centre: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
