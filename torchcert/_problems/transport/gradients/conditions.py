@@ -48,7 +48,7 @@ class Conditions:
     def adjoint(self, on_f: Tensor, on_g: Tensor, settings: Settings) -> Adjoint:
         system, (p, q) = self._system(settings), self._determined(on_f, on_g)
         on_rows, on_columns = self.plan.weighted_sums() or (0 * p, 0 * q)
-        u, v = system.solve(on_rows + self.temperature * p, on_columns + self.temperature * q)
+        u, v = system.solve(on_rows + self._softness() * p, on_columns + self._softness() * q)
         return Adjoint(system, u, v, on_f, on_g, on_rows, on_columns)
 
     def solution_slopes(self, adjoint: Adjoint) -> Slopes:
@@ -64,6 +64,10 @@ class Conditions:
     def unregularised_shift(self, adjoint: Adjoint) -> Shift:
         """A vertex is locally constant in the cost, so only the potentials move."""
         return Shift(*adjoint.system.solve(*self._determined(adjoint.on_f, adjoint.on_g)), None)
+
+    def _softness(self) -> Tensor:
+        """How far the potentials give way to the weights. At a vertex they do not."""
+        return self.reg
 
     def _densities(self) -> tuple[Tensor, Tensor]:
         return torch.ones_like(self.f), torch.ones_like(self.g)
@@ -147,6 +151,9 @@ class RelaxedConditions(Conditions):
     def unregularised_shift(self, adjoint: Adjoint) -> Shift:
         """The plan's sums follow the cost even without regularisation."""
         return self.entropic_shift(adjoint)
+
+    def _softness(self) -> Tensor:
+        return self.temperature
 
     def _densities(self) -> tuple[Tensor, Tensor]:
         sides = zip(self.constraints.sides, (self.f, self.g))
