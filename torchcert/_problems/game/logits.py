@@ -4,6 +4,7 @@ The kernel in `_kernels/cpu/game/logits.py` takes the same steps.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -43,27 +44,30 @@ def sharpened(
         return torch.maximum(*both).nan_to_num(INF) / LOGIT_MISFIT
 
     strategies, first = start, gains(*start)
-    steps, misfit = torch.zeros_like(warmest[:, 0], dtype=torch.int64), torch.full_like(warmest[:, 0], INF)
+    if most_steps == 0:
+        strategies = _each(_with_light_replies, players, start, first)
+        misfit = misfits(_unfinished_misfit, strategies, gains(*strategies))
+    steps = torch.full_like(warmest[:, 0], min(most_steps, 1), dtype=torch.int64)
     is_cold = coolest[:, 0] < COLDEST_LOGITS * payoffs.scale
-    heavy = torch.where(is_cold[:, None], coolest / payoffs.scale[:, None], INF)
+    heavy = None
+    if most_steps > 1 and bool(is_cold.any()):
+        heavy = torch.where(is_cold[:, None], coolest / payoffs.scale[:, None], INF)
     now, quiet = first, settings._replace(on_fail="ignore")
     for step in range(1, most_steps + 1):
-        steps += misfit > 1
         if not all(player.entropic for player in players):
             strategies = _each(_on_support, players, strategies, now, (payoffs.scale,) * 2)
             now = gains(*strategies)
         on_row, on_col = _each(_marginal_gains, players, strategies, now)
         alpha, beta = solve_adjoint(payoffs, players, strategies, (on_row, -on_col), quiet)
         linear = strategies[0] + alpha, strategies[1] - beta
-        strategies = _each(_answer, players, linear, gains(*linear), (heavy, heavy))
+        strategies = _each(partial(_answer, heavy=heavy), players, linear, gains(*linear))
         now = gains(*strategies)
         misfit = misfits(_misfit, strategies, now)
         if step == most_steps or not bool((misfit > 1).any()):
             break
+        steps += misfit > 1
     fallback = start if most_steps == 1 else _each(_with_light_replies, players, start, first)
     row, col = (where(misfit <= 1, new, old) for new, old in zip(strategies, fallback))
-    if most_steps == 0:
-        misfit = misfits(_unfinished_misfit, (row, col), gains(row, col))
     if most_steps != 1 and bool((is_excused := is_cold & (misfit > 1)).any()):
         # Rounding alone makes the heavy actions' misfit, and the gap vouches for those.
         misfit = torch.where(is_excused, misfits(_light_misfit, (row, col), gains(row, col)), misfit)
@@ -89,14 +93,15 @@ def _marginal_gains(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:
     return gains.addcmul(player.temperature, safe_log(strategy), value=-1) if player.entropic else gains
 
 
-def _answer(player: Player, linear: Tensor, gains: Tensor, heavy: Tensor) -> Tensor:
+def _answer(player: Player, linear: Tensor, gains: Tensor, heavy: Tensor | None) -> Tensor:
     """The strategy after a step, from the linear prediction of its own and of its gains.
 
     A reply multiplies rounding by the payoffs over the temperature, which a `heavy` action cannot bear.
     """
     if not player.entropic:
         return player.strategy(linear)
-    return player.strategy(torch.where(linear > heavy, linear, _log_reply(player, gains).exp()))
+    reply = _log_reply(player, gains).exp()
+    return reply if heavy is None else player.strategy(torch.where(linear > heavy, linear, reply))
 
 
 def _logit_misfits(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:

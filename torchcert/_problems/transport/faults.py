@@ -14,7 +14,7 @@ def faults(given: Inputs, static: StaticOptions) -> list[Diagnosis]:
     for name, option in ("unbalanced", inputs.rho_rows), ("unbalanced", inputs.rho_columns):
         found += not_positive(name, option)
     found += not_positive("reg", None if static.unregularised else inputs.reg)
-    if inputs.x is not None and inputs.y is not None:
+    if inputs.x is not None and inputs.y is not None and static.group is None:  # a rank sees only its own
         found += [*not_finite("x", inputs.x, a[..., None] > 0), *not_finite("y", inputs.y, b[..., None] > 0)]
     if cost is not None:
         is_live, is_computed = (a[:, :, None] > 0) & (b[:, None] > 0), inputs.error[:, None, None] != 0
