@@ -304,3 +304,18 @@ def test_ruinous_actions_cost_the_search_nothing(heat, backend, host):
     assert not result.row[:, 12:].any() and not result.col[:, 15:].any()
     assert result.iterations.sum() <= 2 * plain.iterations.sum()
     close(result.row[:, :12], plain.row, 1e-3)
+
+
+@pytest.mark.parametrize("fee", [0.1, 0.5, 2.0])
+def test_a_policy_that_a_cold_players_mixing_pins(fee, host):
+    """Whatever the temperature, the coin makes the guesser indifferent. A rare entry may only be reported."""
+    guesses = [tc.Decision(1, "guess", {"a": x - fee, "b": y - fee}) for x, y in ((1.0, -1.0), (-0.5, 0.5))]
+    pennies = tc.Decision(0, "coin", dict(zip("ab", guesses)))
+    tree, heat = tc.GameTree(tc.Decision(0, "start", {"stay": 0.0, "enter": pennies})), double(0.04)
+    result = tc.ExtensiveGame(tree, (heat.requires_grad_(), 0.0), on_fail="raise")(tree.payoffs.double())
+    close(result.row_policy[2], 1 / 3, 1e-2)
+    if fee < 1:
+        close(torch.autograd.grad(result.row_policy[2], heat)[0], 0.0, 1e-3)
+    else:
+        with pytest.raises(tc.ConvergenceError):
+            result.row_policy[2].backward()

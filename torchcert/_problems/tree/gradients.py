@@ -20,7 +20,7 @@ from .replies import advantages, reply_change
 from .vertex import LinearProgram
 
 _UNREACHED = 1e-20
-_LOST = 1e-3
+_LOST, _DAMPED = 1e-3, 0.01
 _EXACT = 1e-6
 """A relative error of the plans that even a slope in a temperature can bear."""
 
@@ -154,18 +154,24 @@ def _support_adjoint(
     sides[warm] = replace(sides[warm], on_policy=torch.zeros_like(direct))
     sides[1 - warm] = replace(cold, on_plan=cold.on_plan + pull)
     step = conditions.pattern.instances_at_once
-    parts = (take((payoffs, tuple(sides)), slice(k, k + step)) for k in range(0, size, step))
-    adjoint = torch.cat([_least_adjoint(conditions, *part) for part in parts])
+    pulls = torch.cat([0 * direct, pull] if warm == 0 else [pull, 0 * direct], 1)
+    parts = (take((payoffs, tuple(sides), pulls), slice(k, k + step)) for k in range(0, size, step))
+    adjoint, is_damped = map(torch.cat, zip(*(_least_adjoint(conditions, *part) for part in parts)))
     is_seeded = torch.cat([side.on_plan_alone() for side in sides], 1).isfinite().all(-1)
-    report_backward(~adjoint.isfinite().all(-1) & is_seeded, settings)
+    report_backward((is_damped | ~adjoint.isfinite().all(-1)) & is_seeded, settings)
     alpha, beta = torch.where(is_seeded[:, None], adjoint.nan_to_num(0.0, 0.0, 0.0), adjoint).split(
         [tree.size for tree in form.trees], 1
     )
     return (direct - alpha, beta) if warm == 0 else (-alpha, direct + beta)
 
 
-def _least_adjoint(conditions: Conditions, payoffs: Tensor, sides: Sequence[_Side]) -> Tensor:
-    """Where equilibria are not unique there is no derivative, and this leaves those directions out."""
+def _least_adjoint(
+    conditions: Conditions, payoffs: Tensor, sides: Sequence[_Side], pull: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Where equilibria are not unique there is no derivative, and this leaves those directions out.
+
+    None of them feels the `pull` of the warm player's policy. So this also says where some of that is lost.
+    """
     form, count = conditions.form, conditions.sequences
     system, entries = System(conditions, payoffs, len(sides[0].plan)), form.chance * payoffs
     gains = form.product(entries, sides[1].plan, 0), -form.product(entries, sides[0].plan, 1)
@@ -188,4 +194,10 @@ def _least_adjoint(conditions: Conditions, payoffs: Tensor, sides: Sequence[_Sid
     residual = (residual[:, :count] * (is_played & ~conditions.is_root)).abs().amax(-1, keepdim=True)
     # Elimination without pivoting can lose every digit, and then the caller has to hear of it.
     is_solved = residual <= _LOST * cotangent.abs().amax(-1, keepdim=True)
-    return torch.where(is_solved, (adjoint - solve(damping(adjoint)))[:, :count] * is_played, torch.nan)
+    adjoint = term = adjoint - solve(damping(adjoint))
+    for factor in (4, 10, 20):  # the series of (1 - x)^-4 gives back what four dampings took from the rest
+        term = solve(damping(term))
+        adjoint = adjoint + factor * term
+    lost = damping(solve(torch.nn.functional.pad(pull, (0, conditions.size - count)))).norm(dim=-1)
+    adjoint = torch.where(is_solved, adjoint[:, :count] * is_played, torch.nan)
+    return adjoint, lost > _DAMPED * pull.norm(dim=-1)

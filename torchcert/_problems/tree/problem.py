@@ -162,8 +162,11 @@ class NashTreeGame(TreeGame, NashGame):
 @dataclass(frozen=True)
 class QuantalTreeGame(TreeGame, QuantalGame):
     def certify(self, attempt: Attempt) -> Certificate[Any]:
+        can_polish = self.settings.may_finish and not self.polished
         game = UnitGame(self.form, self.form.chance * self._unit_payoffs(), self._unit_players())
-        (row, col, steps), error = with_rare_replies(game, (attempt.row, attempt.col), self.settings.finish)
+        (row, col, steps), error = with_rare_replies(
+            game, (attempt.row, attempt.col), self.settings.finish, can_polish
+        )
         certificate = super().certify(attempt._replace(row=row, col=col))._replace(finishing_steps=steps)
         if error is None:
             return certificate

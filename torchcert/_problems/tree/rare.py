@@ -17,7 +17,8 @@ from .replies import EntropicSide, reply_change
 _RARE = 1e-3
 _BEARABLE = 1e-3
 """A reply that differs by less in the logarithms of common play is right in those of rare play too."""
-_CLEAR = 1e-7
+_CLEAR, _EXACT = 1e-7, 1e-13
+"""The regrets that leave no doubt of a cold player's support, and those that the central path can reach."""
 _SHIFTS, _SHORTER, _LONGER = 200, 0.5, 1.2
 _SHRINK, _NEWTON_STEPS = 1e-8, 4
 
@@ -46,10 +47,12 @@ class Replies(NamedTuple):
     """How far they differ from what they answer, relative to common play."""
 
 
-def with_rare_replies(game: UnitGame, policies: Policies, finish: bool) -> tuple[Finished, Tensor | None]:
+def with_rare_replies(
+    game: UnitGame, policies: Policies, finish: bool, can_polish: bool
+) -> tuple[Finished, Tensor | None]:
     """Also the error that may be left in the logarithms, over what is allowed, unless Newton has ended it."""
     if not (game.players[0].entropic and game.players[1].entropic):
-        return _against_cold_play(game, policies, _SHIFTS * finish)
+        return _against_cold_play(game, policies, _SHIFTS * finish, _EXACT if can_polish else _CLEAR)
     plans, replies = game.plans(policies), exact_policies(game, policies, _BEARABLE, _NEWTON_STEPS * finish)
     row, col = (
         p.strategy(torch.where(x < _RARE, new, old))
@@ -73,7 +76,9 @@ def exact_policies(
     return Replies(replies, steps, misfit)
 
 
-def _against_cold_play(game: UnitGame, policies: Policies, most_steps: int) -> tuple[Finished, Tensor]:
+def _against_cold_play(
+    game: UnitGame, policies: Policies, most_steps: int, clear: float
+) -> tuple[Finished, Tensor]:
     """Where the warm player seldom goes, the other's play shows only in the logarithms.
 
     At those sets, pairwise Frank-Wolfe steps move play from the worst action in use to the best. Each set has
@@ -108,8 +113,8 @@ def _against_cold_play(game: UnitGame, policies: Policies, most_steps: int) -> t
         stride = torch.where(turned, stride * _SHORTER, (stride * _LONGER).clamp(max=1.0))
         amount = torch.minimum(stride, tree.per_action(tree.set_sums(worst * found[cold])))
         found[cold], previous = found[cold] + amount * shift, shift
-    # Gradients need to know which sequences the cold player uses.
-    doubt = torch.minimum(plans[cold], ratio(regrets, whole)) / _CLEAR
+    # Gradients need to know which sequences the cold player uses, and magnify any regret among those.
+    doubt = torch.minimum(plans[cold], ratio(regrets, whole)) / clear
     return Finished(found[0], found[1], steps), torch.cat([errors, doubt], 1).amax(-1)
 
 
