@@ -64,7 +64,7 @@ def count_kernel_certificates(counts: collections.Counter) -> ExitStack:
     def counting(certify):
         def counted(*arguments):
             certified = certify(*arguments)
-            counts["fused"] += int((certified.judged.status <= Status.MAX_ITER).sum())
+            counts["fused"] += int((certified.outcomes.status <= Status.MAX_ITER).sum())
             return certified
 
         return counted
