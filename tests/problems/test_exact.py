@@ -28,6 +28,17 @@ def slope_by_differences(function, x, direction, step=1e-6):
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
 
 
+def check_slope(loss, size, dtype, atol):
+    """At a random point and in a random direction."""
+    x, direction = rand(size).float().double(), rand(size) - 0.7
+    leaf = x.to(dtype).requires_grad_()
+    close(
+        torch.autograd.grad(loss(leaf), leaf)[0].double() @ direction,
+        slope_by_differences(loss, x, direction),
+        atol,
+    )
+
+
 @DTYPES
 @pytest.mark.parametrize("outlier", [0, 100, 1e4])
 @pytest.mark.parametrize("n", [40, 300])
@@ -84,13 +95,7 @@ def test_gradients_are_taken_at_the_vertex(options, dtype):
             weights @ torch.cat([r.plan.flatten(), r.f, r.g, r.value[None], r.transport_cost[None]]).double()
         )
 
-    x, direction = rand(69).float().double(), rand(69) - 0.7
-    leaf = x.to(dtype).requires_grad_()
-    close(
-        torch.autograd.grad(loss(leaf), leaf)[0].double() @ direction,
-        slope_by_differences(loss, x, direction),
-        1e-4,
-    )
+    check_slope(loss, 69, dtype, 1e-4)
 
 
 @pytest.mark.parametrize("rho", [1e-3, 0.1, 100.0, (math.inf, 0.02)])
@@ -200,13 +205,7 @@ def test_the_gradient_of_an_exact_market(options, dtype):
         r = tc.FisherMarket(**options)(x[:60].view(12, 5) * x[60:65] ** 2, x[65:77], x[77:] + 0.3)
         return weights @ torch.cat([r.allocation.flatten(), r.prices, r.value[None]]).double()
 
-    x, direction = rand(82).float().double(), rand(82) - 0.7
-    leaf = x.to(dtype).requires_grad_()
-    close(
-        torch.autograd.grad(loss(leaf), leaf)[0].double() @ direction,
-        slope_by_differences(loss, x, direction),
-        1e-3,
-    )
+    check_slope(loss, 82, dtype, 1e-3)
 
 
 @pytest.mark.parametrize("smoothing", [0, 0.1])

@@ -15,8 +15,8 @@ from ..._driver.certificate import chosen_tolerance
 from ..._maths.scale import BLUR, extremes
 from ..._ops.certified import INVALID
 from .certifier import Player
-from .records import Inputs
-from .stakes import Pair, Stakes, matrix_stakes, ordinary_range, without_ruinous_actions
+from .records import Inputs, Pair
+from .stakes import Stakes, matrix_stakes, ordinary_range, without_ruinous_actions
 
 _LARGEST_PAYOFF = 1e150
 """Its square is finite."""

@@ -17,7 +17,7 @@ from .adjoint import solve_adjoint
 from .certifier import Player
 from .conditions import coefficients
 from .intake import Payoffs
-from .stakes import Pair
+from .records import Pair
 
 _LEAST_LOG = -700.0
 _VOUCHED = 1e-2
@@ -44,8 +44,9 @@ def sharpened(
         return torch.maximum(*both).nan_to_num(INF) / LOGIT_MISFIT
 
     strategies, first = start, gains(*start)
+    fallback = start if most_steps == 1 else _each(_with_light_replies, players, start, first)
     if most_steps == 0:
-        strategies = _each(_with_light_replies, players, start, first)
+        strategies = fallback
         misfit = misfits(_unfinished_misfit, strategies, gains(*strategies))
     steps = torch.full_like(warmest[:, 0], min(most_steps, 1), dtype=torch.int64)
     is_cold = coolest[:, 0] < COLDEST_LOGITS * payoffs.scale
@@ -66,7 +67,6 @@ def sharpened(
         if step == most_steps or not bool((misfit > 1).any()):
             break
         steps += misfit > 1
-    fallback = start if most_steps == 1 else _each(_with_light_replies, players, start, first)
     row, col = (where(misfit <= 1, new, old) for new, old in zip(strategies, fallback))
     if most_steps != 1 and bool((is_excused := is_cold & (misfit > 1)).any()):
         # Rounding alone makes the heavy actions' misfit, and the gap vouches for those.

@@ -27,9 +27,8 @@ from .certifier import Player, certify_strategies
 from .intake import Payoffs, Prepared
 from .logits import sharpened
 from .newton import polish
-from .records import Finished, Solution
+from .records import Finished, Pair, Solution
 from .search import Attempt, GameSearch
-from .stakes import Pair
 from .support import solve_by_pivots
 
 _POLISHED_ACTIONS = 2500

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from ..._core.records import Matrix, Scalar, Vector
 
+Pair = tuple[Tensor, Tensor]
+"""For the row player and the column player."""
+
 
 class StaticOptions(NamedTuple):
     certify: bool

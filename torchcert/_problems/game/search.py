@@ -22,9 +22,7 @@ from ..._driver.weights import accept_or_shrink
 from ..._maths.projections import project_simplex
 from ...methods import METHODS, Method, State
 from .certifier import Player
-
-Pair = tuple[Tensor, Tensor]
-"""For the row player and the column player."""
+from .records import Pair
 
 
 class Attempt(NamedTuple):

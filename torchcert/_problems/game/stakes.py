@@ -8,8 +8,7 @@ from torch import Tensor
 from ..._core.numerics import INF
 from ..._core.tuning import FAR_PAYOFF
 from ..._maths.scale import ordinary_reach
-
-Pair = tuple[Tensor, Tensor]
+from .records import Pair
 
 _UNDERFLOW = 800
 """The exponential of minus this is 0 in float64."""

@@ -37,6 +37,11 @@ def has_exponents(potential: Tensor, reg: Tensor) -> Tensor:
     return potential.abs() < _MOST_DIGITS * reg
 
 
+def largest_potential(f: Tensor, g: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """In absolute value, among the points with weight."""
+    return torch.cat([f * (a > 0), g * (b > 0)], 1).detach().abs().amax(-1)
+
+
 def with_padding(cost: Cost) -> Cost:
     """A cost as it was given, but finite."""
     if not isinstance(cost, DenseCost):

@@ -6,6 +6,7 @@ from torch import Tensor
 from ...._core.numerics import dot, left_product, ratio, right_product, scattered
 from ...._core.tuning import MARGINAL_ERROR
 from ...._maths.linear import iterate
+from ..potentials import largest_potential
 from ..records import Inputs, Solution
 
 _CANCELLED = 0.1
@@ -34,8 +35,7 @@ def shows_in_gradient(solution: Solution, inputs: Inputs, survival: Tensor) -> T
         min=_SOLVE_ERROR[solution.plan.dtype]
     )
     # The slopes in a cloud's points weigh each entry by its distance, and only such costs have an `error`.
-    potentials = torch.cat([solution.f * (inputs.a > 0), solution.g * (inputs.b > 0)], 1).detach()
-    way = potentials.abs().amax(-1) / inputs.reg * (inputs.error > 0)
+    way = largest_potential(solution.f, solution.g, inputs.a, inputs.b) / inputs.reg * (inputs.error > 0)
     return error * way.clamp(min=1.0).sqrt() * growth > _BEARABLE * survival
 
 

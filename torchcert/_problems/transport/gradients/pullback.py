@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...._core.batch import take
+from ...._core.batch import take, tile_of, tiles
 from ...._core.numerics import dot, safe_log
 from ...._core.records import named, read
 from ...._core.settings import Settings
@@ -13,6 +13,7 @@ from ...._core.tuning import DWARFING_POTENTIALS
 from ...._costs.base import FLOOR, Cost
 from ...._costs.dense import DenseCost
 from ...._maths.linear import report_backward
+from ..potentials import largest_potential
 from ..records import Cotangents, Solution, StaticOptions
 from ..refinement import adjoint
 from ..refinement.newton import Reached, refine
@@ -32,7 +33,6 @@ _CONDITIONS: dict[type, type[Conditions]] = {
     SemiRelaxed: RelaxedConditions,
     Relaxed: RelaxedConditions,
 }
-_ENTRIES_AT_ONCE = 2**18
 _DWARFING = {torch.float32: 3e3, torch.float64: DWARFING_POTENTIALS}
 """Potentials this many times `reg` leave a gradient of that dtype too few digits for Euler's identity."""
 
@@ -132,14 +132,16 @@ def _unrepaired(call: Backward) -> Solution:
             own / reg + safe_log(weights) for own, weights in ((solution.f, inputs.a), (solution.g, inputs.b))
         )
         gibbs, least = torch.empty_like(plan), FLOOR[plan.dtype] + safe_log(plan.amax())
-        for first in range(0, plan.shape[1], step := max(1, _ENTRIES_AT_ONCE // plan[:, 0].numel())):
-            band = slice(first, first + step)
-            logs = (rows[:, band, None] + columns[:, None]).addcdiv_(
-                inputs.cost[:, band], reg[..., None], value=-1
+        for own, band in tiles(plan.shape, plan.device):
+            logs = (rows[own, band, None] + columns[own, None]).addcdiv_(
+                tile_of(inputs.cost, own, band), reg[own, :, None], value=-1
             )
-            gibbs[:, band] = torch.where(plan[:, band] > 0, logs.to(plan.dtype).clamp_(min=least).exp_(), 0.0)
-        sizes = torch.cat([solution.f * (inputs.a > 0), solution.g * (inputs.b > 0)], 1).abs().amax(-1)
-        torch.where((sizes < DWARFING_POTENTIALS * inputs.reg)[:, None, None], gibbs, plan, out=gibbs)
+            entries = logs.to(plan.dtype).clamp_(min=least).exp_()
+            gibbs[own, band] = torch.where(plan[own, band] > 0, entries, 0.0)
+        has_digits = (
+            largest_potential(solution.f, solution.g, inputs.a, inputs.b) < DWARFING_POTENTIALS * inputs.reg
+        )
+        torch.where(has_digits[:, None, None], gibbs, plan, out=gibbs)
     return solution._replace(plan=gibbs + (solution.plan - plan) if torch.is_grad_enabled() else gibbs)
 
 
@@ -198,7 +200,7 @@ def _in_reg_without_costs(
     )
     if not isinstance(plan, StoredPlan) or gradient is None:
         return usual
-    potentials = torch.cat([conditions.f * (a > 0), conditions.g * (b > 0)], 1).abs().amax(-1)
+    potentials = largest_potential(conditions.f, conditions.g, a, b)
     dwarfed = potentials > _DWARFING[gradient.dtype] * conditions.temperature[:, 0]
     if not bool(dwarfed.any()):
         return usual
