@@ -99,6 +99,10 @@ ROUNDED_ERROR = 4e-7, 3e-15
 NEGLIGIBLE_WEIGHT = 1e-10
 """The solver cannot find the potential of a point with less than this share of the mass."""
 
+LEAST_MASK, MASK_GAP, MASK_SPREAD = 5e3, 30.0, 4.0
+"""A constant that a caller adds or fills in as a mask is over the first, and over the second times the range of
+the other costs. Its entries differ by under the third times that range, which an outlier's do not."""
+
 GARBAGE_POTENTIAL = 1e29
 """A potential this large at a point without weight comes from the padding, not from a cost."""
 
@@ -117,6 +121,12 @@ COINCIDENT = 1e-11
 """Points closer than this share have no direction between them."""
 DWARFING_POTENTIALS = 1e7
 """Over `reg`. Beyond it a stored plan has more digits than the potentials can give it."""
+GRADIENT_ERROR = 2e-3
+"""An estimated relative error that is safely within the promise."""
+SOLVE_ERROR = 3e-6, 1e-12
+"""What a linear solve leaves in float32 and in float64, as a marginal error."""
+CANCELLED = 0.1
+"""A gradient that keeps less than this share of its terms shows a sparse plan, with long paths."""
 SHIFT_SHARE = 0.05
 """How much the adjoint's shifts count among a gradient's terms. Long paths alone make them larger."""
 

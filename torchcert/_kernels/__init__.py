@@ -22,9 +22,9 @@ from .tasks import (
     GameReport,
     GameSeeds,
     GameTask,
+    KernelGradient,
     KernelResult,
     Limits,
-    PlanGradient,
     PlanSeeds,
     ScalingReport,
     ScalingTask,
@@ -53,7 +53,7 @@ class Kernels(Protocol):
     ) -> KernelResult[GameFound] | None:
         """A whole call of a game."""
 
-    def pull_back_plan(self, seeds: PlanSeeds) -> PlanGradient | None:
+    def pull_back_plan(self, seeds: PlanSeeds) -> KernelGradient | None:
         """The gradient in the cost through a balanced plan."""
 
     def pull_back_game(self, seeds: GameSeeds) -> GameGradient | None:

@@ -57,12 +57,19 @@ class Ending(IntEnum):
     """The driver starts afresh."""
 
 
+class Advice(IntEnum):
+    """What a kernel has noticed of the masks. These bits of its notes follow the endings'."""
+
+    PADDING_GETS_MASS = 13
+    PAIRS_GET_NONE = 14
+
+
 class Limits(NamedTuple):
     budget: int
     """The steps after which the driver takes over."""
     max_iter: int
     may_finish: bool = False
-    """Whether a Nash game gets pivots."""
+    """Whether a Nash game gets pivots, and a slow search gets Newton steps."""
     may_sharpen: bool = False
     """Whether a game with temperatures gets Newton steps."""
 
@@ -97,6 +104,7 @@ class TransportGiven(NamedTuple, Generic[Number]):
     init: Number
     tightness: Number
     relative_error: Number
+    is_self: Number
     mass_slack: Number
 
 
@@ -116,6 +124,9 @@ class PlanSeeds(NamedTuple, Generic[Number]):
     a: Number
     b: Number
     reg: Number
+    tol: Number
+    error: Number
+    status: Number
     f: Number
     g: Number
     plan: Number
@@ -125,8 +136,6 @@ class PlanSeeds(NamedTuple, Generic[Number]):
 
 class PlanGradient(NamedTuple, Generic[Number]):
     cost: Number
-    survival: Number
-    """The share of the gradient's terms that does not cancel, or NaN if the linear solve fell short."""
 
 
 class GameGiven(NamedTuple, Generic[Number]):
@@ -173,3 +182,10 @@ class KernelResult(NamedTuple, Generic[Number]):
     found: Number
     endings: set[Ending]
     """Those that occur."""
+    advice: tuple[Advice, ...] = ()
+
+
+class KernelGradient(NamedTuple, Generic[Number]):
+    gradient: Number
+    left: Number | None
+    """The instances that torch has to do again, if there are any."""

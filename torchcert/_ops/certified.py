@@ -75,6 +75,8 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
     """What `INVALID_INPUT` means for this problem."""
     has_kernel: ClassVar[bool] = False
     """Whether `fused` can ever apply."""
+    fused_input: ClassVar[str] = ""
+    """The one in which `fused_pullback` gives the gradient."""
     ranks: ClassVar[tuple[int | None, ...]]
     """Of the inputs. They are read once, since a compiler cannot trace that."""
 
@@ -116,6 +118,12 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
 
     def diagnoses(self, outcome: Outcome[Solution]) -> Sequence[Diagnosis]:
         return ()
+
+    def fused_pullback(
+        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Any
+    ) -> tuple[Tensor, Tensor | None] | None:
+        """The gradient from a kernel, if one applies, and any instances that it has left to `implicit`."""
+        return None
 
     def backward_routes(self, inputs: Inputs) -> Tensor | int:
         """Instances that differ in this are differentiated apart."""
@@ -176,11 +184,23 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
     ) -> Tensors:
         if self.static.certify:
             return super().pullback(inputs, outputs, cotangents, wanted)
-        size = batch_size(inputs, outputs, cotangents)
-        outcome, seeds = (
-            per_instance(outputs, size),
-            per_instance(read(self.cotangents_type, cotangents), size),
-        )
+        size, seeds = batch_size(inputs, outputs, cotangents), read(self.cotangents_type, cotangents)
+        may_fuse = tuple(wanted) == (self.fused_input,) and not torch.is_grad_enabled()
+        if not may_fuse or (fused := self.fused_pullback(inputs, outputs, seeds)) is None:
+            return self._pull_back_routes(
+                inputs, *(per_instance(own, size) for own in (outputs, seeds)), wanted
+            )
+        gradient, rows = fused
+        if rows is not None:
+            outcome, seeds = take((per_instance(outputs, size), per_instance(seeds, size)), rows)
+            again = self._pull_back_routes(take(inputs, rows), outcome, seeds, wanted).get(self.fused_input)
+            gradient[rows] = 0.0 if again is None else again.to(gradient.dtype)
+        return {self.fused_input: gradient}
+
+    def _pull_back_routes(
+        self, inputs: Inputs, outcome: Outcome[Solution], seeds: Any, wanted: Sequence[str]
+    ) -> Tensors:
+        size = len(outcome.status)
         routes = torch.where(outcome.status < Status.INFEASIBLE, self.backward_routes(inputs), INVALID)
         taken = _distinct(routes)
         if len(taken) == 1 and taken != [INVALID]:

@@ -26,6 +26,8 @@ _LEAST_BUDGET = 200
 
 _MOST_ACROSS = 640
 """The entries of a matrix, up to which lanes that wait for each other lose less than lanes that are empty."""
+_WIDEST_ACROSS = 48
+"""Its Newton steps factorise a matrix of this side in each lane."""
 
 
 class Shape(NamedTuple):
@@ -34,7 +36,7 @@ class Shape(NamedTuple):
     m: int
 
     def suits_lanes(self) -> bool:
-        return self.size >= LANES and self.n * self.m <= _MOST_ACROSS
+        return self.size >= LANES and self.n * self.m <= _MOST_ACROSS and self.m <= _WIDEST_ACROSS
 
 
 class Batch(NamedTuple):
@@ -107,7 +109,11 @@ def certify_all(
 
 
 def endings(notes: int) -> set[Ending]:
-    return {Ending.CONVERGED} if notes == 1 else {ending for ending in Ending if notes >> ending & 1}
+    return (
+        {Ending.CONVERGED}
+        if notes % (2 << Ending.UNUSUAL) == 1
+        else {ending for ending in Ending if notes >> ending & 1}
+    )
 
 
 def new_outcomes(like: torch.Tensor, size: int, value_dtype: torch.dtype) -> Outcomes:

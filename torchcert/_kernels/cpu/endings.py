@@ -71,8 +71,9 @@ def instance_scopes(layout: Layout, batch: Batch, outcomes: Outcomes) -> Iterato
             with InstanceScope(layout, batch, outcomes) as scope:
                 yield scope
             layout.write(outcomes.status, scope.ending.value)
-            layout.write(outcomes.iterations, scope.steps.value)
-            layout.write(outcomes.finishing_steps, scope.finishing_steps.value)
+            with when(outcomes.iterations.is_given):  # a backward pass has only the status
+                layout.write(outcomes.iterations, scope.steps.value)
+                layout.write(outcomes.finishing_steps, scope.finishing_steps.value)
             for ending in Ending:
                 with when(anywhere(scope.ending.value == ending)):
                     layout.run.note(ending)

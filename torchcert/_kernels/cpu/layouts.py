@@ -81,6 +81,9 @@ class Layout(ABC):
         """Where in an array an instance has that entry."""
 
     @abstractmethod
+    def first_entry(self, block: Block) -> Value: ...
+
+    @abstractmethod
     def fold(self, lanes: Value, combine: Combine) -> Value:
         """An instance's result, from partial ones over blocks."""
 
@@ -148,6 +151,9 @@ class AlongRows(Layout):
     def entry(self, index: Value) -> Value:
         return index
 
+    def first_entry(self, block: Block) -> Value:
+        return block.offset
+
     def fold(self, lanes: Value, combine: Combine) -> Value:
         return fold(lanes, combine)
 
@@ -196,6 +202,9 @@ class AcrossInstances(Layout):
     def entry(self, index: Value) -> Value:
         return index * LANES + lane_numbers()
 
+    def first_entry(self, block: Block) -> Value:
+        return block.position
+
     def fold(self, lanes: Value, combine: Combine) -> Value:
         return lanes
 
@@ -232,12 +241,19 @@ class Array:
     def __call__(self, block: Block) -> Value:
         return self[block]
 
-    def fill(self, entries: Entries | float, filler: float = 0) -> "Array":
+    def fill(self, entries: Entries | Operand, filler: float = 0) -> "Array":
         """The lanes beyond the end get the `filler`."""
         for block in self.axis.blocks():
             own = constant(entries(block) if callable(entries) else entries, self.pointer.kind)
             self[block] = block.keep(own, filler)
         return self
+
+    def from_all_bands(self, axis: "Axis") -> "Array":
+        """On the `axis` of which this thread has a band."""
+        whole = axis.map(0.0)
+        Array(self.axis, whole.pointer + self.axis.first).fill(self)
+        whole.combine_over_team(operator.add)
+        return whole
 
     def combine_over_team(self, combine: Combine) -> None:
         """In one order, so that all threads get the same bits and take the same branches."""
@@ -311,7 +327,7 @@ class Axis:
     def array(self, kind: Kind = F64) -> Array:
         return Array(self, self.layout.run.allocate(kind, lambda: self.layout.room(self.capacity) + LANES))
 
-    def map(self, entries: Entries | float, kind: Kind = F64, filler: float = 0) -> Array:
+    def map(self, entries: Entries | Operand, kind: Kind = F64, filler: float = 0) -> Array:
         return self.array(kind).fill(entries, filler)
 
     def reader(self, buffer: Buffer) -> Callable[[Block], Value]:

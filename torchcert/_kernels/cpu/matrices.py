@@ -2,10 +2,10 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..staging import F64, Buffer, Kind, Pointer, Value, Variable, constant, fma, loop, select, smaller, when
-from .layouts import Array, Axis, Block, Combine
+from .layouts import Array, Axis, Block, Combine, Entries, Layout
 
 _CHUNK = 64
 """Sums run over so many rows in the matrix's own dtype, before float64 takes over."""
@@ -17,7 +17,12 @@ class Matrix:
     columns: Axis
     pointer: Pointer
     stride: Value
-    is_foreign: bool = False
+    spare: "Matrix | None" = None
+    """Scratch of its size, if it may be the caller's own memory."""
+
+    @property
+    def is_foreign(self) -> bool:
+        return self.spare is not None
 
     @classmethod
     def scratch(cls, rows: Axis, columns: Axis, kind: Kind) -> "Matrix":
@@ -36,8 +41,17 @@ class Matrix:
                     row[j] = rows.layout.read(buffer, origin, columns.origin(j), wanted=j.inside)
         if rows.layout.instance.is_vector:
             return copy
-        pointer = _either(in_place, _start(buffer, rows.origin(constant(0)), columns), copy.pointer)
-        return cls(rows, columns, pointer, select(in_place, buffer.strides[1], copy.stride), is_foreign=True)
+        own = cls(rows, columns, _start(buffer, rows.origin(constant(0)), columns), buffer.strides[1], copy)
+        return own._or_spare(~in_place)
+
+    def rewritten(self, condition: Value, entries: Callable[[Value], Entries]) -> "Matrix":
+        """With other `entries` in each row where the condition holds. It takes this one's place."""
+        with when(condition):
+            for i in self.rows.entries():
+                row, own = (self.spare or self).row(i), entries(i)
+                for j in self.blocks():
+                    row[j] = own(j)
+        return self._or_spare(condition)
 
     def row(self, i: Value) -> Array:
         return Array(self.columns, self.pointer + i * self.stride, self.is_foreign)
@@ -53,7 +67,7 @@ class Matrix:
 
     def times(self, vector: Array, out: Array) -> None:
         """`out = matrix @ vector`, where `vector` is 0 beyond its end."""
-        for group in self._groups(constant(0), self.rows.count):
+        for group in row_groups(self.rows.layout, constant(0), self.rows.count):
             for i, product in zip(group, self._dots(group, vector)):
                 out[i] = product
 
@@ -65,11 +79,11 @@ class Matrix:
         """`out = weigh(matrix @ vector) @ matrix`, with both products of a row while it is in cache."""
         self._accumulate(lambda group: [*map(weigh, group, self._dots(group, vector))], out, None)
 
-    def _groups(self, first: Value, end: Value) -> Iterator[list[Value]]:
-        """A short last group repeats its last row."""
-        size = self.rows.layout.group
-        for i in loop(first, end, size):
-            yield [i, *(smaller(i + k, end - 1) for k in range(1, size))]
+    def _or_spare(self, condition: Value) -> "Matrix":
+        if self.spare is None:
+            return self
+        pointer = _either(condition, self.spare.pointer, self.pointer)
+        return replace(self, pointer=pointer, stride=select(condition, self.spare.stride, self.stride))
 
     def _dots(self, group: Sequence[Value], vector: Array) -> list[Value]:
         rows, sums = (
@@ -89,7 +103,7 @@ class Matrix:
         out.fill(0.0)
         for first in loop(0, count, _CHUNK):
             partial.fill(0.0)
-            for group in self._groups(first, smaller(first + _CHUNK, count)):
+            for group in row_groups(self.rows.layout, first, smaller(first + _CHUNK, count)):
                 indices = (
                     group
                     if among is None or among.origins is None
@@ -108,6 +122,12 @@ class Matrix:
             for j in self.columns.blocks():
                 out[j] += partial[j]
         out.combine_over_team(operator.add)
+
+
+def row_groups(layout: Layout, first: Value, end: Value) -> Iterator[list[Value]]:
+    """A short last group repeats its last row."""
+    for i in loop(first, end, layout.group):
+        yield [i, *(smaller(i + k, end - 1) for k in range(1, layout.group))]
 
 
 def written_rows(buffer: Buffer, rows: Axis, columns: Axis) -> Iterator[tuple[Value, Array]]:

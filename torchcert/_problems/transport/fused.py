@@ -14,12 +14,7 @@ from .records import Inputs, Progress, Solution, StaticOptions
 def solve_fused(
     inputs: Inputs, size: int, static: StaticOptions, settings: Settings
 ) -> Fused[Inputs, Solution] | None:
-    if (
-        inputs.cost is None
-        or static.unregularised
-        or static.symmetric
-        or (static.flipped and inputs.init is not None)
-    ):
+    if inputs.cost is None or static.unregularised or (static.flipped and inputs.init is not None):
         return None
     if (kernels := _kernels.load(settings.backend, inputs.cost.device)) is None:
         return None
@@ -36,12 +31,13 @@ def solve_fused(
         None if inputs.init is None else inputs.init.double(),
         inputs.tightness,
         inputs.relative_error,
+        torch.ones_like(inputs.reg) if static.symmetric else inputs.is_self,
         float(static.mass_slack),
     )
-    limits = Limits(FIRST_BUDGET, settings.max_iter)
+    limits = Limits(FIRST_BUDGET, settings.max_iter, settings.may_polish)
     if (certified := kernels.certify_transport(given, size, settings.dtype, limits)) is None:
         return None
-    outcomes, (f, g, temperature, transport_cost, plan, marginal_error), _ = certified
+    outcomes, (f, g, temperature, transport_cost, plan, marginal_error) = certified[:2]
 
     def resumed(has_begun: torch.Tensor) -> Inputs:
         return inputs._replace(progress=Progress(g, temperature, outcomes.iterations * has_begun))

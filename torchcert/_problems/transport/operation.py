@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,7 +21,7 @@ from .distributed.sharded import ShardedTransport
 from .faults import faults
 from .fused import solve_fused
 from .gradients.fused import pull_back_fused
-from .gradients.pullback import pull_back, pull_back_refined
+from .gradients.pullback import pull_back
 from .gradients.records import Backward, Wanted
 from .gradients.weightless import is_seeded, pull_through_answers
 from .intake import Prepared, Route, prepare
@@ -35,7 +34,7 @@ from .records import Cotangents, Factors, Inputs, Progress, Solution, StaticOpti
 class SolveTransport(CertifiedOperation[Inputs, Prepared, Solution]):
     static_type, inputs_type, cotangents_type = StaticOptions, Inputs, Cotangents
     static: StaticOptions
-    has_kernel = True
+    has_kernel, fused_input = True, "cost"
     valid_input = (
         "weights must be finite, non-negative and of equal mass (else see unbalanced= and mass=), reg "
         "positive, and costs between weighted points neither NaN nor -inf; rescale masses, and an unbalanced "
@@ -114,6 +113,11 @@ class SolveTransport(CertifiedOperation[Inputs, Prepared, Solution]):
         assert mass is not None
         return prepared.objective.distance(prepared.constraints, prepared.inputs.reg, gap, mass)
 
+    def fused_pullback(
+        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Cotangents
+    ) -> tuple[Tensor, Tensor | None] | None:
+        return pull_back_fused(Backward(inputs, outcome, cotangents), self.static, self.settings)
+
     def backward_routes(self, inputs: Inputs) -> Tensor:
         """1 at the default tolerance."""
         return inputs.tol.isnan().long()
@@ -127,13 +131,6 @@ class SolveTransport(CertifiedOperation[Inputs, Prepared, Solution]):
         wanted: Sequence[str],
     ) -> Tensors:
         call, needs = Backward(inputs, outcome, cotangents), Wanted.among(wanted)
-        if tuple(wanted) == ("cost",) and (fused := pull_back_fused(call, self.static, self.settings)):
-            gradient, rows = fused
-            if len(rows):
-                again = pull_back_refined if route else partial(pull_back, is_default=False)
-                better = named(again(take(call, rows), needs, self.static, self.settings))["cost"]
-                gradient.index_put_((rows,), better.to(gradient.dtype))
-            return {"cost": gradient}
         direct: Tensors = {}
         if (not route or self.static.unregularised) and is_seeded(inputs, cotangents):
             with recording():

@@ -1,8 +1,5 @@
 """The Newton steps of `_problems/game/logits.py`, for a game with two temperatures."""
 
-import operator
-from dataclasses import replace
-
 from ...._core import tuning
 from ...staging import F64, Value, constant, exp_in_range, larger, log, repeat_while, select, smaller, when
 from ..layouts import Array, Entries
@@ -75,10 +72,7 @@ def sharpen(game: Game, budget: Value) -> tuple[Value, Value]:
         state.misfit, state.steps = (row.misfit() + col.misfit()) / tuning.LOGIT_MISFIT, state.steps + 1
     with when(state.misfit <= 1):
         game.cols.best.fill(col.strategy)
-        whole = game.rows.best.fill(0.0)
-        own = replace(whole, axis=band, pointer=whole.pointer + band.first)
-        own.fill(row.strategy)
-        whole.combine_over_team(operator.add)
+        game.rows.best.fill(row.strategy.from_all_bands(game.rows.actions))
     return select(state.misfit < 1e6, state.misfit, 1e6), state.steps
 
 

@@ -93,7 +93,9 @@ class Exact:
         """How much a column's sum has to change, as far as its potential is free to move."""
         return abs(wanted - held)
 
-    def estimate(self, target: Array, sums: Array, misfit: Value, gap_per_error: Value, tiny: Value) -> Value:
+    def estimate(
+        self, target: Array, sums: Array, misfit: Value, gap_per_error: Operand, tiny: Value
+    ) -> Value:
         """Roughly the gap that the certifier would find."""
         return misfit * gap_per_error
 
@@ -135,7 +137,9 @@ class Penalised(Exact):
             )
         )
 
-    def estimate(self, target: Array, sums: Array, misfit: Value, gap_per_error: Value, tiny: Value) -> Value:
+    def estimate(
+        self, target: Array, sums: Array, misfit: Value, gap_per_error: Operand, tiny: Value
+    ) -> Value:
         def chi_squared(j: Block) -> Value:
             return (target[j] - sums[j]) / (target[j] + sums[j] + tiny) * (target[j] - sums[j])
 

@@ -41,17 +41,18 @@ _LARGE_SHIFT = 0.1
 
 class Schedule(NamedTuple):
     reg: Value
-    extent: Value
+    extent: Operand
     stage_error: Operand
-    gap_per_error: Value
+    gap_per_error: Operand
+    may_finish: Operand = False
 
 
-class _Fit(NamedTuple):
+class Fit(NamedTuple):
     target: Array
     resolution: Value
     """The least error that rounding allows."""
-    downhill: Value
-    """Whether the last move went against the gradient here."""
+    slope: Value
+    """Of the dual objective along the last move."""
     is_quick: Value
     """Whether it cut the error so much that momentum would only overshoot."""
 
@@ -123,6 +124,31 @@ class Search:
                     self._step(fit)
             state.cold_temperature, self.turn.value = 0.0, self.turn.value + 1
 
+    def average_sides(self, goal: Value, budget: Value) -> None:
+        """For a measure against itself, where `f = g` and averaging the two about halves the error."""
+        state, gibbs, axis, rows = self.state, self.gibbs, self.columns.axis, self.rows
+        state.running = True
+        for _ in repeat_while(
+            lambda: state.running & (state.steps < smaller(budget, tuning.SYMMETRIC_STEPS))
+        ):
+            with when(~(state.drift <= tuning.DRIFT)):
+                self._rebuild_kernel()
+            gibbs.set_norms()
+            f, half = rows.respond(gibbs).potential.from_all_bands(axis), 0.5 / gibbs.temperature
+            moves = axis.map(lambda j: (f[j] - gibbs.potential(j)) * half)
+            gibbs.offset.fill(lambda j: gibbs.offset[j] + moves[j])
+            misfit = 2 * axis.sum(lambda j: self.columns.weights[j] * abs(moves[j]))
+            state.running = misfit > larger(
+                goal / self.schedule.gap_per_error, 8 * gibbs.precision.unit * rows.mass
+            )
+            state.drift, state.steps = axis.max(lambda j: abs(gibbs.offset[j])), state.steps + 1
+
+    def finishing_steps(self) -> Operand:
+        return 0
+
+    def _clock(self) -> Value:
+        return self.state.steps
+
     def _start_stage(self, potential: Entries, temperature: Value) -> None:
         state = self.state
         self.gibbs.move_to(potential, temperature)
@@ -180,7 +206,7 @@ class Search:
                 state.restart | (abs(shift * softness) > _LARGE_SHIFT),
             )
 
-    def _measure(self, target: Array) -> _Fit:
+    def _measure(self, target: Array) -> Fit:
         gibbs, columns, axis, sums, state = self.gibbs, self.columns, self.columns.axis, self.sums, self.state
         misfit = axis.sum(lambda j: columns.residual(gibbs, j, target[j], sums[j]))
         is_quick = misfit < _QUICK * state.error * state.total
@@ -191,16 +217,14 @@ class Search:
                 state.total * gibbs.temperature
             )
             resolution += UNIT * exponent
-        return _Fit(
-            target, resolution, axis.sum(lambda j: (target[j] - sums[j]) * self.move[j]) < 0, is_quick
-        )
+        return Fit(target, resolution, axis.sum(lambda j: (target[j] - sums[j]) * self.move[j]), is_quick)
 
-    def _is_stalled(self, fit: _Fit) -> Value:
+    def _is_stalled(self, fit: Fit) -> Value:
         state = self.state
         progress = state.error < tuning.PROGRESS * state.least_error
         state.least_error = select(progress, state.error, state.least_error)
-        state.progress_at = select(progress, state.steps, state.progress_at)
-        stopped = state.steps - state.progress_at > tuning.STALL_STEPS
+        state.progress_at = select(progress, self._clock(), state.progress_at)
+        stopped = self._clock() - state.progress_at > tuning.STALL_STEPS
         return ~(state.error > fit.resolution) | (
             (state.error < tuning.STALL_ERROR * fit.resolution) & stopped
         )
@@ -224,13 +248,13 @@ class Search:
             state.best_value = value
             self.best.fill(g)
 
-    def _step(self, fit: _Fit) -> None:
+    def _step(self, fit: Fit) -> None:
         """Average the column sums, look ahead from there, and move `g` towards the target.
 
         That is TAA, and GEM too: its query is this lookahead, and that plus its momentum is this average.
         """
         gibbs, state, tiny = self.gibbs, self.state, 2 * self._tiny()
-        fresh = state.restart | fit.downhill | fit.is_quick | (state.steps < state.plain_until)
+        fresh = state.restart | (fit.slope < 0) | fit.is_quick | (state.steps < state.plain_until)
         age, previous = select(fresh, 0.0, state.age), state.weight
         weight = larger(2 / (age + 4), state.least_weight)
         stride = 2 / weight - 2

@@ -5,9 +5,19 @@ from torch import Tensor
 
 from ...._core.memory import large_empty, large_zeros
 from ...staging import LANES
-from ...tasks import KernelResult, Limits, PlanGradient, PlanSeeds, TransportFound, TransportGiven
+from ...tasks import (
+    Advice,
+    Ending,
+    KernelGradient,
+    KernelResult,
+    Limits,
+    Outcomes,
+    PlanGradient,
+    PlanSeeds,
+    TransportFound,
+    TransportGiven,
+)
 from ..batches import BACKWARD_STEPS, KINDS, Shape, certify_all, endings, new_outcomes, solve_all
-from ..layouts import AcrossInstances, AlongRows
 from . import backward, kernel, potentials
 from .constraints import Constraints
 from .fixed_mass import Balanced, Partial, Transposed
@@ -21,6 +31,8 @@ _SPARSE = 8
 """A plan this many times larger than its support starts from zeros that the system has not yet mapped."""
 
 _MOST_TRANSPOSED = 2**16
+
+_NO_OUTCOMES = Outcomes._make([None] * len(Outcomes._fields))
 
 
 def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limits: Limits) -> KernelResult:
@@ -60,20 +72,27 @@ def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limi
             KINDS[dtype],
             variant,
         )
-    return KernelResult(outcomes, found, endings(notes))
+    return KernelResult(outcomes, found, endings(notes), tuple(own for own in Advice if notes >> own & 1))
 
 
-def pull_back_plan(seeds: PlanSeeds) -> PlanGradient:
-    plan, shape = seeds.plan, Shape(*seeds.plan.shape)
-    found = seen = PlanGradient(large_empty(plan, shape, plan.dtype), seeds.reg.new_empty(shape.size))
+def pull_back_plan(seeds: PlanSeeds) -> KernelGradient:
+    plan, shape, variant = seeds.plan, Shape(*seeds.plan.shape), Balanced
+    gradient = seen = large_empty(plan, shape, plan.dtype)
+    status = plan.new_empty(shape.size, dtype=torch.int64)
     if _is_narrow(shape):
-        cost, a, b, reg, f, g, _, on_plan, on_value = seeds
-        seeds = PlanSeeds(cost.mT, b, a, reg, g, f, plan.mT, on_plan.mT, on_value)
-        seen = found._replace(cost=found.cost.mT)
-        shape = Shape(*seeds.plan.shape)
-    layout = AcrossInstances if shape.suits_lanes() else AlongRows
-    solve_all(backward.pull_back, shape, BACKWARD_STEPS, (seeds, seen), layout, KINDS[plan.dtype])
-    return found
+        sides = seeds._replace(a=seeds.b, b=seeds.a, f=seeds.g, g=seeds.f)
+        seeds = sides._replace(cost=seeds.cost.mT, plan=plan.mT, on_plan=seeds.on_plan.mT)
+        seen, shape, variant = gradient.mT, Shape(*seeds.plan.shape), Transposed
+    records = (
+        Extents(shape.n, shape.m, False),
+        seeds,
+        _NO_OUTCOMES._replace(status=status),
+        PlanGradient(seen),
+    )
+    across = shape.suits_lanes()  # small plans are often so sharp that float32 would be a wasted try
+    dtype = torch.float64 if across else plan.dtype
+    notes = certify_all(backward.pull_back, shape, BACKWARD_STEPS, records, dtype, variant, across=across)
+    return KernelGradient(gradient, None if endings(notes) == {Ending.CONVERGED} else status.nonzero()[:, 0])
 
 
 def _variant(given: TransportGiven) -> type[Constraints]:

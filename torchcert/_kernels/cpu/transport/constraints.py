@@ -13,6 +13,7 @@ from ..scaling.gibbs import Gibbs
 from ..scaling.marginals import Exact, Response, Terms
 from ..scaling.search import Search
 from .plan import Factors, PlanSums
+from .reduction import Unreduced
 from .survey import Survey
 
 Side = TypeVar("Side")
@@ -47,6 +48,8 @@ class Constraints(ABC):
     rows: Exact
     columns: Exact
     moved: Value
+    search: type[Search] = Search
+    reduction: type[Unreduced] = Unreduced
 
     @abstractmethod
     def __init__(self, a: Array, b: Array, given: TransportGiven) -> None: ...

@@ -11,9 +11,11 @@ from ..layouts import Array, Block
 from ..precision import safe_log
 from ..scaling.gibbs import Gibbs
 from ..scaling.marginals import CappedColumns, CappedRows, Exact, Response
+from ..scaling.newton import NewtonSearch
 from .components import MOST_COLUMNS, find_components, label
 from .constraints import Constraints, Instance, Side, Written
 from .plan import Factors, PlanSums, Remainder
+from .reduction import Reduced
 
 _FEASIBLE = 4
 """A plan that misplaces more, in units of its dtype's rounded error, is not returned."""
@@ -121,7 +123,9 @@ class FixedMass(Constraints):
 class Balanced(FixedMass):
     """The caller's `b` is rescaled to the mass of the caller's `a`."""
 
-    def __init__(self, a: Array, b: Array, given: TransportGiven) -> None:
+    search, reduction = NewtonSearch, Reduced
+
+    def __init__(self, a: Array, b: Array, given: TransportGiven | None = None) -> None:
         self.given_weights = a, b
         a, b = self.as_given(a, b)
         kept, self.given_mass = Exact(a), b.axis.sum(b)

@@ -16,6 +16,7 @@ from ..layouts import Axis, Layout
 from ..matrices import Matrix
 from ..precision import LEAST_NORMAL, PRECISIONS, sum_error
 from .constraints import Constraints, Instance
+from .reduction import Unreduced
 from .survey import survey, typical_cost
 
 HAS_NEGLIGIBLE_WEIGHTS = max(Ending) + 1
@@ -50,6 +51,7 @@ class Task(NamedTuple):
     tightness: Value
     """NaN unless it is a term of a divergence."""
     typical_cost: Callable[[], Value]
+    reduction: Unreduced
 
 
 def read_support(layout: Layout, weights: Buffer, length: Value, capacity: Value) -> Support:
@@ -71,13 +73,18 @@ def take_in(
     kind: Kind,
     variant: type[Constraints],
 ) -> Task:
-    layout, rows, columns = scope.layout, *_supports(scope, extents, given, plan)
+    layout, rows, columns = scope.layout, *read_supports(scope, extents, given.a, given.b, plan)
     band, reg, error = rows.axis.band(), layout.read(given.reg), layout.read(given.error)
     constraints, cost = (
         variant(band.read(given.a), columns.axis.read(given.b), given),
         Matrix.given(given.cost, band, columns.axis),
     )
-    found, terms = survey(cost, reg, constraints.rows), extents.n + extents.m
+    reduction = constraints.reduction(
+        cost, constraints.rows.weights, constraints.columns.weights, reg, error == 0
+    )
+    cost, terms = reduction.cost, extents.n + extents.m
+    found = survey(cost, reduction.extremes, reg, constraints.rows)
+    found = found._replace(has_finite_masks=found.has_finite_masks | reduction.applies)
     gap_per_error = (tuning.MOVED_SHARE + 1 / sqrt(columns.axis.count.to(F64))) * found.extent + 2 * reg
     instance = Instance(
         cost,
@@ -122,6 +129,7 @@ def take_in(
         smaller(goal, 0.9 * accurate * moved),
         tightness,
         typical,
+        reduction,
     )
 
 
@@ -129,13 +137,14 @@ def rounded_error(plan: Buffer) -> float:
     return tuning.ROUNDED_ERROR[plan.pointer.kind == F64]
 
 
-def _supports(
-    scope: InstanceScope, extents: Extents, given: TransportGiven, plan: Buffer
+def read_supports(
+    scope: InstanceScope, extents: Extents, a: Buffer, b: Buffer, plan: Buffer
 ) -> tuple[Support, Support]:
+    """It clears the `plan` if they leave any points out."""
     layout, batch = scope.layout, scope.batch
     rows, columns = (
-        read_support(layout, given.a, extents.n, batch.n),
-        read_support(layout, given.b, extents.m, batch.m),
+        read_support(layout, a, extents.n, batch.n),
+        read_support(layout, b, extents.m, batch.m),
     )
     least = smaller(rows.least, columns.least)
     scope.require(rows.is_usual & columns.is_usual)

@@ -34,7 +34,7 @@ def certify_transport(
     layout = layout_type(run)
     for scope in instance_scopes(layout, batch, outcomes):
         task = take_in(scope, extents, given, found.plan, kind, variant)
-        search, state = _start(task, given, kind), layout.state(goal=task.goal, attempts=0, open=True)
+        search, state = _start(task, given, batch, kind), layout.state(goal=task.goal, attempts=0, open=True)
         for _ in repeat_while(lambda: state.open):
             search.run(state.goal, batch.budget, must_cool=batch.budget >= batch.max_iter)
             certificate = certify(
@@ -50,14 +50,18 @@ def certify_transport(
             state.open = ~is_final & can_go_on & (state.attempts < _ATTEMPTS)
 
 
-def _start(task: Task, given: TransportGiven, kind: Kind) -> Search:
+def _start(task: Task, given: TransportGiven, batch: Batch, kind: Kind) -> Search:
     instance, constraints, columns = task.instance, task.constraints, task.constraints.columns
     gibbs = Gibbs(instance.cost, columns.axis.map(lambda j: log(columns.weights[j])), kind)
     schedule = Schedule(
-        instance.reg, instance.survey.extent, tuning.USUAL_STAGE_ERROR, instance.gap_per_error
+        instance.reg,
+        instance.survey.extent,
+        tuning.USUAL_STAGE_ERROR,
+        instance.gap_per_error,
+        batch.may_finish > 0,
     )
     search, g, is_warm = (
-        Search(gibbs, constraints.rows, columns, schedule),
+        constraints.search(gibbs, constraints.rows, columns, schedule),
         columns.axis.map(0.0),
         given.init.is_given,
     )
@@ -66,7 +70,11 @@ def _start(task: Task, given: TransportGiven, kind: Kind) -> Search:
         guess.fill(lambda j: select(abs(guess[j]) < tuning.WILDEST_POTENTIAL, guess[j], 0.0))
         g.fill(constraints.clamped(guess, instance.survey.largest + instance.reg))
     hottest = larger(tuning.FIRST_TEMPERATURE * instance.survey.extent, instance.reg)
-    search.start(g, select(is_warm, instance.reg, hottest), select(is_warm, hottest, 0.0))
+    is_self = (columns.axis.layout.read_optional(given.is_self, 0.0) > 0) & ~is_warm
+    search.start(g, select(is_warm | is_self, instance.reg, hottest), select(is_warm, hottest, 0.0))
+    with when(is_self):
+        with when(constraints.rows.axis.sum(lambda i: 1.0) == columns.axis.count):
+            search.average_sides(task.goal / 2, batch.budget)
     return search
 
 
@@ -124,11 +132,15 @@ def _report(
         task.constraints,
         search.state,
     )
+    reduced = bounds
+    bounds, paid = task.reduction.restore(bounds, f, g, task.instance.sum_error)
+    tol = select(task.is_default, tol + 2 * (bounds.allowance - reduced.allowance), tol)
+    scope.finishing_steps.value = search.finishing_steps()
     shift, estimate = constraints.centring_shift(f, g), state.estimate / sums.mass
     f.axis.write(found.f, lambda i: f[i] - shift)
     g.axis.write(found.g, lambda j: g[j] + shift)
     layout.write(found.temperature, search.gibbs.temperature)
-    layout.write(found.transport_cost, sums.cost)
+    layout.write(found.transport_cost, sums.cost + paid)
     layout.write(
         found.marginal_error,
         select(task.is_default, constraints.marginal_error(task.instance, estimate), 0.0),
@@ -136,7 +148,7 @@ def _report(
     layout.write(scope.outcomes.distance, constraints.distance(bounds.gap / task.instance.reg, sums.mass))
     is_cool = search.gibbs.temperature == task.instance.reg  # the lower bound is for no other kernel
     hopeless = Ending.NEEDS_DOUBLE if search.gibbs.kind == F32 else Ending.UNUSUAL
-    usable = (state.error < 1) & (abs(bounds.value) < tuning.WILDEST_POTENTIAL)
+    usable = (state.error < 1) & (abs(bounds.value) < tuning.WILDEST_POTENTIAL) & ~task.reduction.applies
     hands_over = (state.steps >= scope.batch.budget) | (usable & (search.gibbs.kind != F32))
     bounds = bounds._replace(lower=select(is_cool, bounds.lower, -math.inf))
     return scope.judge(

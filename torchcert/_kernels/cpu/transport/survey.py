@@ -40,9 +40,14 @@ class Survey(NamedTuple):
         return larger(self.high, -self.low)
 
 
-def survey(cost: Matrix, reg: Value, rows: Exact) -> Survey:
+class Extremes(NamedTuple):
+    low: Value
+    top: Value
+
+
+def survey(cost: Matrix, found: Extremes, reg: Value, rows: Exact) -> Survey:
     """Entries are masks if they are infinite, or beyond `scale.ordinary_reach`."""
-    (low, top), layout, least = _extremes(cost), cost.rows.layout, scale.BLUR * reg
+    (low, top), layout, least = found, cost.rows.layout, scale.BLUR * reg
     state = layout.state(
         high=top,
         level=least,
@@ -50,12 +55,13 @@ def survey(cost: Matrix, reg: Value, rows: Exact) -> Survey:
         climbing=(top - low >= scale.FAR * least) & (low > -math.inf),
     )
     with when(state.climbing):
-        needed = rows.reach(_row_minima(cost, low))
+        needed = rows.reach(row_minima(cost, low))
         ceiling = scale.UNBEARABLE * larger(least, needed)
         for _ in repeat_while(lambda: state.climbing):
             is_short = state.level < needed
             limit = smaller(select(is_short, scale.UNBEARABLE, scale.FAR) * state.level, ceiling)
-            state.high, state.has_finite_masks = _greatest_within(cost, low + limit)
+            state.high, beyond = around(cost, low + limit)
+            state.has_finite_masks = beyond < math.inf
             state.climbing = (state.high - low > state.level) & state.has_finite_masks
             state.level = select(is_short, smaller(state.high - low, needed), state.high - low)
     return Survey(low, state.high, state.high < top, state.has_finite_masks)
@@ -76,7 +82,7 @@ def typical_cost(cost: Buffer, rows: Axis, columns: Axis, found: Survey) -> Valu
     return smaller(2 * (median.value - found.low), found.extent)
 
 
-def _extremes(cost: Matrix) -> tuple[Value, Value]:
+def extremes(cost: Matrix) -> Extremes:
     lows, highs = (Variable(constant(limit, cost.pointer.kind).spread()) for limit in (math.inf, -math.inf))
     for i in cost.rows.entries():
         row = cost.row(i)
@@ -84,10 +90,10 @@ def _extremes(cost: Matrix) -> tuple[Value, Value]:
             entries = row[j]
             lows.value = smaller(lows.value, j.keep(select(entries.is_nan(), -math.inf, entries), math.inf))
             highs.value = larger(highs.value, j.keep(entries, -math.inf))
-    return cost.result(lows.value, smaller), cost.result(highs.value, larger)
+    return Extremes(cost.result(lows.value, smaller), cost.result(highs.value, larger))
 
 
-def _row_minima(cost: Matrix, low: Value) -> Array:
+def row_minima(cost: Matrix, low: Value) -> Array:
     minima = cost.rows.map(0.0)
     for i in cost.rows.entries():
         row, lows = cost.row(i), Variable(constant(math.inf, cost.pointer.kind).spread())
@@ -97,15 +103,15 @@ def _row_minima(cost: Matrix, low: Value) -> Array:
     return minima
 
 
-def _greatest_within(cost: Matrix, limit: Value) -> tuple[Value, Value]:
-    """And whether any finite entry is greater."""
-    highs, tops = (Variable(constant(-math.inf, cost.pointer.kind).spread()) for _ in range(2))
+def around(cost: Matrix, limit: Value) -> tuple[Value, Value]:
+    """The greatest finite entry within the limit, and the least beyond it."""
+    highs, lows = (Variable(constant(start, cost.pointer.kind).spread()) for start in (-math.inf, math.inf))
     limit = limit.to(cost.pointer.kind)
     for i in cost.rows.entries():
         row = cost.row(i)
         for j in cost.blocks():
-            entries = j.keep(select(row[j] < math.inf, row[j], -math.inf), -math.inf)
-            highs.value = larger(highs.value, select(entries <= limit, entries, -math.inf))
-            tops.value = larger(tops.value, entries)
-    high = cost.result(highs.value, larger)
-    return high, cost.result(tops.value, larger) > high
+            entries = j.keep(row[j], math.inf)
+            is_within = (entries <= limit) & (entries < math.inf)
+            highs.value = larger(highs.value, select(is_within, entries, -math.inf))
+            lows.value = smaller(lows.value, select(is_within, math.inf, entries))
+    return cost.result(highs.value, larger), cost.result(lows.value, smaller)

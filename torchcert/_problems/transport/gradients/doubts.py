@@ -4,19 +4,10 @@ import torch
 from torch import Tensor
 
 from ...._core.numerics import dot, left_product, ratio, right_product, scattered
-from ...._core.tuning import MARGINAL_ERROR
+from ...._core.tuning import CANCELLED, GRADIENT_ERROR, MARGINAL_ERROR, SOLVE_ERROR
 from ...._maths.linear import iterate
 from ..potentials import largest_potential
 from ..records import Inputs, Solution
-
-_CANCELLED = 0.1
-"""A gradient that keeps less than this share of its terms shows a sparse plan, with long paths."""
-
-_BEARABLE = 2e-3
-"""An estimated relative error that is safely within the promise."""
-
-_SOLVE_ERROR = {torch.float32: 3e-6, torch.float64: 1e-12}
-"""What a linear solve in the working dtype leaves, as a marginal error."""
 
 _PROBE_STEPS, _PROBE_SHRINK = 24, 1e-5
 """Conjugate gradients shrink a squared residual so fast only if no cut through the plan is light."""
@@ -29,14 +20,14 @@ def shows_in_gradient(solution: Solution, inputs: Inputs, survival: Tensor) -> T
     """Whether the marginal error matters to a gradient of whose terms this share survives."""
     longest = min(solution.f.shape[1], solution.g.shape[1]) ** 0.5
     # The error adds up along paths through the plan. The fewer terms cancel, the denser it is.
-    growth = survival.reciprocal().clamp(max=longest).masked_fill(survival < _CANCELLED, longest)
+    growth = survival.reciprocal().clamp(max=longest).masked_fill(survival < CANCELLED, longest)
     assert solution.plan is not None
     error = (_marginal_error(solution) + torch.zeros_like(survival)).clamp(
-        min=_SOLVE_ERROR[solution.plan.dtype]
+        min=SOLVE_ERROR[solution.plan.dtype == torch.float64]
     )
     # The slopes in a cloud's points weigh each entry by its distance, and only such costs have an `error`.
     way = largest_potential(solution.f, solution.g, inputs.a, inputs.b) / inputs.reg * (inputs.error > 0)
-    return error * way.clamp(min=1.0).sqrt() * growth > _BEARABLE * survival
+    return error * way.clamp(min=1.0).sqrt() * growth > GRADIENT_ERROR * survival
 
 
 @torch.no_grad()
@@ -58,7 +49,7 @@ def has_firm_potentials(solution: Solution, inputs: Inputs) -> Tensor:
         ((weights > 0) & (own < _LIGHT * own.mean(-1, keepdim=True))).any(-1)
         for weights, own in ((inputs.a, row_sums), (inputs.b, sums))
     ]
-    return (last <= _PROBE_SHRINK * first) & (shift <= _BEARABLE * spread) & ~(light[0] & light[1])
+    return (last <= _PROBE_SHRINK * first) & (shift <= GRADIENT_ERROR * spread) & ~(light[0] & light[1])
 
 
 def _marginal_error(solution: Solution) -> Tensor | float:

@@ -1,42 +1,29 @@
-"""The commonest backward pass in a kernel: through a stored balanced plan, into the cost alone."""
-
-from typing import NamedTuple
-
-import torch
-from torch import Tensor
+"""The commonest backward passes, through a stored plan into the cost alone."""
 
 from .... import _kernels
+from ...._core.batch import batch_size
 from ...._core.settings import Settings
-from ...._kernels.tasks import PlanSeeds
+from ...._kernels.tasks import KernelGradient, PlanSeeds
+from ....status import Status
 from ..records import StaticOptions
-from .doubts import shows_in_gradient
 from .records import Backward
 
 
-class FusedGradient(NamedTuple):
-    cost: Tensor
-    doubtful: Tensor
-    """The instances that torch has to do again, by factorising or after refining."""
-
-
-def pull_back_fused(call: Backward, static: StaticOptions, settings: Settings) -> FusedGradient | None:
-    inputs, solution, (on_value, on_plan, *others) = call.inputs, call.outcome.solution, call.cotangents
+def pull_back_fused(call: Backward, static: StaticOptions, settings: Settings) -> KernelGradient | None:
+    (inputs, outcome, (on_value, on_plan, *others)), solution = call, call.outcome.solution
+    if solution.plan is None or inputs.cost is None or any(seed is not None for seed in others):
+        return None
+    if on_plan is None:
+        assert on_value is not None
+        gradient = solution.plan * on_value.to(solution.plan.dtype)[:, None, None]
+        if not outcome.status.is_cpu or bool(outcome.status.any()):
+            gradient = gradient.masked_fill_((outcome.status >= Status.INFEASIBLE)[:, None, None], 0.0)
+        return KernelGradient(gradient, None)
     is_balanced = inputs.mass is None and inputs.rho_columns is None and not static.unregularised
-    if (
-        on_plan is None
-        or solution.plan is None
-        or inputs.cost is None
-        or not is_balanced
-        or any(seed is not None for seed in others)
-    ):
+    if not is_balanced or (kernels := _kernels.load(settings.backend, on_plan.device)) is None:
         return None
-    if torch.is_grad_enabled() or (kernels := _kernels.load(settings.backend, on_plan.device)) is None:
-        return None
-    problem = inputs.cost, inputs.a, inputs.b, inputs.reg
-    found = kernels.pull_back_plan(
-        PlanSeeds(*problem, solution.f, solution.g, solution.plan, on_plan, on_value)
+    problem = inputs.cost, inputs.a, inputs.b, inputs.reg, inputs.tol, inputs.error
+    plan = solution.plan.expand(batch_size(call), -1, -1)
+    return kernels.pull_back_plan(
+        PlanSeeds(*problem, outcome.status, solution.f, solution.g, plan, on_plan, on_value)
     )
-    if found is None:
-        return None
-    is_doubtful = shows_in_gradient(solution, inputs, found.survival) | found.survival.isnan()
-    return FusedGradient(found.cost, is_doubtful.nonzero()[:, 0])
