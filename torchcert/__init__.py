@@ -4,6 +4,7 @@ from . import methods
 from .batching import solve_in_chunks, solve_sharded
 from .costs import Grid, PointCloud
 from .domains import Ball, Box, CappedSimplex, Domain, L1Ball, L1Box, Product, Simplex, Spectraplex
+from .layers.assignment import Assignment, AssignmentResult
 from .layers.barycentre import BarycentreResult, WassersteinBarycentre
 from .layers.base import CertifiedLayer, Select
 from .layers.convex import ConvexLayer, ConvexResult
@@ -21,6 +22,8 @@ from .trees import Chance, Decision, GameTree
 __version__ = "0.2.0"
 
 __all__ = [
+    "Assignment",
+    "AssignmentResult",
     "Ball",
     "BarycentreResult",
     "Box",

@@ -4,7 +4,7 @@ import ast
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -82,6 +82,9 @@ class Result:
     `torchcert` is imported.
     """
 
+    _warm_starts: ClassVar[tuple[str, ...]] = ()
+    """The fields that stay in float64 whatever the layer's `output_dtype` is."""
+
     value: Tensor
     lower: Tensor
     upper: Tensor
@@ -104,7 +107,11 @@ class Result:
         if like.dtype == self.value.dtype:
             return moved
         certificate = {field.name for field in dataclasses.fields(Result)} - {"value"}
-        own = {k: v for k, v in vars(moved).items() if k not in certificate and isinstance(v, Tensor)}
+        own = {
+            k: v
+            for k, v in vars(moved).items()
+            if k not in certificate and isinstance(v, Tensor) and v.is_floating_point()
+        }
         fields: dict[str, Any] = vars(moved) | {name: field.to(like.dtype) for name, field in own.items()}
         return type(self)(**fields)
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .tape import cast
+
 
 def is_array(value: Any) -> bool:
     """Whether `value` has a dtype of its own: a tensor, an array, a sparse matrix or a data frame."""
@@ -21,9 +23,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     """
     if not isinstance(value, Tensor):
         try:
-            value = torch.from_numpy(
-                np.array(value.toarray() if hasattr(value, "toarray") else value, order="C")
-            ).to(device)
+            value = _from_numbers(value).to(device)
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"{name} must be a tensor, an array or a rectangular list of numbers, not "
@@ -40,9 +40,25 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     return value
 
 
+def _from_numbers(value: Any) -> Tensor:
+    if not (torch.compiler.is_compiling() and isinstance(value, (list, tuple, int, float))):
+        return torch.from_numpy(np.array(value.toarray() if hasattr(value, "toarray") else value, order="C"))
+    guess = torch.tensor(value, device="cpu")
+    return torch.tensor(value, dtype=torch.float64, device="cpu") if guess.is_floating_point() else guess
+
+
 def materialised(tensor: Tensor) -> Tensor:
     """Kernels read memory. A negated view has other values there, and autograd's zeros have none at all."""
     return tensor.clone() if tensor.is_neg() or tensor._is_zerotensor() else tensor
+
+
+def is_in_memory(tensor: Tensor) -> bool:
+    """Whether a CPU kernel finds its values at its address. Lazy, wrapped and freed tensors have none there."""
+    if not tensor.is_cpu or tensor.layout != torch.strided or tensor.is_nested or tensor.is_neg():
+        return False
+    return torch._C._has_storage(tensor) and (
+        tensor.data_ptr() > 8 * tensor.storage_offset() or not tensor.numel()
+    )
 
 
 def split_double(tensor: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -56,5 +72,7 @@ def split_double(tensor: Tensor) -> tuple[Tensor, Tensor | None]:
 
 def exact_double(tensor: Tensor) -> Tensor:
     """`tensor` in float64, with NaN for what that cannot hold, which marks its instance as invalid."""
+    if tensor.is_floating_point():
+        return cast(tensor, torch.float64)
     high, low = split_double(tensor)
     return high if low is None else torch.where((high + low) - high == low, high + low, torch.nan)

@@ -3,12 +3,17 @@
 import functools
 import math
 import mmap
+import weakref
+from collections import deque
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_HUGE_PAGE = 2**21
+HUGE_PAGE = 2**21
+
+_LARGEST_KEPT = 6 * HUGE_PAGE
+_SPARE: deque[np.ndarray] = deque(maxlen=3)
 
 
 @functools.cache
@@ -18,7 +23,7 @@ def keep_tiles_in_heap() -> None:
     glibc then stops handing smaller ones back to the system, as after any large tensor. Until then every
     tile's temporaries are faulted in afresh, which doubles the time of a pass.
     """
-    np.empty(15 * _HUGE_PAGE, np.uint8)
+    np.empty(15 * HUGE_PAGE, np.uint8)
 
 
 def large_empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -28,16 +33,35 @@ def large_empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Ten
     system for huge pages, and torch does not.
     """
     size = math.prod(shape) * dtype.itemsize
-    if like.device.type != "cpu" or size < _HUGE_PAGE or type(like) is not Tensor:
+    if (
+        like.device.type != "cpu"
+        or size < HUGE_PAGE
+        or type(like) is not Tensor
+        or dtype not in (torch.float32, torch.float64)
+    ):
         return like.new_empty(shape, dtype=dtype)
-    block = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
-    start = -block.ctypes.data % _HUGE_PAGE
+    block = _free_block(size + 2 * HUGE_PAGE)
+    start = -block.ctypes.data % HUGE_PAGE
     return torch.from_numpy(block[start : start + size].view(f"f{dtype.itemsize}").reshape(shape))
+
+
+def _free_block(size: int) -> np.ndarray:
+    """A loop gets the blocks of its last turn again, which the heap would give up and fault in anew."""
+    if size > _LARGEST_KEPT:
+        return np.empty(size, np.uint8)
+    try:
+        block = _SPARE.pop()
+    except IndexError:
+        block = np.empty(0, np.uint8)
+    block = block if len(block) == size else np.empty(size, np.uint8)
+    lent = np.frombuffer(memoryview(block), np.uint8)  # every view of it keeps this one alive
+    weakref.finalize(lent, _SPARE.append, block).atexit = False
+    return lent
 
 
 def large_zeros(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """`torch.zeros` for a CPU tensor of which little is written. The system maps each page on first use."""
     size = math.prod(shape) * dtype.itemsize
-    if size < _HUGE_PAGE:
+    if size < HUGE_PAGE:
         return like.new_zeros(shape, dtype=dtype)
     return torch.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype=dtype).view(shape)

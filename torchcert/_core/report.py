@@ -19,7 +19,7 @@ _REMEDIES = {
 _MOST_LISTED = 3
 
 CALL = threading.local()
-"""Its `settings` are those of the call that this thread is in."""
+"""Its `settings` are those of the call that this thread is in. `told` is the advice that its layer has given."""
 
 _announced: set[str] = set()
 
@@ -67,6 +67,15 @@ def complain(on_fail: str, message: str) -> None:
         raise ConvergenceError(message)
     if on_fail == "warn":
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+
+def advise(settings: Settings, message: str) -> None:
+    """Of a problem that is solved as posed, though hardly as meant. A layer gives each message once."""
+    told = getattr(CALL, "told", None)
+    if settings.on_fail != "ignore" and not settings.quiet and message not in (told or ()):
+        warnings.warn(f"{settings.layer}: {message}", UserWarning, stacklevel=2)
+        if told is not None:
+            told.add(message)
 
 
 def report(failures: Failures, settings: Settings, explanations: Explanations) -> None:

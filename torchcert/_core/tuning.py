@@ -109,6 +109,14 @@ GARBAGE_POTENTIAL = 1e29
 FURTHEST_POTENTIAL = 1e3
 """In units of the problem's scale. No optimum is so far out, and the plan there would lose its digits."""
 
+# Assignment
+
+ASSIGNMENT_GAP = 8
+"""The default `tol`, over the allowance. The rest is for the rounding that the potentials have gathered."""
+
+DWARFING_COST = 1e9
+"""A matched cost so many times the others would take their digits from the potentials."""
+
 # Point clouds
 
 NARROW_DIMS = 4

@@ -14,6 +14,8 @@ Metric = str | Callable[[Tensor, Tensor], Tensor]
 METRICS = ("sqeuclidean", "euclidean", "cosine")
 
 _WORTH_SPLITTING = 1e4
+_PLAIN_REACH = 1e4
+"""In units of `reg`."""
 _CENTRE_SAMPLE, _DRAGGED = 32, 10.0
 _LOST_IN_ROOTS = 2 / NEAR + 4
 """The error of `wide_distances` over that of differences: `|x| + |y| <= (2 / NEAR + 1) |x - y|`."""
@@ -33,6 +35,20 @@ def condition(
     x, y = _unpad(_shifted(x, centre), a, 0.0), _unpad(_shifted(y, centre), b, 0.0)
     reach = _radius(x, a) + _radius(y, b)
     return x, y, metric, roundoff(x.shape[-1]) * reach ** (2 if metric == "sqeuclidean" else 1) + 1e-150
+
+
+def condition_plainly(
+    x: Tensor, y: Tensor, metric: Metric, reg: float
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """`condition` in a tenth of the operations, if no point is so far out that its rounding could matter."""
+    if metric != "sqeuclidean" or not (
+        x.is_floating_point() and y.is_floating_point() and x.numel() and y.numel()
+    ):
+        return None
+    centre = x.detach().mean(-2, keepdim=True, dtype=torch.float64)
+    x, y = x - centre, y - centre
+    reach = (x.detach().norm(dim=-1).amax(-1) + y.detach().norm(dim=-1).amax(-1)).square()
+    return (x, y, roundoff(x.shape[-1]) * reach + 1e-150) if float(reach.max()) < _PLAIN_REACH * reg else None
 
 
 def split_error(error: Tensor, x: Tensor, nearest: Tensor, metric: str) -> tuple[Tensor, Tensor]:

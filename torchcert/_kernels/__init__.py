@@ -1,4 +1,4 @@
-"""Fused back ends. Most kernels only propose candidates; on the CPU, two also certify theirs."""
+"""Fused back ends. Most kernels only propose candidates; on the CPU, three also certify theirs."""
 
 import functools
 import importlib
@@ -16,9 +16,10 @@ from .._maths.tableau import Tableau
 from .clouds import CloudPasses
 from .scaling import Cloud, ScalingGiven
 from .tasks import (
+    AssignmentFound,
+    AssignmentGiven,
     GameFound,
     GameGiven,
-    GameGradient,
     GameReport,
     GameSeeds,
     GameTask,
@@ -53,10 +54,15 @@ class Kernels(Protocol):
     ) -> KernelResult[GameFound] | None:
         """A whole call of a game."""
 
-    def pull_back_plan(self, seeds: PlanSeeds) -> KernelGradient | None:
+    def certify_assignment(
+        self, given: AssignmentGiven, size: int, dtype: torch.dtype
+    ) -> KernelResult[AssignmentFound] | None:
+        """A whole call of an assignment."""
+
+    def pull_back_plan(self, seeds: PlanSeeds, size: int) -> KernelGradient | None:
         """The gradient in the cost through a balanced plan."""
 
-    def pull_back_game(self, seeds: GameSeeds) -> GameGradient | None:
+    def pull_back_game(self, seeds: GameSeeds, size: int) -> KernelGradient | None:
         """The gradient in the payoffs through a quantal response equilibrium."""
 
     def solve_scaling(

@@ -6,6 +6,7 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 from .._core.report import CALL
+from .._core.tape import spoil
 
 _Found = TypeVar("_Found")
 _LONG = 10**10
@@ -21,6 +22,7 @@ def interruptibly(call: Callable[[], _Found], operations: float) -> _Found:
     """
     if operations < _LONG:
         return call()
+    spoil()
     outcome: Future[_Found] = Future()
     settings = getattr(CALL, "settings", None)
 

@@ -157,6 +157,8 @@ class GameFound(NamedTuple, Generic[Number]):
     exploitability: Number
     centre: Number
     scale: Number
+    row_gains: Number
+    col_gains: Number
 
 
 class GameSeeds(NamedTuple, Generic[Number]):
@@ -166,6 +168,7 @@ class GameSeeds(NamedTuple, Generic[Number]):
     centre: Number
     row_temperature: Number
     col_temperature: Number
+    status: Number
     row: Number
     col: Number
     on_value: Number
@@ -175,6 +178,18 @@ class GameSeeds(NamedTuple, Generic[Number]):
 
 class GameGradient(NamedTuple, Generic[Number]):
     payoff: Number
+
+
+class AssignmentGiven(NamedTuple, Generic[Number]):
+    cost: Number
+    tol: Number
+    row_mask: Number
+    col_mask: Number
+
+
+class AssignmentFound(NamedTuple, Generic[Number]):
+    col_of_row: Number
+    row_of_col: Number
 
 
 class KernelResult(NamedTuple, Generic[Number]):

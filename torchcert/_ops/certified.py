@@ -11,6 +11,7 @@ from .._core.batch import batch_size, expand, per_instance, take
 from .._core.numerics import INF
 from .._core.records import Tensors, named, ranks, read
 from .._core.report import CALL, BackendRetired, Diagnosis, Explanations, Failures, report
+from .._core.tape import note_whole
 from .._driver.certificate import Certificate, Outcome, Solution, Trace, close
 from .._driver.history import Check, milestones, placed, tabulate
 from .._driver.loop import Problem, solve
@@ -191,7 +192,13 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
                 inputs, *(per_instance(own, size) for own in (outputs, seeds)), wanted
             )
         gradient, rows = fused
-        if rows is not None:
+        if rows is None:
+            note_whole()
+        elif len(rows) == size:
+            return self._pull_back_routes(
+                inputs, per_instance(outputs, size), per_instance(seeds, size), wanted
+            )
+        else:
             outcome, seeds = take((per_instance(outputs, size), per_instance(seeds, size)), rows)
             again = self._pull_back_routes(take(inputs, rows), outcome, seeds, wanted).get(self.fused_input)
             gradient[rows] = 0.0 if again is None else again.to(gradient.dtype)
@@ -235,7 +242,10 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
 
     def _fused(self, inputs: Any) -> Fused[Inputs, Solution] | None:
         size = batch_size(inputs)
-        return self.fused(inputs, size) if size else None
+        fused = self.fused(inputs, size) if size and not inputs.tol.is_meta else None
+        if fused is not None and fused.has_converged:
+            note_whole()
+        return fused
 
     def _completed(self, inputs: Inputs, fused: Fused[Inputs, Solution]) -> Outcome[Solution]:
         outcome, log = fused.outcome, self._replayed(inputs, fused.outcome) if self.settings.history else []
@@ -288,7 +298,7 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
         """The outcome if no instance were valid."""
 
         def filled(field: Field, value: float | None = None) -> Tensor:
-            blank = torch.nan if field.dtype.is_floating_point else 0
+            blank = torch.nan if field.dtype.is_floating_point else field.blank
             return inputs.tol.new_full((size, *field.shape), value or blank, dtype=field.dtype)
 
         outcome = self.read_outputs({name: filled(field) for name, field in self.layout(inputs).items()})
@@ -322,4 +332,10 @@ def _valid_groups(routes: Tensor, taken: list[int]) -> Iterator[tuple[int, Tenso
 
 
 def _without_steps(certificate: Certificate[Solution], tol: Tensor) -> Outcome[Solution]:
-    return close(certificate, tol, torch.zeros_like(certificate.lower, dtype=torch.int64))
+    none = torch.zeros_like(certificate.lower, dtype=torch.int64)
+    return close(
+        certificate,
+        tol,
+        none,
+        certificate.finishing_steps if isinstance(certificate.finishing_steps, Tensor) else None,
+    )

@@ -10,19 +10,21 @@ and the names of its inputs and outputs. So none of these may change without a m
 """
 
 import ast
-import inspect
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._core.batch import batch_size, expand
 from .._core.conversion import materialised
+from .._core.numerics import scattered
 from .._core.records import Tensors, named, read
 from .._core.report import CALL, BackendRetired
 from .._core.settings import Settings
-from .autograd import backpropagate, recording
+from .._core.tape import THREAD, Applied
+from .autograd import backpropagate, is_watched, recording
 from .tracing import UNCAPTURED, refuse_capture
 
 Inputs = TypeVar("Inputs")
@@ -34,6 +36,8 @@ class Field(NamedTuple):
 
     dtype: torch.dtype
     shape: tuple[int, ...] = ()
+    blank: int = 0
+    """What an instance without a solution has, if the dtype has no NaN."""
 
 
 Layout = dict[str, Field]
@@ -95,6 +99,10 @@ class Operation(Generic[Inputs, Outputs]):
         """Whether autograd may differentiate `pullback`."""
         return False
 
+    def has_forward_mode(self, inputs: Inputs) -> bool:
+        """Whether autograd may differentiate `pullback` in its cotangents."""
+        return self.is_twice_differentiable(inputs)
+
     def describe(self) -> tuple:
         return type(self).__name__, tuple(self.settings), tuple(self.static)
 
@@ -105,11 +113,11 @@ class Operation(Generic[Inputs, Outputs]):
         given = named(inputs)
         names, tensors, produced = tuple(given), list(given.values()), tuple(self.layout(inputs))
         if not is_traced:
-            outputs = _Eager.apply(_Call(self, names, produced), *tensors)
+            outputs = Call(self, names, produced).apply(tensors)
         elif self.traceable:
             outputs = torch.ops.torchcert.run(f"{(self.describe(), names, produced)}", tensors)
         else:
-            outputs = torch.compiler.disable(_Eager.apply)(_Call(self, names, produced), *tensors)
+            outputs = torch.compiler.disable(_apply)(Call(self, names, produced), tensors)
         return self.read_outputs(dict(zip(produced, outputs)))
 
 
@@ -144,10 +152,13 @@ class Pullback(Operation[Tensors, Tensors]):
             for name, field in self.layout(inputs).items()
         }
 
+    def has_forward_mode(self, inputs: Tensors) -> bool:
+        return self.source.is_twice_differentiable(self.source.read_inputs(_with_role(inputs, "i")))
+
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
     ) -> Tensors:
-        if not self.source.is_twice_differentiable(self.source.read_inputs(_with_role(inputs, "i"))):
+        if not self.has_forward_mode(inputs):
             raise NotImplementedError(
                 f"{self.settings.layer} has no derivative of this order here. Second derivatives exist for "
                 "dense transport with reg > 0 in one process, and matrix games with two temperatures."
@@ -155,25 +166,108 @@ class Pullback(Operation[Tensors, Tensors]):
         return super().pullback(inputs, outputs, cotangents, wanted)
 
 
+class Pushforward(Pullback):
+    """The forward-mode derivative of `source`, for tangents that are prefixed `t:`.
+
+    The backward pass is linear in its cotangents, and this is its transpose.
+    """
+
+    traceable = False
+
+    def layout(self, inputs: Tensors) -> Layout:
+        return {name: Field(inputs["o:" + name].dtype, inputs["o:" + name].shape[1:]) for name in self.wanted}
+
+    def run(self, inputs: Tensors) -> Tensors:
+        given, outputs, tangents = (_with_role(inputs, role) for role in "iot")
+        source, size = self.source, batch_size(inputs)
+        records = source.read_inputs(given), source.read_outputs(outputs)
+        if not source.has_forward_mode(records[0]):
+            raise NotImplementedError(
+                f"{self.settings.layer} has no forward-mode derivative here; use backward or jacrev. It exists for "
+                "stored transport with reg > 0 in one process, and matrix games with two temperatures."
+            )
+        with recording():
+            # Zeros would pass every test of whether the solution is exact enough for them.
+            seeds = {name: _arbitrary(expand(outputs[name], size)).requires_grad_() for name in self.wanted}
+            gradients = source.pullback(*records, seeds, tuple(tangents)) if size else {}
+        found = backpropagate([(own, tangents.get(name)) for name, own in gradients.items()], seeds)
+        return {name: found[name] if name in found else torch.zeros_like(seeds[name]) for name in self.wanted}
+
+    def pullback(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors, wanted: Sequence[str]
+    ) -> Tensors:
+        raise NotImplementedError(
+            f"{self.settings.layer} cannot differentiate a forward-mode derivative; use jacfwd(jacrev(f))."
+        )
+
+    def has_forward_mode(self, inputs: Tensors) -> bool:
+        return False
+
+
+def _arbitrary(like: Tensor) -> Tensor:
+    return (scattered(like.numel(), like.device) - 0.5).view(like.shape).to(like.dtype)
+
+
 def _with_role(inputs: Tensors, role: str) -> Tensors:
     return {name[2:]: tensor for name, tensor in inputs.items() if name[0] == role}
 
 
-class _Call:
+class Call:
     """An operation with the names of its positional tensors. Not a tuple, which torch.func would open."""
 
     def __init__(self, operation: Operation, names: tuple[str, ...], produced: tuple[str, ...]) -> None:
         self.operation, self.names, self.produced = operation, names, produced
 
+    def apply(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        if any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
+            return self._vectorised(tensors)
+        if torch._C._are_functorch_transforms_active():
+            return _Transformed.apply(self, *tensors)
+        return (
+            self.record(tensors) if torch.is_grad_enabled() or is_watched(tensors) else self.forward(tensors)
+        )
+
+    def record(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """As a node of autograd."""
+        if (tape := THREAD.tape) is None:
+            return _Eager.apply(self, *tensors)
+        outer, tape.steps = tape.steps, []
+        outputs = _Eager.apply(self, *tensors)
+        tape.steps = [*outer, Applied(self, tensors, outputs, tape.steps)]
+        return outputs
+
+    def _vectorised(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """Under `is_grads_batched=True` or `vectorize=True`, which use an older `vmap` than `torch.func`'s."""
+        level = torch._C._vmapmode_increment_nesting() - 1
+        torch._C._vmapmode_decrement_nesting()
+        stacks = [torch._remove_batch_dim(tensor, level, 1, 0) for tensor in tensors]
+        return tuple(
+            torch._add_batch_dim(own, 0, level) for own in self.mapped(stacks, max(map(len, stacks)))
+        )
+
+    def mapped(self, stacks: Sequence[Tensor], count: int) -> tuple[Tensor, ...]:
+        """Over a first dimension of `count`, or of 1 where a tensor is shared."""
+        if not self.operation.batched:
+            slices = [self.apply([expand(s, count)[i] for s in stacks]) for i in range(count)]
+            return tuple(torch.stack(field) for field in zip(*slices))
+        size = max(stack.shape[1] for stack in stacks)
+        merged = [
+            s[0] if s.shape[:2] == (1, 1) else s.expand(count, size, *s.shape[2:]).flatten(0, 1)
+            for s in stacks
+        ]
+        return tuple(output.unflatten(0, (count, size)) for output in self.apply(merged))
+
     def forward(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
         device = tensors[0].device.type
+        if device == "meta":
+            return tuple(self.blanks(tensors))
         if torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
                 return self.forward(tensors)
         refuse_capture(self.operation.settings.layer)
         CALL.settings = self.operation.settings
         inputs = self.operation.read_inputs(
-            {name: materialised(t.detach()) for name, t in zip(self.names, tensors)}
+            {name: materialised(t.detach() if t.requires_grad else t) for name, t in zip(self.names, tensors)}
         )
         try:
             outputs = named(self.operation.run(inputs))
@@ -188,6 +282,12 @@ class _Call:
             output = output.clone() if id(output) in cast else output
             cast[id(output)] = output
         return tuple(cast.values())
+
+    def blanks(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        inputs = self.operation.read_inputs(dict(zip(self.names, tensors)))
+        # A program that an earlier release exported asks only for the outputs that there were then.
+        layout = map(self.operation.layout(inputs).__getitem__, self.produced)
+        return [tensors[0].new_empty(batch_size(inputs), *own.shape, dtype=own.dtype) for own in layout]
 
     def save(self, ctx: Any, tensors: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         ctx.call = self
@@ -205,7 +305,6 @@ class _Call:
         *,
         is_traced: bool,
     ) -> list[Tensor | None]:
-        roles = ["i:" + name for name in self.names] + ["o:" + name for name in self.produced]
         seeds = {
             "c:" + name: cotangent
             for name, cotangent in zip(self.produced, cotangents)
@@ -213,7 +312,7 @@ class _Call:
         }
         wanted = tuple(name for name, need in zip(self.names, needed) if need)
         gradients = (
-            Pullback(self.operation, wanted).apply(dict(zip(roles, saved)) | seeds, is_traced=is_traced)
+            Pullback(self.operation, wanted).apply(self._in_roles(saved) | seeds, is_traced=is_traced)
             if seeds
             else {}
         )
@@ -222,19 +321,35 @@ class _Call:
             for name, tensor in zip(self.names, saved)
         ]
 
+    def jvp(self, saved: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
+        seeds = {
+            "t:" + name: own
+            for name, own in zip(self.names, tangents)
+            if own is not None and own.is_floating_point()
+        }
+        moved = tuple(name for name in self.produced if name in self.operation.differentiable)
+        found = Pushforward(self.operation, moved)(self._in_roles(saved) | seeds)
+        return tuple(map(found.get, self.produced))
+
+    def _in_roles(self, saved: Sequence[Tensor]) -> Tensors:
+        return dict(
+            zip(["i:" + name for name in self.names] + ["o:" + name for name in self.produced], saved)
+        )
+
 
 class _Vmap(NamedTuple):
     batch_size: int
 
 
+def _apply(call: Call, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    return call.apply(tensors)
+
+
 class _Eager(torch.autograd.Function):
     @staticmethod
-    def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return call.forward(tensors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
-        inputs[0].save(ctx, inputs[1:], output)
+    def forward(ctx: Any, call: Call, *tensors: Tensor) -> tuple[Tensor, ...]:
+        _Transformed.setup_context(ctx, (call, *tensors), outputs := call.forward(tensors))
+        return outputs
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -242,21 +357,27 @@ class _Eager(torch.autograd.Function):
         return None, *ctx.call.backward(ctx.saved_tensors, cotangents, needed, is_traced=is_traced)
 
     @staticmethod
-    def vmap(info: _Vmap, dims: tuple, call: _Call, *tensors: Tensor) -> tuple[tuple[Tensor, ...], int]:
-        count = info.batch_size
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        return ctx.call.jvp(ctx.saved_tensors, tangents)
+
+
+class _Transformed(_Eager):
+    """In the form that `torch.func` needs, which takes longer to apply."""
+
+    @staticmethod
+    def forward(call: Call, *tensors: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+        return call.forward(tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
+        inputs[0].save(ctx, inputs[1:], output)
+        if forward_ad._current_level >= 0:
+            ctx.save_for_forward(*inputs[1:], *output)
+
+    @staticmethod
+    def vmap(info: _Vmap, dims: tuple, call: Call, *tensors: Tensor) -> tuple[tuple[Tensor, ...], int]:
         stacks = [t[None] if dim is None else t.movedim(dim, 0) for t, dim in zip(tensors, dims[1:])]
-        if not call.operation.batched:
-            slices = [_Eager.apply(call, *(expand(s, count)[i] for s in stacks)) for i in range(count)]
-            return tuple(torch.stack(field) for field in zip(*slices)), 0
-        size = max(stack.shape[1] for stack in stacks)
-        merged = [
-            s[0] if s.shape[:2] == (1, 1) else s.expand(count, size, *s.shape[2:]).flatten(0, 1)
-            for s in stacks
-        ]
-        return tuple(output.unflatten(0, (count, size)) for output in _Eager.apply(call, *merged)), 0
-
-
-_Eager.forward.__signature__ = inspect.signature(_Eager.forward)  # type: ignore[attr-defined]  # or each call does
+        return call.mapped(stacks, info.batch_size), 0
 
 
 def _rebuild(description: tuple) -> Operation:
@@ -266,9 +387,9 @@ def _rebuild(description: tuple) -> Operation:
     return _KINDS[kind](Settings(*first), _KINDS[kind].static_type(*second))
 
 
-def _parse(text: str) -> _Call:
+def _parse(text: str) -> Call:
     description, names, produced = ast.literal_eval(text)
-    return _Call(_rebuild(description), names, tuple(_RENAMED_OUTPUTS.get(name, name) for name in produced))
+    return Call(_rebuild(description), names, tuple(_RENAMED_OUTPUTS.get(name, name) for name in produced))
 
 
 @torch.library.custom_op(
@@ -279,18 +400,14 @@ def _traced(call: str, tensors: list[Tensor]) -> list[Tensor]:
     # Tracing turns absent cotangents into zeros, each of which would cost a linear solve.
     present = {n: t for n, t in zip(parsed.names, tensors) if not n.startswith("c:") or bool(t.any())}
     with torch.no_grad():
-        outputs = _Call(parsed.operation, tuple(present), parsed.produced).forward(list(present.values()))
+        outputs = Call(parsed.operation, tuple(present), parsed.produced).forward(list(present.values()))
     # A custom op must return fresh tensors with the strides that its fake promises.
     return [output.clone(memory_format=torch.contiguous_format) for output in outputs]
 
 
 @_traced.register_fake
 def _traced_layout(call: str, tensors: list[Tensor]) -> list[Tensor]:
-    parsed = _parse(call)
-    inputs = parsed.operation.read_inputs(dict(zip(parsed.names, tensors)))
-    # A program that an earlier release exported asks only for the outputs that there were then.
-    layout = map(parsed.operation.layout(inputs).__getitem__, parsed.produced)
-    return [tensors[0].new_empty(batch_size(inputs), *shape, dtype=dtype) for dtype, shape in layout]
+    return _parse(call).blanks(tensors)
 
 
 def _traced_save(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:

@@ -1,6 +1,5 @@
 """Turn what callers pass into tensors with one flat batch dimension, or say what is wrong with it."""
 
-import functools
 import math
 from typing import Any
 
@@ -8,7 +7,9 @@ import torch
 from torch import Tensor
 
 from .._core.conversion import as_tensor, exact_double, is_array
+from .._core.memory import HUGE_PAGE, large_empty
 from .._core.records import Record, map_tensors
+from .._core.tape import cast, derived, is_plain_call, shared_constant
 
 _CPU = torch.device("cpu")
 _LONGEST_KEPT = 2**15
@@ -17,7 +18,8 @@ _LONGEST_KEPT = 2**15
 class Arguments:
     """Reads the inputs of one call. The first decides the device, and the data decide the working dtype."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, may_be_empty: bool = False) -> None:
+        self.may_be_empty = may_be_empty
         self.batch: tuple[int, ...] = ()
         self.device: torch.device | None = None
         self.first = ""
@@ -29,6 +31,10 @@ class Arguments:
         """float64 if any data are; float32 for narrower floats; torch's default for integers and lists."""
         precisions = self.precisions or [torch.get_default_dtype()]
         return torch.float64 if torch.float64 in precisions else torch.float32
+
+    @property
+    def input_dtype(self) -> torch.dtype:
+        return self.precisions[0] if self.precisions else self.dtype
 
     @property
     def mass_slack(self) -> float:
@@ -58,7 +64,7 @@ class Arguments:
         if lead < 0 or any(not isinstance(want, str) and want != got for want, got in zip(event, trailing)):
             wanted = ", ".join(["...", *map(str, event)])
             raise ValueError(f"{name} must have shape ({wanted}), not {tuple(tensor.shape)}.")
-        if any(size == 0 for size in trailing):
+        if not self.may_be_empty and any(size == 0 for size in trailing):
             raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but only a batch may be empty.")
         self.broadcast(name, tuple(tensor.shape[:lead]))
         return tensor
@@ -66,8 +72,7 @@ class Arguments:
     def widened(self, matrix: Tensor) -> Tensor:
         """A matrix that has been read, widened only as far as keeps its entries exact."""
         narrow = matrix.is_floating_point() and matrix.dtype != torch.float64
-        dtype = self.dtype if narrow else torch.float64
-        return matrix if matrix.dtype == dtype else matrix.to(dtype)
+        return cast(matrix, self.dtype if narrow else torch.float64)
 
     def vector(self, name: str, value: Any, length: int, default: float) -> Tensor:
         return (
@@ -76,31 +81,43 @@ class Arguments:
             else exact_double(self.read(name, value, (length,)))
         )
 
+    def mask(self, name: str, value: Any, length: int) -> Tensor | None:
+        if value is None:
+            return None
+        mask = self.read(name, value, (length,), data=False)
+        if mask.is_floating_point():
+            raise TypeError(
+                f"{name} must be boolean, True for what takes part, not {mask.dtype}; use .bool()."
+            )
+        return cast(mask, torch.bool)
+
     def scalar(self, name: str, value: Any) -> Tensor:
         """An option: a number, or a tensor that broadcasts with the batch."""
         if isinstance(value, (int, float)):
-            return self.constant(value)
-        return self.read(name, value, (), data=False).double()
+            # The compiler takes a factor as an input once it has changed, but compiles anew for each filling.
+            return self.constant(1.0) * value if torch.compiler.is_compiling() else self.constant(value)
+        return cast(self.read(name, value, (), data=False), torch.float64)
 
     def constant(self, value: float, *shape: int) -> Tensor:
         """It may be shared with other calls."""
         if is_plain_call() and self.device == _CPU and sum(shape) <= _LONGEST_KEPT:
-            self._constants.append(_kept_constant(value, shape, torch.is_inference_mode_enabled()))
+            self._constants.append(shared_constant(value, shape, torch.is_inference_mode_enabled()))
         else:
             self._constants.append(torch.full(shape, value, dtype=torch.float64, device=self.device))
         return self._constants[-1]
 
-    def is_constant(self, tensor: Tensor) -> bool:
-        """Whether it is one of those, which the caller cannot change."""
-        return any([tensor is own for own in self._constants])  # noqa: C419 - the compiler traces no generator here
+    def kept(self, tensor: Tensor) -> Tensor:
+        """For a result to hold. What it reads later is then of the solve, even if the caller reuses its tensors."""
+        if any([tensor is own for own in self._constants]):  # noqa: C419 - the compiler traces no generator here
+            return tensor
+        return derived(
+            _large_copy if is_plain_call() and tensor.nbytes >= HUGE_PAGE else Tensor.clone, tensor
+        )
 
     def per_instance(self, tensor: Tensor, rank: int) -> Tensor:
         """`tensor`, whose last `rank` dimensions are one instance, with all the batch's before them."""
-        return (
-            tensor
-            if tensor.dim() == rank and not self.batch
-            else tensor.expand(self.batch + tuple(tensor.shape[tensor.dim() - rank :]))
-        )
+        shape = self.batch + tuple(tensor.shape[tensor.dim() - rank :])
+        return tensor if is_plain_call() and tensor.shape == shape else tensor.expand(shape)
 
     def flat(self, inputs: Record, ranks: tuple[int | None, ...]) -> Record:
         """Each input with a first dimension that is the whole batch, or 1 if the batch shares it."""
@@ -137,21 +154,13 @@ class Arguments:
         event = tensor.shape[lead:]
         if size and math.prod(tensor.shape[:lead]) == 1:
             return tensor.reshape(1, *event)
-        return self.per_instance(tensor, rank).reshape(size, *event)
+        whole = self.batch + tuple(event)
+        return derived(lambda own: own.expand(whole).reshape(size, *event), tensor)
+
+
+def _large_copy(tensor: Tensor) -> Tensor:
+    return large_empty(tensor, tuple(tensor.shape), tensor.dtype).copy_(tensor)
 
 
 def _only_instance(field: Tensor) -> Tensor:
     return field.squeeze(0)
-
-
-def is_plain_call() -> bool:
-    """Whether a new tensor would be an ordinary one, and not a tracer's or a transform's."""
-    if torch.compiler.is_compiling():
-        return False
-    return not (torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack())
-
-
-@functools.lru_cache(maxsize=64)
-def _kept_constant(value: float, shape: tuple[int, ...], is_inference: bool) -> Tensor:
-    """Making a call's constants anew takes a tenth of a small fused solve."""
-    return torch.full(shape, value, dtype=torch.float64, device=_CPU)

@@ -28,12 +28,18 @@ class Observers:
 
     def publish(self, result: Result, certify: bool) -> None:
         if not torch.compiler.is_compiling():
-            if not torch._C._are_functorch_transforms_active():  # their tensors must not escape the transform
+            if not (
+                torch._C._are_functorch_transforms_active() or result.gap.is_meta
+            ):  # their tensors must not escape the transform
                 self.notify(table(result), certify)
         elif not is_exporting():
             torch.ops.torchcert.notify(self.address, table(result), certify)
 
     def notify(self, table: Tensor, certify: bool) -> None:
+        if (
+            torch._C._current_graph_task_id() >= 0
+        ):  # activation checkpointing solves again in the backward pass
+            return
         for observer in tuple(self.callbacks):
             observer(table, certify)
 

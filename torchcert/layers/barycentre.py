@@ -13,7 +13,7 @@ from ..costs import Grid, PointCloud
 from ..result import Result, _register
 from ._arguments import Arguments
 from ._hints import naming_reg
-from ._transport.geometry import flatten_image, read_grid, read_transport
+from ._transport.geometry import Side, flatten_image, read_grid, read_transport
 from .base import CertifiedLayer, Options, Stored, _number
 
 __all__ = ["BarycentreResult", "WassersteinBarycentre"]
@@ -27,6 +27,8 @@ class BarycentreResult(Result):
     - `barycentre`: a histogram on the cost's columns.
     - `g`: one float64 potential per measure, `(..., measures, m)`, for `init`. It carries no gradient.
     """
+
+    _warm_starts = ("g",)
 
     barycentre: Tensor
     g: Tensor
@@ -57,20 +59,25 @@ class WassersteinBarycentre(CertifiedLayer):
             raise ValueError("The paper's fixed weight does not cover barycentres; leave adaptive on.")
 
     def forward(
-        self, cost: Any, histograms: Any, weights: Any = None, *, init: Any = None
+        self, cost: Any, histograms: Any, weights: Any = None, *, init: Any = None, reg: Any = None
     ) -> BarycentreResult:
         """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud` or a `Grid`.
 
         `histograms` has shape `(..., measures, n)`, and each is rescaled to sum to exactly 1. `weights` are
-        equal, of total 1, when omitted. `init` is an earlier result or its `g`.
+        equal, of total 1, when omitted. `init` is an earlier result or its `g`. `reg` replaces the option
+        for this call.
         """
-        return self._run(cost, histograms, weights, "init", init)
+        return self._run(cost, histograms, weights, "init", init, reg)
 
-    def certify(self, cost: Any, histograms: Any, weights: Any = None, *, candidate: Any) -> BarycentreResult:
+    def certify(
+        self, cost: Any, histograms: Any, weights: Any = None, *, candidate: Any, reg: Any = None
+    ) -> BarycentreResult:
         """Bound the optimum from a result or its `g`, with no solve. The bounds are differentiable in `g`."""
-        return self._run(cost, histograms, weights, "candidate", candidate)
+        return self._run(cost, histograms, weights, "candidate", candidate, reg)
 
-    def _run(self, cost: Any, histograms: Any, weights: Any, role: str, given: Any) -> BarycentreResult:
+    def _run(
+        self, cost: Any, histograms: Any, weights: Any, role: str, given: Any, reg: Any
+    ) -> BarycentreResult:
         arguments, image, certify = Arguments(), False, role == "candidate"
         if isinstance(cost, Grid):
             histograms, image = flatten_image("histograms", histograms, cost)
@@ -80,13 +87,13 @@ class WassersteinBarycentre(CertifiedLayer):
             if isinstance(cost, PointCloud) and cost.stream:
                 raise ValueError("A barycentre stores its cost; drop stream=True, or use a tc.Grid.")
             stored = dataclasses.replace(cost, stream=False) if isinstance(cost, PointCloud) else cost
-            geometry = read_transport(arguments, stored, None, None)[0]
+            geometry = read_transport(arguments, stored, Side(), Side())[0]
             geometry = geometry.with_absolute_error()
             histograms = arguments.read("histograms", histograms, ("measures", geometry.rows))
         count = histograms.shape[-2]
         weights, reg = (
             arguments.vector("weights", weights, count, 1 / count),
-            arguments.scalar("reg", self.reg),
+            arguments.scalar("reg", self.reg if reg is None else _number("reg", reg, positive=True)),
         )
         inputs = Inputs(
             histograms.double(), weights, reg, self._tolerance(arguments), geometry.error, geometry.cost
@@ -99,4 +106,4 @@ class WassersteinBarycentre(CertifiedLayer):
         outcome = self._solve(SolveBarycentre(self._settings(arguments, certify), static), arguments, inputs)
         barycentre, g = outcome.solution
         barycentre = barycentre.unflatten(-1, cost.shape) if image else barycentre
-        return self._result(BarycentreResult, outcome, certify, barycentre=barycentre, g=g)
+        return self._result(BarycentreResult, arguments, outcome, certify, barycentre=barycentre, g=g)

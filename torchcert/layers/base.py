@@ -1,29 +1,35 @@
 """What all layers share."""
 
+import copy
 import dataclasses
+import functools
 import math
 import numbers
-from collections.abc import Collection
-from typing import Any, TypedDict, TypeVar
+from collections.abc import Callable, Collection
+from typing import Any, Self, TypedDict, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
 
 from .._core.conversion import as_tensor
 from .._core.settings import Settings
+from .._core.tape import cast, is_plain_call
 from .._driver.certificate import Outcome, Solution
 from .._kernels import BACKENDS
 from .._ops.certified import CertifiedOperation, Inputs
+from .._ops.repeats import Repeats
 from .._ops.tracing import CAN_TRACE, untraced
 from ..methods import METHODS
 from ..result import History, Result
-from ._arguments import Arguments, is_plain_call
+from ._arguments import Arguments
 from ._hints import explain_missing_gradient
 from ._observers import Observers
 
 __all__ = ["CertifiedLayer", "Select"]
 
 _R = TypeVar("_R", bound=Result)
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 Stored = dict[str, Any]
 """The attributes in which an option is kept."""
@@ -40,6 +46,7 @@ class Options(TypedDict, total=False):
     adaptive: bool
     history: bool
     finish: bool
+    output_dtype: str | torch.dtype | None
 
 
 class CertifiedLayer(nn.Module):
@@ -57,6 +64,8 @@ class CertifiedLayer(nn.Module):
     - `history`: whether results record the bounds along the way. That takes time, and changes no result.
     - `finish`: `False` runs `method` alone, with no Newton, pivoting or interior-point steps. A problem
       without regularisation then needs a `tol`.
+    - `output_dtype`: a dtype for `value` and the solution, or `"input"` for that of the first floating-point
+      input. It changes neither the solve nor the bounds. `None` gives the working dtype.
     """
 
     tol: float | Tensor | None
@@ -64,7 +73,8 @@ class CertifiedLayer(nn.Module):
     adaptive: bool
     history: bool
     finish: bool = True
-    """Layers that release 0.2 or an earlier one has pickled lack it."""
+    output_dtype: str | torch.dtype | None = None
+    """Layers that release 0.2 or an earlier one has pickled lack these two."""
     _shown: tuple[str, ...] = ()
     _input_ranks: tuple[int, ...] | None = None
     """How many trailing dimensions of each positional input make up one instance."""
@@ -83,10 +93,12 @@ class CertifiedLayer(nn.Module):
         adaptive: bool = True,
         history: bool = False,
         finish: bool = True,
+        output_dtype: str | torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.method, self.backend, self.on_fail = method, backend, on_fail
         self._configure(tol=tol, max_iter=max_iter, adaptive=adaptive, history=history, finish=finish)
+        self.output_dtype = output_dtype
         self._check_common()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -96,12 +108,43 @@ class CertifiedLayer(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         stored = self._option(name, value)
+        self._forget_calls()
         if name == "tol":
             vars(self).pop("_scheduled_tol", None)
         if stored is None:
             super().__setattr__(name, value)
         for attribute, own in (stored or {}).items():
             self._keep(attribute, own, saved=False)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """An option that was computed from parameters is copied without its graph."""
+        for own in (*vars(self).values(), *self._buffers.values()):
+            if isinstance(own, Tensor) and not own.is_leaf:
+                memo.setdefault(id(own), own.detach().clone())
+        memo[id(self)] = twin = object.__new__(type(self))
+        state = CertifiedLayer.__getstate__(self) if is_parametrized(self) else self.__getstate__()
+        twin.__setstate__(copy.deepcopy(state, memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in super().__getstate__().items() if name != "_repeated"}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A tensor that two options share stays one, which it would not on leaving the meta device."""
+        homes = self._parameters, self._buffers
+        firsts = [{id(own): name for name, own in reversed(home.items())} for home in homes]
+        ties = [
+            (home, name, first[id(own)]) for home, first in zip(homes, firsts) for name, own in home.items()
+        ]
+        super()._apply(fn, recurse)
+        for home, name, first in ties:
+            home[name] = home[first]  # type: ignore[assignment]
+        return self
+
+    def _forget_calls(self) -> None:
+        """What `repeatable` has kept is for the options as they were."""
+        if "_repeated" in vars(self):
+            del vars(self)["_repeated"]
 
     def extra_repr(self) -> str:
         defaults = CertifiedLayer.__init__.__kwdefaults__ or {}
@@ -113,6 +156,14 @@ class CertifiedLayer(nn.Module):
         """Check one option, whether passed in or assigned. `None` if `name` is no option."""
         if name == "tol":
             return {name: None if value is None else _number(name, value, positive=False)}
+        if name == "output_dtype":
+            if value not in (None, "input") and not (
+                isinstance(value, torch.dtype) and value.is_floating_point
+            ):
+                raise ValueError(
+                    f'output_dtype must be a floating-point dtype, "input" or None, not {value!r}.'
+                )
+            return {name: value}
         if name == "max_iter":
             return {name: int(value) if isinstance(value, numbers.Integral) else value}
         return {name: bool(value)} if name in ("adaptive", "history", "finish") else None
@@ -147,6 +198,7 @@ class CertifiedLayer(nn.Module):
 
         Only a `saved` tensor joins `state_dict`, or an assignment would stop a fresh layer from loading it.
         """
+        self._forget_calls()
         plain = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
         if isinstance(getattr(type(self), name, None), property) or (plain and name in self._buffers):
             super().__setattr__(name, value)  # the former is a parametrisation
@@ -182,13 +234,19 @@ class CertifiedLayer(nn.Module):
     ) -> Outcome[Solution]:
         return arguments.unflatten(operation(arguments.flat(inputs, operation.ranks)))
 
-    def _result(self, kind: type[_R], outcome: Outcome, certify: bool, **fields: Any) -> _R:
-        history = None
+    def _result(
+        self, kind: type[_R], arguments: Arguments, outcome: Outcome, certify: bool, **fields: Any
+    ) -> _R:
+        history, fields["value"] = None, cast(outcome.value, arguments.dtype)
+        if self.output_dtype is not None:
+            dtype = self.output_dtype if isinstance(self.output_dtype, torch.dtype) else arguments.input_dtype
+            for name, own in fields.items():
+                if isinstance(own, Tensor) and own.is_floating_point() and name not in kind._warm_starts:
+                    fields[name] = cast(own, dtype)
         if outcome.trace is not None:
             iterations, lower, upper = outcome.trace
             history = History(iterations.long(), lower, upper)
         result = kind(
-            value=outcome.value,
             lower=outcome.lower,
             upper=outcome.upper,
             gap=outcome.gap,
@@ -201,11 +259,30 @@ class CertifiedLayer(nn.Module):
             finishing_steps=outcome.finishing_steps,
             **fields,
         )
+        return self._announced(result, certify)
+
+    def _announced(self, result: _R, certify: bool) -> _R:
         if result.value.requires_grad and not certify and is_plain_call():
             explain_missing_gradient(result.gap)
         if self._observers is not None:
             self._observers.publish(result, certify)
         return result
+
+
+def repeatable(forward: _Method) -> _Method:
+    """For the `forward` of a layer whose kernels can do a whole call."""
+
+    @functools.wraps(forward)
+    def call(layer: CertifiedLayer, *given: Any, **named: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return forward(layer, *given, **named)
+        repeats = vars(layer).get("_repeated") or vars(layer).setdefault("_repeated", Repeats())
+        result, is_repeat = repeats.run(
+            lambda: forward(layer, *given, **named), (*given, *named.values()), *named
+        )
+        return layer._announced(result, False) if is_repeat else result
+
+    return call  # type: ignore[return-value]
 
 
 class Select(nn.Module):

@@ -119,7 +119,7 @@ class ConvexLayer(CertifiedLayer):
             outcome = attach_gradient(operation.settings, operation.static, inputs, outcome)
         outcome = arguments.unflatten(outcome)
         x = outcome.solution.x.to(arguments.dtype).unflatten(-1, self.domain.shape)
-        return self._result(ConvexResult, outcome, certify, x=x)
+        return self._result(ConvexResult, arguments, outcome, certify, x=x)
 
     def _read(self, params: tuple, given: Any, certify: bool) -> tuple[SolveConvex, Arguments, Inputs]:
         arguments, domain, held, init = Arguments(), _current(self.domain), {}, None

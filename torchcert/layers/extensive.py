@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from .._problems.tree.operation import SolveTree
-from .._problems.tree.records import Inputs, StaticOptions
+from .._problems.tree.records import Inputs, Solution, StaticOptions
 from ..methods import State
 from ..result import _register
 from ..trees import GameTree
 from ._arguments import Arguments
+from ._replies import Reply, TreeReply
 from .base import Options, Stored
 from .game import GameResult, _TemperedLayer
 
@@ -27,11 +28,26 @@ class ExtensiveGameResult(GameResult):
     - `row_policy`, `col_policy`: the probability of each of `tree.actions(player)` at its information set.
     - `row`, `col`: the realisation plans: 1, and then each action's probability times those of the player's
       own earlier actions.
+    - `log_row_policy`, `log_col_policy`, `log_row`, `log_col`: their logarithms, which a temperature keeps finite.
     - `exploitability`: what both players' best replies would gain, whatever the temperature (NashConv).
     """
 
     row_policy: Tensor
     col_policy: Tensor
+
+    @property
+    def log_row_policy(self) -> Tensor:
+        """The logarithm of `row_policy`."""
+        return self._logs("row_policy", self._row_reply)
+
+    @property
+    def log_col_policy(self) -> Tensor:
+        """The logarithm of `col_policy`."""
+        return self._logs("col_policy", self._col_reply)
+
+    def _reply_logs(self, name: str, reply: Reply) -> Tensor:
+        assert isinstance(reply, TreeReply)
+        return reply.logs()[..., 1:] if name.endswith("policy") else reply.plan_logs()
 
 
 class ExtensiveGame(_TemperedLayer):
@@ -60,42 +76,45 @@ class ExtensiveGame(_TemperedLayer):
             )
         return {name: value} if name == "tree" else super()._option(name, value)
 
-    def forward(self, payoffs: Any = None, *, init: Any = None) -> ExtensiveGameResult:
+    def forward(
+        self, payoffs: Any = None, *, temperature: Any = None, init: Any = None
+    ) -> ExtensiveGameResult:
         """Solve for player 0's `payoffs`, of shape `(..., leaves)`; by default the tree's own.
 
-        `init` is anything that `certify` takes.
+        `init` is anything that `certify` takes. `temperature` replaces the option for this call.
         """
-        arguments, inputs = self._read(payoffs)
+        arguments, inputs = self._read(payoffs, temperature)
         if init is not None:
             row, col = self._read_policies(arguments, "init", init)
             inputs = inputs._replace(init_row=row.detach(), init_col=col.detach())
         return self._run(arguments, inputs, certify=False)
 
-    def certify(self, payoffs: Any = None, *, candidate: Any) -> ExtensiveGameResult:
+    def certify(self, payoffs: Any = None, *, candidate: Any, temperature: Any = None) -> ExtensiveGameResult:
         """Bound the value from a `candidate`, with no solve.
 
         That is a result, a table like `tree.policy`'s, an OpenSpiel `TabularPolicy`, or a pair with a
         policy, a plan or a table for each player. Weights are made non-negative and normalised at each
         information set first. `gap`, `lower` and `upper` are differentiable in them.
         """
-        arguments, inputs = self._read(payoffs)
+        arguments, inputs = self._read(payoffs, temperature)
         row, col = self._read_policies(arguments, "candidate", candidate)
         return self._run(arguments, inputs._replace(init_row=row, init_col=col), certify=True)
 
     def states(self, payoffs: Any = None) -> Iterator[State]:
         """The method's states, without end, as for a `ZeroSumGame` whose strategies are the plans."""
-        arguments, inputs = self._read(payoffs)
+        arguments, inputs = self._read(payoffs, None)
         return self._operation(arguments, certify=False).states(arguments.flat(inputs, SolveTree.ranks))
 
-    def _read(self, payoffs: Any) -> tuple[Arguments, Inputs]:
+    def _read(self, payoffs: Any, temperature: Any) -> tuple[Arguments, Inputs]:
         arguments, tree, (rows, cols) = Arguments(), self.tree, self.tree._sides
         given = tree.payoffs.to(self._home.device) if payoffs is None else payoffs
         leaves = arguments.read("payoffs", given, (len(tree.chance),))
         arrays = tree.chance, rows.parents, rows.owners, rows.places, cols.parents, cols.owners, cols.places
+        temperatures = self._temperatures(temperature)
         return arguments, Inputs(
             arguments.widened(leaves),
-            arguments.scalar("temperature", self.row_temperature),
-            arguments.scalar("temperature", self.col_temperature),
+            arguments.scalar("temperature", temperatures[0]),
+            arguments.scalar("temperature", temperatures[1]),
             self._tolerance(arguments),
             *[array.to(leaves.device)[None] for array in arrays],
         )
@@ -139,6 +158,42 @@ class ExtensiveGame(_TemperedLayer):
         outcome = self._solve(self._operation(arguments, certify=certify), arguments, inputs)
         row, col, row_policy, col_policy, exploitability = outcome.solution
         policies = {"row_policy": row_policy[..., 1:], "col_policy": col_policy[..., 1:]}
+        rows, cols = (
+            None if certify else self._reply(arguments, inputs, outcome.solution, player)
+            for player in range(2)
+        )
         return self._result(
-            ExtensiveGameResult, outcome, certify, row=row, col=col, exploitability=exploitability, **policies
+            ExtensiveGameResult,
+            arguments,
+            outcome,
+            certify,
+            row=row,
+            col=col,
+            exploitability=exploitability,
+            _row_reply=rows,
+            _col_reply=cols,
+            **policies,
+        )
+
+    def _reply(self, arguments: Arguments, inputs: Inputs, solution: Solution, player: int) -> TreeReply:
+        places, policy = (
+            (inputs.row_places[0], inputs.col_places[0]),
+            (solution.row_policy, solution.col_policy)[player],
+        )
+        other = (solution.col, solution.row)[player].index_select(-1, places[1 - player])
+        terms = (1 - 2 * player) * inputs.chance[0] * inputs.payoffs * other.nan_to_num(0.0)
+        arrays = (
+            (inputs.row_parents, inputs.row_owners)
+            if player == 0
+            else (inputs.col_parents, inputs.col_owners)
+        )
+        return TreeReply(
+            policy,
+            terms.new_zeros(policy.shape).index_add(-1, places[player], terms),
+            arguments.per_instance(
+                arguments.kept((inputs.row_temperature, inputs.col_temperature)[player]), 0
+            ),
+            arguments.per_instance(arrays[0][0], 1),
+            arguments.per_instance(arrays[1][0], 1),
+            tuple([tuple(block) for block in self.tree._sides[player].blocks]),
         )

@@ -1,7 +1,7 @@
 """Two-player zero-sum matrix games."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import torch
@@ -12,7 +12,8 @@ from .._problems.game.records import Inputs, StaticOptions
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
-from .base import CertifiedLayer, Options, Stored, _number, _pair
+from ._replies import Reply, plain_logs
+from .base import CertifiedLayer, Options, Stored, _number, _pair, repeatable
 
 __all__ = ["GameResult", "ZeroSumGame"]
 
@@ -25,12 +26,33 @@ class GameResult(Result):
     """A `Result` whose `distance` bounds the sum of the L1 errors of the two strategies.
 
     - `row`, `col`: the strategies, zero on illegal actions.
+    - `log_row`, `log_col`: their logarithms, which a temperature keeps finite where the strategies underflow.
     - `exploitability`: `max(A col) - min(row^T A)` over legal actions, whatever the temperature.
     """
 
     row: Tensor
     col: Tensor
     exploitability: Tensor
+    _row_reply: Reply | None = field(default=None, repr=False)
+    _col_reply: Reply | None = field(default=None, repr=False)
+
+    @property
+    def log_row(self) -> Tensor:
+        """The logarithm of `row`; `-inf` at an action that is illegal, or unplayed without a temperature."""
+        return self._logs("row", self._row_reply)
+
+    @property
+    def log_col(self) -> Tensor:
+        """The logarithm of `col`."""
+        return self._logs("col", self._col_reply)
+
+    def _logs(self, name: str, reply: Reply | None) -> Tensor:
+        if (strategy := getattr(self, name)) is None:
+            raise ValueError(f"This result was trimmed with keep=; add {name!r} to it for log_{name}.")
+        return plain_logs(strategy) if reply is None else self._reply_logs(name, reply).to(strategy.dtype)
+
+    def _reply_logs(self, name: str, reply: Reply) -> Tensor:
+        return reply.logs()
 
 
 class _TemperedLayer(CertifiedLayer):
@@ -39,16 +61,55 @@ class _TemperedLayer(CertifiedLayer):
     row_temperature: float | Tensor
     col_temperature: float | Tensor
 
+    _is_whole = False
+    """Whether a parametrisation has taken `temperature` over from the two sides."""
+
     def __init__(self, temperature: Any = 0.0, **options: Unpack[Options]) -> None:
         super().__init__(**options)
+        self._parameters["temperature"] = None  # a parametrisation looks for the name here
         self._configure(temperature=temperature)
         self._check_options()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "temperature":  # an assigned tensor is in the state dicts of format 1
-            self._configure(temperature=value)
-        else:
+        if name != "temperature":
             super().__setattr__(name, value)
+        elif self._is_whole:
+            self._keep(name, _number(name, value, positive=False), saved=True)
+        else:  # an assigned tensor is in the state dicts of format 1
+            for side, own in (self._option(name, value) or {}).items():
+                self._keep(side, own, saved=not isinstance(own, Tensor) or own.is_leaf)
+
+    def __delattr__(self, name: str) -> None:
+        if name == "temperature" and not self._is_whole:
+            for side in _SIDES:
+                super().__delattr__(side)
+            self._is_whole = True
+        super().__delattr__(name)
+
+    def _load_from_state_dict(
+        self,
+        state: dict[str, Any],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        unexpected: list[str],
+        errors: list[str],
+    ) -> None:
+        """A model that assigns its temperature in `forward` has saved it, or not, by when it was last called."""
+        is_shared = not isinstance(self.temperature, tuple)
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
+        for side in () if self._is_whole else _SIDES:
+            if prefix + side in unexpected:
+                unexpected.remove(prefix + side)
+                self._keep(side, state[prefix + side].clone(), saved=True)
+        if (
+            is_shared
+            and not self._is_whole
+            and metadata.get("assign_to_params_buffers")
+            and isinstance(self.row_temperature, Tensor)
+        ):
+            self.col_temperature = self.row_temperature
 
     def _option(self, name: str, value: Any) -> Stored | None:
         if name == "temperature":
@@ -60,9 +121,18 @@ class _TemperedLayer(CertifiedLayer):
     @property
     def temperature(self) -> Any:
         """One value if the players share it, else the pair. It can be assigned."""
+        if self._is_whole:
+            raise AttributeError("temperature")  # the module looks among its parameters
         pair = self.row_temperature, self.col_temperature
         shared = pair[0] is pair[1] or (all(isinstance(t, float) for t in pair) and pair[0] == pair[1])
         return pair[0] if shared else pair
+
+    def _temperatures(self, given: Any) -> list[float | Tensor]:
+        """The players', in one call."""
+        if given is None and not self._is_whole:
+            return [self.row_temperature, self.col_temperature]
+        pair = _pair("temperature", self.temperature if given is None else given)
+        return [_number("temperature", own, positive=False) for own in pair]
 
 
 class ZeroSumGame(_TemperedLayer):
@@ -75,28 +145,41 @@ class ZeroSumGame(_TemperedLayer):
     _shown = ("temperature",)
     _input_ranks = (2, 1, 1)
 
+    @repeatable
     def forward(
-        self, payoff: Any, row_mask: Any = None, col_mask: Any = None, *, init: Any = None
+        self,
+        payoff: Any,
+        row_mask: Any = None,
+        col_mask: Any = None,
+        *,
+        temperature: Any = None,
+        init: Any = None,
     ) -> GameResult:
         """Solve for a `payoff` of shape `(..., n, m)`. Masks are `True` for legal actions.
 
-        `init` is an earlier result or a guess `(row, col)`.
+        `init` is an earlier result or a guess `(row, col)`. `temperature` replaces the option for this call.
         """
-        arguments, inputs = self._read(payoff, row_mask, col_mask)
+        arguments, inputs = self._read(payoff, row_mask, col_mask, temperature)
         if init is not None:
             row, col = _read_strategies(arguments, "init", init, inputs.payoff)
             inputs = inputs._replace(init_row=row.detach(), init_col=col.detach())
         return self._run(arguments, inputs, certify=False)
 
     def certify(
-        self, payoff: Any, row_mask: Any = None, col_mask: Any = None, *, candidate: Any
+        self,
+        payoff: Any,
+        row_mask: Any = None,
+        col_mask: Any = None,
+        *,
+        candidate: Any,
+        temperature: Any = None,
     ) -> GameResult:
         """Bound the value from a `candidate`, with no solve: a result, or `(row, col)`.
 
         Each strategy is made non-negative and normalised over the legal actions first. `gap`, `lower` and
         `upper` are differentiable in the candidate.
         """
-        arguments, inputs = self._read(payoff, row_mask, col_mask)
+        arguments, inputs = self._read(payoff, row_mask, col_mask, temperature)
         row, col = _read_strategies(arguments, "candidate", candidate, inputs.payoff)
         return self._run(arguments, inputs._replace(init_row=row, init_col=col), certify=True)
 
@@ -105,29 +188,45 @@ class ZeroSumGame(_TemperedLayer):
 
         `A` is there the payoff matrix, centred and scaled to unit range.
         """
-        arguments, inputs = self._read(payoff, row_mask, col_mask)
+        arguments, inputs = self._read(payoff, row_mask, col_mask, None)
         return SolveGame(self._settings(arguments), StaticOptions(False)).states(
             arguments.flat(inputs, SolveGame.ranks)
         )
 
-    def _read(self, payoff: Any, row_mask: Any, col_mask: Any) -> tuple[Arguments, Inputs]:
+    def _read(self, payoff: Any, row_mask: Any, col_mask: Any, temperature: Any) -> tuple[Arguments, Inputs]:
         arguments = Arguments()
         matrix = arguments.read("payoff", payoff, ("n", "m"))
+        masks = (
+            _read_mask(arguments, "row_mask", row_mask, matrix, -2),
+            _read_mask(arguments, "col_mask", col_mask, matrix, -1),
+        )
+        temperatures = [arguments.scalar("temperature", own) for own in self._temperatures(temperature)]
         return arguments, Inputs(
-            arguments.widened(matrix),
-            row_mask=_read_mask(arguments, "row_mask", row_mask, matrix, -2),
-            col_mask=_read_mask(arguments, "col_mask", col_mask, matrix, -1),
-            row_temperature=arguments.scalar("temperature", self.row_temperature),
-            col_temperature=arguments.scalar("temperature", self.col_temperature),
-            tol=self._tolerance(arguments),
+            arguments.widened(matrix), temperatures[0], temperatures[1], self._tolerance(arguments), *masks
         )
 
     def _run(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> GameResult:
         outcome = self._solve(
             SolveGame(self._settings(arguments, certify), StaticOptions(certify)), arguments, inputs
         )
-        row, col, exploitability, *_ = outcome.solution
-        return self._result(GameResult, outcome, certify, row=row, col=col, exploitability=exploitability)
+        row, col, exploitability, _, _, *gains = outcome.solution
+        rows, cols = (
+            None if certify else Reply(strategy, own, arguments.per_instance(arguments.kept(temperature), 0))
+            for strategy, own, temperature in zip(
+                (row, col), gains, (inputs.row_temperature, inputs.col_temperature)
+            )
+        )
+        return self._result(
+            GameResult,
+            arguments,
+            outcome,
+            certify,
+            row=row,
+            col=col,
+            exploitability=exploitability,
+            _row_reply=rows,
+            _col_reply=cols,
+        )
 
 
 def _read_mask(arguments: Arguments, name: str, given: Any, payoff: Tensor, side: int) -> Tensor | None:
@@ -139,10 +238,7 @@ def _read_mask(arguments: Arguments, name: str, given: Any, payoff: Tensor, side
             f"{name} looks like a second payoff matrix, but a zero-sum game has one: the row player's, which "
             "the column player loses. Pass that alone, or pass a mask of dtype bool."
         )
-    mask = arguments.read(name, mask, (payoff.shape[side],), data=False)
-    if mask.is_floating_point():
-        raise TypeError(f"{name} must be boolean, True for legal actions, not {mask.dtype}; use .bool().")
-    return mask.to(torch.bool)
+    return arguments.mask(name, mask, payoff.shape[side])
 
 
 def _read_strategies(arguments: Arguments, name: str, given: Any, payoff: Tensor) -> tuple[Tensor, Tensor]:

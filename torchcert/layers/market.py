@@ -185,7 +185,7 @@ class FisherMarket(CertifiedLayer):
         outcome = self._solve(self._operation(arguments, certify=certify), arguments, inputs)
         solution = outcome.solution
         return self._result(
-            MarketResult, outcome, certify, prices=solution.prices, allocation=solution.allocation
+            MarketResult, arguments, outcome, certify, prices=solution.prices, allocation=solution.allocation
         )
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.conversion import as_tensor
 from .._core.numerics import ratio
+from .._core.tape import cast, is_plain_call
 from .._costs.grid import coordinates
 from .._driver.certificate import Outcome
 from .._problems.transport.records import Solution
@@ -17,14 +18,14 @@ from ..costs import Grid, PointCloud
 from ..methods import State
 from ..result import Result, _register
 from ..status import Status
-from ._arguments import is_plain_call
 from ._coupling import Coupling
 from ._hints import naming_reg
 from ._transport.base import Call, TransportLayer
 from ._transport.exact import exact
-from ._transport.plans import snapshot, with_exact_slopes
+from ._transport.geometry import Side
+from ._transport.plans import with_exact_slopes
 from ._transport.sharding import solve_across
-from .base import Options, _is_zero
+from .base import Options, repeatable
 
 __all__ = ["EntropicOT", "TransportResult"]
 
@@ -87,7 +88,7 @@ class TransportResult(Result):
             return self._mean_over_plan(points)
         coupling, has_digits = exact(self._coupling, RefineRows)
         means = coupling.mean_destinations(points).to(points.dtype)
-        if self.plan is None or (is_plain_call() and bool(has_digits.all())):
+        if self.plan is None or (is_plain_call() and not has_digits.is_meta and bool(has_digits.all())):
             return means
         return torch.where(has_digits[..., None, None], means, self._mean_over_plan(points))
 
@@ -140,30 +141,53 @@ class EntropicOT(TransportLayer):
         super().__init__(reg, unbalanced, mass, **options)
         self._check_options()
 
+    @repeatable
     def forward(
-        self, cost: Any, a: Any = None, b: Any = None, *, init: Any = None, group: Any = None
+        self,
+        cost: Any,
+        a: Any = None,
+        b: Any = None,
+        *,
+        row_mask: Any = None,
+        col_mask: Any = None,
+        reg: Any = None,
+        init: Any = None,
+        group: Any = None,
     ) -> TransportResult:
         """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud` or a `Grid`.
 
         `a` and `b` are uniform, of total 1, when omitted. If their masses differ by rounding, `b` is
         rescaled to the mass of `a`. A zero weight is padding, and an `inf` cost forbids a pair. `init` is an
-        earlier result or a guess of `g`.
+        earlier result or a guess of `g`, and `reg` replaces the option for this call.
+
+        `row_mask` and `col_mask` are `False` at padding. Omitted weights are then uniform over the rest.
 
         With a `torch.distributed` process `group`, each rank passes its own rows of one problem, and gets its
         own rows of the plan. `a` is then uniform over all ranks' rows when omitted.
         """
+        sides = Side(a, row_mask), Side(b, col_mask)
         if group is not None:
-            return torch.compiler.disable(self._run_across)(group, cost, a, b, init)
-        call = self._read(cost, a, b, certify=False)
+            return torch.compiler.disable(self._run_across)(group, cost, sides, reg, init)
+        call = self._read(cost, *sides, self._reg(reg), certify=False)
         return self._run(call if init is None else self._with_potential(call, init, cost), cost)
 
-    def certify(self, cost: Any, a: Any = None, b: Any = None, *, candidate: Any) -> TransportResult:
+    def certify(
+        self,
+        cost: Any,
+        a: Any = None,
+        b: Any = None,
+        *,
+        candidate: Any,
+        row_mask: Any = None,
+        col_mask: Any = None,
+        reg: Any = None,
+    ) -> TransportResult:
         """Bound the optimum from a `candidate`, with no solve: a result, a potential `g`, or a plan.
 
         A tensor counts as a plan if it ends in `(n, m)` and has all the batch's dimensions before that.
         `gap`, `lower` and `upper` are differentiable in the candidate.
         """
-        call = self._read(cost, a, b, certify=True)
+        call = self._read(cost, Side(a, row_mask), Side(b, col_mask), self._reg(reg), certify=True)
         shape, stored = (call.geometry.rows, call.geometry.columns), call.geometry.cost is not None
         potential: TransportResult | Tensor | None
         if isinstance(candidate, TransportResult):
@@ -183,7 +207,7 @@ class EntropicOT(TransportLayer):
 
     def states(self, cost: Any, a: Any = None, b: Any = None) -> Iterator[State]:
         """The method's states, without end: `dual` is `g`, and points are the plan's column sums."""
-        operation, inputs = self._operation(self._read(cost, a, b, certify=False))
+        operation, inputs = self._operation(self._read(cost, Side(a), Side(b), self.reg, certify=False))
         return operation.states(inputs)
 
     def _with_potential(self, call: Call, g: Any, cost: Any) -> Call:
@@ -193,8 +217,10 @@ class EntropicOT(TransportLayer):
         outcome = self._transport(call)
         return self._present(call, outcome, self._couple(call, outcome, cost))
 
-    def _run_across(self, group: Any, cost: Any, a: Any, b: Any, init: Any) -> TransportResult:
-        call, outcome, potentials = solve_across(self, group, cost, a, b, init)
+    def _run_across(
+        self, group: Any, cost: Any, sides: tuple[Side, Side], reg: Any, init: Any
+    ) -> TransportResult:
+        call, outcome, potentials = solve_across(self, group, cost, sides, reg, init)
         coupling = self._couple(call, outcome, cost, potentials)
         if call.inputs.cost is not None and outcome.solution.plan is None:
             plan = with_exact_slopes(coupling, lambda own: own.matrix(outcome.status < Status.INFEASIBLE))
@@ -203,12 +229,13 @@ class EntropicOT(TransportLayer):
 
     def _present(self, call: Call, outcome: Outcome[Solution], coupling: Coupling) -> TransportResult:
         solution, dtype, image = outcome.solution, call.arguments.dtype, call.geometry.image
-        f, g = solution.f.to(dtype), solution.g.to(dtype)
+        f, g = cast(solution.f, dtype), cast(solution.g, dtype)
         if image is not None:
             f, g = f.unflatten(-1, image), g.unflatten(-1, image)
         return self._result(
             TransportResult,
-            outcome._replace(value=outcome.value.to(dtype)),
+            call.arguments,
+            outcome,
             call.certify,
             plan=solution.plan,
             f=f,
@@ -226,7 +253,7 @@ class EntropicOT(TransportLayer):
             _column_points(call, cost),
             call.arguments,
         )
-        factors, unregularised, is_refined = solution.factors, _is_zero(self.reg), self._is_refined(call)
+        factors, unregularised, is_refined = solution.factors, call.unregularised, self._is_refined(call)
         frozen = unregularised and factors is not None  # a vertex does not move with the cost
 
         def part(tensor: Any, rank: int) -> Any:
@@ -237,11 +264,7 @@ class EntropicOT(TransportLayer):
             )
 
         def kept(tensor: Any, rank: int) -> Any:
-            return (
-                None
-                if tensor is None
-                else part(tensor if arguments.is_constant(tensor) else snapshot(tensor), rank)
-            )
+            return None if tensor is None else part(arguments.kept(tensor), rank)
 
         f, g, rounded, sums, flipped = solution.f, solution.g, None, None, False
         if factors is not None:  # the very potentials of the certified plan, with the others' gradients

@@ -49,12 +49,13 @@ class ToleranceRule:
         attributes = [vars(layer) for layer in _certified_layers(model).values()]
         originals = [{name: own[name] for name in _SET if name in own} for own in attributes]
         for own in attributes:
+            own.pop("_repeated", None)
             own.update(tol=self.tol, _scheduled_tol=torch.tensor(self.tol, dtype=torch.float64, device="cpu"))
         try:
             yield
         finally:
             for own, original in zip(attributes, originals):
-                for name in _SET:
+                for name in (*_SET, "_repeated"):
                     own.pop(name, None)
                 own.update(original)
 

@@ -8,6 +8,7 @@ from ..._maths.tableau import Tableau
 from ..scaling import Marginal, ScalingGiven
 from ..staging import Workers, launch
 from ..tasks import GameReport, GameTask, Limits, ScalingReport, ScalingTask
+from .assignment import certify_assignment
 from .batches import KINDS, Shape, solve_all
 from .clouds import lay_out_cloud
 from .game import certify_game, pull_back_game
@@ -15,7 +16,14 @@ from .game import kernel as game
 from .scaling import kernel as scaling
 from .transport import certify_transport, pull_back_plan
 
-__all__ = ["certify_game", "certify_transport", "lay_out_cloud", "pull_back_game", "pull_back_plan"]
+__all__ = [
+    "certify_assignment",
+    "certify_game",
+    "certify_transport",
+    "lay_out_cloud",
+    "pull_back_game",
+    "pull_back_plan",
+]
 
 _LARGEST_ACTIVE_SET = 128
 """The kernel changes one constraint at a time. Beyond this dimension a few dense solves are quicker."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ..._core.tape import note_blanks
 from ..interrupts import interruptibly
 from ..staging import F32, F64, LANES, Workers, launch
 from ..tasks import Ending, Limits, Outcomes
@@ -28,6 +29,8 @@ _MOST_ACROSS = 640
 """The entries of a matrix, up to which lanes that wait for each other lose less than lanes that are empty."""
 _WIDEST_ACROSS = 48
 """Its Newton steps factorise a matrix of this side in each lane."""
+
+_NO_OUTCOMES: Outcomes = Outcomes._make([None] * len(Outcomes._fields))
 
 
 class Shape(NamedTuple):
@@ -62,10 +65,12 @@ def solve_all(
     records: tuple,
     *choices: Any,
     due: int = EVERY_INSTANCE,
+    in_teams: bool = True,
 ) -> int:
     """Returns the kernel's notes."""
     (size, n, m), notes = shape, 0
-    workers, entries = Workers.for_matrices(size, n, m), (n + LANES) * (m + LANES)
+    workers = Workers.for_matrices(size, n, m) if in_teams else Workers.for_tasks(size, n * m)
+    entries = (n + LANES) * (m + LANES)
     budget = min(limits.budget, limits.max_iter, max(_LEAST_BUDGET, _ENTRIES_PER_LAUNCH // entries))
     piece = max(
         1 if workers.together else 2 * workers.threads, _ENTRIES_PER_LAUNCH // (entries * max(budget + 1, 1))
@@ -96,7 +101,8 @@ def certify_all(
     *choices: Any,
     across: bool,
 ) -> int:
-    """Start with the quickest kernel. Each passes on what it cannot take."""
+    """Start with the quickest kernel. Each passes on what it cannot take. The last two `records` are outputs."""
+    note_blanks(*records[-2:])
     notes = solve_all(
         body, shape, limits, records, AcrossInstances if across else AlongRows, KINDS[dtype], *choices
     )
@@ -130,3 +136,12 @@ def new_outcomes(like: torch.Tensor, size: int, value_dtype: torch.dtype) -> Out
         new(size),
         finishing_steps,
     )
+
+
+def new_statuses(like: torch.Tensor, size: int) -> Outcomes:
+    """The outcomes of a backward pass."""
+    return _NO_OUTCOMES._replace(status=like.new_empty(size, dtype=torch.int64))
+
+
+def instances_left(notes: int, outcomes: Outcomes) -> torch.Tensor | None:
+    return None if endings(notes) == {Ending.CONVERGED} else outcomes.status.nonzero()[:, 0]

@@ -73,11 +73,21 @@ class Matrix:
 
     def combine(self, weights: Callable[[Value], Value], out: Array, among: Axis | None = None) -> None:
         """`out = weights @ matrix`, from the rows `among` alone."""
-        self._accumulate(lambda group: [*map(weights, group)], out, among)
+        order = (lambda k: k) if among is None or among.origins is None else among.origins.__getitem__
+        self._accumulate(lambda group: [*map(weights, group)], out, (among or self.rows).count, order)
 
-    def sweep(self, vector: Array, weigh: Callable[[Value, Value], Value], out: Array) -> None:
-        """`out = weigh(matrix @ vector) @ matrix`, with both products of a row while it is in cache."""
-        self._accumulate(lambda group: [*map(weigh, group, self._dots(group, vector))], out, None)
+    def sweep(self, vector: Array, weigh: Callable[[Value, Value], Value], out: Array, turn: Value) -> None:
+        """`out = weigh(matrix @ vector) @ matrix`, with both products of a row while it is in cache.
+
+        An odd `turn` goes backwards, so that it starts with the rows that the cache still holds.
+        """
+        last, is_odd = self.rows.count - 1, (turn & 1) > 0
+        self._accumulate(
+            lambda group: [*map(weigh, group, self._dots(group, vector))],
+            out,
+            self.rows.count,
+            lambda k: select(is_odd, last - k, k),
+        )
 
     def _or_spare(self, condition: Value) -> "Matrix":
         if self.spare is None:
@@ -97,18 +107,18 @@ class Matrix:
         return [self.rows.layout.fold(lanes.value, operator.add) for lanes in sums]
 
     def _accumulate(
-        self, weigh: Callable[[list[Value]], list[Value]], out: Array, among: Axis | None
+        self,
+        weigh: Callable[[list[Value]], list[Value]],
+        out: Array,
+        count: Value,
+        order: Callable[[Value], Value],
     ) -> None:
-        partial, count = self.columns.array(self.pointer.kind), (among or self.rows).count
+        partial = self.columns.array(self.pointer.kind)
         out.fill(0.0)
         for first in loop(0, count, _CHUNK):
             partial.fill(0.0)
             for group in row_groups(self.rows.layout, first, smaller(first + _CHUNK, count)):
-                indices = (
-                    group
-                    if among is None or among.origins is None
-                    else [*map(among.origins.__getitem__, group)]
-                )
+                indices = [*map(order, group)]
                 weights = [weight.to(self.pointer.kind) for weight in weigh(indices)]
                 weights[1:] = [
                     select(i > before, w, 0.0) for before, i, w in zip(group, group[1:], weights[1:])

@@ -19,7 +19,8 @@ def _not_covered(*_: Any) -> None:
     return None
 
 
-certify_transport = certify_game = pull_back_plan = pull_back_game = active_set = lay_out_cloud = _not_covered
+certify_transport = certify_game = certify_assignment = _not_covered
+pull_back_plan = pull_back_game = active_set = lay_out_cloud = _not_covered
 
 
 def solve_scaling(

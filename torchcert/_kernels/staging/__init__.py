@@ -16,6 +16,7 @@ from .control import Cases, State, Variable, anywhere, loop, repeat_while, when
 from .elementary import exp, exp_in_range, expm1, log, rough_exp2
 from .launch import Run, Workers, launch
 from .memory import Buffer, Pointer
+from .trace import in_prologue
 from .values import (
     BOOL,
     F32,
@@ -62,6 +63,7 @@ __all__ = [
     "expm1",
     "fma",
     "fold",
+    "in_prologue",
     "lane_numbers",
     "larger",
     "launch",

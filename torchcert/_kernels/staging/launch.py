@@ -9,7 +9,7 @@ import functools
 import struct
 import subprocess
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain, islice
 from typing import Any
 
@@ -18,6 +18,7 @@ from llvmlite import ir
 from torch import Tensor
 
 from ..._core.report import BackendRetired
+from ..._core.tape import THREAD, Launched
 from .. import retire
 from .control import Variable, when
 from .machine import Code, load_or_compile
@@ -42,6 +43,7 @@ def launch(body: Callable[..., None], records: tuple[tuple, ...], workers: Worke
     """Returns the bits that the kernel has noted. `None` stands for a float64 tensor that is not given."""
     words: list[int] = [0, 0, 0, 0, *workers.hooks(), 0, 0]
     fields: list[Any] = []
+    tensors: dict[int, Tensor] = {}
     for argument in chain(*records):
         field: Any = type(argument)
         if field is int or field is bool:
@@ -54,13 +56,32 @@ def launch(body: Callable[..., None], records: tuple[tuple, ...], workers: Worke
             words += struct.unpack("q", struct.pack("d", argument))
         else:
             field, strides = argument.dtype, argument.stride() + _ABSENT
+            tensors[len(words)] = argument
             words += _address(argument), strides[0] * (argument.shape[0] > 1), strides[1], strides[2]
         fields.append(field)
-    code, scratch = _code(body, tuple(map(type, records)), tuple(fields), choices), Scratch.kept()
+    code = _code(body, tuple(map(type, records)), tuple(fields), choices)
+    notes = _run(code, array("q", words), workers, records)
+    if THREAD.tape is not None:
+        again = functools.partial(_run_again, code, array("q", words), workers, tuple(tensors), notes)
+        THREAD.tape.steps.append(Launched(tuple(tensors.values()), again))
+    return notes
+
+
+def _run_again(
+    code: Code, words: array, workers: Workers, places: tuple[int, ...], notes: int, tensors: Sequence[Tensor]
+) -> bool:
+    words = words[:]
+    for place, tensor in zip(places, tensors):
+        words[place] = tensor.data_ptr()
+    return _run(code, words, workers, tensors) == notes
+
+
+def _run(code: Code, words: array, workers: Workers, memory: Any) -> int:
+    scratch = Scratch.kept()
     while True:
-        table, stride = array("q", words), scratch.size // workers.threads // _CACHE_LINE * _CACHE_LINE
+        table, stride = words[:], scratch.size // workers.threads // _CACHE_LINE * _CACHE_LINE
         table[_SCRATCH], table[_SCRATCH_STRIDE] = scratch.address, stride
-        workers.run(code, table.buffer_info()[0], (table, records, scratch))
+        workers.run(code, table.buffer_info()[0], (table, memory, scratch))
         if table[_NEEDED] <= stride:
             return table[_NOTES]
         scratch = Scratch.of_size(table[_NEEDED] * workers.threads)  # the kernel has not started

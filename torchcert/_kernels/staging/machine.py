@@ -50,6 +50,7 @@ def load_or_compile(description: str, emit: Callable[[Any], None]) -> Code:
         here / "cpu",
         here / "staging",
         here / "tasks.py",
+        here.parent / "status.py",
         *(Path(str(m.__file__)) for m in (numerics, scale, tuning)),
     )
     with _LOCK:

@@ -66,10 +66,13 @@ def certify_strategies(
     upper = maximiser.best_value(row_payoffs + row_error) - col_bonus
     lower = row_bonus - minimiser.best_value(col_error - col_losses)
     allowance = allowance + roundoff(0) * (upper.abs() + lower.abs()).detach()
-    best_row = row_payoffs.masked_fill(~maximiser.legal, -INF).amax(-1)
-    best_col = col_losses.masked_fill(~minimiser.legal, INF).amin(-1)
+    row_gains, col_gains = (
+        torch.where(maximiser.legal, row_payoffs, -INF),
+        torch.where(minimiser.legal, -col_losses, -INF),
+    )
+    exploitable = (row_gains.amax(-1) + col_gains.amax(-1)).clamp(min=0.0)
     return Certificate(
-        Solution(row, col, exploitability=(best_row - best_col).clamp(min=0.0)),
+        Solution(row, col, exploitable, row_gains=row_gains, col_gains=col_gains),
         value=dot(row, row_payoffs) + row_bonus - col_bonus,
         lower=lower - allowance,
         upper=upper + allowance,

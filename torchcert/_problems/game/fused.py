@@ -4,8 +4,11 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
+from ..._core.batch import batch_size
 from ..._core.settings import Settings
-from ..._kernels.tasks import GameGiven, GameSeeds, Limits
+from ..._core.tape import cast
+from ..._driver.certificate import Outcome
+from ..._kernels.tasks import GameGiven, GameSeeds, KernelGradient, Limits
 from ..._ops.certified import Fused
 from ..fused import as_outcome
 from .problem import kernel_budget
@@ -33,14 +36,21 @@ def solve_fused(inputs: Inputs, size: int, settings: Settings) -> Fused[Inputs, 
 
 
 def pull_back_fused(
-    inputs: Inputs, solution: Solution, cotangents: Cotangents, settings: Settings
-) -> Tensor | None:
+    inputs: Inputs, outcome: Outcome[Solution], cotangents: Cotangents, settings: Settings
+) -> KernelGradient | None:
     """The gradient in the payoffs of games with two temperatures."""
-    if torch.is_grad_enabled() or solution.centre is None or cotangents.exploitability is not None:
+    solution = outcome.solution
+    if solution.centre is None or any(seed is not None for seed in cotangents[3:]):
         return None
     if (kernels := _kernels.load(settings.backend, inputs.payoff.device)) is None:
         return None
-    game = inputs.payoff, solution.centre, inputs.row_temperature, inputs.col_temperature
-    slopes = (None if seed is None else seed.double() for seed in cotangents[:3])
-    found = kernels.pull_back_game(GameSeeds(*game, solution.row, solution.col, *slopes))  # type: ignore[call-arg]
-    return None if found is None else found.payoff
+    game = inputs.payoff, solution.centre, inputs.row_temperature, inputs.col_temperature, outcome.status
+    seeds = GameSeeds._make(
+        [
+            *game,
+            solution.row,
+            solution.col,
+            *(None if seed is None else cast(seed, torch.float64) for seed in cotangents[:3]),
+        ]
+    )
+    return kernels.pull_back_game(seeds, batch_size(seeds))

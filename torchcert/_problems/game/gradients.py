@@ -27,13 +27,21 @@ def pull_back(
     # The gradient in the payoffs is `towards_row col^T + row towards_col^T`.
     towards_row, towards_col = on_value[:, None] * row, torch.zeros_like(col)
     row_temperature, col_temperature = on_value * entropy(row), -on_value * entropy(col)
-    if cotangents.exploitability is not None:
-        matrix, weight = payoff.double(), cotangents.exploitability.double()[:, None]
-        best_row = _best_action(players[0], right_product(matrix, col))
-        best_col = _best_action(players[1], -left_product(row, matrix))
-        on_row = on_row - weight * right_product(matrix, best_col)
-        on_col = on_col + weight * left_product(best_row, matrix)
-        towards_row, towards_col = towards_row + weight * best_row, towards_col - weight * best_col
+    if any(seed is not None for seed in cotangents[3:]):
+        matrix = payoff.double()
+        on_row_gains, on_col_gains = (
+            torch.zeros_like(like) if seed is None else seed * player.legal
+            for seed, like, player in zip(cotangents[4:], (row, col), players)
+        )
+        if cotangents.exploitability is not None:
+            weight = cotangents.exploitability.double()[:, None]
+            on_row_gains = on_row_gains + weight * _best_action(players[0], right_product(matrix, col))
+            on_col_gains = on_col_gains + weight * _best_action(players[1], -left_product(row, matrix))
+        on_row, on_col = (
+            on_row - right_product(matrix, on_col_gains),
+            on_col + left_product(on_row_gains, matrix),
+        )
+        towards_row, towards_col = towards_row + on_row_gains, towards_col - on_col_gains
     if any(seed is not None for seed in cotangents._replace(value=None)):
         alpha, beta = solve_adjoint(payoffs, players, (row, col), (on_row, on_col), settings)
         towards_row, towards_col = towards_row + alpha, towards_col - beta

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from ..._core.batch import per_instance
@@ -21,7 +22,7 @@ from .records import Cotangents, Inputs, Solution, StaticOptions
 
 class SolveGame(CertifiedOperation[Inputs, Prepared, Solution]):
     static_type, inputs_type, solution_type, cotangents_type = StaticOptions, Inputs, Solution, Cotangents
-    has_kernel = True
+    has_kernel, fused_input = True, "payoff"
     valid_input = (
         "payoffs of legal actions must be finite (mark the others in row_mask and col_mask), each player "
         "needs a legal action, and temperature must be finite and at least 0"
@@ -34,7 +35,8 @@ class SolveGame(CertifiedOperation[Inputs, Prepared, Solution]):
     def solution_layout(self, inputs: Inputs) -> Layout:
         (n, m), dtype = inputs.payoff.shape[1:], self.settings.dtype
         strategies = {"row": Field(dtype, (n,)), "col": Field(dtype, (m,))}
-        return strategies | {"exploitability": Field(dtype), "centre": DOUBLE, "scale": DOUBLE}
+        gains = {"row_gains": Field(torch.float64, (n,)), "col_gains": Field(torch.float64, (m,))}
+        return strategies | gains | {"exploitability": Field(dtype), "centre": DOUBLE, "scale": DOUBLE}
 
     def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
         return solve_fused(inputs, size, self.settings)
@@ -66,6 +68,11 @@ class SolveGame(CertifiedOperation[Inputs, Prepared, Solution]):
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         return distance(prepared, outcome.gap)
 
+    def fused_pullback(
+        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Cotangents
+    ) -> tuple[Tensor, Tensor | None] | None:
+        return pull_back_fused(inputs, outcome, cotangents, self.settings)
+
     def backward_routes(self, inputs: Inputs) -> Tensor:
         return routes(inputs)
 
@@ -77,12 +84,6 @@ class SolveGame(CertifiedOperation[Inputs, Prepared, Solution]):
         route: int,
         wanted: Sequence[str],
     ) -> Tensors:
-        is_plain = route == Route.ROW_ENTROPIC | Route.COL_ENTROPIC and tuple(wanted) == ("payoff",)
-        if (
-            is_plain
-            and (gradient := pull_back_fused(inputs, outcome.solution, cotangents, self.settings)) is not None
-        ):
-            return {"payoff": gradient}
         solution, inputs = outcome.solution, per_instance(inputs, len(outcome.value), payoff=inputs.payoff)
         if solution.centre is None or solution.scale is None:
             payoffs = prepare(inputs)[1].payoffs

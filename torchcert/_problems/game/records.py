@@ -36,6 +36,9 @@ class Solution(NamedTuple):
     centre: Tensor | None = None
     scale: Tensor | None = None
     """Of the payoffs, for the backward pass. A program of format 1 does not ask for them."""
+    row_gains: Tensor | None = None
+    col_gains: Tensor | None = None
+    """`A col` and `-row A`, or `-inf` at illegal actions. A program of format 2 does not ask for them."""
 
 
 class Cotangents(NamedTuple):
@@ -43,6 +46,8 @@ class Cotangents(NamedTuple):
     row: Tensor | None = None
     col: Tensor | None = None
     exploitability: Tensor | None = None
+    row_gains: Tensor | None = None
+    col_gains: Tensor | None = None
 
 
 class Gradients(NamedTuple):

@@ -8,6 +8,7 @@ from ..._driver.loop import FIRST_BUDGET
 from ..._kernels.tasks import Limits, TransportGiven
 from ..._ops.certified import Fused
 from ..fused import as_outcome
+from .masks import advice
 from .records import Inputs, Progress, Solution, StaticOptions
 
 
@@ -31,12 +32,13 @@ def solve_fused(
         None if inputs.init is None else inputs.init.double(),
         inputs.tightness,
         inputs.relative_error,
-        torch.ones_like(inputs.reg) if static.symmetric else inputs.is_self,
+        torch.ones_like(inputs.reg) if static.symmetric and inputs.init is None else inputs.is_self,
         float(static.mass_slack),
     )
     limits = Limits(FIRST_BUDGET, settings.max_iter, settings.may_polish)
     if (certified := kernels.certify_transport(given, size, settings.dtype, limits)) is None:
         return None
+    advice.give(certified.advice, settings)
     outcomes, (f, g, temperature, transport_cost, plan, marginal_error) = certified[:2]
 
     def resumed(has_begun: torch.Tensor) -> Inputs:

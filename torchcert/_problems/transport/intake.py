@@ -15,6 +15,7 @@ from ..._costs.dense import DenseCost
 from ..._driver.certificate import chosen_tolerance
 from ..._maths.scale import typical_range
 from ..._ops.certified import INVALID
+from .masks import advice
 from .outliers import near_points
 from .records import Inputs, StaticOptions
 from .survey import Demands, Survey, build_cost, glance, may_hide_masks, survey_matrix
@@ -34,6 +35,8 @@ class Route(IntFlag):
     FLOAT32 = 8
     """The tolerance leaves room for a float32 certificate."""
     DEFAULT_TOL = 16
+    SELF = 32
+    """Both sides are the same measure."""
 
 
 class Prepared(NamedTuple):
@@ -74,13 +77,14 @@ class _Numbers(NamedTuple):
     rho_rows: Tensor | None
     rho_columns: Tensor | None
     mass: Tensor | None
+    is_self: Tensor | None
 
     @classmethod
     def of(cls, inputs: Inputs, found: Survey, cost: Cost) -> "_Numbers":
         a, b = inputs.a, inputs.b
         options = inputs.reg, inputs.tol, cost.error, inputs.rho_rows, inputs.rho_columns, inputs.mass
         weights = a.sum(-1), b.sum(-1), torch.cat([a, b], 1).amin(-1)
-        fields = found.low, found.high, found.greatest, found.median, *weights, *options
+        fields = found.low, found.high, found.greatest, found.median, *weights, *options, inputs.is_self
         return to_host(cls(*fields))
 
     def survey(self) -> Survey:
@@ -118,6 +122,8 @@ def prepare(inputs: Inputs, static: StaticOptions, settings: Settings) -> tuple[
         raise ValueError(
             totals.misfit(f"a sums to {numbers.mass_a[0].item():.6g} and b to {numbers.mass_b[0].item():.6g}")
         )
+    if wide and not (static.certify or settings.quiet or settings.on_fail == "ignore"):
+        advice.give(advice.notice(inputs), settings)
     demands = Demands(*constraints.sides, constraints.moved.detach(), inputs.reg.detach())
     if isinstance(cost, DenseCost) and (padded or wide):
         cost, found = survey_matrix(cost, found, demands, padded=padded)
@@ -132,6 +138,8 @@ def prepare(inputs: Inputs, static: StaticOptions, settings: Settings) -> tuple[
     tol = chosen_tolerance(numbers.tol, torch.maximum(least_tol, floor))
     route = Route.MASKED.value * masked + Route.NEGLIGIBLE_WEIGHTS.value * negligible
     route, goal = route + Route.DEFAULT_TOL.value * numbers.tol.isnan(), 0.9 * tol
+    if numbers.is_self is not None:
+        route = route + Route.SELF.value * (numbers.is_self > 0)
     if _may_use_float32(inputs, constraints, static, settings):
         allowance = (
             totals.moved * unit(torch.float32) * 200 * (numbers.largest_cost() + 28 * numbers.reg)

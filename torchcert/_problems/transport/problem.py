@@ -80,6 +80,7 @@ class Transport(ScalingProblem[Solution]):
             assert isinstance(instances.cost, DenseCost)
             instances = replace(instances, cost=replace(instances.cost, arithmetic=torch.float32))
         is_default = bool(route & Route.DEFAULT_TOL)
+        is_self = bool(route & Route.SELF) or (static.symmetric and inputs.init is None)
         return cls(
             settings,
             inputs.tol,
@@ -94,7 +95,7 @@ class Transport(ScalingProblem[Solution]):
             least_error=prepared.least_error,
             is_default=is_default,
             has_negligible_weights=bool(route & Route.NEGLIGIBLE_WEIGHTS),
-            symmetric=static.symmetric and inputs.init is None and not static.unregularised,
+            symmetric=is_self and inputs.progress is None and not static.unregularised,
         )
 
     @classmethod

@@ -59,7 +59,7 @@ class Inputs(NamedTuple):
     relative_error: Scalar | None = None
     """Of a stored cost, beside `error`."""
     is_self: Scalar | None = None
-    """1 where both sides are the same measure, in a batch that has other instances too."""
+    """Above 0 where both sides are the same measure, in a batch that has other instances too."""
 
     def moves_nothing(self) -> Tensor:
         is_empty = ~(self.a.any(-1) & self.b.any(-1))

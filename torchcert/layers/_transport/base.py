@@ -1,10 +1,13 @@
 """What `EntropicOT` and `SinkhornDivergence` share: their options, and one transport solve."""
 
 import math
+import weakref
 from typing import Any, NamedTuple, Unpack
 
+import torch
 from torch import Tensor
 
+from ..._core.report import CALL
 from ..._costs.metrics import transposed_metric
 from ..._driver.certificate import Outcome
 from ..._problems.transport.operation import SolveTransport
@@ -13,12 +16,15 @@ from ...costs import Grid
 from .._arguments import Arguments
 from .._hints import refuse_cost_last
 from ..base import CertifiedLayer, Options, Stored, _is_zero, _number, _pair
-from .geometry import Geometry, flatten_image, read_transport
+from .geometry import Geometry, Side, flatten_image, read_transport
 
 _SIDES = ("row_penalty", "column_penalty")
 
 _TERM_SHARE = 0.49
 """The share of a divergence's tolerance that each term gets; the two self terms count half."""
+
+_TOLD: weakref.WeakKeyDictionary[CertifiedLayer, set[str]] = weakref.WeakKeyDictionary()
+"""The advice that each layer has given."""
 
 
 class Call(NamedTuple):
@@ -30,6 +36,7 @@ class Call(NamedTuple):
     data_rank: int
     """How many batch dimensions all but `tol` have."""
     certify: bool
+    unregularised: bool
     symmetric: bool = False
     is_term: bool = False
     """Of a divergence, which reports for all three."""
@@ -65,7 +72,10 @@ class TransportLayer(CertifiedLayer):
         super()._check_options()
         if self.mass is not None and any(self._relaxed()):
             raise ValueError("unbalanced= and mass= are different problems; pass only one of them.")
-        if not self.adaptive and (self._relaxed().count(True) != 1 or _is_zero(self.reg)):
+        self._check_reg(self.reg)
+
+    def _check_reg(self, reg: float | Tensor) -> None:
+        if not self.adaptive and (self._relaxed().count(True) != 1 or _is_zero(reg)):
             raise ValueError(
                 "adaptive=False runs the paper's method, which covers transport only with reg > 0 and one "
                 "relaxed side; pass unbalanced=(inf, rho), or leave adaptive on."
@@ -83,14 +93,21 @@ class TransportLayer(CertifiedLayer):
             isinstance(columns, Tensor) or not _is_zero(1 / columns),
         ]
 
-    def _read(self, cost: Any, a: Any, b: Any, *, certify: bool) -> Call:
+    def _reg(self, given: Any) -> float | Tensor:
+        """That of one call."""
+        if given is None:
+            return self.reg
+        self._check_reg(reg := _number("reg", given, positive=False))
+        return reg
+
+    def _read(self, cost: Any, rows: Side, columns: Side, reg: float | Tensor, *, certify: bool) -> Call:
         arguments = Arguments()
         try:
-            geometry, a, b = read_transport(arguments, cost, a, b)
+            geometry, a, b = read_transport(arguments, cost, rows, columns, reg)
         except (ValueError, TypeError):
-            refuse_cost_last(cost, a, b)
+            refuse_cost_last(cost, rows.weights, columns.weights)
             raise
-        reg, penalties = arguments.scalar("reg", self.reg), (self.row_penalty, self.column_penalty)
+        temperature, penalties = arguments.scalar("reg", reg), (self.row_penalty, self.column_penalty)
         rho_rows, rho_columns = (
             arguments.scalar("unbalanced", rho) if relaxed else None
             for rho, relaxed in zip(penalties, self._relaxed())
@@ -99,9 +116,17 @@ class TransportLayer(CertifiedLayer):
         rank, tol = len(arguments.batch), self._tolerance(arguments)
         costs = geometry.error, geometry.cost, geometry.x, geometry.y
         inputs = Inputs(
-            a, b, reg, tol, *costs, rho_rows, rho_columns, mass, relative_error=geometry.relative_error
+            a,
+            b,
+            temperature,
+            tol,
+            *costs,
+            rho_rows,
+            rho_columns,
+            mass,
+            relative_error=geometry.relative_error,
         )
-        return Call(arguments, geometry, inputs, rank, certify)
+        return Call(arguments, geometry, inputs, rank, certify, _is_zero(reg))
 
     def _with_potential(self, call: Call, g: Any, cost: Any) -> Call:
         name = "candidate" if call.certify else "init"
@@ -124,7 +149,7 @@ class TransportLayer(CertifiedLayer):
             settings, inputs = settings._replace(quiet=True), inputs._replace(tol=_TERM_SHARE * inputs.tol)
         if flipped:
             inputs, metric = inputs.swapped(), transposed_metric(metric)
-        exact, slack = _is_zero(self.reg), arguments.mass_slack
+        exact, slack = call.unregularised, arguments.mass_slack
         static = StaticOptions(
             call.certify, metric, call.geometry.grid, exact, slack, call.symmetric, flipped
         )
@@ -132,18 +157,27 @@ class TransportLayer(CertifiedLayer):
 
     def _is_refined(self, call: Call) -> bool:
         """Whether its potentials are promised to be exact."""
-        return self.tol is None and not call.certify and not _is_zero(self.reg)
+        return self.tol is None and not call.certify and not call.unregularised
 
     def _transport(self, call: Call) -> Outcome[Solution]:
         return self._outcome(call, *self._operation(call))
 
     def _outcome(self, call: Call, operation: SolveTransport, inputs: Inputs) -> Outcome[Solution]:
-        outcome = call.arguments.unflatten(operation(inputs))
+        outcome = call.arguments.unflatten(
+            operation(inputs) if torch.compiler.is_compiling() else self._advising(operation, inputs)
+        )
         return (
             outcome._replace(solution=_swapped_solution(outcome.solution))
             if operation.static.flipped
             else outcome
         )
+
+    def _advising(self, operation: SolveTransport, inputs: Inputs) -> Outcome[Solution]:
+        CALL.told = _TOLD.setdefault(self, set())
+        try:
+            return operation(inputs)
+        finally:
+            CALL.told = None
 
 
 def _swapped_solution(solution: Solution) -> Solution:

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..._core.records import map_tensors
 from ..._core.settings import Settings
+from ..._core.tape import is_plain_call
 from ..._costs.metrics import transposed_metric
 from ..._problems.transport.records import Inputs, StaticOptions
 from ..._problems.transport.refinement.newton import Reached
 from ..._problems.transport.refinement.operation import Potentials, RefinePotentials, Solved
-from .._arguments import is_plain_call
 from .._coupling import Coupling
 
 

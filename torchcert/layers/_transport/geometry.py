@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 
 from ..._core.conversion import as_tensor
+from ..._core.tape import derived, is_plain_call
 from ..._costs.grid import coordinates, grid_error
-from ..._costs.metrics import Metric, condition, pairwise, split_error
+from ..._costs.metrics import Metric, condition, condition_plainly, pairwise, split_error
 from ...costs import Grid, PointCloud
 from .._arguments import Arguments
+
+ROWS, COLUMNS = ("a", "row_mask"), ("b", "col_mask")
+"""The names of a side's arguments."""
 
 _DENSE_PAIRS = 4096 * 4096
 _DENSE_GRID = 256
@@ -41,17 +45,48 @@ class Geometry(NamedTuple):
         return self._replace(error=error, relative_error=None)
 
 
-def read_transport(arguments: Arguments, cost: Any, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
+class Side(NamedTuple):
+    """The rows or the columns, as the caller has described them."""
+
+    weights: Any = None
+    mask: Any = None
+
+    def read(self, arguments: Arguments, names: tuple[str, str], length: int) -> Tensor:
+        """The weights, which are 0 at padding, and by default uniform over the rest."""
+        if self.mask is None:
+            return arguments.vector(names[0], self.weights, length, 1 / length)
+        given = None if self.weights is None else arguments.vector(names[0], self.weights, length, 0.0)
+        mask = arguments.mask(names[1], self.mask, length)
+        assert mask is not None
+        return derived(_uniform, mask) if given is None else torch.where(mask, given, 0.0)
+
+    def flattened(self, names: tuple[str, str], grid: Grid) -> tuple["Side", bool]:
+        """And whether it came as an image."""
+        (weights, is_image), (mask, is_mask_image) = (flatten_image(*own, grid) for own in zip(names, self))
+        return Side(weights, mask), is_image or is_mask_image
+
+
+def _uniform(mask: Tensor) -> Tensor:
+    return mask / mask.sum(-1, keepdim=True, dtype=torch.float64).clamp(min=1.0)
+
+
+def read_sides(arguments: Arguments, rows: Side, columns: Side, n: int, m: int) -> tuple[Tensor, Tensor]:
+    return rows.read(arguments, ROWS, n), columns.read(arguments, COLUMNS, m)
+
+
+def read_transport(
+    arguments: Arguments, cost: Any, a: Side, b: Side, reg: float | Tensor = 0.0
+) -> tuple[Geometry, Tensor, Tensor]:
     """The cost, and the two weights."""
     if isinstance(cost, PointCloud):
-        return _read_cloud(arguments, cost, a, b)
+        return _read_cloud(arguments, cost, a, b, reg)
     if isinstance(cost, Grid):
         return _read_images(arguments, cost, a, b)
     matrix = arguments.read("cost", cost, ("n", "m"))
     n, m = matrix.shape[-2:]
-    a, b = arguments.vector("a", a, n, 1 / n), arguments.vector("b", b, m, 1 / m)
+    weights = read_sides(arguments, a, b, n, m)
     require_memory(arguments, n * m)
-    return Geometry(n, m, arguments.constant(0.0), arguments.widened(matrix)), a, b
+    return Geometry(n, m, arguments.constant(0.0), arguments.widened(matrix)), *weights
 
 
 def read_grid(arguments: Arguments, grid: Grid) -> Geometry:
@@ -84,7 +119,7 @@ def require_memory(
     remedy: str = "Pass tc.PointCloud(x, y, stream=True) or tc.Grid(shape), which never store the plan",
 ) -> None:
     """Refuse at once what would exhaust the device part-way through."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or arguments.device == torch.device("meta"):
         return
     needed = _COPIES * math.prod(arguments.batch) * entries * arguments.dtype.itemsize
     if needed > 2**28 and needed > (available := _memory(arguments.device)):
@@ -102,23 +137,31 @@ def _memory(device: torch.device | None) -> float:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
-def _read_images(arguments: Arguments, grid: Grid, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
-    if a is None and b is None:
+def _read_images(
+    arguments: Arguments, grid: Grid, rows: Side, columns: Side
+) -> tuple[Geometry, Tensor, Tensor]:
+    if all(own is None for own in (*rows, *columns)):
         raise ValueError("A Grid cost needs the weights a or b; both uniform would be the same image.")
-    (a, a_image), (b, b_image) = flatten_image("a", a, grid), flatten_image("b", b, grid)
+    (rows, a_image), (columns, b_image) = rows.flattened(ROWS, grid), columns.flattened(COLUMNS, grid)
     size = math.prod(grid.shape)
-    if a is None:  # the one that is given decides the device
-        b, a = arguments.vector("b", b, size, 1 / size), arguments.constant(1 / size, size)
+    if rows.weights is None and rows.mask is None:  # the one that is given decides the device
+        b, a = columns.read(arguments, COLUMNS, size), arguments.constant(1 / size, size)
     else:
-        a, b = arguments.vector("a", a, size, 1 / size), arguments.vector("b", b, size, 1 / size)
+        a, b = read_sides(arguments, rows, columns, size, size)
     return read_grid(arguments, grid)._replace(image=tuple(grid.shape) if a_image or b_image else None), a, b
 
 
-def _read_cloud(arguments: Arguments, cloud: PointCloud, a: Any, b: Any) -> tuple[Geometry, Tensor, Tensor]:
+def _read_cloud(
+    arguments: Arguments, cloud: PointCloud, rows: Side, columns: Side, reg: float | Tensor
+) -> tuple[Geometry, Tensor, Tensor]:
     x = arguments.read("x", cloud.x, ("n", "d"))
     y = arguments.read("y", cloud.y, ("m", x.shape[-1]))
     n, m = x.shape[-2], y.shape[-2]
-    a, b = arguments.vector("a", a, n, 1 / n), arguments.vector("b", b, m, 1 / m)
+    a, b = read_sides(arguments, rows, columns, n, m)
+    may_read = x.is_cpu and is_plain_call() and isinstance(reg, float) and not is_streamed(cloud, n, m)
+    if may_read and (plain := condition_plainly(x, y, cloud.metric, float(reg))) is not None:
+        require_memory(arguments, 2 * n * m)
+        return Geometry(n, m, plain[2], pairwise(*plain[:2], cloud.metric)), a, b
     x, y, metric, error = condition(x, y, a, b, cloud.metric)
     if not is_streamed(cloud, n, m):
         require_memory(arguments, 2 * n * m)

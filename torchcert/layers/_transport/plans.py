@@ -5,9 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._core.memory import large_empty
 from ..._problems.transport.refinement.operation import RefineRows
-from .._arguments import is_plain_call
 from .._coupling import Coupling
 from .exact import exact
 
@@ -20,10 +18,3 @@ def with_exact_slopes(coupling: Coupling, product: Callable[[Coupling], Tensor])
         certified = product(coupling)
     refined = product(exact(coupling, RefineRows).coupling)
     return certified + (refined - refined.detach()).nan_to_num(0.0)
-
-
-def snapshot(tensor: Tensor) -> Tensor:
-    """A copy, so that what is read later is that of the solve even if the caller reuses its tensors."""
-    if is_plain_call() and tensor.dim() > 1 and tensor.is_floating_point() and tensor.dtype.itemsize >= 4:
-        return large_empty(tensor, tuple(tensor.shape), tensor.dtype).copy_(tensor)
-    return tensor.clone()

@@ -20,11 +20,10 @@ from ..._problems.transport.records import Inputs, Solution, StaticOptions
 from ..._problems.transport.refinement.operation import Potentials, RefinePotentials
 from ..._problems.transport.survey import Demands, build_cost, survey_live_pairs
 from ...costs import Grid, PointCloud
-from ..base import _is_zero
 from .agreement import check_group, describe, on_all_ranks, require_equal
 from .base import Call, TransportLayer
 from .exact import refine
-from .geometry import is_streamed
+from .geometry import Side, is_streamed
 
 _SHARED = ("b", "reg", "rho_rows", "rho_columns", "mass")
 
@@ -43,20 +42,26 @@ class _Reading(NamedTuple):
 
 
 def solve_across(
-    layer: TransportLayer, processes: Any, cost: Any, a: Any, b: Any, init: Any
+    layer: TransportLayer, processes: Any, cost: Any, sides: tuple[Side, Side], reg: Any, init: Any
 ) -> tuple[Call, Outcome[Solution], Potentials | None]:
     """This rank's part of the call, with `b` rescaled, of the outcome, and of any exact potentials."""
     check_group(processes)
-    rows, counts = on_all_ranks(processes, lambda: _count_rows(cost))
+    rows, told = on_all_ranks(processes, lambda: _count_rows(cost, sides[0].mask))
+    counts, live = (list(own) for own in zip(*told))
     if not any(counts):
         raise ValueError("cost has no rows on any rank; give some to one of them.")
     group = Group(processes, counts)
-    own, readings = on_all_ranks(processes, lambda: _read(layer, group, cost, rows, a, b, init))
+    own, readings = on_all_ranks(
+        processes,
+        lambda: _read(
+            layer, group, cost, rows, (_own_weights(sides[0], group, rows, live), sides[1]), reg, init
+        ),
+    )
     require_equal([reading.common for reading in readings])
     own = own._replace(inputs=_differentiated(own.inputs, readings))
     whole = _joined(own, group)
     operation, inputs = layer._operation(whole)
-    if own.inputs.cost is not None and (_is_zero(layer.reg) or _has_masks(readings)):
+    if own.inputs.cost is not None and (own.unregularised or _has_masks(readings)):
         cost = group.gather(own.arguments.per_instance(own.inputs.cost, 2).mT).mT
         inputs = layer._operation(whole._replace(inputs=whole.inputs._replace(cost=cost, shard=None)))[1]
         operation = SolveGathered(operation.settings, operation.static, group)
@@ -74,7 +79,8 @@ def solve_across(
     return _own_part(own, whole.inputs, outcome, potentials, group, is_balanced)
 
 
-def _count_rows(cost: Any) -> tuple[Any, int]:
+def _count_rows(cost: Any, mask: Any) -> tuple[Any, tuple[int, Tensor | int]]:
+    """Also how many are no padding, in each instance."""
     if torch._C._are_functorch_transforms_active():
         raise ValueError("group= does not work under torch.func; use batch dimensions and autograd.")
     if isinstance(cost, Grid):
@@ -85,25 +91,37 @@ def _count_rows(cost: Any) -> tuple[Any, int]:
         raise ValueError(
             f"{name} must have a row per point, even if it has none, not shape {tuple(rows.shape)}."
         )
-    return given if rows.shape[-2] else rows, rows.shape[-2]
+    count = rows.shape[-2]
+    return given if count else rows, (
+        count,
+        count if mask is None else as_tensor("row_mask", mask).sum(-1).cpu(),
+    )
+
+
+def _own_weights(side: Side, group: Group, rows: Any, live: list[Tensor | int]) -> Side:
+    """By default they are uniform over all ranks. A rank without rows gets one without weight."""
+    count, total, (a, mask) = group.counts[group.rank], sum(live), side
+    if a is None and isinstance(total, Tensor):
+        a = (1 / total.double().clamp(min=1.0))[..., None].expand(*total.shape, count).tolist()
+    if count:
+        return Side([1 / total] * count if a is None else a, mask)
+    if a is not None and (a := as_tensor("a", a, rows.device)).shape[-1:] != (0,):
+        raise ValueError(f"a must have shape (..., 0) on a rank without rows, not {tuple(a.shape)}.")
+    padded = [0.0] if a is None else torch.nn.functional.pad(a, (0, 1))
+    return Side(padded.tolist() if side.weights is None and isinstance(padded, Tensor) else padded)
 
 
 def _read(
-    layer: TransportLayer, group: Group, cost: Any, rows: Any, a: Any, b: Any, init: Any
+    layer: TransportLayer, group: Group, cost: Any, rows: Any, sides: tuple[Side, Side], reg: Any, init: Any
 ) -> tuple[Call, _Reading]:
     count, is_cloud = group.counts[group.rank], isinstance(cost, PointCloud)
     if count == 0:
-        if a is not None and (a := as_tensor("a", a, rows.device)).shape[-1:] != (0,):
-            raise ValueError(f"a must have shape (..., 0) on a rank without rows, not {tuple(a.shape)}.")
-        rows, a = (
-            torch.nn.functional.pad(rows, (0, 0, 0, 1)),
-            [0.0] if a is None else torch.nn.functional.pad(a, (0, 1)),
-        )
+        rows = torch.nn.functional.pad(rows, (0, 0, 0, 1))
     y = as_tensor("y", cost.y) if is_cloud else None
     if y is not None:
         stream = is_streamed(cost, max(group.counts), y.shape[-2] if y.dim() > 1 else 0)
         rows = replace(cost, x=rows, stream=stream)
-    call = layer._read(rows, [1 / sum(group.counts)] * count if a is None else a, b, certify=False)
+    call = layer._read(rows, *sides, layer._reg(reg), certify=False)
     call = call if init is None else layer._with_potential(call, init, rows)
     operation, flat = layer._operation(call)
     inputs, arguments = call.inputs, call.arguments

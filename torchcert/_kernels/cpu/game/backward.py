@@ -1,24 +1,27 @@
 """The gradient in the payoffs through a quantal response equilibrium, as in `_problems/game/gradients.py`."""
 
 from ...._core.tuning import LIGHT_ACTION
-from ...staging import F32, F64, Buffer, Run, anywhere, fma, select, when
-from ...tasks import GameGradient, GameSeeds
+from ....status import Status
+from ...staging import F32, F64, Buffer, Run, fma, select, when
+from ...tasks import Ending, GameGradient, GameSeeds, Outcomes
 from ..batches import Batch
+from ..endings import instance_scopes
 from ..layouts import Array, Axis, Layout
 from ..matrices import Matrix, written_rows
 from .adjoint import Softmax, solve_adjoint
 from .intake import normalise
 
-FELL_SHORT = 0
-"""The bit that the kernel notes if any solve has."""
-
 _GOALS = {F32: 1e-14, F64: 1e-24}
 """For the squared residual, over the first."""
 
 
-def pull_back(run: Run, batch: Batch, seeds: GameSeeds, out: GameGradient, layout_type: type[Layout]) -> None:
+def pull_back(
+    run: Run, batch: Batch, seeds: GameSeeds, outcomes: Outcomes, out: GameGradient, layout_type: type[Layout]
+) -> None:
     layout = layout_type(run)
-    for _ in layout.instances(batch.first, batch.end):
+    for scope in instance_scopes(layout, batch, outcomes):
+        is_smooth = (layout.read(seeds.row_temperature) > 0) & (layout.read(seeds.col_temperature) > 0)
+        scope.require(is_smooth & (layout.read(seeds.status) < Status.INFEASIBLE))
         rows, columns = layout.axis(batch.n).band(), layout.axis(batch.m)
         row = Softmax(normalise(rows.read(seeds.row)), layout.read(seeds.row_temperature))
         col = Softmax(normalise(columns.read(seeds.col)), layout.read(seeds.col_temperature))
@@ -36,8 +39,7 @@ def pull_back(run: Run, batch: Batch, seeds: GameSeeds, out: GameGradient, layou
             matrix, row, col, on_row, on_col, lambda first: shrink * first, batch.budget
         )
         beta.fill(lambda j: beta[j] + direct[j])
-        with when(anywhere(~is_solved)):
-            run.note(FELL_SHORT)
+        scope.ending.value = select(is_solved, Ending.CONVERGED, Ending.UNUSUAL)
         on_value = layout.read_optional(seeds.on_value, 0.0)
         for i, written in written_rows(out.payoff, rows, columns):
             share, towards_row = row.strategy[i], fma(row.strategy[i], on_value, alpha[i])

@@ -47,6 +47,8 @@ class Side(NamedTuple):
 class Certificate(NamedTuple):
     bounds: Bounds
     exploitability: Value
+    row_gains: Array
+    col_gains: Array
 
 
 def certify(payoff: Matrix, maximiser: Side, minimiser: Side) -> Certificate:
@@ -67,6 +69,8 @@ def certify(payoff: Matrix, maximiser: Side, minimiser: Side) -> Certificate:
             2 * (allowance + error * size),
         ),
         larger(rows.best_payoff(row_payoffs) + minimiser.best_payoff(lambda j: -col_losses[j]), 0.0),
+        row_payoffs.fill(lambda i: select(rows.log_legal[i] == 0, row_payoffs[i], -math.inf)),
+        col_losses.fill(lambda j: select(minimiser.log_legal[j] == 0, -col_losses[j], -math.inf)),
     )
 
 

@@ -16,6 +16,7 @@ from ...staging import (
     anywhere,
     constant,
     larger,
+    repeat_while,
     select,
     smaller,
     sqrt,
@@ -32,8 +33,8 @@ from .intake import Game, normalise, take_in
 from .players import Player, transposed
 from .search import Search
 
-_NEWTON_BUDGET = 500
-"""Of conjugate gradients, in one step."""
+_PATIENCE = 16
+"""Per action of the smaller side: the steps that cost about as much as cooling by Newton's method."""
 
 
 class Arguments(NamedTuple):
@@ -82,6 +83,11 @@ def certify_game(
         certificate, tol, error = _certify(game, error, working)
         game.rows.actions.write(found.row, game.rows.best)
         game.cols.actions.write(found.col, game.cols.best)
+        for buffer, gains in (
+            (found.row_gains, certificate.row_gains),
+            (found.col_gains, certificate.col_gains),
+        ):
+            gains.axis.write(buffer, gains)
         for buffer, field in zip(found[2:], (certificate.exploitability, game.centre, game.scale)):
             layout.write(buffer, field)
         softness = 1 / abs(game.temperatures[0]) + 1 / abs(game.temperatures[1])
@@ -106,21 +112,39 @@ def _load_payoffs(
     cols.load_payoffs(payoff, rows, lambda payoffs: -scaled(payoffs), kind)
 
 
-def _solve(game: Game, payoff: Buffer, batch: Batch, kind: Kind, pivoted: Variable) -> Search:
+def _solve(game: Game, payoff: Buffer, batch: Batch, kind: Kind, finishing_steps: Variable) -> Search:
     """A small Nash game takes only the steps that cost about as much as they save in pivots."""
     _load_payoffs(payoff, game.rows, game.cols, game.scaled, kind)
     search = Search(game.rows, game.cols, tuning.PROXIMAL_WEIGHT, PRECISIONS[kind].unit)
+    is_smooth = constant(True) if game.goal.is_vector else smaller(*game.temperatures) > 0
+    may_cool, first = is_smooth & (batch.may_finish > 0), Variable(batch.budget)
+    with when(may_cool):
+        first.value = smaller(_PATIENCE * (smaller(batch.n, batch.m) + 2), batch.budget)
+    if not game.goal.is_vector:
+        with when(game.is_pivoted):
+            first.value = smaller(tuning.ROUND_INTERVAL + (batch.n + batch.m) // 4, batch.budget)
+    is_open, budget = game.payoff.rows.layout.variable(True), Variable(first.value)
+    for _ in repeat_while(lambda: is_open.value):
+        search.run(game.goal, budget.value)
+        state = search.state
+        is_open.value = (
+            may_cool
+            & (state.steps == first.value)
+            & (state.steps < batch.budget)
+            & ~(state.best_gap <= game.goal)
+            & (finishing_steps.value == 0)
+        )
+        with when(is_open.value):
+            logits.cool(game, state.best_gap * game.scale, finishing_steps)
+        budget.value = batch.budget - first.value
     if game.goal.is_vector:
-        search.run(game.goal, batch.budget)
         return search
-    guessing = smaller(tuning.ROUND_INTERVAL + (batch.n + batch.m) // 4, batch.budget)
-    search.run(game.goal, select(game.is_pivoted, guessing, batch.budget))
     gap = search.state.best_gap * game.scale
     with when(
         game.is_pivoted & ~(gap <= 0.9 * game.tol)
         | (game.is_pivoted & game.is_default & (search.state.steps > 0))
     ):
-        pivots.finish(payoff, game.rows, game.cols, game.scaled, pivoted)
+        pivots.finish(payoff, game.rows, game.cols, game.scaled, finishing_steps)
     return search
 
 
@@ -130,7 +154,7 @@ def _quantal_error(game: Game, estimate: Value, batch: Batch, steps: Variable) -
     with when(game.is_default & ~game.is_nash & (error.value <= 1)):
         error.value = 2.0
         with when((smaller(*game.temperatures) > 0) & (batch.may_sharpen > 0)):
-            error.value, steps.value = logits.sharpen(game, constant(_NEWTON_BUDGET))
+            error.value = logits.sharpen(game, steps)
     return error.value
 
 

@@ -1,7 +1,23 @@
 """The Newton steps of `_problems/game/logits.py`, for a game with two temperatures."""
 
+import math
+
 from ...._core import tuning
-from ...staging import F64, Value, constant, exp_in_range, larger, log, repeat_while, select, smaller, when
+from ...staging import (
+    F64,
+    Operand,
+    Value,
+    Variable,
+    constant,
+    exp_in_range,
+    larger,
+    log,
+    repeat_while,
+    select,
+    smaller,
+    sqrt,
+    when,
+)
 from ..layouts import Array, Entries
 from ..matrices import Matrix
 from ..precision import safe_log
@@ -10,8 +26,13 @@ from .certifier import Side
 from .intake import Game
 
 _LEAST_LOG = -700.0
-_LEFT = 0.1 * tuning.LOGIT_MISFIT
-"""What the linear solve may leave in either player's logits."""
+_LEFT = 0.1
+"""Of the misfit's limit: what the linear solve may leave in either player's logits."""
+_BUDGET = 500
+"""Of conjugate gradients, in one step."""
+
+_FIRST_HEAT, _REHEAT, _FIRST_FALL = 4.0, 4.0, 2.0
+_STAGE_MISFIT, _STAGE_STEPS, _COOLING_STEPS = 0.05, 5, 200
 
 
 class _Logits:
@@ -46,34 +67,83 @@ class _Logits:
         return self.axis.max(lambda k: abs(logs[k] - larger(self.logs[k], _LEAST_LOG)) / (1 - self.logs[k]))
 
 
-def sharpen(game: Game, budget: Value) -> tuple[Value, Value]:
-    """Replace the players' `best` if the steps succeed. Returns the misfit over its limit, and the steps."""
-    sides = [Side(p.best, p.log_legal, t) for p, t in zip((game.rows, game.cols), game.temperatures)]
-    band, layout = game.payoff.rows, game.payoff.rows.layout
-    row, col, matrix = _Logits(sides[0].of_band(band)), _Logits(sides[1]), _legal_payoffs(game)
-    left = _LEFT * smaller(game.temperatures[0] / game.scale, 1.0)
-    goal, losses = game.temperatures[1] * left * left, col.axis.array()
-    state = layout.state(misfit=constant(2.0), steps=0)
+class _Newton:
+    """Steps from the players' `best`, at `heat` times their temperatures."""
 
-    def set_gains() -> None:
-        matrix.times(col.strategy, row.gains)
-        matrix.combine(lambda i: -row.strategy[i], col.gains)
+    def __init__(self, game: Game, matrix: Matrix, heat: Operand) -> None:
+        sides = [
+            Side(p.best, p.log_legal, t * heat) for p, t in zip((game.rows, game.cols), game.temperatures)
+        ]
+        self.game, self.matrix = game, matrix
+        self.row, self.col = _Logits(sides[0].of_band(matrix.rows)), _Logits(sides[1])
 
-    set_gains()
-    for _ in repeat_while(lambda: (state.misfit > 1) & (state.steps < tuning.LOGIT_STEPS)):
-        seeds = row.marginal_gains(1), col.marginal_gains(-1)
-        step = solve_adjoint(
-            matrix, row.softmax, col.softmax, *seeds, lambda first: larger(goal, 1e-26 * first), budget
+    def run(self, limit: Operand, most_steps: int) -> tuple[Value, Value]:
+        """Replace `best` if the steps bring the misfit within `limit`. Returns it over that, and the steps."""
+        game, matrix, row, col = self.game, self.matrix, self.row, self.col
+        left = _LEFT * limit * smaller(row.side.temperature / game.scale, 1.0)
+        goal, losses = col.side.temperature * left * left, col.axis.array()
+        state = matrix.rows.layout.state(misfit=constant(2.0), steps=0)
+        self._set_gains()
+        for _ in repeat_while(lambda: (state.misfit > 1) & (state.steps < most_steps)):
+            seeds = row.marginal_gains(1), col.marginal_gains(-1)
+            step = solve_adjoint(
+                matrix,
+                row.softmax,
+                col.softmax,
+                *seeds,
+                lambda first: larger(goal, 1e-26 * first),
+                constant(_BUDGET),
+            )
+            matrix.combine(step.alpha.__getitem__, losses)
+            row.reply_to(lambda i: row.gains[i] - step.lost_gains[i])
+            col.reply_to(lambda j: col.gains[j] - losses[j])
+            self._set_gains()
+            state.misfit, state.steps = (row.misfit() + col.misfit()) / limit, state.steps + 1
+        with when(state.misfit <= 1):
+            game.cols.best.fill(col.strategy)
+            game.rows.best.fill(row.strategy.from_all_bands(game.rows.actions))
+        return select(state.misfit < 1e6, state.misfit, 1e6), state.steps
+
+    def _set_gains(self) -> None:
+        self.matrix.times(self.col.strategy, self.row.gains)
+        self.matrix.combine(lambda i: -self.row.strategy[i], self.col.gains)
+
+
+def sharpen(game: Game, steps: Variable) -> Value:
+    """Returns the misfit over its limit."""
+    misfit, taken = _Newton(game, _legal_payoffs(game), 1.0).run(tuning.LOGIT_MISFIT, tuning.LOGIT_STEPS)
+    steps.value += taken
+    return misfit
+
+
+def cool(game: Game, gap: Value, steps: Variable) -> None:
+    """Follow the equilibria down from temperatures at which `best`, with this gap, is nearly one.
+
+    If that ends at the game's own, the search goes on from there.
+    """
+    matrix, players = _legal_payoffs(game), (game.rows, game.cols)
+    before = [player.actions.map(player.best) for player in players]
+    heat = larger(_FIRST_HEAT * gap / smaller(*game.temperatures), 1.0)
+    state = matrix.rows.layout.state(heat=heat, reached=math.inf, fall=_FIRST_FALL)
+    for _ in repeat_while(lambda: (state.reached > 1) & (steps.value < _COOLING_STEPS)):
+        misfit, taken = _Newton(game, matrix, state.heat).run(
+            select(state.heat > 1, _STAGE_MISFIT, tuning.LOGIT_MISFIT), _STAGE_STEPS
         )
-        matrix.combine(step.alpha.__getitem__, losses)
-        row.reply_to(lambda i: row.gains[i] - step.lost_gains[i])
-        col.reply_to(lambda j: col.gains[j] - losses[j])
-        set_gains()
-        state.misfit, state.steps = (row.misfit() + col.misfit()) / tuning.LOGIT_MISFIT, state.steps + 1
-    with when(state.misfit <= 1):
-        game.cols.best.fill(col.strategy)
-        game.rows.best.fill(row.strategy.from_all_bands(game.rows.actions))
-    return select(state.misfit < 1e6, state.misfit, 1e6), state.steps
+        is_right, has_begun = misfit <= 1, state.reached < math.inf
+        state.fall = select(
+            is_right,
+            select(taken <= 2, 1.5 * state.fall, state.fall),
+            select(has_begun, sqrt(state.reached / state.heat), state.fall),
+        )
+        state.reached = select(is_right, state.heat, state.reached)
+        state.heat = select(
+            is_right | has_begun, larger(state.reached / state.fall, 1.0), _REHEAT * state.heat
+        )
+        steps.value += taken
+    for player, old in zip(players, before):
+        with when(state.reached == 1):
+            player.strategy.fill(player.best)
+        player.best.fill(old)
 
 
 def _legal_payoffs(game: Game) -> Matrix:

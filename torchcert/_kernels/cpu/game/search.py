@@ -53,6 +53,7 @@ class Search:
     def run(self, goal: Value, budget: Value) -> None:
         """The `budget` is the same in all lanes."""
         state, turn = self.state, self.turn
+        state.running, turn.value = True, 0
         self.cols.set_gains(self.now.col_gains, self.rows.strategy)
         self.rows.set_gains(self.now.row_gains, self.cols.strategy)
         for _ in repeat_while(lambda: state.running):
@@ -65,7 +66,7 @@ class Search:
 
     def _check(self, goal: Value, spent: Value) -> None:
         state, gap = self.state, self._measure()
-        state.stalled, state.restart = self._is_stalled(gap), state.steps == 0
+        state.stalled, state.restart = self._is_stalled(gap), self.turn.value == 0
         state.running = ~((state.best_gap <= goal) | state.stalled | spent)
         with when(state.running & ~state.restart & ~(self.rows.is_entropic & self.cols.is_entropic)):
             state.restart = self._round_has_ended()

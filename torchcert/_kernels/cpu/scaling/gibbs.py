@@ -76,7 +76,7 @@ class Gibbs:
         self.matrix.combine(lambda i: shares[i] / self.norms[i], out)
         out.fill(lambda j: out[j] * self.scaling[j] * total)
 
-    def sweep(self, shares: Array, total: Value, out: Array) -> None:
+    def sweep(self, shares: Array, total: Value, out: Array, turn: Value) -> None:
         """`set_norms` and `set_sums` in one pass."""
 
         def weigh(i: Value, norm: Value) -> Value:
@@ -84,7 +84,7 @@ class Gibbs:
             return shares[i] / norm
 
         self._rescale()
-        self.matrix.sweep(self.scaling, weigh, out)
+        self.matrix.sweep(self.scaling, weigh, out, turn)
         out.fill(lambda j: out[j] * self.scaling[j] * total)
 
     def row_error(self, soft_minimum: Array) -> Entries:

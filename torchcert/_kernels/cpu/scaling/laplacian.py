@@ -172,7 +172,7 @@ class Laplacian:
         state = columns.layout.state(size=self.size(residual), steps=0)
         for _ in repeat_while(lambda: (state.size > goal) & (state.steps < budget)):
             scaled.fill(lambda j: direction[j] * gibbs.scaling[j])
-            gibbs.matrix.sweep(scaled, lambda i, product: product * weights[i], image)
+            gibbs.matrix.sweep(scaled, lambda i, product: product * weights[i], image, state.steps)
             image.fill(lambda j: diagonal[j] * direction[j] - image[j] * gibbs.scaling[j])
             length = state.size / columns.sum(lambda j: direction[j] * image[j])
             solution.fill(lambda j: fma(direction[j], length, solution[j]))

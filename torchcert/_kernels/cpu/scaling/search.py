@@ -178,7 +178,7 @@ class Search:
         """Set the column sums at `g`, and return those that are wanted there."""
         gibbs, state = self.gibbs, self.state
         if self.rows.has_fixed_sums:
-            gibbs.sweep(self.shares, state.total, self.sums)
+            gibbs.sweep(self.shares, state.total, self.sums, self.turn.value + 1)
         else:
             gibbs.set_norms()
             row_sums = self.rows.respond(gibbs).sums

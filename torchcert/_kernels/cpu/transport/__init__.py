@@ -4,20 +4,31 @@ import torch
 from torch import Tensor
 
 from ...._core.memory import large_empty, large_zeros
+from ...._core.tape import is_shared_constant, spoil
 from ...staging import LANES
 from ...tasks import (
     Advice,
-    Ending,
     KernelGradient,
     KernelResult,
     Limits,
-    Outcomes,
     PlanGradient,
     PlanSeeds,
     TransportFound,
     TransportGiven,
 )
-from ..batches import BACKWARD_STEPS, KINDS, Shape, certify_all, endings, new_outcomes, solve_all
+from ...tasks import Ending as Ending
+from ...tasks import Outcomes as Outcomes
+from ..batches import (
+    BACKWARD_STEPS,
+    KINDS,
+    Shape,
+    certify_all,
+    endings,
+    instances_left,
+    new_outcomes,
+    new_statuses,
+    solve_all,
+)
 from . import backward, kernel, potentials
 from .constraints import Constraints
 from .fixed_mass import Balanced, Partial, Transposed
@@ -31,8 +42,6 @@ _SPARSE = 8
 """A plan this many times larger than its support starts from zeros that the system has not yet mapped."""
 
 _MOST_TRANSPOSED = 2**16
-
-_NO_OUTCOMES = Outcomes._make([None] * len(Outcomes._fields))
 
 
 def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limits: Limits) -> KernelResult:
@@ -75,24 +84,24 @@ def certify_transport(given: TransportGiven, size: int, dtype: torch.dtype, limi
     return KernelResult(outcomes, found, endings(notes), tuple(own for own in Advice if notes >> own & 1))
 
 
-def pull_back_plan(seeds: PlanSeeds) -> KernelGradient:
-    plan, shape, variant = seeds.plan, Shape(*seeds.plan.shape), Balanced
+def pull_back_plan(seeds: PlanSeeds, size: int) -> KernelGradient:
+    plan, shape, variant = seeds.plan, Shape(size, *seeds.plan.shape[1:]), Balanced
     gradient = seen = large_empty(plan, shape, plan.dtype)
-    status = plan.new_empty(shape.size, dtype=torch.int64)
+    statuses = new_statuses(plan, size)
     if _is_narrow(shape):
         sides = seeds._replace(a=seeds.b, b=seeds.a, f=seeds.g, g=seeds.f)
         seeds = sides._replace(cost=seeds.cost.mT, plan=plan.mT, on_plan=seeds.on_plan.mT)
-        seen, shape, variant = gradient.mT, Shape(*seeds.plan.shape), Transposed
+        seen, shape, variant = gradient.mT, Shape(size, shape.m, shape.n), Transposed
     records = (
         Extents(shape.n, shape.m, False),
         seeds,
-        _NO_OUTCOMES._replace(status=status),
+        statuses,
         PlanGradient(seen),
     )
     across = shape.suits_lanes()  # small plans are often so sharp that float32 would be a wasted try
     dtype = torch.float64 if across else plan.dtype
     notes = certify_all(backward.pull_back, shape, BACKWARD_STEPS, records, dtype, variant, across=across)
-    return KernelGradient(gradient, None if endings(notes) == {Ending.CONVERGED} else status.nonzero()[:, 0])
+    return KernelGradient(gradient, instances_left(notes, statuses))
 
 
 def _variant(given: TransportGiven) -> type[Constraints]:
@@ -115,4 +124,7 @@ def _largest_supports(given: TransportGiven, size: int, n: int, m: int) -> tuple
 
 
 def _largest_support(weights: Tensor) -> int:
+    if is_shared_constant(weights):
+        return weights.shape[1]
+    spoil()
     return max(int(weights.count_nonzero(-1).max()), 1)

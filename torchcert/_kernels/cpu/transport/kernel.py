@@ -70,7 +70,7 @@ def _start(task: Task, given: TransportGiven, batch: Batch, kind: Kind) -> Searc
         guess.fill(lambda j: select(abs(guess[j]) < tuning.WILDEST_POTENTIAL, guess[j], 0.0))
         g.fill(constraints.clamped(guess, instance.survey.largest + instance.reg))
     hottest = larger(tuning.FIRST_TEMPERATURE * instance.survey.extent, instance.reg)
-    is_self = (columns.axis.layout.read_optional(given.is_self, 0.0) > 0) & ~is_warm
+    is_self = columns.axis.layout.read_optional(given.is_self, 0.0) > 0
     search.start(g, select(is_warm | is_self, instance.reg, hottest), select(is_warm, hottest, 0.0))
     with when(is_self):
         with when(constraints.rows.axis.sum(lambda i: 1.0) == columns.axis.count):

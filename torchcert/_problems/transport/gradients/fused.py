@@ -23,7 +23,5 @@ def pull_back_fused(call: Backward, static: StaticOptions, settings: Settings) -
     if not is_balanced or (kernels := _kernels.load(settings.backend, on_plan.device)) is None:
         return None
     problem = inputs.cost, inputs.a, inputs.b, inputs.reg, inputs.tol, inputs.error
-    plan = solution.plan.expand(batch_size(call), -1, -1)
-    return kernels.pull_back_plan(
-        PlanSeeds(*problem, outcome.status, solution.f, solution.g, plan, on_plan, on_value)
-    )
+    seeds = PlanSeeds(*problem, outcome.status, solution.f, solution.g, solution.plan, on_plan, on_value)
+    return kernels.pull_back_plan(seeds, batch_size(seeds))

@@ -1,0 +1,82 @@
+"""Linear assignment, also known as Hungarian or bipartite matching."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from .._problems.assignment.operation import SolveAssignment
+from .._problems.assignment.records import Inputs, StaticOptions
+from ..result import Result, _register
+from ._arguments import Arguments
+from .base import CertifiedLayer, Options, repeatable
+
+__all__ = ["Assignment", "AssignmentResult"]
+
+
+@_register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AssignmentResult(Result):
+    """A `Result` whose `value` is the sum of the matched costs. `finishing_steps` counts augmenting paths.
+
+    - `col_of_row`, `row_of_col`: each point's partner, `(..., n)` and `(..., m)`, or -1 if it has none.
+    """
+
+    col_of_row: Tensor
+    row_of_col: Tensor
+
+
+class Assignment(CertifiedLayer):
+    """Matches every live point of the smaller side to one of the other, at the least sum of costs.
+
+    It is combinatorial throughout. So it takes no `method` or `finish`, and `max_iter` never stops it.
+    """
+
+    _input_ranks = (2, 1, 1)
+
+    def __init__(self, **options: Unpack[Options]) -> None:
+        for name in {"method", "finish"} & options.keys():
+            raise TypeError(
+                f"Assignment has no {name}=, since it is solved by augmenting paths alone; drop it."
+            )
+        super().__init__(**options)
+
+    @repeatable
+    def forward(self, cost: Any, row_mask: Any = None, col_mask: Any = None) -> AssignmentResult:
+        """Solve for a `cost` of shape `(..., n, m)`, in which `inf` forbids a pair.
+
+        The masks are `False` at padding, whose costs may be anything. A side may be empty.
+        """
+        return self._run(*self._read(cost, row_mask, col_mask))
+
+    def certify(
+        self, cost: Any, row_mask: Any = None, col_mask: Any = None, *, candidate: Any
+    ) -> AssignmentResult:
+        """Bound how far a `candidate` is from the best matching: a result, or its `col_of_row`.
+
+        `upper` is its cost, or `inf` if it is no complete matching. `lower` takes a solve.
+        """
+        arguments, inputs = self._read(cost, row_mask, col_mask)
+        given = candidate.col_of_row if isinstance(candidate, AssignmentResult) else candidate
+        columns = arguments.read("candidate", given, (inputs.cost.shape[-2],), data=False)
+        if columns.is_floating_point():
+            raise TypeError(f"candidate must hold each row's column or -1, as integers, not {columns.dtype}.")
+        return self._run(arguments, inputs._replace(candidate=columns.to(torch.int64)))
+
+    def _read(self, cost: Any, row_mask: Any, col_mask: Any) -> tuple[Arguments, Inputs]:
+        arguments = Arguments(may_be_empty=True)
+        matrix = arguments.read("cost", cost, ("n", "m"))
+        rows = arguments.mask("row_mask", row_mask, matrix.shape[-2])
+        columns = arguments.mask("col_mask", col_mask, matrix.shape[-1])
+        return arguments, Inputs(arguments.widened(matrix), self._tolerance(arguments), rows, columns)
+
+    def _run(self, arguments: Arguments, inputs: Inputs) -> AssignmentResult:
+        certify = inputs.candidate is not None
+        outcome = self._solve(
+            SolveAssignment(self._settings(arguments, certify), StaticOptions(certify)), arguments, inputs
+        )
+        col_of_row, row_of_col = outcome.solution
+        return self._result(
+            AssignmentResult, arguments, outcome, certify, col_of_row=col_of_row, row_of_col=row_of_col
+        )
