@@ -1,13 +1,13 @@
 """A balanced search that turns to Newton steps once the method's have become slow."""
 
-from ...staging import Value, constant, select, when
+from ...staging import Operand, Value, clamp, constant, select, smaller, when
 from ..layouts import Array
 from .gibbs import Gibbs
 from .laplacian import Laplacian, Solved
 from .marginals import Exact
 from .search import Fit, Schedule, Search
 
-_PATIENCE, _NEVER = 4, 2**62
+_PATIENCE = 4
 """Newton steps begin once the method's have cost as much as so many of them."""
 
 _MOST_STEPS = 100
@@ -17,8 +17,12 @@ _REACH = 6.0
 _OVERSHOT = -0.7
 """A step goes half the way back if the slope along it ends under this multiple of its first."""
 
-_INEXACT = 1e-4
-"""The share of the squared residual that an iterative solve may leave."""
+_MILD, _LINEAR = 50.0, 5e-2
+"""With costs whose range is under the first times `reg`, the problem is nearly linear from the second error on.
+Conjugate gradients then take fewer sweeps than momentum does."""
+
+_INEXACT = 1e-2
+"""The share of the residual that an iterative solve may leave."""
 
 _STALL_WORTH = 16
 """In telling a stall, a Newton step counts as so many of the method's."""
@@ -40,14 +44,17 @@ class NewtonSearch(Search):
         self.laplacian.prepare(lambda j: self.sums[j] * per_total, lambda j: abs(residual[j]) * (1 / reach))
         return residual
 
-    def newton_step(self, residual: Array) -> Solved:
-        return self.laplacian.solve(residual, _INEXACT * self.laplacian.size(residual))
+    def newton_step(self, residual: Array, shrink: Operand = _INEXACT) -> Solved:
+        return self.laplacian.solve(residual, shrink * shrink * self.laplacian.size(residual))
 
-    def _patience(self) -> Value:
-        """The method's steps that come first."""
-        return select(
-            self.schedule.may_finish & self.laplacian.may_factorise, _PATIENCE * self.laplacian.cost(), _NEVER
+    def _is_due(self, fit: Fit) -> Value:
+        state, schedule, laplacian = self.state, self.schedule, self.laplacian
+        is_slow = laplacian.may_factorise & (state.steps >= _PATIENCE * laplacian.cost())
+        is_mild = schedule.extent < _MILD * schedule.reg
+        is_linear = (
+            is_mild & ~laplacian.is_direct & (state.error < _LINEAR) & (state.steps > 1) & ~fit.is_quick
         )
+        return schedule.may_finish & (is_slow | is_linear | (self.newton.steps > 0))
 
     def _clock(self) -> Value:
         return self.state.steps + _STALL_WORTH * self.newton.steps
@@ -60,7 +67,7 @@ class NewtonSearch(Search):
             self.move,
             self.gibbs.offset,
         )
-        is_due = (state.steps >= self._patience()) & (newton.steps < _MOST_STEPS)
+        is_due = self._is_due(fit) & (newton.steps < _MOST_STEPS)
         with when(~is_due):
             super()._step(fit)
         with when(is_due):
@@ -69,7 +76,10 @@ class NewtonSearch(Search):
                 move.fill(lambda j: move[j] / 2)
                 offset.fill(lambda j: offset[j] - move[j])
             with when(~overshot):
-                step = self.newton_step(self.linearise(_REACH)).solution
+                step = self.newton_step(
+                    self.linearise(_REACH),
+                    clamp(0.5 * state.goal / state.estimate, smaller(state.error, 0.3), 0.3),
+                ).solution
                 move.fill(lambda j: select(abs(step[j]) <= 2 * _REACH, step[j], 0.0))
                 offset.fill(lambda j: offset[j] + move[j])
             newton.slope = select(
@@ -82,5 +92,5 @@ class NewtonSearch(Search):
 class Refinement(NewtonSearch):
     """Newton steps alone, from a potential that has been certified."""
 
-    def _patience(self) -> Value:
-        return constant(0)
+    def _is_due(self, fit: Fit) -> Value:
+        return constant(True)

@@ -70,6 +70,7 @@ class Search:
         self.shares, self.turn = rows.axis.array(gibbs.kind), Variable(0)
         self.state = axis.layout.state(
             running=True,
+            goal=0.0,
             cold_temperature=0.0,
             total=rows.mass,
             error=math.inf,
@@ -98,7 +99,7 @@ class Search:
     def run(self, goal: Value, budget: Value, must_cool: Value) -> None:
         """Step until the estimate meets `goal`. With `must_cool`, end at `reg` even if out of steps."""
         state, gibbs, schedule = self.state, self.gibbs, self.schedule
-        state.running, self.turn.value = True, 0
+        state.running, state.goal, self.turn.value = True, goal, 0
         for _ in repeat_while(lambda: state.running):
             with when(~(state.drift <= tuning.DRIFT)):
                 self._rebuild_kernel()
