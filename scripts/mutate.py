@@ -14,8 +14,9 @@ FIXED_MASS, RELAXED, DUALITY = (
     f"{TRANSPORT}variants/{name}.py" for name in ("fixed_mass", "relaxed", "duality")
 )
 EXPLICIT = TRANSPORT + "bounds/explicit.py"
-GAME, TREE, MARKET, BARYCENTRE, CONVEX = (
-    f"_problems/{name}/certifier.py" for name in ("game", "tree", "market", "barycentre", "convex")
+GAME, TREE, MARKET, BARYCENTRE, CONVEX, ASSIGNMENT = (
+    f"_problems/{name}/certifier.py"
+    for name in ("game", "tree", "market", "barycentre", "convex", "assignment")
 )
 FUSED, FUSED_GAME = "_kernels/cpu/transport/", "_kernels/cpu/game/certifier.py"
 CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
@@ -123,6 +124,42 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("sum_error + instance.error", "sum_error"),
         (" + sums.mass * instance.error", ""),
     ),
+    "paid masks: not charged": (
+        FUSED + "reduction.py",
+        "sharp",
+        ("upper + (paid + rounding)", "upper + paid / 2"),
+    ),
+    "paid masks: no rounding": (
+        FUSED + "reduction.py",
+        "sharp",
+        ("2 * sum_error * (paid + abs(value))", "0 * paid"),
+    ),
+    "tiers: any mask will do": (
+        FUSED + "reduction.py",
+        "sharp",
+        ("select(found.is_bound, lower + (paid - rounding), -math.inf)", "lower + (paid - rounding)"),
+    ),
+    "assignment: no allowance": (ASSIGNMENT, "assignment", ("roundoff(sum(cost.shape[1:]))", "0.0")),
+    "assignment: no potentials": (
+        ASSIGNMENT,
+        "assignment",
+        ("replies.sum(-1) + v.sum(-1)", "replies.sum(-1)"),
+    ),
+    "assignment: any matching": (
+        ASSIGNMENT,
+        "assignment",
+        ("torch.where(is_complete, paid.sum(-1), INF)", "paid.sum(-1)"),
+    ),
+    "fused assignment: no allowance": (
+        "_kernels/cpu/assignment.py",
+        "assignment",
+        ("sum_error(rows.count + columns.count) * size", "0 * size"),
+    ),
+    "fused assignment: no potentials": (
+        "_kernels/cpu/assignment.py",
+        "assignment",
+        ("rows.sum(replies) + columns.sum(v)", "rows.sum(replies)"),
+    ),
     "fused: no repair": (FUSED + "fixed_mass.py", "kernel", ("changed * slope", "0 * slope")),
     "fused: rows not stretched": (
         FUSED + "relaxed.py",
@@ -160,12 +197,13 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "clouds: costs taken as exact": (
         "_costs/metrics.py",
         "points",
-        ("roundoff(x.shape[-1]) * reach", "0 * reach"),
+        ("roundoff(x.shape[-1]) * reach **", "0 * reach **"),
+        ("roundoff(x.shape[-1]) * reach +", "0 * reach +"),
     ),
     "divergence: intervals crossed": (
         "layers/divergence.py",
         "divergence",
-        ("cross.upper, first.lower, second.lower", "cross.upper, first.upper, second.upper"),
+        ("selves = selves.flip(1)", "selves = selves.clone()"),
     ),
     "game: no entropy": (
         GAME,
@@ -272,7 +310,11 @@ TESTS += [
     "tests/problems/test_convex_edges.py",
     "tests/problems/test_gallery.py",
 ]
-TESTS += ["tests/problems/test_outputs.py"]
+TESTS += [
+    "tests/problems/test_outputs.py",
+    "tests/problems/test_assignment.py",
+    "tests/kernels/test_sharp.py",
+]
 
 
 def mutated(name: str) -> str:

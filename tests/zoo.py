@@ -75,6 +75,7 @@ ZOO = {
         lambda d: (tc.Grid((4,)), _histograms(d)),
         "barycentre",
     ),
+    "assignment": Specimen(tc.Assignment, lambda d: (d,), "value"),
     "convex": Specimen(
         lambda **o: tc.ConvexLayer(quadratic, tc.Simplex(4), alpha=0.5, **o), lambda d: (d,), "x"
     ),

@@ -4,15 +4,17 @@ import math
 from dataclasses import dataclass
 
 import torch
+from scipy.optimize import linear_sum_assignment
 
 import torchcert as tc
 
 from ..soundness import equilibria, exact, trees
-from .cases import ENTRIES, NORM, PROBABILITIES, Case, Edit, Expected, Reference, padded, scaled
+from .cases import ENTRIES, LOGS, NORM, PROBABILITIES, Case, Edit, Expected, Reference, padded, scaled
 
 _IN_PAYOFFS = dict.fromkeys(
     ("payoff", "payoffs", "temperature[0]", "temperature[1]", "value", "exploitability"), 1
 )
+_SWAPPED_OUTPUTS = {"row": "col", "col": "row", "log_row": "log_col", "log_col": "log_row"}
 
 
 def _temperatures(values):
@@ -44,6 +46,8 @@ class Game(Case):
         }
         for name, own, heat in zip(("row", "col"), solved, heats):
             outputs[name] = Expected(own, 1.0, PROBABILITIES if torch.is_tensor(heat) else NORM)
+        for name, own in zip(("log_row", "log_col"), solved.logs):
+            outputs[name] = Expected(own, 1.0, LOGS)
         return Reference(outputs, solved.found)
 
     def edits(self, draw):
@@ -71,7 +75,7 @@ class Game(Case):
             "padding": Edit(with_padding, unpadded),
             "huge avoided entries": Edit(with_ruinous_actions, unpadded),
             "transposed": Edit(
-                transposed, lambda name, own: -own if name == "value" else own, {"row": "col", "col": "row"}
+                transposed, lambda name, own: -own if name == "value" else own, _SWAPPED_OUTPUTS
             ),
         }
 
@@ -112,14 +116,59 @@ class Tree(Game):
                 continue
             sets = [own[0] for own in sequences[k][1:]]
             siblings = torch.tensor([[own == other for other in sets] for own in sets]).double()
-            policy = (logs[k][:, 1:] - exact.soft_sum(siblings, logs[k][:, None, 1:], -1)).exp()
+            log_policy = logs[k][:, 1:] - exact.soft_sum(siblings, logs[k][:, None, 1:], -1)
+            if all(is_warm):
+                outputs[f"log_{name}"] = Expected(logs[k], 1.0, LOGS)
+                outputs[f"log_{name}_policy"] = Expected(log_policy, 1.0, LOGS)
             counted = counts[k] if counts[k] is True else counts[k][:, 1:]
             outputs[name] = Expected(plans[k], 1.0, judged_by, counts=counts[k])
-            outputs[f"{name}_policy"] = Expected(policy, 1.0, judged_by, counts=counted)
+            outputs[f"{name}_policy"] = Expected(log_policy.exp(), 1.0, judged_by, counts=counted)
         return Reference(outputs, solved.found)
 
     def edits(self, draw):
         return {"other units": scaled(_IN_PAYOFFS, _IN_PAYOFFS, 2.0 ** draw.pick(-20, 30))}
+
+
+@dataclass
+class Matching(Case):
+    layer = tc.Assignment
+    routes = ("kernel", "torch", "threads")
+
+    def solve(self, values, route, **options):
+        return tc.Assignment(**options)(values["cost"], values.get("row_mask"), values.get("col_mask"))
+
+    def reference(self, values):
+        cost = values["cost"]
+        partners = [torch.full((len(cost), count), -1.0).double() for count in cost.shape[1:]]
+        sums = []
+        for k, own in enumerate(cost):
+            rows, columns = map(torch.tensor, linear_sum_assignment(own.detach().numpy()))
+            partners[0][k, rows], partners[1][k, columns] = columns.double(), rows.double()
+            sums.append(own[rows, columns].sum())
+        outputs = {
+            name: Expected(own, judged_by=ENTRIES, floor=1.0)
+            for name, own in zip(("col_of_row", "row_of_col"), partners)
+        }
+        return Reference(outputs | {"value": Expected(torch.stack(sums))}, torch.ones(len(cost)).bool())
+
+    def read(self, result, name, values):
+        return getattr(result, name).to(values["cost"].dtype)
+
+    def edits(self, draw):
+        filling = draw.pick(math.nan, -math.inf, 0.0, 1e30)
+
+        def with_padding(values):
+            cost = padded(padded(values["cost"], 1, filling), 2, filling)
+            return {"cost": cost} | {
+                name: torch.arange(k) > 1 for name, k in zip(("row_mask", "col_mask"), cost.shape[1:])
+            }
+
+        return {
+            "other units": scaled({"cost": 1}, {"value": 1}, 2.0 ** draw.pick(-40, 40)),
+            "padding": Edit(
+                with_padding, lambda _, own: own if own.dim() == 1 else (own[:, 2:] - 2).clamp(min=-1)
+            ),
+        }
 
 
 @dataclass

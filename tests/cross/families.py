@@ -10,7 +10,7 @@ from sklearn import datasets
 import torchcert as tc
 
 from ..soundness import trees
-from .equilibria import Game, LeastSquares, Market, Tree
+from .equilibria import Game, LeastSquares, Market, Matching, Tree
 from .transport import Barycentre, Clouds, Divergence, Images, Transport, distances
 
 
@@ -103,6 +103,20 @@ def matches(draw):
     planted = draw.uniform(n).round() if draw.pick(True, False) else torch.ones(n)
     cost = cost - torch.diag_embed(planted) * draw.scale(1, 15)[:, None, None]
     return _matrix(cost, *2 * [draw.weights(n)], draw.scale(0.5, 2))
+
+
+def attention(draw):
+    """Scores of low rank, from early to late in training, and on either side of the kernels' factorised sizes."""
+    n = draw.pick(4, 4, 9, 30, 52)
+    scores = draw.normal(n, 8) @ draw.normal(8, n) * draw.scale(0.1, 6)[:, None, None]
+    return _matrix(scores, *2 * [torch.ones(draw.size, n).double()], draw.scale(0.9, 1.1))
+
+
+def detections(draw):
+    n, m = draw.pick(draw.sides(40), (12, 12))
+    cost = (draw.uniform(n, 1, 4) - draw.uniform(1, m, 4)).square().sum(-1) - draw.uniform(n, 1)
+    cost[:, 0] += draw.scale(1, 100)[:, None]
+    return Matching({"cost": narrow(cost)})
 
 
 def penalties(draw):
@@ -291,6 +305,6 @@ FAMILIES = {
             images,
         ),
         *(divergences, barycentres, assignments, quantal, one_temperature, nash, quantal_trees, nash_trees),
-        *(markets, exact_markets, least_squares),
+        *(markets, exact_markets, least_squares, attention, detections),
     )
 }

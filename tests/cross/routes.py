@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 
 import torchcert._kernels.cpu  # noqa: F401
+from torchcert._core import tuning
 from torchcert._kernels.staging import threads
 from torchcert._problems.scaling.system import System
 
@@ -54,6 +55,7 @@ def _team(size, n, m):
 
 def _lower(stack, thresholds):
     modules = [module for name, module in sys.modules.items() if name.startswith("torchcert._")]
+    modules.remove(tuning)  # a kernel that is compiled meanwhile would be cached with the lowered value
     for name, value in thresholds.items():
         owners = [own for own in modules if name in vars(own) and (name[0] != "_" or _is_meant(own, name))]
         assert owners, f"the library has no threshold {name}"

@@ -18,6 +18,8 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import fully_shard
 
 import torchcert as tc
 
@@ -53,6 +55,46 @@ def clusters(dims=2, batch=(2,)):
     centres = torch.randn(3, dims, dtype=torch.float64) / dims**0.5
     x, y = (centres[torch.arange(k) % 3] + 0.3 * torch.randn(*batch, k, dims) / dims**0.5 for k in (N, M))
     return x, y, *(torch.randn(k, dtype=torch.float64).softmax(-1) for k in (N, M))
+
+
+def padding_is_marked_by_masks(part):
+    x, y, _, _ = clusters()
+    rows, columns, layer = torch.rand(2, N) < 0.7, torch.arange(M) > 1, tc.EntropicOT(1.0)
+    whole = layer(tc.PointCloud(x, y), row_mask=rows, col_mask=columns, reg=0.1)
+    own = layer(
+        tc.PointCloud(x[:, part.rows], y),
+        row_mask=rows[:, part.rows],
+        col_mask=columns,
+        reg=0.1,
+        group=part.group,
+    )
+    close(own.plan, whole.plan[:, part.rows], 1e-4), close(own.value, whole.value, 1e-5)
+
+
+def f_is_not_sharded_on_its_own(part):
+    def model():
+        torch.manual_seed(0)
+        return tc.ConvexLayer(Distance(), tc.Box(0, 1, 3))
+
+    mesh, target = DeviceMesh.from_group(part.group, "cpu"), torch.rand(2, 3) + part.rank
+    inner, closed, outer = model(), fully_shard(Distance(), mesh=mesh), fully_shard(model(), mesh=mesh)
+    fully_shard(inner.f, mesh=mesh)
+    for layer in inner, tc.ConvexLayer(lambda x, c: closed(x, c), tc.Box(0, 1, 3)):
+        with pytest.raises(TypeError, match="Shard the ConvexLayer, or a module around it"):
+            layer(target)
+    plain = model()
+    for layer in outer, plain:
+        layer(target).value.sum().backward()
+    close(outer.f.mix.weight.grad.full_tensor(), part.total(plain.f.mix.weight.grad) / part.size, 1e-5)
+
+
+class Distance(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.mix = torch.nn.Linear(3, 3)
+
+    def forward(self, x, target):
+        return (self.mix(x) - target).square().sum(-1) + x.square().sum(-1)
 
 
 def near(found, wanted, share):
@@ -261,6 +303,8 @@ def cases():
         yield from ((case, counts) for case in (losses_may_differ, one_bad_rank_raises_everywhere))
         yield from ((masks_and_vertices, counts, *own) for own in ((0.1, math.inf), (0.1, 1e9), (0, 2.0)))
         yield from ((bad_values_mark_their_instance_everywhere, counts, own) for own in ("point", "weight"))
+    yield from ((padding_is_marked_by_masks, counts) for counts in SPLITS)
+    yield f_is_not_sharded_on_its_own, SPLITS[0]
     for variant in ("balanced", "columns relaxed", "unbalanced"):
         yield a_step_is_one_all_reduce_of_the_columns, SPLITS[1], variant
 

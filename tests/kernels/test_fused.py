@@ -162,7 +162,7 @@ def test_odd_instances_go_to_the_driver_and_leave_the_others_alone(size):
 
 @pytest.mark.parametrize("max_iter", [520, 20_000])
 def test_the_driver_goes_on_from_where_a_kernel_stops(max_iter):
-    result = tc.EntropicOT(3e-3, max_iter=max_iter)(torch.rand(64, 12, 12))
+    result = tc.EntropicOT(3e-3, unbalanced=(math.inf, 1e3), max_iter=max_iter)(torch.rand(64, 12, 12))
     assert 500 <= result.iterations.max() <= min(max_iter, 1000)
 
 

@@ -302,7 +302,11 @@ def test_ruinous_actions_cost_the_search_nothing(heat, backend, host):
     )
     plain, result = (tc.ZeroSumGame(heat, backend=backend)(own) for own in (payoff, padded))
     assert not result.row[:, 12:].any() and not result.col[:, 15:].any()
-    assert result.iterations.sum() <= 2 * plain.iterations.sum()
+    steps = [
+        tc.ZeroSumGame(heat, backend=backend, finish=not heat)(own).iterations.sum()
+        for own in (payoff, padded)
+    ]
+    assert steps[1] <= 2 * steps[0]
     close(result.row[:, :12], plain.row, 1e-3)
 
 

@@ -110,10 +110,31 @@ def _transport_options(draw, allow_partial=True):
     return kind + ", exact" * (reg is None), reg, rho, options
 
 
+def _padded_by_huge_costs(draw, n):
+    """Keys, queries, both or later tokens are masked by a constant, which is filled in or added."""
+    cost, index = draw.matrix(n, n) * draw.spread(-1, 1, 1, 1) - 0.3, np.arange(n)
+    keys = index > draw.rng.integers(n, size=(draw.size, 1, 1))
+    queries = keys.swapaxes(1, 2)
+    later = index > index[:, None] + draw.rng.integers(2, size=(draw.size, 1, 1)) * (index[:, None] % 2 == 0)
+    masked = draw.choice(keys, queries, keys | queries, keys | queries, later, later | keys | queries)
+    mask = draw.spread(4, 30 if draw.extreme else 9, 1, 1)
+    return np.where(masked, mask + draw.choice(0, 0, cost), cost)
+
+
 def transport(draw, geometry="matrix"):
     n, m, (title, reg, rho, options) = draw.length(), draw.length(), _transport_options(draw)
     relaxed, stream = "unbalanced" in options, draw.choice(True, False)
-    if geometry == "matrix":
+    if geometry == "padding":
+        title, reg, rho, options, relaxed = "balanced", draw.spread(-2, 0), [None, None], {}, False
+        n = m = max(n, 2)
+        cost = draw.stored(_padded_by_huge_costs(draw, n))
+        draw.scale = (
+            np.where(cost < np.inf, abs(cost), 0).min(1).max(1)
+            + np.where(cost < np.inf, abs(cost), 0).min(2).max(1)
+            + 1
+        )
+        costs, describe = (lambda wide: wide(cost)), lambda dtype: draw.tensor(cost, dtype)
+    elif geometry == "matrix":
         cost = draw.matrix(n, m) * draw.scale[:, None, None] if relaxed else draw.scaled(draw.matrix(n, m))
         wall = draw.choice(np.inf, 1e9 * draw.scale[:, None, None]) if draw.extreme else np.inf
         wall = wall if n <= 7 else 1e9 * draw.scale[:, None, None]  # the referee tries every set of rows
@@ -140,6 +161,8 @@ def transport(draw, geometry="matrix"):
     total = draw.spread(-5, 5, 1) if draw.extreme else draw.spread(-1, 1, 1)
     other = total if title.startswith("balanced") else total * draw.spread(-0.3, 0.3, 1)
     a, b = draw.stored(draw.weights(n) * total), draw.stored(draw.weights(m) * other)
+    if geometry == "padding":
+        a = b = draw.stored(np.ones(n) * total)
     mass = (
         np.minimum(total, other)[:, 0] * draw.rng.uniform(0.05, 0.99, draw.size)
         if "partial" in title
@@ -179,7 +202,7 @@ def transport(draw, geometry="matrix"):
             "not infeasible"
         )
         solved, moved = upper < np.inf, np.maximum(total[:, 0], plan.sum((1, 2)))
-        if geometry != "matrix" and stream:  # applying the plan forms its exponents anew
+        if geometry in ("cloud", "grid") and stream:  # applying the plan forms its exponents anew
             exponent = (sum(abs(ref.extended(p)).max(-1) for p in (result.f, result.g)) + problem.price()) / (
                 1e-13 * draw.scale if reg is None else reg
             )
@@ -532,6 +555,7 @@ FAMILIES = {
     "transport": transport,
     "cloud": lambda draw: transport(draw, "cloud"),
     "grid": lambda draw: transport(draw, "grid"),
+    "padding": lambda draw: transport(draw, "padding"),
     "divergence": sinkhorn_divergence,
     "game": game,
     "tree": tree,

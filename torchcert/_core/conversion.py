@@ -52,6 +52,11 @@ def materialised(tensor: Tensor) -> Tensor:
     return tensor.clone() if tensor.is_neg() or tensor._is_zerotensor() else tensor
 
 
+def is_shape_only(tensor: Tensor) -> bool:
+    """A subclass on the meta device may keep its values elsewhere."""
+    return tensor.is_meta and type(tensor) in (Tensor, torch.nn.Parameter)
+
+
 def is_in_memory(tensor: Tensor) -> bool:
     """Whether a CPU kernel finds its values at its address. Lazy, wrapped and freed tensors have none there."""
     if not tensor.is_cpu or tensor.layout != torch.strided or tensor.is_nested or tensor.is_neg():

@@ -118,17 +118,17 @@ def differentiable_solve(solve: Map, apply: Map, rhs: Tensor, transposed: Map | 
         solution = solve(rhs)
     if not torch.is_grad_enabled():
         return solution
-    return solution + _Correction.apply(rhs - apply(solution), transposed or solve)
+    return solution + _Solve.apply(rhs - apply(solution), solve, transposed or solve, True)
 
 
-class _Correction(torch.autograd.Function):
-    """`solve(residual)` at a zero residual."""
-
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, solve: Map) -> Tensor:
-        ctx.solve = solve
-        return torch.zeros_like(residual)
+class _Solve(torch.autograd.Function):
+    """`solve(rhs)`, as a linear function of `rhs` alone."""
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
-        return ctx.solve(cotangent), None
+    def forward(ctx: Any, rhs: Tensor, solve: Map, transposed: Map, is_zero: bool) -> Tensor:
+        ctx.solves = transposed, solve
+        return torch.zeros_like(rhs) if is_zero else solve(rhs)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None, None]:
+        return _Solve.apply(cotangent, *ctx.solves, False), None, None, None

@@ -48,6 +48,15 @@ def is_watched(inputs: Any) -> bool:
     return torch.is_grad_enabled() and any([field.requires_grad for field in inputs if field is not None])  # noqa: C419
 
 
+def has_saving_hooks() -> bool:
+    """As under activation checkpointing."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
+
+
 def savable(tensor: Tensor) -> Tensor:
     """`tensor`, or a copy that autograd can save if it was made under `inference_mode`."""
     return tensor.clone() if tensor.is_inference() and not torch.is_inference_mode_enabled() else tensor
@@ -69,4 +78,7 @@ def _gradients(seeded: Seeded, leaves: list[Tensor], *, keep: bool) -> Sequence[
     if not live:
         return [None] * len(leaves)
     outputs, seeds = zip(*((output, seed.expand_as(output).to(output.dtype)) for output, seed in live))
-    return torch.autograd.grad(outputs, leaves, seeds, retain_graph=keep, allow_unused=True)
+    is_transposed = any(seed.requires_grad for seed in seeds)  # by forward mode
+    return torch.autograd.grad(
+        outputs, leaves, seeds, keep or is_transposed, is_transposed, allow_unused=True
+    )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.batch import batch_size, expand, per_instance, take
+from .._core.conversion import is_shape_only
 from .._core.numerics import INF
 from .._core.records import Tensors, named, ranks, read
 from .._core.report import CALL, BackendRetired, Diagnosis, Explanations, Failures, report
@@ -242,7 +243,7 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
 
     def _fused(self, inputs: Any) -> Fused[Inputs, Solution] | None:
         size = batch_size(inputs)
-        fused = self.fused(inputs, size) if size and not inputs.tol.is_meta else None
+        fused = self.fused(inputs, size) if size and not is_shape_only(inputs.tol) else None
         if fused is not None and fused.has_converged:
             note_whole()
         return fused

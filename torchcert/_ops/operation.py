@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._core.batch import batch_size, expand
-from .._core.conversion import materialised
+from .._core.conversion import is_shape_only, materialised
 from .._core.numerics import scattered
 from .._core.records import Tensors, named, read
 from .._core.report import CALL, BackendRetired
@@ -85,13 +85,13 @@ class Operation(Generic[Inputs, Outputs]):
     ) -> Tensors:
         """Per-instance gradients of the `wanted` inputs; a missing one is zero."""
         with recording():
-            tracked, leaves = self.track(inputs, wanted)
+            tracked, leaves = self.track(inputs, wanted, batch_size(inputs, cotangents))
             found = named(self.run(tracked))
             return backpropagate([(found[name], seed) for name, seed in cotangents.items()], leaves)
 
-    def track(self, inputs: Inputs, wanted: Sequence[str]) -> tuple[Inputs, Tensors]:
+    def track(self, inputs: Inputs, wanted: Sequence[str], size: int | None = None) -> tuple[Inputs, Tensors]:
         """The inputs cut from their graph, and the `wanted` ones, which track a gradient per instance."""
-        size, detached = batch_size(inputs), {name: t.detach() for name, t in named(inputs).items()}
+        size, detached = size or batch_size(inputs), {name: t.detach() for name, t in named(inputs).items()}
         leaves = {name: expand(detached[name], size).requires_grad_() for name in wanted}
         return self.read_inputs(detached | leaves), leaves
 
@@ -259,7 +259,7 @@ class Call:
 
     def forward(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
         device = tensors[0].device.type
-        if device == "meta":
+        if is_shape_only(tensors[0]):
             return tuple(self.blanks(tensors))
         if torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
@@ -267,7 +267,7 @@ class Call:
         refuse_capture(self.operation.settings.layer)
         CALL.settings = self.operation.settings
         inputs = self.operation.read_inputs(
-            {name: materialised(t.detach() if t.requires_grad else t) for name, t in zip(self.names, tensors)}
+            {name: materialised(t.detach()) for name, t in zip(self.names, tensors)}
         )
         try:
             outputs = named(self.operation.run(inputs))

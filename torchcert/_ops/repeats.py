@@ -31,6 +31,7 @@ from .._core.tape import (
     is_shared_constant,
     taping,
 )
+from .autograd import has_saving_hooks, is_watched
 from .operation import Call
 
 _MOST_KEPT = 32
@@ -219,7 +220,12 @@ def _layout(arguments: Sequence[Any], names: tuple) -> tuple[list[Tensor], tuple
             key.append((own.dtype, own.shape, own.stride(), own.requires_grad))
         else:
             return [], None
-    return [*tensors.values()], tuple(key)
+    # A checkpoint's two runs have to save the same tensors, and a repeat saves them in other shapes.
+    return (
+        ([], None)
+        if is_watched(tensors.values()) and has_saving_hooks()
+        else ([*tensors.values()], tuple(key))
+    )
 
 
 def _is_reshaped(source: Tensor, tensor: Tensor) -> bool:

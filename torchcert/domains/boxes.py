@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.conversion import is_shape_only
 from .._core.numerics import INF, roundoff
 from .._maths.polytope import L1Penalty, Polytope
 from .base import Domain, _constant, _count
@@ -62,9 +63,12 @@ class Box(Domain):
             raise ValueError("lo and hi are both numbers, so pass the length n as well.")
         device = max((vector.device for vector in vectors.values()), key=lambda device: device.type != "cpu")
         self.lo, self.hi = (vectors[name].to(device).expand(shape) for name in ("lo", "hi"))
+        self.shape, self.batch_shape = (shape[-1],), tuple(shape[:-1])
+        if is_shape_only(self.lo) or (self._total is not None and is_shape_only(self._total)):
+            self.radius = 0.0  # unknown, until the limits are assigned
+            return
         if not bool(((self.lo <= self.hi) & (self.lo < INF) & (self.hi > -INF)).all()):
             raise ValueError("lo and hi must have lo <= hi, with no NaN, lo below inf and hi above -inf.")
-        self.shape, self.batch_shape = (shape[-1],), tuple(shape[:-1])
         corner = torch.maximum(self.lo.abs(), self.hi.abs())
         self.radius = _radius(corner)
         if self._total is not None:
@@ -100,9 +104,9 @@ class L1Box(Box):
     ) -> None:
         self.weight = _constant("weight", weight)
         self.centre = self._centre = _constant("centre", centre)
-        if not bool(((self.weight >= 0) & self.weight.isfinite()).all()):
+        if not is_shape_only(self.weight) and not bool(((self.weight >= 0) & self.weight.isfinite()).all()):
             raise ValueError("weight must be finite and at least 0.")
-        if not bool(self.centre.isfinite().all()):
+        if not is_shape_only(self.centre) and not bool(self.centre.isfinite().all()):
             raise ValueError("centre must be finite.")
         limits = {"lo": _constant("lo", lo), "hi": _constant("hi", hi)}
         self._describe(n, total, **limits, weight=self.weight, centre=self.centre)

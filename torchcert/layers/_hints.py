@@ -1,10 +1,15 @@
 """Errors for the mistakes that habits from other libraries lead to."""
 
 import functools
-from collections.abc import Callable
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NoReturn, ParamSpec
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -68,3 +73,26 @@ def _refuse_backward(*arguments: Any, **options: Any) -> NoReturn:
 
 def _no_state() -> None:
     """So that a pickle holds none of these methods."""
+
+
+def refuse_sharded(*modules: nn.Module) -> None:
+    """For those that a `ConvexLayer`'s `f` calls."""
+    for module in modules:
+        if {"FSDPModule", "FullyShardedDataParallel"} & {kind.__name__ for kind in type(module).__mro__}:
+            raise TypeError(
+                "f is, or calls, an FSDP unit. Each rank calls f as often as its own instances need, so their "
+                "collectives would not match. Shard the ConvexLayer, or a module around it, and nothing inside f."
+            )
+
+
+@contextmanager
+def watching_for_sharded() -> Iterator[None]:
+    """For modules that a function closes over."""
+    thread = threading.get_ident()
+
+    def check(module: nn.Module, _: Any) -> None:
+        refuse_sharded(*[module] * (threading.get_ident() == thread))
+
+    may_be_sharded = "torch.distributed.fsdp" in sys.modules and torch.distributed.is_initialized()
+    with register_module_forward_pre_hook(check) if may_be_sharded else nullcontext():
+        yield

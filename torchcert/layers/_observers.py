@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from .._core.conversion import is_shape_only
 from .._ops.tracing import UNCAPTURED, is_exporting
 from ..result import Result
 
@@ -29,7 +30,7 @@ class Observers:
     def publish(self, result: Result, certify: bool) -> None:
         if not torch.compiler.is_compiling():
             if not (
-                torch._C._are_functorch_transforms_active() or result.gap.is_meta
+                torch._C._are_functorch_transforms_active() or is_shape_only(result.gap)
             ):  # their tensors must not escape the transform
                 self.notify(table(result), certify)
         elif not is_exporting():

@@ -5,7 +5,9 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from itertools import combinations
 from typing import Any, Self, TypedDict, TypeVar
 
 import torch
@@ -130,16 +132,26 @@ class CertifiedLayer(nn.Module):
         return {name: own for name, own in super().__getstate__().items() if name != "_repeated"}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        with self._keeping_ties():
+            return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        with self._keeping_ties():
+            super()._load_from_state_dict(*arguments, **options)
+
+    @contextmanager
+    def _keeping_ties(self) -> Iterator[None]:
         """A tensor that two options share stays one, which it would not on leaving the meta device."""
-        homes = self._parameters, self._buffers
-        firsts = [{id(own): name for name, own in reversed(home.items())} for home in homes]
+        homes: tuple[dict, dict] = self._parameters, self._buffers
         ties = [
-            (home, name, first[id(own)]) for home, first in zip(homes, firsts) for name, own in home.items()
+            (home, *names)
+            for home in homes
+            for names in combinations(home, 2)
+            if home[names[0]] is home[names[1]]
         ]
-        super()._apply(fn, recurse)
-        for home, name, first in ties:
-            home[name] = home[first]  # type: ignore[assignment]
-        return self
+        yield
+        for home, first, second in ties:
+            home[second] = home[first]
 
     def _forget_calls(self) -> None:
         """What `repeatable` has kept is for the options as they were."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.batch import expand
-from .._core.conversion import is_array
+from .._core.conversion import is_array, is_shape_only
 from .._problems.convex.evaluation.function import Findings, Function, StaticOptions
 from .._problems.convex.gradients import attach_gradient
 from .._problems.convex.operation import SolveConvex
@@ -21,6 +21,7 @@ from ..domains.base import _current
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
+from ._hints import refuse_sharded, watching_for_sharded
 from .base import CertifiedLayer, Options, Stored, _is_zero, _number
 
 __all__ = ["ConvexLayer", "ConvexResult"]
@@ -115,7 +116,12 @@ class ConvexLayer(CertifiedLayer):
     def _run(self, params: tuple, given: Any, certify: bool) -> ConvexResult:
         operation, arguments, inputs = self._read(params, given, certify)
         outcome = operation(inputs if certify else inputs.detached())
-        if not certify and torch.is_grad_enabled() and 0 not in arguments.batch:
+        if (
+            not certify
+            and torch.is_grad_enabled()
+            and 0 not in arguments.batch
+            and not is_shape_only(inputs.tol)
+        ):
             outcome = attach_gradient(operation.settings, operation.static, inputs, outcome)
         outcome = arguments.unflatten(outcome)
         x = outcome.solution.x.to(arguments.dtype).unflatten(-1, self.domain.shape)
@@ -124,6 +130,7 @@ class ConvexLayer(CertifiedLayer):
     def _read(self, params: tuple, given: Any, certify: bool) -> tuple[SolveConvex, Arguments, Inputs]:
         arguments, domain, held, init = Arguments(), _current(self.domain), {}, None
         _check_bounded(domain, self.alpha)
+        refuse_sharded(*(self.f.modules() if isinstance(self.f, nn.Module) else ()))
         for position, param in enumerate(params):
             if _is_data(param):
                 held[param_name(position)] = arguments.hold(f"params[{position}]", param)
@@ -143,7 +150,10 @@ class ConvexLayer(CertifiedLayer):
         static = StaticOptions(
             certify, self.f, others, tuple(state), domain, (), self.L, _is_zero(self.alpha), Findings()
         )
-        arguments.broadcast("f's value", _find_batch(Function(static, shared), shapes, arguments))
+        if not is_shape_only(alpha):
+            _require_values(domain)
+        with watching_for_sharded():
+            arguments.broadcast("f's value", _find_batch(Function(static, shared), shapes, arguments))
         settings, inputs = (
             self._settings(arguments, certify),
             Inputs(alpha, self._tolerance(arguments), shared, init),
@@ -168,6 +178,17 @@ def _check_bounded(domain: Domain, alpha: float | Tensor) -> None:
             "domain has an infinite limit, but at alpha=0 a certificate needs a bounded domain. Pass alpha "
             "above 0, or finite limits, which may be roomy."
         )
+
+
+def _require_values(domain: Domain) -> None:
+    for part in getattr(domain, "domains", ()):
+        _require_values(part)
+    for name, own in vars(domain).items():
+        if isinstance(own, Tensor) and is_shape_only(own):
+            raise ValueError(
+                f"domain.{name} was made on the meta device, so it has no values, and a domain is in no state "
+                "dict. Assign layer.domain again after to_empty(), or give its limits as numbers or lists."
+            )
 
 
 def _device_without_params(alpha: float | Tensor) -> torch.device:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
+from .._core.conversion import is_shape_only
 from .._core.numerics import INF, UNIT, ratio, roundoff
 from .._core.records import map_tensors
 from .._core.tape import is_plain_call
@@ -241,7 +242,7 @@ def _sharpened(terms: Terms, outcome: Outcome, scale: _Scale) -> Outcome:
     closeness = value.abs() / scale.unit.detach()
     close = (closeness < _CLOSE) & (outcome.status == Status.CONVERGED.value)
     readable = not (
-        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or close.is_meta
+        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or is_shape_only(close)
     )
     if readable and not bool(close.any()):
         return outcome

@@ -14,7 +14,7 @@ from ..result import _register
 from ..trees import GameTree
 from ._arguments import Arguments
 from ._replies import Reply, TreeReply
-from .base import Options, Stored
+from .base import Options, Stored, _is_zero
 from .game import GameResult, _TemperedLayer
 
 __all__ = ["ExtensiveGame", "ExtensiveGameResult"]
@@ -83,11 +83,12 @@ class ExtensiveGame(_TemperedLayer):
 
         `init` is anything that `certify` takes. `temperature` replaces the option for this call.
         """
-        arguments, inputs = self._read(payoffs, temperature)
+        temperatures = self._temperatures(temperature)
+        arguments, inputs = self._read(payoffs, temperatures)
         if init is not None:
             row, col = self._read_policies(arguments, "init", init)
             inputs = inputs._replace(init_row=row.detach(), init_col=col.detach())
-        return self._run(arguments, inputs, certify=False)
+        return self._run(arguments, inputs, temperatures, certify=False)
 
     def certify(self, payoffs: Any = None, *, candidate: Any, temperature: Any = None) -> ExtensiveGameResult:
         """Bound the value from a `candidate`, with no solve.
@@ -96,21 +97,20 @@ class ExtensiveGame(_TemperedLayer):
         policy, a plan or a table for each player. Weights are made non-negative and normalised at each
         information set first. `gap`, `lower` and `upper` are differentiable in them.
         """
-        arguments, inputs = self._read(payoffs, temperature)
+        arguments, inputs = self._read(payoffs, self._temperatures(temperature))
         row, col = self._read_policies(arguments, "candidate", candidate)
-        return self._run(arguments, inputs._replace(init_row=row, init_col=col), certify=True)
+        return self._run(arguments, inputs._replace(init_row=row, init_col=col), [0.0, 0.0], certify=True)
 
     def states(self, payoffs: Any = None) -> Iterator[State]:
         """The method's states, without end, as for a `ZeroSumGame` whose strategies are the plans."""
-        arguments, inputs = self._read(payoffs, None)
+        arguments, inputs = self._read(payoffs, self._temperatures(None))
         return self._operation(arguments, certify=False).states(arguments.flat(inputs, SolveTree.ranks))
 
-    def _read(self, payoffs: Any, temperature: Any) -> tuple[Arguments, Inputs]:
+    def _read(self, payoffs: Any, temperatures: list) -> tuple[Arguments, Inputs]:
         arguments, tree, (rows, cols) = Arguments(), self.tree, self.tree._sides
         given = tree.payoffs.to(self._home.device) if payoffs is None else payoffs
         leaves = arguments.read("payoffs", given, (len(tree.chance),))
         arrays = tree.chance, rows.parents, rows.owners, rows.places, cols.parents, cols.owners, cols.places
-        temperatures = self._temperatures(temperature)
         return arguments, Inputs(
             arguments.widened(leaves),
             arguments.scalar("temperature", temperatures[0]),
@@ -154,46 +154,35 @@ class ExtensiveGame(_TemperedLayer):
             StaticOptions(certify, rows.blocks, cols.blocks, self.tree._roundings),
         )
 
-    def _run(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> ExtensiveGameResult:
+    def _run(
+        self, arguments: Arguments, inputs: Inputs, temperatures: list, *, certify: bool
+    ) -> ExtensiveGameResult:
         outcome = self._solve(self._operation(arguments, certify=certify), arguments, inputs)
-        row, col, row_policy, col_policy, exploitability = outcome.solution
-        policies = {"row_policy": row_policy[..., 1:], "col_policy": col_policy[..., 1:]}
+        row, col, row_policy, col_policy, exploitability = solution = outcome.solution
         rows, cols = (
-            None if certify else self._reply(arguments, inputs, outcome.solution, player)
-            for player in range(2)
+            None if _is_zero(temperatures[k]) else self._reply(arguments, inputs, solution, k)
+            for k in range(2)
         )
-        return self._result(
-            ExtensiveGameResult,
-            arguments,
-            outcome,
-            certify,
-            row=row,
-            col=col,
-            exploitability=exploitability,
-            _row_reply=rows,
-            _col_reply=cols,
-            **policies,
-        )
+        fields = {
+            "row": row,
+            "col": col,
+            "row_policy": row_policy[..., 1:],
+            "col_policy": col_policy[..., 1:],
+        }
+        fields |= {"exploitability": exploitability, "_row_reply": rows, "_col_reply": cols}
+        return self._result(ExtensiveGameResult, arguments, outcome, certify, **fields)
 
     def _reply(self, arguments: Arguments, inputs: Inputs, solution: Solution, player: int) -> TreeReply:
-        places, policy = (
-            (inputs.row_places[0], inputs.col_places[0]),
-            (solution.row_policy, solution.col_policy)[player],
+        places, side = (inputs.row_places[0], inputs.col_places[0]), self.tree._sides[player]
+        policy, other = solution[2 + player], solution[1 - player].index_select(-1, places[1 - player])
+        terms = (1 - 2 * player) * inputs.chance[0] * inputs.payoffs * other
+        parents, owners = (
+            arguments.per_instance(own.to(terms.device), 1) for own in (side.parents, side.owners)
         )
-        other = (solution.col, solution.row)[player].index_select(-1, places[1 - player])
-        terms = (1 - 2 * player) * inputs.chance[0] * inputs.payoffs * other.nan_to_num(0.0)
-        arrays = (
-            (inputs.row_parents, inputs.row_owners)
-            if player == 0
-            else (inputs.col_parents, inputs.col_owners)
+        gains, temperature = (
+            terms.new_zeros(policy.shape).index_add(-1, places[player], terms),
+            arguments.per_instance(arguments.kept(inputs[1 + player]), 0),
         )
         return TreeReply(
-            policy,
-            terms.new_zeros(policy.shape).index_add(-1, places[player], terms),
-            arguments.per_instance(
-                arguments.kept((inputs.row_temperature, inputs.col_temperature)[player]), 0
-            ),
-            arguments.per_instance(arrays[0][0], 1),
-            arguments.per_instance(arrays[1][0], 1),
-            tuple([tuple(block) for block in self.tree._sides[player].blocks]),
+            policy, gains, temperature, parents, owners, tuple([tuple(own) for own in side.blocks])
         )

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import torch
 from torch import Tensor
+from torch.nn.utils.parametrize import is_parametrized
 
 from .._problems.game.operation import SolveGame
 from .._problems.game.records import Inputs, StaticOptions
@@ -13,7 +14,7 @@ from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
 from ._replies import Reply, plain_logs
-from .base import CertifiedLayer, Options, Stored, _number, _pair, repeatable
+from .base import CertifiedLayer, Options, Stored, _is_zero, _number, _pair, repeatable
 
 __all__ = ["GameResult", "ZeroSumGame"]
 
@@ -63,6 +64,7 @@ class _TemperedLayer(CertifiedLayer):
 
     _is_whole = False
     """Whether a parametrisation has taken `temperature` over from the two sides."""
+    _is_assigned = False
 
     def __init__(self, temperature: Any = 0.0, **options: Unpack[Options]) -> None:
         super().__init__(**options)
@@ -73,10 +75,13 @@ class _TemperedLayer(CertifiedLayer):
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "temperature":
             super().__setattr__(name, value)
-        elif self._is_whole:
+        elif is_parametrized(self, name):
             self._keep(name, _number(name, value, positive=False), saved=True)
         else:  # an assigned tensor is in the state dicts of format 1
-            for side, own in (self._option(name, value) or {}).items():
+            sides = self._option(name, value) or {}
+            self._buffers.pop(name, None)
+            self._parameters[name], self._is_whole, self._is_assigned = None, False, True
+            for side, own in sides.items():
                 self._keep(side, own, saved=not isinstance(own, Tensor) or own.is_leaf)
 
     def __delattr__(self, name: str) -> None:
@@ -97,19 +102,13 @@ class _TemperedLayer(CertifiedLayer):
         errors: list[str],
     ) -> None:
         """A model that assigns its temperature in `forward` has saved it, or not, by when it was last called."""
-        is_shared = not isinstance(self.temperature, tuple)
         super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
         for side in () if self._is_whole else _SIDES:
             if prefix + side in unexpected:
                 unexpected.remove(prefix + side)
                 self._keep(side, state[prefix + side].clone(), saved=True)
-        if (
-            is_shared
-            and not self._is_whole
-            and metadata.get("assign_to_params_buffers")
-            and isinstance(self.row_temperature, Tensor)
-        ):
-            self.col_temperature = self.row_temperature
+            if prefix + side in missing and self._is_assigned and side in self._buffers:
+                missing.remove(prefix + side)
 
     def _option(self, name: str, value: Any) -> Stored | None:
         if name == "temperature":
@@ -159,11 +158,12 @@ class ZeroSumGame(_TemperedLayer):
 
         `init` is an earlier result or a guess `(row, col)`. `temperature` replaces the option for this call.
         """
-        arguments, inputs = self._read(payoff, row_mask, col_mask, temperature)
+        temperatures = self._temperatures(temperature)
+        arguments, inputs = self._read(payoff, row_mask, col_mask, temperatures)
         if init is not None:
             row, col = _read_strategies(arguments, "init", init, inputs.payoff)
             inputs = inputs._replace(init_row=row.detach(), init_col=col.detach())
-        return self._run(arguments, inputs, certify=False)
+        return self._run(arguments, inputs, temperatures, certify=False)
 
     def certify(
         self,
@@ -179,54 +179,43 @@ class ZeroSumGame(_TemperedLayer):
         Each strategy is made non-negative and normalised over the legal actions first. `gap`, `lower` and
         `upper` are differentiable in the candidate.
         """
-        arguments, inputs = self._read(payoff, row_mask, col_mask, temperature)
+        arguments, inputs = self._read(payoff, row_mask, col_mask, self._temperatures(temperature))
         row, col = _read_strategies(arguments, "candidate", candidate, inputs.payoff)
-        return self._run(arguments, inputs._replace(init_row=row, init_col=col), certify=True)
+        return self._run(arguments, inputs._replace(init_row=row, init_col=col), [0.0, 0.0], certify=True)
 
     def states(self, payoff: Any, row_mask: Any = None, col_mask: Any = None) -> Iterator[State]:
         """The method's states, without end: `dual` is `col`, and points are `row` followed by `row^T A`.
 
         `A` is there the payoff matrix, centred and scaled to unit range.
         """
-        arguments, inputs = self._read(payoff, row_mask, col_mask, None)
+        arguments, inputs = self._read(payoff, row_mask, col_mask, self._temperatures(None))
         return SolveGame(self._settings(arguments), StaticOptions(False)).states(
             arguments.flat(inputs, SolveGame.ranks)
         )
 
-    def _read(self, payoff: Any, row_mask: Any, col_mask: Any, temperature: Any) -> tuple[Arguments, Inputs]:
+    def _read(
+        self, payoff: Any, row_mask: Any, col_mask: Any, temperatures: list
+    ) -> tuple[Arguments, Inputs]:
         arguments = Arguments()
         matrix = arguments.read("payoff", payoff, ("n", "m"))
         masks = (
             _read_mask(arguments, "row_mask", row_mask, matrix, -2),
             _read_mask(arguments, "col_mask", col_mask, matrix, -1),
         )
-        temperatures = [arguments.scalar("temperature", own) for own in self._temperatures(temperature)]
-        return arguments, Inputs(
-            arguments.widened(matrix), temperatures[0], temperatures[1], self._tolerance(arguments), *masks
-        )
+        row, col = (arguments.scalar("temperature", own) for own in temperatures)
+        return arguments, Inputs(arguments.widened(matrix), row, col, self._tolerance(arguments), *masks)
 
-    def _run(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> GameResult:
-        outcome = self._solve(
-            SolveGame(self._settings(arguments, certify), StaticOptions(certify)), arguments, inputs
-        )
+    def _run(self, arguments: Arguments, inputs: Inputs, temperatures: list, *, certify: bool) -> GameResult:
+        """Where one of the `temperatures` is the number 0, the logarithms are those of the strategy."""
+        operation = SolveGame(self._settings(arguments, certify), StaticOptions(certify))
+        outcome = self._solve(operation, arguments, inputs)
         row, col, exploitability, _, _, *gains = outcome.solution
         rows, cols = (
-            None if certify else Reply(strategy, own, arguments.per_instance(arguments.kept(temperature), 0))
-            for strategy, own, temperature in zip(
-                (row, col), gains, (inputs.row_temperature, inputs.col_temperature)
-            )
+            None if _is_zero(given) else Reply(strategy, own, arguments.per_instance(arguments.kept(read), 0))
+            for strategy, own, given, read in zip((row, col), gains, temperatures, inputs[1:3])
         )
-        return self._result(
-            GameResult,
-            arguments,
-            outcome,
-            certify,
-            row=row,
-            col=col,
-            exploitability=exploitability,
-            _row_reply=rows,
-            _col_reply=cols,
-        )
+        fields = {"exploitability": exploitability, "_row_reply": rows, "_col_reply": cols}
+        return self._result(GameResult, arguments, outcome, certify, row=row, col=col, **fields)
 
 
 def _read_mask(arguments: Arguments, name: str, given: Any, payoff: Tensor, side: int) -> Tensor | None:

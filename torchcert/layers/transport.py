@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._core.conversion import as_tensor
+from .._core.conversion import as_tensor, is_shape_only
 from .._core.numerics import ratio
 from .._core.tape import cast, is_plain_call
 from .._costs.grid import coordinates
@@ -88,7 +88,9 @@ class TransportResult(Result):
             return self._mean_over_plan(points)
         coupling, has_digits = exact(self._coupling, RefineRows)
         means = coupling.mean_destinations(points).to(points.dtype)
-        if self.plan is None or (is_plain_call() and not has_digits.is_meta and bool(has_digits.all())):
+        if self.plan is None or (
+            is_plain_call() and not is_shape_only(has_digits) and bool(has_digits.all())
+        ):
             return means
         return torch.where(has_digits[..., None, None], means, self._mean_over_plan(points))
 

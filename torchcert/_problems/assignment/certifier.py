@@ -19,7 +19,7 @@ def certify(
     replies = torch.where(is_live, (cost.detach() - v[:, None]).amin(-1), 0.0)
     paid, least = (_paid(cost, own) for own in (col_of_row, best.col_of_row))
     row_of_col = inverse(col_of_row, cost.shape[2])
-    is_complete = ((col_of_row >= 0) == is_live).all(-1) & ((row_of_col >= 0).sum(-1) == is_live.sum(-1))
+    is_complete = ((col_of_row >= 0) == is_live).all(-1)
     value = torch.where(is_complete, paid.sum(-1), INF)
     below, above = (
         error * (own.detach().abs().sum(-1) + more) for own, more in ((replies, v.abs().sum(-1)), (paid, 0.0))

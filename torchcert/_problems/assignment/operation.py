@@ -77,8 +77,9 @@ class SolveAssignment(CertifiedOperation[Inputs, Prepared, Solution]):
             )
             return Certificate(Solution(*nobody), *zeros, tol=chosen_tolerance(tol, zeros[0]))
         if candidate is not None:
-            is_usable = (candidate >= 0) & (candidate < cost.shape[2])
-            candidate = torch.where(is_usable, candidate, -1)
+            usable = torch.where((candidate >= 0) & (candidate < cost.shape[2]), candidate, -1)
+            is_matching = (inverse(usable, cost.shape[2]) >= 0).sum(-1) == (candidate != -1).sum(-1)
+            candidate = torch.where(is_matching[:, None], usable, -1)
         if route:
             cost, rows, candidate = (
                 cost.mT,

@@ -134,7 +134,7 @@ class SolveTransport(CertifiedOperation[Inputs, Prepared, Solution]):
         direct: Tensors = {}
         if (not route or self.static.unregularised) and is_seeded(inputs, cotangents):
             with recording():
-                tracked, leaves = self.track(inputs._replace(tol=outcome.tol), wanted)
+                tracked, leaves = self.track(inputs._replace(tol=outcome.tol), wanted, len(outcome.tol))
             cotangents, direct = pull_through_answers(
                 tracked, leaves, outcome.solution, cotangents, self.static
             )

@@ -5,7 +5,6 @@ A `leak` on its diagonal makes it definite. All is in units of the total mass.
 """
 
 import operator
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,7 +30,7 @@ from .gibbs import Gibbs
 LEAST_LEAK = {F32: 3e-7, F64: 1e-14}
 """Of a column's sum. A constant is left undetermined, and rounding could turn its eigenvalue negative."""
 
-MOST_FACTORISED = 256
+_MOST_FACTORISED = 640
 _ALWAYS_FACTORISED = 48
 """Between these numbers of columns, conjugate gradients are tried first."""
 
@@ -54,9 +53,9 @@ class Laplacian:
         self.gibbs, self.shares, self.columns = gibbs, shares, gibbs.matrix.columns
         columns = self.columns
         self.leak, self._diagonal, self._per_pivot = (columns.map(0.0) for _ in range(3))
-        self.may_factorise = constant(columns.capacity) <= MOST_FACTORISED
+        self.may_factorise = constant(columns.capacity) <= _MOST_FACTORISED
         self._is_direct = Variable(self.may_factorise & (columns.count <= _ALWAYS_FACTORISED))
-        self._links = self._small_matrix(lambda: smaller(columns.capacity, MOST_FACTORISED))
+        self._links = self._small_matrix(columns.capacity)
 
     @property
     def is_direct(self) -> Value:
@@ -91,17 +90,17 @@ class Laplacian:
     def size(self, residual: Array) -> Value:
         return self.columns.sum(lambda j: residual[j] * residual[j] / self._diagonal[j])
 
-    def _small_matrix(self, height: Callable[[], Operand]) -> Matrix:
-        columns, layout = self.columns, self.columns.layout
+    def _small_matrix(self, height: Operand) -> Matrix:
+        columns, layout, most = self.columns, self.columns.layout, self.columns.capacity
         pointer = layout.run.allocate(
-            self.gibbs.kind, lambda: height() * layout.room(smaller(columns.capacity, MOST_FACTORISED))
+            self.gibbs.kind, lambda: select(constant(most) <= _MOST_FACTORISED, height * layout.room(most), 0)
         )
         return Matrix(columns, columns, pointer, layout.room(columns.count))
 
     def _set_links(self) -> None:
         """Those below the diagonal."""
         gibbs, columns, links, least = self.gibbs, self.columns, self._links, _LEAST_LINK[self.gibbs.kind]
-        rows, chunk = gibbs.matrix.rows, self._small_matrix(lambda: _CHUNK)
+        rows, chunk = gibbs.matrix.rows, self._small_matrix(_CHUNK)
         for j in columns.entries():
             links.row(j).fill(least)
         for first in loop(0, rows.count, _CHUNK):

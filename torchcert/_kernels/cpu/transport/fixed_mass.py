@@ -26,6 +26,8 @@ class FixedMass(Constraints):
         self.rows, self.columns, self.moved = rows, columns, moved
         self.label_sum = rows.axis.layout.variable(0.0)
         """Of the blocks that are known to balance on their own."""
+        self.is_complete = rows.axis.layout.variable(False)
+        """Whether every pair inside each of those is allowed, so that any deficit can be sent at once."""
 
     def tolerance(self, instance: Instance, typical_cost: Callable[[], Value]) -> Value:
         tol = self.rows.axis.layout.variable(_tolerance(instance.reg, instance.survey.extent))
@@ -87,7 +89,7 @@ class FixedMass(Constraints):
         is_feasible = misplaced <= (_FEASIBLE * plan.rounded_error + instance.sum_error / 4) * mass
         misplaced += 3 * instance.sum_error * larger(sums.mass, mass)
         paths = rows.axis.layout.variable(1.0)
-        with when(instance.survey.masked):
+        with when(instance.survey.masked & ~self.is_complete.value):
             paths.value = self._longest_path(instance, plan, misplaced)
         changed, entries = misplaced * (1 + paths.value), (rows.axis.capacity * columns.axis.count).to(F64)
         slope = (
@@ -163,6 +165,12 @@ class Balanced(FixedMass):
             for j in b.axis.entries():
                 b[j] *= supply[label(b_keys[j])] / demand[label(b_keys[j])]
             self.label_sum.value = found.label_sum
+            widths, pairs = found.totals(found.column_keys, columns.map(1.0)), rows.map(0.0)
+            for i in rows.entries():
+                pairs[i] = widths[label(found.row_keys[i])] - columns.sum(
+                    lambda j: instance.cost.row(i)[j] <= high
+                )
+            self.is_complete.value = rows.max(pairs) == 0
         return usual.value
 
     def _exact_leeway(self, instance: Instance) -> Value:

@@ -80,7 +80,7 @@ class Balanced(FixedMass):
     def _per_mass(self, of_rows: Tensor, of_columns: Tensor) -> tuple[Tensor, Tensor]:
         """At each row and each column: the difference between its block's totals, over the block's mass."""
         if (blocks := self.blocks) is None:
-            difference = ((of_rows.sum(-1) - of_columns.sum(-1)) / self.moved)[:, None]
+            difference = ratio(of_rows.sum(-1) - of_columns.sum(-1), self.moved)[:, None]
             return difference, difference
         difference = blocks.row_totals(of_rows) - blocks.column_totals(of_columns)
         difference = ratio(difference, blocks.row_totals(self.rows.weights))
