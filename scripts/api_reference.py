@@ -9,9 +9,9 @@ import torchcert.lightning as callbacks
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
-    "Layers": "CertifiedLayer EntropicOT SinkhornDivergence WassersteinBarycentre ZeroSumGame "
+    "Layers": "CertifiedLayer EntropicOT SinkhornDivergence WassersteinBarycentre Assignment ZeroSumGame "
     "ExtensiveGame FisherMarket ConvexLayer Select",
-    "Results": "Result TransportResult DivergenceResult BarycentreResult GameResult "
+    "Results": "Result TransportResult DivergenceResult BarycentreResult AssignmentResult GameResult "
     "ExtensiveGameResult MarketResult ConvexResult History Status "
     "ConvergenceWarning ConvergenceError plot_bounds",
     "Costs": "PointCloud Grid",

@@ -9,7 +9,18 @@ import sys
 import warnings
 from collections.abc import Iterable
 
-from bench import acceleration, clouds, convex, equilibria, launches, resources, transport, trees, workloads
+from bench import (
+    acceleration,
+    clouds,
+    convex,
+    equilibria,
+    launches,
+    models,
+    resources,
+    transport,
+    trees,
+    workloads,
+)
 from bench.race import Outcome, Race, duration
 
 RACES = {
@@ -28,6 +39,7 @@ RACES = {
 TABLES = {
     table.__name__: table
     for table in (
+        *(models.models, models.assignment, models.repeated),
         *(workloads.loops, workloads.pairing, workloads.variants),
         *(acceleration.acceleration, trees.openspiel),
         *(clouds.embeddings, clouds.shapes, clouds.largest),

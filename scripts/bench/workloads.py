@@ -29,7 +29,7 @@ class Pair(NamedTuple):
 
 def loops(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
     ratios: list[float] = []
-    yield from _table(_against_loops(8 if quick else 1, backend), device, "a loop", ratios)
+    yield from paired_table(_against_loops(8 if quick else 1, backend), device, "a loop", ratios)
     yield ["geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2g}"]
 
 
@@ -44,11 +44,11 @@ def pairing(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
                 partial(linear_sum_assignment, cost.numpy()),
             )
 
-    return _table(pairs(), "cpu", "SciPy", [])
+    return paired_table(pairs(), "cpu", "SciPy", [])
 
 
 def variants(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
-    return _table(_against_plain(4 if quick else 1, backend), device, "our plain solve", [])
+    return paired_table(_against_plain(4 if quick else 1, backend), device, "our plain solve", [])
 
 
 def _against_loops(shrink: int, backend: str) -> Iterator[Pair]:
@@ -134,7 +134,7 @@ def _training(forward: Callable[[Tensor], Tensor], x: Tensor) -> Callable[[], No
     return lambda: (forward(x.detach().requires_grad_()) * slope).sum().backward()
 
 
-def _table(pairs: Iterator[Pair], device: str, other: str, ratios: list[float]) -> Iterator[list[str]]:
+def paired_table(pairs: Iterator[Pair], device: str, other: str, ratios: list[float]) -> Iterator[list[str]]:
     torch.manual_seed(0)
     yield ["workload", "torchcert", other, "its time / ours"]
     with torch.device(device):  # it slows every torch call, so nothing is timed in here

@@ -46,8 +46,8 @@ class Game(Case):
         }
         for name, own, heat in zip(("row", "col"), solved, heats):
             outputs[name] = Expected(own, 1.0, PROBABILITIES if torch.is_tensor(heat) else NORM)
-        for name, own in zip(("log_row", "log_col"), solved.logs):
-            outputs[name] = Expected(own, 1.0, LOGS)
+        for name, own, heat in zip(("log_row", "log_col"), solved.logs, heats):
+            outputs |= {name: Expected(own, 1.0, LOGS)} if torch.is_tensor(heat) else {}
         return Reference(outputs, solved.found)
 
     def edits(self, draw):
@@ -117,7 +117,7 @@ class Tree(Game):
             sets = [own[0] for own in sequences[k][1:]]
             siblings = torch.tensor([[own == other for other in sets] for own in sets]).double()
             log_policy = logs[k][:, 1:] - exact.soft_sum(siblings, logs[k][:, None, 1:], -1)
-            if all(is_warm):
+            if is_warm[k]:
                 outputs[f"log_{name}"] = Expected(logs[k], 1.0, LOGS)
                 outputs[f"log_{name}_policy"] = Expected(log_policy, 1.0, LOGS)
             counted = counts[k] if counts[k] is True else counts[k][:, 1:]

@@ -106,7 +106,7 @@ def matches(draw):
 
 
 def attention(draw):
-    """Scores of low rank, from early to late in training, and on either side of the kernels' factorised sizes."""
+    """Scores of low rank, from early to late in training. The widest is not factorised at once."""
     n = draw.pick(4, 4, 9, 30, 52)
     scores = draw.normal(n, 8) @ draw.normal(8, n) * draw.scale(0.1, 6)[:, None, None]
     return _matrix(scores, *2 * [torch.ones(draw.size, n).double()], draw.scale(0.9, 1.1))

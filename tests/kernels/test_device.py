@@ -7,7 +7,7 @@ import torchcert as tc
 
 from ..helpers import close, rand
 from ..simulated.device import DEVICE, simulated_device
-from ..zoo import ZOO
+from ..zoo import ITERATIVE, ZOO
 
 pytestmark = pytest.mark.usefixtures("host")
 
@@ -23,9 +23,10 @@ def value_and_gradient(specimen, data, **options):
 @pytest.mark.sampled(2)
 def test_every_layer_agrees_with_the_cpu(name, method):
     data = (rand(2, 3, 4) + torch.eye(3, 4)).float()
+    options = {"method": method} if name in ITERATIVE else {}
     with simulated_device():
-        found = value_and_gradient(ZOO[name], data.to(DEVICE), method=method)
-    close(found, value_and_gradient(ZOO[name], data.double(), method=method), 2e-2)
+        found = value_and_gradient(ZOO[name], data.to(DEVICE), **options)
+    close(found, value_and_gradient(ZOO[name], data.double(), **options), 2e-2)
 
 
 @pytest.mark.parametrize(

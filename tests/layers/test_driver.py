@@ -10,7 +10,7 @@ import torchcert as tc
 from torchcert import Status
 
 from ..helpers import close, normalised, rand
-from ..zoo import ZOO
+from ..zoo import ITERATIVE, ZOO
 
 
 @pytest.mark.parametrize("reg", [1e-1, 1e-2, 1e-3, 1e-4])
@@ -59,7 +59,7 @@ def test_instances_stop_on_their_own(backend):
     close(together.plan, torch.stack([r.plan for r in alone]), 1e-12)
 
 
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", ITERATIVE)
 def test_warm_starts(name, backend):
     specimen, data = ZOO[name], rand(2, 3, 4) + torch.eye(3, 4)
     first = specimen.solve(data, tol=1e-9)
@@ -93,7 +93,7 @@ def test_the_default_tolerance_follows_scale_and_ignores_shifts():
         assert layer(0)(1e6 * data).tol < 1e-5 and layer(0)(data + 100).tol < 1e-9  # at rounding
 
 
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", ITERATIVE)
 def test_history_closes_on_the_result(name):
     result = ZOO[name].solve(rand(2, 3, 4) + torch.eye(3, 4), history=True, tol=1e-8)
     history = result.history

@@ -10,7 +10,7 @@ from torch.utils import _pytree as pytree
 import torchcert as tc
 
 from ..helpers import rand
-from ..zoo import ZOO, quadratic
+from ..zoo import ITERATIVE, ZOO, quadratic
 
 
 def _band(n):
@@ -25,7 +25,7 @@ def _layer(kind, *arguments, **own):
     return lambda **options: kind(*arguments, **own, **options)
 
 
-CALLS = {name: _specimen(name) for name in ZOO} | {
+CALLS = {name: _specimen(name) for name in ITERATIVE} | {
     "sharp": (_layer(tc.EntropicOT, 2e-4), lambda: (rand(3, 20, 20),)),
     "masked": (_layer(tc.EntropicOT, 0.05), lambda: (_band(12),)),
     "partial": (_layer(tc.EntropicOT, 0.05, mass=0.6), lambda: (rand(3, 12, 15),)),

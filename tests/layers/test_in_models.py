@@ -216,7 +216,7 @@ def test_the_meta_device_gives_shapes(name):
 def test_a_box_from_meta_init_asks_for_its_limits():
     with torch.device("meta"):
         layer = tc.ConvexLayer(lambda x, c: (x - c).square().sum(-1), tc.Box(torch.zeros(3), torch.ones(3)))
-    with pytest.raises(ValueError, match="Assign layer.domain again"):
+    with pytest.raises(ValueError, match=r"Assign layer\.domain again"):
         layer(torch.rand(3))
     layer.domain = tc.Box(torch.zeros(3), torch.ones(3))
     close(layer(torch.tensor([-1.0, 0.5, 2.0])).x, [0, 0.5, 1], 1e-4)

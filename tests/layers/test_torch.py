@@ -183,11 +183,11 @@ def test_non_contiguous_inputs(name):
 @every_layer
 def test_copies_and_reprs(name):
     specimen, data = ZOO[name], sample(2)
-    layer = specimen.build(tol=1e-6, method="gem")
+    layer = specimen.build(tol=1e-6, on_fail="raise")
     result = layer(*specimen.arrange(data))
     for twin in (pickle.loads(pickle.dumps(layer)), copy.deepcopy(layer)):
         assert repr(twin) == repr(layer) and torch.equal(twin(*specimen.arrange(data)).gap, result.gap)
-    assert "tol=1e-06, method='gem'" in repr(layer) and "2 CONVERGED, worst gap=" in repr(result)
+    assert "tol=1e-06, on_fail='raise'" in repr(layer) and "2 CONVERGED, worst gap=" in repr(result)
     assert torch.equal(pickle.loads(pickle.dumps(result)).gap, result.gap)
     first = pytree.tree_map(lambda field: field[0], result)
     assert type(first) is type(result) and first.gap == result.gap[0]

@@ -58,7 +58,10 @@ def is_shape_only(tensor: Tensor) -> bool:
 
 
 def is_in_memory(tensor: Tensor) -> bool:
-    """Whether a CPU kernel finds its values at its address. Lazy, wrapped and freed tensors have none there."""
+    """Whether a CPU kernel finds its values at its address.
+
+    Lazy, wrapped and freed tensors have none there.
+    """
     if not tensor.is_cpu or tensor.layout != torch.strided or tensor.is_nested or tensor.is_neg():
         return False
     return torch._C._has_storage(tensor) and (

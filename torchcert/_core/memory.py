@@ -12,7 +12,7 @@ from torch import Tensor
 
 HUGE_PAGE = 2**21
 
-_LARGEST_KEPT = 6 * HUGE_PAGE
+_LARGEST_KEPT = 4 * HUGE_PAGE
 _SPARE: deque[np.ndarray] = deque(maxlen=3)
 
 
@@ -33,29 +33,23 @@ def large_empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Ten
     system for huge pages, and torch does not.
     """
     size = math.prod(shape) * dtype.itemsize
-    if (
-        like.device.type != "cpu"
-        or size < HUGE_PAGE
-        or type(like) is not Tensor
-        or dtype not in (torch.float32, torch.float64)
-    ):
+    if like.device.type != "cpu" or size < HUGE_PAGE or type(like) is not Tensor:
         return like.new_empty(shape, dtype=dtype)
-    block = _free_block(size + 2 * HUGE_PAGE)
-    start = -block.ctypes.data % HUGE_PAGE
-    return torch.from_numpy(block[start : start + size].view(f"f{dtype.itemsize}").reshape(shape))
+    return torch.frombuffer(_huge_pages(size), dtype=dtype).view(shape)
 
 
-def _free_block(size: int) -> np.ndarray:
+def _huge_pages(size: int) -> np.ndarray:
     """A loop gets the blocks of its last turn again, which the heap would give up and fault in anew."""
-    if size > _LARGEST_KEPT:
-        return np.empty(size, np.uint8)
     try:
         block = _SPARE.pop()
     except IndexError:
         block = np.empty(0, np.uint8)
-    block = block if len(block) == size else np.empty(size, np.uint8)
-    lent = np.frombuffer(memoryview(block), np.uint8)  # every view of it keeps this one alive
-    weakref.finalize(lent, _SPARE.append, block).atexit = False
+    if len(block) != size:
+        whole = np.empty(size + 2 * HUGE_PAGE, np.uint8)
+        block = whole[-whole.ctypes.data % HUGE_PAGE :][:size]
+    lent = block[:]  # the tensor's storage holds it
+    if size <= _LARGEST_KEPT:
+        weakref.finalize(lent, _SPARE.append, block).atexit = False
     return lent
 
 

@@ -19,7 +19,10 @@ _REMEDIES = {
 _MOST_LISTED = 3
 
 CALL = threading.local()
-"""Its `settings` are those of the call that this thread is in. `told` is the advice that its layer has given."""
+"""Its `settings` are those of the call that this thread is in.
+
+`told` is the advice that its layer has given.
+"""
 
 _announced: set[str] = set()
 

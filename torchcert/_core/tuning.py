@@ -100,8 +100,8 @@ NEGLIGIBLE_WEIGHT = 1e-10
 """The solver cannot find the potential of a point with less than this share of the mass."""
 
 LEAST_MASK, MASK_GAP, MASK_SPREAD = 5e3, 30.0, 4.0
-"""A constant that a caller adds or fills in as a mask is over the first, and over the second times the range of
-the other costs. Its entries differ by under the third times that range, which an outlier's do not."""
+"""A constant that a caller adds or fills in as a mask is over the first, and over the second times the range
+of the other costs. Its entries differ by under the third times that range, which an outlier's do not."""
 
 GARBAGE_POTENTIAL = 1e29
 """A potential this large at a point without weight comes from the padding, not from a cost."""

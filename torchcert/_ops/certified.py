@@ -188,21 +188,15 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
             return super().pullback(inputs, outputs, cotangents, wanted)
         size, seeds = batch_size(inputs, outputs, cotangents), read(self.cotangents_type, cotangents)
         may_fuse = tuple(wanted) == (self.fused_input,) and not torch.is_grad_enabled()
-        if not may_fuse or (fused := self.fused_pullback(inputs, outputs, seeds)) is None:
-            return self._pull_back_routes(
-                inputs, *(per_instance(own, size) for own in (outputs, seeds)), wanted
-            )
-        gradient, rows = fused
-        if rows is None:
+        gradient, rows = (may_fuse and self.fused_pullback(inputs, outputs, seeds)) or (None, None)
+        if gradient is not None and rows is None:
             note_whole()
-        elif len(rows) == size:
-            return self._pull_back_routes(
-                inputs, per_instance(outputs, size), per_instance(seeds, size), wanted
-            )
-        else:
-            outcome, seeds = take((per_instance(outputs, size), per_instance(seeds, size)), rows)
-            again = self._pull_back_routes(take(inputs, rows), outcome, seeds, wanted).get(self.fused_input)
-            gradient[rows] = 0.0 if again is None else again.to(gradient.dtype)
+            return {self.fused_input: gradient}
+        whole = inputs, per_instance(outputs, size), per_instance(seeds, size)
+        if gradient is None or rows is None or len(rows) == size:
+            return self._pull_back_routes(*whole, wanted)
+        again = self._pull_back_routes(*take(whole, rows), wanted).get(self.fused_input)
+        gradient[rows] = 0.0 if again is None else again.to(gradient.dtype)
         return {self.fused_input: gradient}
 
     def _pull_back_routes(

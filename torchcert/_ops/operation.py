@@ -183,8 +183,9 @@ class Pushforward(Pullback):
         records = source.read_inputs(given), source.read_outputs(outputs)
         if not source.has_forward_mode(records[0]):
             raise NotImplementedError(
-                f"{self.settings.layer} has no forward-mode derivative here; use backward or jacrev. It exists for "
-                "stored transport with reg > 0 in one process, and matrix games with two temperatures."
+                f"{self.settings.layer} has no forward-mode derivative here; use backward or jacrev. It "
+                "exists for stored transport with reg > 0 in one process, and matrix games with two "
+                "temperatures."
             )
         with recording():
             # Zeros would pass every test of whether the solution is exact enough for them.
@@ -237,7 +238,7 @@ class Call:
         return outputs
 
     def _vectorised(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        """Under `is_grads_batched=True` or `vectorize=True`, which use an older `vmap` than `torch.func`'s."""
+        """Under `is_grads_batched` or `vectorize`, which use an older `vmap` than `torch.func`'s."""
         level = torch._C._vmapmode_increment_nesting() - 1
         torch._C._vmapmode_decrement_nesting()
         stacks = [torch._remove_batch_dim(tensor, level, 1, 0) for tensor in tensors]

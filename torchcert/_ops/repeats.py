@@ -1,8 +1,8 @@
 """A small call is nearly all Python, which decides the same whenever the inputs have the same layout.
 
 So the second such call is taped, and later ones only allocate, launch and copy as it did. A call is not
-repeated if any tensor in it has an origin that the tape does not show. The kernels check each instance's values
-as ever, and if they note anything else than on the tape, the call starts again the long way.
+repeated if any tensor in it has an origin that the tape does not show. The kernels check each instance's
+values as ever, and if they note anything else than on the tape, the call starts again the long way.
 """
 
 import os
@@ -35,6 +35,8 @@ from .autograd import has_saving_hooks, is_watched
 from .operation import Call
 
 _MOST_KEPT = 32
+_KEPT_ENTRIES = 2**10
+"""Of an output whose like is kept, which is the quickest to allocate from."""
 
 Reader = Callable[[list], Any]
 """From a program's tensors so far."""
@@ -55,8 +57,10 @@ class Repeats:
         if key is None:
             return function(), False
         if isinstance(known := self._known.get(key), _Program):
-            with suppress(_Differs):
+            try:
                 return known(tensors), True
+            except _Differs:
+                known = None
         if known is not True:
             if len(self._known) >= _MOST_KEPT:
                 self._known.clear()
@@ -106,9 +110,7 @@ class _Program:
             self._derive(step.function, self._place(step.source), step.result)
         elif isinstance(step, Blank):
             self._taped += (blanks := [*map(self._as_used, step.tensors)])
-            self.steps.append(
-                partial(_allocate, [own.detach().new_empty(()).expand(own.shape) for own in blanks])
-            )
+            self.steps.append(partial(_allocate, [*map(_allocator, blanks)]))
         elif isinstance(step, Launched):
             self.steps.append(partial(_launch, step.again, itemgetter(*map(self._owner, step.tensors))))
         else:
@@ -241,11 +243,15 @@ def _reshaped(tensor: Tensor | None, shape: torch.Size) -> Tensor | None:
     return None if tensor is None else derived(lambda own: own.reshape(shape), tensor)
 
 
-def _allocate(blanks: list[Tensor], _: list) -> list[Tensor]:
-    return [
-        torch.empty_like(own) if own.nbytes < HUGE_PAGE else large_empty(own, own.shape, own.dtype)
-        for own in blanks
-    ]
+def _allocator(like: Tensor) -> Callable[[], Tensor]:
+    small = like.detach().new_empty(like.shape if like.numel() <= _KEPT_ENTRIES else ())
+    if like.nbytes >= HUGE_PAGE:
+        return partial(large_empty, small, like.shape, like.dtype)
+    return partial(torch.empty_like, small if small.shape == like.shape else small.expand(like.shape))
+
+
+def _allocate(allocators: list[Callable[[], Tensor]], _: list) -> list[Tensor]:
+    return [own() for own in allocators]
 
 
 def _launch(again: Callable[[Sequence[Tensor]], bool], pick: Reader, tensors: list) -> tuple:
@@ -259,7 +265,8 @@ def _apply(call: Call, pick: Reader, tensors: list) -> tuple[Tensor, ...]:
 
 
 def _build(kind: type, fields: dict[str, Any], readers: list[tuple[str, Reader]], tensors: list) -> Any:
-    own = vars(record := object.__new__(kind))
+    record: Any = object.__new__(kind)
+    own = record.__dict__
     own.update(fields)
     for name, read in readers:
         own[name] = read(tensors)

@@ -107,7 +107,10 @@ class Arguments:
         return self._constants[-1]
 
     def kept(self, tensor: Tensor) -> Tensor:
-        """For a result to hold. What it reads later is then of the solve, even if the caller reuses its tensors."""
+        """For a result to hold.
+
+        What it reads later is then of the solve, even if the caller reuses its tensors.
+        """
         if any([tensor is own for own in self._constants]):  # noqa: C419 - the compiler traces no generator here
             return tensor
         return derived(

@@ -80,8 +80,9 @@ def refuse_sharded(*modules: nn.Module) -> None:
     for module in modules:
         if {"FSDPModule", "FullyShardedDataParallel"} & {kind.__name__ for kind in type(module).__mro__}:
             raise TypeError(
-                "f is, or calls, an FSDP unit. Each rank calls f as often as its own instances need, so their "
-                "collectives would not match. Shard the ConvexLayer, or a module around it, and nothing inside f."
+                "f is, or calls, an FSDP unit. Each rank calls f as often as its own instances need, so "
+                "their collectives would not match. Shard the ConvexLayer, or a module around it, and "
+                "nothing inside f."
             )
 
 

@@ -186,8 +186,8 @@ def _require_values(domain: Domain) -> None:
     for name, own in vars(domain).items():
         if isinstance(own, Tensor) and is_shape_only(own):
             raise ValueError(
-                f"domain.{name} was made on the meta device, so it has no values, and a domain is in no state "
-                "dict. Assign layer.domain again after to_empty(), or give its limits as numbers or lists."
+                f"domain.{name} was made on the meta device, so it has no values, and no state dict has any. "
+                "Assign layer.domain again after to_empty(), or give its limits as numbers or lists."
             )
 
 

@@ -108,9 +108,9 @@ class SinkhornDivergence(TransportLayer):
     ) -> DivergenceResult:
         """Compare points `(..., n, d)` and `(..., m, d)`, with weights that are uniform when omitted.
 
-        `layer(grid, a, b)` compares two images on a `Grid`. `row_mask` and `col_mask` are `False` at the padding
-        of `x` and of `y`, and `reg` replaces the option for this call.
-        `init` is an earlier result, the three potentials `(g_xy, g_xx, g_yy)`, or `g_xy` alone.
+        `layer(grid, a, b)` compares two images on a `Grid`. `row_mask` and `col_mask` are `False` at the
+        padding of `x` and of `y`, and `reg` replaces the option for this call. `init` is an earlier result,
+        the three potentials `(g_xy, g_xx, g_yy)`, or `g_xy` alone.
         """
         return self._run(x, y, Side(a, row_mask), Side(b, col_mask), self._reg(reg), init, certify=False)
 

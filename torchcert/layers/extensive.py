@@ -28,7 +28,7 @@ class ExtensiveGameResult(GameResult):
     - `row_policy`, `col_policy`: the probability of each of `tree.actions(player)` at its information set.
     - `row`, `col`: the realisation plans: 1, and then each action's probability times those of the player's
       own earlier actions.
-    - `log_row_policy`, `log_col_policy`, `log_row`, `log_col`: their logarithms, which a temperature keeps finite.
+    - `log_row_policy`, `log_col_policy`, `log_row`, `log_col`: their logarithms, finite under a temperature.
     - `exploitability`: what both players' best replies would gain, whatever the temperature (NashConv).
     """
 
@@ -163,7 +163,7 @@ class ExtensiveGame(_TemperedLayer):
             None if _is_zero(temperatures[k]) else self._reply(arguments, inputs, solution, k)
             for k in range(2)
         )
-        fields = {
+        fields: dict[str, Any] = {
             "row": row,
             "col": col,
             "row_policy": row_policy[..., 1:],
@@ -181,7 +181,7 @@ class ExtensiveGame(_TemperedLayer):
         )
         gains, temperature = (
             terms.new_zeros(policy.shape).index_add(-1, places[player], terms),
-            arguments.per_instance(arguments.kept(inputs[1 + player]), 0),
+            arguments.per_instance(arguments.kept(inputs[1:3][player]), 0),
         )
         return TreeReply(
             policy, gains, temperature, parents, owners, tuple([tuple(own) for own in side.blocks])

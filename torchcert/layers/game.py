@@ -101,7 +101,7 @@ class _TemperedLayer(CertifiedLayer):
         unexpected: list[str],
         errors: list[str],
     ) -> None:
-        """A model that assigns its temperature in `forward` has saved it, or not, by when it was last called."""
+        """A model that assigns its temperature in `forward` may or may not have saved it."""
         super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
         for side in () if self._is_whole else _SIDES:
             if prefix + side in unexpected:
@@ -211,7 +211,9 @@ class ZeroSumGame(_TemperedLayer):
         outcome = self._solve(operation, arguments, inputs)
         row, col, exploitability, _, _, *gains = outcome.solution
         rows, cols = (
-            None if _is_zero(given) else Reply(strategy, own, arguments.per_instance(arguments.kept(read), 0))
+            None
+            if _is_zero(given) or own is None
+            else Reply(strategy, own, arguments.per_instance(arguments.kept(read), 0))
             for strategy, own, given, read in zip((row, col), gains, temperatures, inputs[1:3])
         )
         fields = {"exploitability": exploitability, "_row_reply": rows, "_col_reply": cols}

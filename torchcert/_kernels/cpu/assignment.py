@@ -4,7 +4,6 @@ Its rows are the side with fewer live points, whichever that is for the caller.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 
@@ -31,7 +30,7 @@ from ..staging import (
 from ..tasks import AssignmentFound, AssignmentGiven, Ending, KernelResult, Limits, Outcomes
 from .batches import Batch, Shape, endings, new_outcomes, solve_all
 from .endings import USUAL_SCALE, Bounds, instance_scopes
-from .layouts import AlongRows, Array, Axis, Layout
+from .layouts import AlongRows, Array, Axis, Entries, Layout
 from .matrices import Matrix
 from .precision import sum_error
 from .transport.survey import extremes
@@ -55,12 +54,12 @@ def assign(
     layout, strides = AlongRows(run), given.cost.strides
     for scope in instance_scopes(layout, batch, outcomes):
         sides = (batch.n, given.row_mask, found.col_of_row), (batch.m, given.col_mask, found.row_of_col)
-        live = [_live_points(layout, *side) for side in sides]
-        flipped = live[0].count > live[1].count
-        rows, columns = (
-            _either(flipped, *live[::-1], lambda: smaller(batch.n, batch.m)),
-            _either(flipped, *live, lambda: larger(batch.n, batch.m)),
-        )
+        given_rows, given_columns = (_live_points(layout, *side) for side in sides)
+        flipped = given_rows.count > given_columns.count
+        with in_prologue():
+            fewest, most = smaller(batch.n, batch.m), larger(batch.n, batch.m)
+        rows = _either(flipped, given_columns, given_rows, fewest)
+        columns = _either(flipped, given_rows, given_columns, most)
         seen = given.cost._replace(
             strides=(strides[0], *(select(flipped, *own) for own in (strides[:0:-1], strides[1:])))
         )
@@ -68,8 +67,8 @@ def assign(
         scope.require(extremes(cost).low > -USUAL_SCALE)
         matching = _Matching(cost)
         scope.require(matching.find())
-        bounds, least, most = matching.certify()
-        scope.require((most < USUAL_SCALE) & (most <= DWARFING_COST * larger(least, 1.0)))
+        bounds, least, dearest = matching.certify()
+        scope.require((dearest < USUAL_SCALE) & (dearest <= DWARFING_COST * larger(least, 1.0)))
         for i in rows.entries():
             ends = rows.origin(i), columns.origin(matching.column_of[i])
             row, column = select(flipped, *ends[::-1]), select(flipped, *ends)
@@ -95,28 +94,29 @@ def _live_points(layout: Layout, length: Value, mask: Buffer, partners: Buffer) 
     return whole.chosen(lambda k: layout.read(mask, k) > 0)
 
 
-def _either(condition: Value, chosen: Axis, other: Axis, capacity: Callable[[], Value]) -> Axis:
+def _either(condition: Value, chosen: Axis, other: Axis, capacity: Value) -> Axis:
     assert chosen.origins is not None and other.origins is not None
-    with in_prologue():
-        most = capacity()
     origins = Pointer.at(
         select(condition, chosen.origins.pointer.address, other.origins.pointer.address), I64
     )
-    return Axis(chosen.layout, most, select(condition, chosen.count, other.count), Array(chosen, origins))
+    return Axis(chosen.layout, capacity, select(condition, chosen.count, other.count), Array(chosen, origins))
 
 
 class _Matching:
-    """Each matched row has its least `cost - potential` at its own column. A free column's potential is its first."""
+    """Each matched row has its least `cost - potential` at its own column."""
 
     def __init__(self, cost: Matrix) -> None:
         self.cost, rows, columns = cost, cost.rows, cost.columns
         self.column_of, self.row_of, self.potential = rows.array(I64), columns.array(I64), columns.map(0.0)
         self.keys = columns.map(lambda j: j.position, I32)
-        with when(rows.count == columns.count):  # every column is used, so it may start at its least cost
+        with when(
+            rows.count == columns.count
+        ):  # every column is used, so it may start at its least reduced cost
             self.potential.fill(math.inf)
             for i in rows.entries():
+                least = self._least(i, lambda _: 0.0)
                 for j in cost.blocks():
-                    self.potential[j] = smaller(self.potential[j], cost.row(i)[j])
+                    self.potential[j] = smaller(self.potential[j], cost.row(i)[j] - least)
             self.potential.fill(lambda j: select(self.potential[j] < USUAL_SCALE, self.potential[j], 0.0))
 
     def find(self) -> Value:
@@ -135,16 +135,19 @@ class _Matching:
             lambda j: select(is_square, self.potential[j], smaller(self.potential[j], 0.0))
         )
         for i in rows.entries():
-            lows = Variable(constant(math.inf).spread())
-            for j in cost.blocks():
-                lows.value = smaller(lows.value, j.keep(cost.row(i)[j] - v[j], math.inf))
-            replies[i], paid[i] = rows.layout.fold(lows.value, smaller), cost.row(i)[self.column_of[i]]
+            replies[i], paid[i] = self._least(i, v), cost.row(i)[self.column_of[i]]
         size = rows.sum(lambda i: abs(replies[i]) + abs(paid[i])) + columns.sum(lambda j: abs(v[j]))
         allowance, value = sum_error(rows.count + columns.count) * size, rows.sum(paid)
         bounds = Bounds(
             value, rows.sum(replies) + columns.sum(v) - allowance, value + allowance, 2 * allowance
         )
         return bounds, rows.min(lambda i: abs(paid[i])), rows.max(lambda i: abs(paid[i]))
+
+    def _least(self, i: Value, potential: Entries) -> Value:
+        lows = Variable(constant(math.inf).spread())
+        for j in self.cost.blocks():
+            lows.value = smaller(lows.value, j.keep(self.cost.row(i)[j] - potential(j), math.inf))
+        return self.cost.rows.layout.fold(lows.value, smaller)
 
     def _augment(self, start: Value) -> Value:
         """Dijkstra's algorithm from a row to the nearest free column. Returns whether there is one."""
@@ -177,7 +180,7 @@ class _Matching:
             self.keys[state.column] += _TAKEN
             state.open = True
             for _ in repeat_while(lambda: state.open):
-                column, row = state.column, came_from[state.column].to(I64)
-                state.column, state.open = self.column_of[row], ~(row == start)
-                self.column_of[row], self.row_of[column] = column, row
+                column, before = state.column, came_from[state.column].to(I64)
+                state.column, state.open = self.column_of[before], ~(before == start)
+                self.column_of[before], self.row_of[column] = column, before
         return state.nearest < math.inf

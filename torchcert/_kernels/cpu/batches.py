@@ -101,7 +101,10 @@ def certify_all(
     *choices: Any,
     across: bool,
 ) -> int:
-    """Start with the quickest kernel. Each passes on what it cannot take. The last two `records` are outputs."""
+    """Start with the quickest kernel.
+
+    Each passes on what it cannot take. The last two `records` are outputs.
+    """
     note_blanks(*records[-2:])
     notes = solve_all(
         body, shape, limits, records, AcrossInstances if across else AlongRows, KINDS[dtype], *choices

@@ -71,11 +71,9 @@ class SolveAssignment(CertifiedOperation[Inputs, Prepared, Solution]):
     def closed_form(self, prepared: Prepared, route: int) -> Certificate[Solution]:
         cost, tol, rows, columns, candidate = prepared
         if 0 in cost.shape[1:]:
-            zeros, nobody = (
-                [torch.zeros_like(tol) + cost.sum() for _ in range(4)],
-                [own.long() * 0 - 1 for own in (rows, columns)],
-            )
-            return Certificate(Solution(*nobody), *zeros, tol=chosen_tolerance(tol, zeros[0]))
+            value, lower, upper = (torch.zeros_like(tol) + cost.sum() for _ in range(3))
+            nobody = Solution(*(torch.full_like(own, -1, dtype=torch.int64) for own in (rows, columns)))
+            return Certificate(nobody, value, lower, upper, value, tol=chosen_tolerance(tol, value))
         if candidate is not None:
             usable = torch.where((candidate >= 0) & (candidate < cost.shape[2]), candidate, -1)
             is_matching = (inverse(usable, cost.shape[2]) >= 0).sum(-1) == (candidate != -1).sum(-1)
@@ -104,7 +102,7 @@ class SolveAssignment(CertifiedOperation[Inputs, Prepared, Solution]):
         ]
 
     def diagnoses(self, outcome: Outcome[Solution]) -> Sequence[Diagnosis]:
-        remedy = "the allowed pairs cannot match every point of the smaller side; give the others a large finite cost"
+        remedy = "the allowed pairs cannot match the whole smaller side; give the others a large finite cost"
         return [Diagnosis(outcome.status == Status.INFEASIBLE, remedy)]
 
     def fused_pullback(

@@ -24,8 +24,8 @@ class Matching(NamedTuple):
 def match(cost: Tensor, is_live: Tensor) -> Matching:
     """`cost` is float64, and `inf` at padding.
 
-    Beside a huge mask that has to be paid, the potentials have no digits for the other costs. The matching then
-    comes from a mask that is just high enough to be paid as seldom as can be.
+    Beside a huge mask that has to be paid, the potentials have no digits for the other costs. The matching
+    then comes from a mask that is just high enough to be paid as seldom as can be.
     """
     cost = torch.where(cost < INF, cost.clamp(-_LARGEST, _LARGEST), INF)
     found = _augment(cost, is_live)

@@ -45,7 +45,7 @@ def pull_back_fused(
     if (kernels := _kernels.load(settings.backend, inputs.payoff.device)) is None:
         return None
     game = inputs.payoff, solution.centre, inputs.row_temperature, inputs.col_temperature, outcome.status
-    seeds = GameSeeds._make(
+    seeds: GameSeeds = GameSeeds._make(
         [
             *game,
             solution.row,

@@ -46,7 +46,7 @@ class Terms:
     def solve(
         self, potentials: Sequence[Any], tightness: Tensor | None, wanted: Tensor | None = None
     ) -> Outcome[tuple[Tensor, ...]]:
-        """With the term as the first dimension, and each one's `g`. Instances that are not `wanted` are skipped."""
+        """With the term as the first dimension, and each one's `g`. It skips what is not `wanted`."""
         outcomes = self._solve_each(potentials, tightness, wanted)
         fields = [
             torch.stack(torch.broadcast_tensors(*own))

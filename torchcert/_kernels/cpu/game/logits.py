@@ -78,7 +78,10 @@ class _Newton:
         self.row, self.col = _Logits(sides[0].of_band(matrix.rows)), _Logits(sides[1])
 
     def run(self, limit: Operand, most_steps: int) -> tuple[Value, Value]:
-        """Replace `best` if the steps bring the misfit within `limit`. Returns it over that, and the steps."""
+        """Replace `best` if the steps bring the misfit within `limit`.
+
+        Returns it over that, and the steps.
+        """
         game, matrix, row, col = self.game, self.matrix, self.row, self.col
         left = _LEFT * limit * smaller(row.side.temperature / game.scale, 1.0)
         goal, losses = col.side.temperature * left * left, col.axis.array()

@@ -1,7 +1,7 @@
 """Linear solves with the Hessian of a balanced problem's dual, once the rows are eliminated.
 
-It is the Laplacian of a graph on the columns, whose link between two is the mass that rows share between them.
-A `leak` on its diagonal makes it definite. All is in units of the total mass.
+It is the Laplacian of a graph on the columns, whose link between two is the mass that rows share between
+them. A `leak` on its diagonal makes it definite. All is in units of the total mass.
 """
 
 import operator

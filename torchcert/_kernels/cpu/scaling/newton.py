@@ -18,7 +18,7 @@ _OVERSHOT = -0.7
 """A step goes half the way back if the slope along it ends under this multiple of its first."""
 
 _MILD, _LINEAR = 50.0, 5e-2
-"""With costs whose range is under the first times `reg`, the problem is nearly linear from the second error on.
+"""If the costs' range is under the first times `reg`, the problem is nearly linear from the second error on.
 Conjugate gradients then take fewer sweeps than momentum does."""
 
 _INEXACT = 1e-2

@@ -81,7 +81,7 @@ def pull_back(
             is_solved = plan.solve_adjoint(rounding)
             size, terms = plan.write_gradient(out)
             allowed = tuning.GRADIENT_ERROR * larger(size, _FLOOR * terms) / leverage
-            # An error in the sums adds up along paths through the plan. The fewer terms cancel, the denser it is.
+            # An error in the sums adds up along the plan's paths. The fewer terms cancel, the denser it is.
             per_error = terms * select(
                 size < tuning.CANCELLED * terms, longest, smaller(terms / size, longest)
             )
@@ -154,7 +154,7 @@ class _Plan:
 
     def solve_adjoint(self, rounding: float) -> Value:
         """Set `u` and `v`, and return whether they were found."""
-        gibbs, kind, rhs = self.gibbs, self.gibbs.kind, self.columns.map(0.0)
+        kind, rhs = self.gibbs.kind, self.columns.map(0.0)
         energy, squares, steepest = _lanes(F64), _lanes(F64), _lanes(self.slope.pointer.kind)
         for i in self.rows.entries():
             shares, slopes, weight = self._shares(i), self.slope.row(i), self.search.shares[i]
@@ -194,7 +194,10 @@ class _Plan:
         return _Sizes(self._norm(squares), total * self.per_reg * terms)
 
     def change(self, residual: Array) -> Value:
-        """What a Newton step would do to the gradient. What leaks has to go by links that are not there yet."""
+        """What a Newton step would do to the gradient.
+
+        What leaks has to go by links that are not there yet.
+        """
         search, columns, squares = self.search, self.columns, _lanes(F64)
         (step, is_solved), leak = search.newton_step(residual), search.laplacian.leak
         level = columns.sum(lambda j: leak[j] * step[j]) / columns.sum(leak)

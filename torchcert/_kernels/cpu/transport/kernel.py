@@ -72,9 +72,8 @@ def _start(task: Task, given: TransportGiven, batch: Batch, kind: Kind) -> Searc
     hottest = larger(tuning.FIRST_TEMPERATURE * instance.survey.extent, instance.reg)
     is_self = columns.axis.layout.read_optional(given.is_self, 0.0) > 0
     search.start(g, select(is_warm | is_self, instance.reg, hottest), select(is_warm, hottest, 0.0))
-    with when(is_self):
-        with when(constraints.rows.axis.sum(lambda i: 1.0) == columns.axis.count):
-            search.average_sides(task.goal / 2, batch.budget)
+    with when(is_self), when(constraints.rows.axis.sum(lambda i: 1.0) == columns.axis.count):
+        search.average_sides(task.goal / 2, batch.budget)
     return search
 
 

@@ -127,7 +127,10 @@ class Reduced(Unreduced):
             run.note(Advice.PAIRS_GET_NONE)
 
     def _survey_omitted(self) -> Value:
-        """Set the least omitted entry, and the least that tiers do not help. Was any of an ordinary row allowed?"""
+        """Set the least omitted entry, and the least that tiers do not help.
+
+        Was any of an ordinary row allowed?
+        """
         cost, state, (row_tiers, column_tiers) = self.given, self.state, self.tiers
         least, masks = cost.rows.map(math.inf), Variable(constant(math.inf).spread())
         for i in cost.rows.entries():

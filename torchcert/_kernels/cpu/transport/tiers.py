@@ -41,7 +41,9 @@ def find_tiers(rows: Axis, columns: Axis, edges: Edges, is_uniform: Value) -> Ti
                 lambda k: smaller(own[k], select(tiers[ranks[k]] < state.last, tiers[ranks[k]], math.inf))
             )
         state.is_peeling = state.last > before
-    return Tiers(*(own.fill(lambda k: smaller(own[k], state.last)) for own in found[:2]), state.last)
+    for own in found[:2]:
+        own.fill(lambda k: smaller(own[k], state.last))
+    return found._replace(last=state.last)
 
 
 def _ranks(found: Tiers, edges: Edges) -> tuple[Array, Array]:

@@ -15,12 +15,14 @@ from ..records import Inputs
 
 _MESSAGES = {
     Advice.PADDING_GETS_MASS: (
-        "some points have only huge costs, as padding that is masked by -1e9 has, but they still have weight. So "
-        "the plan has to pair them with real points. Mark padding by row_mask= and col_mask=, or by weights of 0."
+        "some points have only huge costs, as padding that is masked by -1e9 has, but they still have "
+        "weight. So the plan has to pair them with real points. Mark padding by row_mask= and col_mask=, "
+        "or by weights of 0."
     ),
     Advice.PAIRS_GET_NONE: (
-        "with these masks and weights, no plan can use some of the pairs that are allowed. A causal mask on a "
-        "square problem leaves only the identity. Relax the columns with unbalanced=(inf, rho), or use a softmax."
+        "with these masks and weights, no plan can use some of the pairs that are allowed. A causal mask on "
+        "a square problem leaves only the identity. Relax the columns with unbalanced=(inf, rho), or use "
+        "a softmax."
     ),
 }
 
