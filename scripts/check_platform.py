@@ -41,6 +41,7 @@ def samples() -> Iterator[Sample]:
     large = {
         "transport": (lambda **options: tc.EntropicOT(0.05, **options), "plan"),
         "exact transport": (lambda **options: tc.EntropicOT(0, **options), "value"),
+        "assignment": (tc.Assignment, "value"),
         "quantal": (lambda **options: tc.ZeroSumGame(0.05, **options), "row"),
         "market": (lambda **options: tc.FisherMarket(0.1, **options), "prices"),
     }

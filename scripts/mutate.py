@@ -124,6 +124,11 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("sum_error + instance.error", "sum_error"),
         (" + sums.mass * instance.error", ""),
     ),
+    "blocks: taken as complete": (
+        FUSED + "fixed_mass.py",
+        "link or sharp",
+        ("rows.max(pairs) == 0", "rows.max(pairs) >= 0"),
+    ),
     "paid masks: not charged": (
         FUSED + "reduction.py",
         "sharp",
@@ -169,7 +174,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "fused: links taken for granted": (
         FUSED + "fixed_mass.py",
         "link",
-        ("is_linked & is_rounded", "is_rounded"),
+        ("select(is_linked, 2 * found.depth(), math.inf)", "2 * found.depth()"),
     ),
     "fused: the wrong side rescaled": (
         FUSED + "fixed_mass.py",

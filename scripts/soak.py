@@ -33,6 +33,9 @@ from torchcert._kernels import cpu
 
 _ROTATION = [
     *FAMILIES,
+    "padding",
+    "cloud",
+    "divergence",
     "transport",
     "transport",
     "game",
@@ -43,7 +46,7 @@ _ROTATION = [
     "practice",
     "practice",
 ]
-"""Of odd length, so that each family gets both ordinary and extreme seeds."""
+"""Its length is a multiple of neither 2 nor 7, so that each family gets every kind of seed."""
 
 _BATCH, _LONG_BATCH, _SMALL_BATCH = 700, 100, 4
 _CROSS_BATCH = 60

@@ -139,6 +139,14 @@ def test_a_causal_mask(size, n, window, mask, alone):  # noqa: F811
     holds_exactly(result, 0, cost.double().diagonal(dim1=1, dim2=2).sum(-1) + n * n - n)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_result_beside_huge_masks_is_a_good_candidate():
+    cost, index, ones = torch.randn(9, 9), torch.arange(9), torch.ones(9)
+    for masked in index > index[:, None], (index > 6) | (index[:, None] > 6), (index > 6).expand(9, 9):
+        layer, given = tc.EntropicOT(1.0), (cost.masked_fill(masked, 1e9), ones, ones)
+        assert layer.certify(*given, candidate=layer(*given)).gap < 1e-2
+
+
 def test_a_mask_too_low_for_its_tiers_is_paid():
     """Each step down the staircase saves so much that closing the cycle through the mask is worth it."""
     n = 60

@@ -296,3 +296,14 @@ def test_forward_mode_on_sharp_padded_plans(dtype, backend):
 def test_forward_mode_says_where_it_does_not_exist(name):
     with pytest.raises(NotImplementedError, match="no forward-mode derivative here; use backward"):
         torch.func.jvp(lambda data: ZOO[name].solve(data).value, (rand(3, 4),), (rand(3, 4),))
+
+
+def test_the_logarithm_of_a_tiny_probability_beside_a_cold_player(backend):
+    """The cold player's mixing does not depend on the last row, so that row's logit has its plain slope."""
+    payoff = torch.tensor([[1.0, -1.0], [-1.0, 1.0], [-5.0, -7.0]], dtype=torch.float64, requires_grad=True)
+    result = tc.ZeroSumGame((0.1, 0.0), backend=backend)(payoff)
+    slopes = [
+        torch.autograd.grad(own[2], payoff, retain_graph=True)[0]
+        for own in (result.row.log(), result.log_row)
+    ]
+    close(slopes[0][2], [5.0, 5.0], 1e-3), close(slopes[0], slopes[1], 1e-3)

@@ -189,6 +189,10 @@ def transport(draw, geometry="matrix"):
     def interval(result, wide):
         problem = referee(wide)
         lower, upper = problem.interval(wide(result.f), wide(result.g), wide(plan_of(result)))
+        if geometry == "padding":  # the referee's own rounding, beside potentials as large as the masks
+            lower = lower - 1e-18 * wide(total[:, 0]) * sum(
+                abs(wide(own)).max(-1) for own in (result.f, result.g)
+            )
         stranded, walled = problem.stranded() / wide(total[:, 0]), (problem.cost == np.inf).any((1, 2))
         return np.where(stranded > 1e-17, np.inf, lower), np.where((stranded > 0) & walled, np.inf, upper)
 

@@ -102,7 +102,12 @@ def _on_support(payoff, heats, row, col, is_normal_form=False):
     value = (row[:, None] @ payoff @ col[..., None])[:, 0, 0]
     for sign, own, heat, warm in zip((-1, 1), (row, col), heats, is_warm):
         value = value + sign * heat * (own * (own + 1e-300).log()).sum(-1) if warm else value
-    return Equilibrium(row, col, value, found, tuple(own.clamp(min=1e-300).log() for own in (row, col)))
+    gains = (payoff @ col[..., None])[..., 0], -(row[:, None] @ payoff)[:, 0]
+    logs = (
+        (gain / heat[:, None]).log_softmax(-1) if warm else own.clamp(min=1e-300).log()
+        for own, gain, heat, warm in zip((row, col), gains, heats, is_warm)
+    )
+    return Equilibrium(row, col, value, found, tuple(logs))
 
 
 def _places(game, sequences):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import INF
+from .._core.tuning import LIGHT_ACTION
 from .._maths.treeplex import Span, Treeplex
 from ..result import _register
 
@@ -25,15 +26,15 @@ class Reply:
     temperature: Tensor
 
     def logs(self) -> Tensor:
-        is_warm = self.temperature[..., None] > 0
-        tiny = self._reply(torch.where(is_warm, self.temperature[..., None], 1.0)).clamp(
-            max=math.log(_LEAST_PROBABILITY)
-        )
-        return torch.where(
-            is_warm & (self.probabilities < _LEAST_PROBABILITY),
-            tiny,
-            plain_logs(self.probabilities, is_warm * _LEAST_PROBABILITY / 2),
-        )
+        """A light action's slope is its reply's, since 1 over its probability would magnify any error."""
+        is_warm, probabilities = self.temperature[..., None] > 0, self.probabilities
+        is_light, plain = is_warm & (probabilities < LIGHT_ACTION), plain_logs(probabilities.detach())
+        reply = self._reply(torch.where(is_warm, self.temperature[..., None], 1.0))
+        tiny = reply.detach().clamp(max=math.log(_LEAST_PROBABILITY))
+        light = torch.where(probabilities < _LEAST_PROBABILITY, tiny, plain) + (
+            reply - reply.detach()
+        ).nan_to_num(0.0)
+        return torch.where(is_light, light, plain_logs(probabilities.masked_fill(is_light, 1.0)))
 
     def _reply(self, temperature: Tensor) -> Tensor:
         is_legal, top = self.gains > -INF, self.gains.detach().amax(-1, keepdim=True)
@@ -83,7 +84,7 @@ class TreeReply(Reply):
         return Treeplex(self.blocks, self.parents[first], self.owners[first])
 
 
-def plain_logs(probabilities: Tensor, least: Tensor | float = 0.0) -> Tensor:
-    """`-inf`, with a slope of 0, up to `least`."""
-    is_lost = probabilities <= least
+def plain_logs(probabilities: Tensor) -> Tensor:
+    """`-inf`, with a slope of 0, at 0."""
+    is_lost = probabilities <= 0
     return torch.where(is_lost, -INF, torch.where(is_lost, 1.0, probabilities).log())

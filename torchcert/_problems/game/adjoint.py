@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..._core.numerics import dot, left_product, right_product
 from ..._core.settings import Settings
-from ..._core.tuning import LIGHT_ACTION
 from ..._maths.linear import conjugate_gradients, differentiable_solve, report_backward, solve_by_lu
 from .certifier import Player
 from .conditions import coefficients, jacobian
@@ -71,17 +70,11 @@ def _smooth_adjoint(
         report_backward(info > 0, settings)
         return solution
 
-    on_row, on_col, direct = *cotangents, None
-    if (
-        col.shape[1] > _FACTORISED_ACTIONS
-    ):  # a logarithm's cotangent at a light action would swamp the residual
-        direct = lift(lower(on_col * (col < LIGHT_ACTION)))
-        on_row, on_col = on_row - right_product(matrix, direct), on_col * (col >= LIGHT_ACTION)
+    on_row, on_col = cotangents
     beta = lift(
         differentiable_solve(solve, apply, lower(on_col + left_product(row_jacobian(on_row), matrix)))
     )
-    beta = beta if direct is None else beta + direct
-    return row_jacobian(cotangents[0] - right_product(matrix, beta)), beta
+    return row_jacobian(on_row - right_product(matrix, beta)), beta
 
 
 def _support_adjoint(

@@ -5,10 +5,11 @@ from torch import Tensor
 
 from ..._core.numerics import INF, dot, entropy, left_product, right_product, safe_log
 from ..._core.settings import Settings
+from ..._core.tuning import LIGHT_ACTION
 from .adjoint import solve_adjoint
 from .certifier import Player
 from .intake import Payoffs
-from .records import Cotangents, Gradients, Solution
+from .records import Cotangents, Gradients, Pair, Solution
 
 
 def pull_back(
@@ -43,12 +44,32 @@ def pull_back(
         )
         towards_row, towards_col = towards_row + on_row_gains, towards_col - on_col_gains
     if any(seed is not None for seed in cotangents._replace(value=None)):
-        alpha, beta = solve_adjoint(payoffs, players, (row, col), (on_row, on_col), settings)
+        alpha, beta = _adjoint(payoffs, players, (row, col), (on_row, on_col), settings)
         towards_row, towards_col = towards_row + alpha, towards_col - beta
         row_temperature = row_temperature - dot(alpha, safe_log(row))
         col_temperature = col_temperature - dot(beta, safe_log(col))
     left, right = torch.stack([towards_row, row], 2), torch.stack([col, towards_col], 1)
     return Gradients(left.to(payoff.dtype) @ right.to(payoff.dtype), row_temperature, col_temperature)
+
+
+def _adjoint(
+    payoffs: Payoffs, players: tuple[Player, Player], strategies: Pair, seeds: Pair, settings: Settings
+) -> Pair:
+    """A logarithm's cotangent at a light action would swamp the solve, so its part is taken first."""
+    if not any(player.entropic for player in players):
+        return solve_adjoint(payoffs, players, strategies, seeds, settings)
+    centred = payoffs.matrix.double() - payoffs.centre[:, None, None]
+    light = [own * (x < LIGHT_ACTION) * p.entropic for p, x, own in zip(players, strategies, seeds)]
+    alpha, beta = (
+        x * (own - dot(x, own)[:, None]) / p.temperature if p.entropic else own
+        for p, x, own in zip(players, strategies, light)
+    )
+    rest = (
+        seeds[0] - light[0] - right_product(centred, beta),
+        seeds[1] - light[1] + left_product(alpha, centred),
+    )
+    found = solve_adjoint(payoffs, players, strategies, rest, settings)
+    return found[0] + alpha, found[1] + beta
 
 
 def _best_action(player: Player, payoffs: Tensor) -> Tensor:

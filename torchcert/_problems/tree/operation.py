@@ -68,6 +68,7 @@ class SolveTree(CertifiedOperation[Inputs, Prepared, Solution]):
             self.settings,
             form=prepared.form,
             roundings=self.static.roundings,
+            learns_temperature=self.static.learns_temperature,
         )
 
     def faults(self, inputs: Inputs) -> Sequence[Diagnosis]:

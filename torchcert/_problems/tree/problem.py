@@ -50,6 +50,7 @@ class TreeGame(Game):
     _: KW_ONLY
     form: SequenceForm
     roundings: int
+    learns_temperature: bool
 
     def first_budget(self) -> int:
         is_nash = not any(player.entropic for player in self.players)
@@ -165,7 +166,7 @@ class QuantalTreeGame(TreeGame, QuantalGame):
         can_polish = self.settings.may_finish and not self.polished
         game = UnitGame(self.form, self.form.chance * self._unit_payoffs(), self._unit_players())
         (row, col, steps), error = with_rare_replies(
-            game, (attempt.row, attempt.col), self.settings.finish, can_polish
+            game, (attempt.row, attempt.col), self.settings.finish, can_polish, self.learns_temperature
         )
         certificate = super().certify(attempt._replace(row=row, col=col))._replace(finishing_steps=steps)
         if error is None:

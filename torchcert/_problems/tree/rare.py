@@ -17,6 +17,8 @@ from .replies import EntropicSide, reply_change
 _RARE = 1e-3
 _BEARABLE = 1e-3
 """A reply that differs by less in the logarithms of common play is right in those of rare play too."""
+_SHARP = 1e-5
+"""What the logarithms' slope in a temperature needs, which is a sum of large terms that cancel."""
 _CLEAR, _EXACT = 1e-7, 1e-13
 """The regrets that leave no doubt of a cold player's support, and those that the central path can reach."""
 _SHIFTS, _SHORTER, _LONGER = 200, 0.5, 1.2
@@ -48,14 +50,18 @@ class Replies(NamedTuple):
 
 
 def with_rare_replies(
-    game: UnitGame, policies: Policies, finish: bool, can_polish: bool
+    game: UnitGame, policies: Policies, finish: bool, can_polish: bool, is_sharp: bool
 ) -> tuple[Finished, Tensor | None]:
     """Also the error that may be left in the logarithms, over what is allowed, unless Newton has ended it."""
     if not (game.players[0].entropic and game.players[1].entropic):
         return _against_cold_play(game, policies, _SHIFTS * finish, _EXACT if can_polish else _CLEAR)
-    plans, replies = game.plans(policies), exact_policies(game, policies, _BEARABLE, _NEWTON_STEPS * finish)
+    plans, replies = (
+        game.plans(policies),
+        exact_policies(game, policies, _SHARP if is_sharp else _BEARABLE, _NEWTON_STEPS * finish),
+    )
+    is_better = (replies.misfit[:, None] <= _SHARP) & is_sharp
     row, col = (
-        p.strategy(torch.where(x < _RARE, new, old))
+        p.strategy(torch.where((x < _RARE) | is_better, new, old))
         for p, x, new, old in zip(game.players, plans, replies.policies, policies)
     )
     return Finished(row, col, replies.steps), None if finish else replies.misfit / _BEARABLE

@@ -16,6 +16,8 @@ class StaticOptions(NamedTuple):
     col_blocks: Blocks
     roundings: int
     """The most that lie between the inputs and any one sequence's total."""
+    learns_temperature: bool = False
+    """Whether one requires a gradient, for which the plans have to be more exact."""
 
 
 class Inputs(NamedTuple):

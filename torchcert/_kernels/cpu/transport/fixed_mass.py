@@ -87,6 +87,7 @@ class FixedMass(Constraints):
             misplaced += side.axis.sum(lambda k: larger(own[k] - side.weights[k], 0.0))
             logs += side.axis.max(lambda k: abs(safe_log(side.weights[k])))
         is_feasible = misplaced <= (_FEASIBLE * plan.rounded_error + instance.sum_error / 4) * mass
+        is_feasible &= ~instance.survey.masked | (plan.search.state.error <= 2 * plan.rounded_error)
         misplaced += 3 * instance.sum_error * larger(sums.mass, mass)
         paths = rows.axis.layout.variable(1.0)
         with when(instance.survey.masked & ~self.is_complete.value):
@@ -115,8 +116,7 @@ class FixedMass(Constraints):
 
         found = find_components(self.rows.axis, self.columns.axis, edges, self.label_sum.value)
         is_linked = (found.label_sum == self.label_sum.value) & ~found.has_lone_row
-        is_rounded = plan.search.state.error <= 2 * plan.rounded_error
-        return select(is_linked & is_rounded, 2 * found.depth(), math.inf)
+        return select(is_linked, 2 * found.depth(), math.inf)
 
     def within_blocks(self, instance: Instance, slack: Value) -> Value:
         return ~instance.survey.masked | (self.columns.axis.count < MOST_COLUMNS)

@@ -45,6 +45,17 @@ def split(cost: Tensor, high: Tensor, extent: Tensor, reg: Tensor) -> tuple[Tens
     return proxy, MaskOffset(torch.where(worthwhile, lowest[:, 0, 0] - height, 0.0), height, masked)
 
 
+def for_proxy(g: Tensor, weights: Tensor, offset: MaskOffset) -> Tensor:
+    """A potential of the cost, with its steps of whole masks and of parts of one brought down to the proxy's."""
+    height, mask = offset.height[:, None], (offset.amount + offset.height)[:, None]
+    top = g.masked_fill(weights == 0, -INF).amax(-1, keepdim=True).nan_to_num(neginf=0.0)
+    levels, order = torch.where(weights > 0, g, top).sort(-1)
+    steps, widest = levels.diff(prepend=levels[:, :1]), height / (2 * g.shape[1])
+    counts = (steps / mask).round()
+    lowered = (counts * height + (steps - counts * mask).clamp(-widest, widest)).cumsum(-1)
+    return torch.where(offset.amount[:, None] > 0, lowered.gather(1, order.argsort(-1)), g)
+
+
 def with_offset(
     problem: Instances, offset: MaskOffset, certificate: Certificate[Solution], plan: Tensor
 ) -> Certificate:

@@ -28,7 +28,7 @@ from ..variants.base import Instances
 from ..variants.fixed_mass import FixedMass
 from ..variants.pairs import MaskedPairs
 from .blocks import Blocks
-from .huge import MaskOffset, split, with_offset
+from .huge import MaskOffset, for_proxy, split, with_offset
 
 _SHUT_OUT = 200
 """The potential of a column that no row can reach, in units of `rho`: it then asks for no mass."""
@@ -138,4 +138,8 @@ class MaskedTransport(Transport):
 
     def _clamped(self, g: Tensor, reg: Tensor) -> Tensor:
         """Masks can push the optimum's potentials arbitrarily far."""
-        return g
+        return (
+            g
+            if self.offset is None
+            else for_proxy(g, self.instances.constraints.columns.weights, self.offset)
+        )
