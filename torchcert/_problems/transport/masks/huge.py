@@ -46,7 +46,7 @@ def split(cost: Tensor, high: Tensor, extent: Tensor, reg: Tensor) -> tuple[Tens
 
 
 def for_proxy(g: Tensor, weights: Tensor, offset: MaskOffset) -> Tensor:
-    """A potential of the cost, with its steps of whole masks and of parts of one brought down to the proxy's."""
+    """A potential of the cost, with its steps of whole masks and parts of one lowered to the proxy."""
     height, mask = offset.height[:, None], (offset.amount + offset.height)[:, None]
     top = g.masked_fill(weights == 0, -INF).amax(-1, keepdim=True).nan_to_num(neginf=0.0)
     levels, order = torch.where(weights > 0, g, top).sort(-1)
