@@ -51,6 +51,9 @@ def cases(many: int, large: int) -> Iterator[Case]:
     def market(smoothing: float) -> Callable[[Tensor, str], tc.Result]:
         return lambda values, backend: tc.FisherMarket(smoothing, backend=backend)(values)
 
+    def assignment(cost: Tensor, backend: str) -> tc.Result:
+        return tc.Assignment(backend=backend)(cost)
+
     def streamed(points: Tensor, backend: str) -> tc.Result:
         return tc.EntropicOT(0.05, backend=backend)(tc.PointCloud(*points, stream=True))
 
@@ -66,13 +69,14 @@ def cases(many: int, large: int) -> Iterator[Case]:
 
         return tc.ConvexLayer(misfit, tc.Simplex(8), alpha=0.1, backend=backend)(table)
 
-    few = max(1, many // 16)
+    few, medium = max(1, many // 16), max(8, large // 8)
     yield Case(f"transport, {many} x 16", transport(0.02), clouds(many, 16), "plan")
-    yield Case(f"transport, {few} x {large // 8}", transport(0.01), clouds(few, large // 8), "plan")
+    yield Case(f"transport, {few} x {medium}", transport(0.01), clouds(few, medium), "plan")
     yield Case(f"transport, 1 x {large}", transport(0.01), clouds(1, large), "plan")
     yield Case(f"unbalanced, {many} x 16", transport(0.05, unbalanced=1.0), clouds(many, 16), "plan")
     yield Case(f"partial, {many} x 16", transport(0.05, mass=0.7), clouds(many, 16), "plan")
     yield Case(f"exact transport, {few} x 16", transport(0.0), clouds(few, 16), "value")
+    yield Case(f"assignment, {few} x 20 x 8", assignment, torch.rand(few, 20, 8), "value")
     yield Case(f"streamed, 1 x {2 * large}", streamed, clouds(1, 2 * large), "value")
     yield Case(f"divergence, 1 x {large}", divergence, clouds(1, large), "value")
     yield Case(f"barycentre, {few} x 3 x 32", barycentre, torch.randn(few, 3, 32), "barycentre")

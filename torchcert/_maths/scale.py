@@ -35,7 +35,7 @@ def ordinary_reach(
         )
     level, ceiling = least, widest * torch.maximum(least, needed)
     while True:
-        limit = torch.minimum(torch.where(level < needed, UNBEARABLE, separation) * level, ceiling)
+        limit = torch.minimum(torch.where(level < needed, UNBEARABLE * level, separation * level), ceiling)
         limit = limit.clamp(max=torch.finfo(entries.dtype).max).to(entries.dtype)
         reach = torch.where(entries <= limit[:, None], entries, 0.0).amax(-1).double()
         if not bool((reach > level).any()):

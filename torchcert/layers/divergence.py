@@ -140,7 +140,7 @@ class SinkhornDivergence(TransportLayer):
         if isinstance(given, DivergenceResult):
             given = given.g_xy, given.g_xx, given.g_yy
         potentials = given if isinstance(given, tuple) and len(given) == 3 else (given, None, None)
-        if given is None and not (certify or self.history) and are_small(terms, whole.batch):
+        if given is None and not certify and are_small(terms, whole.batch):
             posed: Terms = StackedTerms(self, whole, terms, reg, self._is_symmetric())
         else:
             posed = Terms(self, whole, terms, reg, self._is_symmetric(), certify)

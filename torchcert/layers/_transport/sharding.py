@@ -123,6 +123,9 @@ def _read(
         rows = replace(cost, x=rows, stream=stream)
     call = layer._read(rows, *sides, layer._reg(reg), certify=False)
     call = call if init is None else layer._with_potential(call, init, rows)
+    if is_cloud and call.inputs.cost is not None and call.inputs.relative_error is None:
+        # A rank with outliers has such an error, and all ranks must make the same exchanges.
+        call = call._replace(inputs=call.inputs._replace(relative_error=torch.zeros_like(call.inputs.error)))
     operation, flat = layer._operation(call)
     inputs, arguments = call.inputs, call.arguments
     common = {

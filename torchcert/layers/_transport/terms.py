@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._driver.certificate import Outcome
+from ..._driver.certificate import Outcome, Trace
 from ..._problems.transport.records import Solution
 from ...costs import PointCloud
 from .._arguments import Arguments
@@ -114,7 +114,8 @@ class StackedTerms(Terms):
                 for own, m in zip(outcome.solution.g.unbind(), self.lengths)
             ]
         )
-        return Outcome._make([solution, *outcome[1:]])
+        trace = None if outcome.trace is None else Trace._make([own[0] for own in outcome.trace])
+        return Outcome._make([solution, *outcome[1:-1], trace])
 
 
 def are_small(terms: list[Term], batch: tuple[int, ...]) -> bool:

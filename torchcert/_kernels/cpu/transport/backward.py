@@ -48,6 +48,9 @@ _FLOOR = 1e-5
 _MOST_DIGITS = 1e11
 """Over `reg`. Beyond it a stored plan has more digits than the potentials can give it."""
 
+_MOST_DOUBLED = 2**22
+"""Entries. A float64 copy of a larger float32 plan would set the peak memory, so torch takes it in tiles."""
+
 
 class _Sizes(NamedTuple):
     """Norms, in the gradient's units."""
@@ -101,8 +104,9 @@ def pull_back(
                 ~state.is_right & can_go_on & (state.rounds < _ROUNDS),
                 state.rounds + 1,
             )
+        may_double = constant(kind == F32) & (constant(extents.n) * extents.m <= _MOST_DOUBLED)
         scope.ending.value = select(
-            state.is_right, Ending.CONVERGED, Ending.NEEDS_DOUBLE if kind == F32 else Ending.UNUSUAL
+            state.is_right, Ending.CONVERGED, select(may_double, Ending.NEEDS_DOUBLE, Ending.UNUSUAL)
         )
 
 
