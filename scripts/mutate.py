@@ -126,7 +126,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     ),
     "blocks: taken as complete": (
         FUSED + "fixed_mass.py",
-        "link or sharp",
+        "chain_of_links",
         ("rows.max(pairs) == 0", "rows.max(pairs) >= 0"),
     ),
     "paid masks: not charged": (

@@ -82,6 +82,17 @@ def test_a_rounded_plan_that_is_not_linked_proves_nothing(link, size, backend):
     assert (result.upper >= 9.99).all() and (result.lower <= 10.1).all()
 
 
+def test_a_block_that_is_a_chain_of_links_pays_for_each(backend):
+    """In the first of two chains, 4e-8 has to pass all 31 links. Entropy saves under 1 of the 5 at each."""
+    index, a = torch.arange(64), [1 / 64] * 64
+    a[0], a[31] = a[0] - 4e-8, a[31] + 4e-8
+    is_link = (index[:, None] == index + 1) & (index != 31)
+    cost = torch.full((64, 64), math.inf).masked_fill(is_link, 5.0).fill_diagonal_(0.0)
+    result = tc.EntropicOT(0.05, tol=1e-2, backend=backend, on_fail="ignore")(cost, a)
+    extra = [float(bound) - 0.05 * math.log(64) for bound in (result.lower, result.upper)]
+    assert extra[0] <= 31 * 4e-8 * 5 and extra[1] >= 31 * 4e-8 * 4
+
+
 def test_a_linked_plan_pays_for_what_it_misplaces(backend, no_routing):
     cost = (rand(48, 3, 3) + 30).float().masked_fill(torch.eye(3).bool(), math.inf)
     with torch.device("cpu"):
