@@ -91,6 +91,12 @@ def test_proximal_rounds_reach_a_nash_equilibrium_without_pivots(monkeypatch):
     assert tc.ZeroSumGame(tol=1e-3, backend="triton", max_iter=1000)(torch.randn(10, 10, 10)).converged.all()
 
 
+def test_pivots_keep_their_digits_beside_a_dominated_action():
+    payoff = torch.randn(4, 9, 8, dtype=torch.float64)
+    payoff[:, :, 0] += 2e4
+    assert tc.ZeroSumGame(backend="triton")(payoff).exploitability.max() < 1e-11
+
+
 def test_masks_and_warm_starts():
     payoff, legal = torch.randn(SMALL), torch.arange(7) > torch.arange(3)[:, None]
     layer = tc.ZeroSumGame(0.3, backend="triton")

@@ -105,6 +105,13 @@ def test_an_easy_solve_and_a_certificate_take_no_finishing(host):
     assert not tc.EntropicOT(0).certify(cost, candidate=result.g).finishing_steps.any()
 
 
+@pytest.mark.parametrize("loss", [3e2, 3e3, 2e4])
+def test_pivots_keep_their_digits_beside_a_dominated_action(loss, backend):
+    payoff = torch.randn(60, 19, 14, dtype=torch.float64)
+    payoff[:, :, 0] += loss
+    assert tc.ZeroSumGame(backend=backend)(payoff).exploitability.max() < 1e-15 * loss
+
+
 def test_the_kernel_and_torch_count_the_same_pivots(host):
     """Neither searches here, so they start from the same guess."""
     payoff = rand(8, 6, 6).double()

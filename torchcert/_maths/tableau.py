@@ -96,11 +96,13 @@ class Tableau(NamedTuple):
         return self.entries.gather(2, j[:, None].expand(-1, self.entries.shape[1], 1))[:, :, 0]
 
     def _pivot(self, i: Tensor, j: Tensor, running: Tensor) -> None:
-        """Subtract `(column - e_i) (row + e_j)^T / pivot`."""
+        """The pivot's row and column are cleared first, or a large pivot would cancel their digits."""
         row, column = self._row(i), self._column(j)
-        pivot = row.gather(1, j)
-        row = torch.where(running, row.scatter_(1, j, pivot + 1) / pivot, 0.0)
-        self.entries.addcmul_(column.scatter_(1, i, pivot - 1)[:, :, None], row[:, None], value=-1)
+        pivot, (rows, columns) = row.gather(1, j), self.entries.shape[1:]
+        self.entries.scatter_(1, i[:, :, None].expand(-1, 1, columns), (row * ~running)[:, None])
+        self.entries.scatter_(2, j[:, None].expand(-1, rows, 1), (column * ~running)[:, :, None])
+        row = torch.where(running, row.scatter_(1, j, 1.0) / pivot, 0.0)
+        self.entries.addcmul_(column.scatter_(1, i, -1.0)[:, :, None], row[:, None], value=-1)
         self.pivots.add_(running[:, 0])
         places = torch.cat([i, torch.where(running, j + self.shape[0], i)], 1)
         self.labels.scatter_(1, places, self.labels.gather(1, places).flip(1))

@@ -106,7 +106,7 @@ def _enter_support(own: Tableau, merits: tl.tensor, TILE: tl.constexpr, BLOCK: t
 
 @triton.jit
 def _pivot(own: Tableau, i: tl.tensor, j: tl.tensor, TILE: tl.constexpr, BLOCK: tl.constexpr) -> None:
-    """Subtract `(column - e_i) (row + e_j)^T / pivot`."""
+    """As `Tableau._pivot`, with the pivot's row and column cleared first."""
     height, width, first = own.n + 2, own.m + 2, 0
     inverse = 1 / tl.load(own.entries + i * width + j)
     leaving, entering = tl.load(own.labels + i), tl.load(own.labels + own.n + j)
@@ -117,8 +117,8 @@ def _pivot(own: Tableau, i: tl.tensor, j: tl.tensor, TILE: tl.constexpr, BLOCK: 
             tl.load(own.entries + k * width + j, k < height),
             tl.load(own.entries + i * width + k, k < width),
         )
-        tl.store(own.scratch + k, column - (k == i).to(tl.float64), k < height)
-        tl.store(own.scratch + height + k, (row + (k == j).to(tl.float64)) * inverse, k < width)
+        tl.store(own.scratch + k, tl.where(k == i, -1.0, column), k < height)
+        tl.store(own.scratch + height + k, tl.where(k == j, 1.0, row) * inverse, k < width)
         first += BLOCK
     tl.debug_barrier()
     tl.store(own.pivots, pivots + 1)
@@ -132,6 +132,7 @@ def _pivot(own: Tableau, i: tl.tensor, j: tl.tensor, TILE: tl.constexpr, BLOCK: 
             own.scratch + height + columns, columns < width
         )
         entries, inside = own.entries + rows * width + columns, (rows < height) & (columns < width)
-        tl.store(entries, tl.load(entries, inside) - change, inside)
+        kept = tl.where((rows == i) | (columns == j), 0.0, tl.load(entries, inside))
+        tl.store(entries, kept - change, inside)
         tile += 1
     tl.debug_barrier()
