@@ -92,7 +92,8 @@ def watching_for_sharded() -> Iterator[None]:
     thread = threading.get_ident()
 
     def check(module: nn.Module, _: Any) -> None:
-        refuse_sharded(*[module] * (threading.get_ident() == thread))
+        if threading.get_ident() == thread:
+            refuse_sharded(module)
 
     may_be_sharded = "torch.distributed.fsdp" in sys.modules and torch.distributed.is_initialized()
     with register_module_forward_pre_hook(check) if may_be_sharded else nullcontext():

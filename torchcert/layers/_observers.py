@@ -29,17 +29,15 @@ class Observers:
 
     def publish(self, result: Result, certify: bool) -> None:
         if not torch.compiler.is_compiling():
-            if not (
-                torch._C._are_functorch_transforms_active() or is_shape_only(result.gap)
-            ):  # their tensors must not escape the transform
+            # A transform's tensors must not escape it.
+            if not (torch._C._are_functorch_transforms_active() or is_shape_only(result.gap)):
                 self.notify(table(result), certify)
         elif not is_exporting():
             torch.ops.torchcert.notify(self.address, table(result), certify)
 
     def notify(self, table: Tensor, certify: bool) -> None:
-        if (
-            torch._C._current_graph_task_id() >= 0
-        ):  # activation checkpointing solves again in the backward pass
+        # Activation checkpointing solves again in the backward pass.
+        if torch._C._current_graph_task_id() >= 0:
             return
         for observer in tuple(self.callbacks):
             observer(table, certify)

@@ -97,9 +97,10 @@ class ExtensiveGame(_TemperedLayer):
         policy, a plan or a table for each player. Weights are made non-negative and normalised at each
         information set first. `gap`, `lower` and `upper` are differentiable in them.
         """
-        arguments, inputs = self._read(payoffs, self._temperatures(temperature))
+        temperatures = self._temperatures(temperature)
+        arguments, inputs = self._read(payoffs, temperatures)
         row, col = self._read_policies(arguments, "candidate", candidate)
-        return self._run(arguments, inputs._replace(init_row=row, init_col=col), [0.0, 0.0], certify=True)
+        return self._run(arguments, inputs._replace(init_row=row, init_col=col), temperatures, certify=True)
 
     def states(self, payoffs: Any = None) -> Iterator[State]:
         """The method's states, without end, as for a `ZeroSumGame` whose strategies are the plans."""
@@ -163,7 +164,7 @@ class ExtensiveGame(_TemperedLayer):
         outcome = self._solve(self._operation(arguments, inputs, certify=certify), arguments, inputs)
         row, col, row_policy, col_policy, exploitability = solution = outcome.solution
         rows, cols = (
-            None if _is_zero(temperatures[k]) else self._reply(arguments, inputs, solution, k)
+            None if certify or _is_zero(temperatures[k]) else self._reply(arguments, inputs, solution, k)
             for k in range(2)
         )
         fields: dict[str, Any] = {

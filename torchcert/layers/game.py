@@ -179,9 +179,10 @@ class ZeroSumGame(_TemperedLayer):
         Each strategy is made non-negative and normalised over the legal actions first. `gap`, `lower` and
         `upper` are differentiable in the candidate.
         """
-        arguments, inputs = self._read(payoff, row_mask, col_mask, self._temperatures(temperature))
+        temperatures = self._temperatures(temperature)
+        arguments, inputs = self._read(payoff, row_mask, col_mask, temperatures)
         row, col = _read_strategies(arguments, "candidate", candidate, inputs.payoff)
-        return self._run(arguments, inputs._replace(init_row=row, init_col=col), [0.0, 0.0], certify=True)
+        return self._run(arguments, inputs._replace(init_row=row, init_col=col), temperatures, certify=True)
 
     def states(self, payoff: Any, row_mask: Any = None, col_mask: Any = None) -> Iterator[State]:
         """The method's states, without end: `dual` is `col`, and points are `row` followed by `row^T A`.
@@ -206,13 +207,13 @@ class ZeroSumGame(_TemperedLayer):
         return arguments, Inputs(arguments.widened(matrix), row, col, self._tolerance(arguments), *masks)
 
     def _run(self, arguments: Arguments, inputs: Inputs, temperatures: list, *, certify: bool) -> GameResult:
-        """Where one of the `temperatures` is the number 0, the logarithms are those of the strategy."""
+        """The logarithms of a candidate, and of a player without a temperature, are the strategy's own."""
         operation = SolveGame(self._settings(arguments, certify), StaticOptions(certify))
         outcome = self._solve(operation, arguments, inputs)
         row, col, exploitability, _, _, *gains = outcome.solution
         rows, cols = (
             None
-            if _is_zero(given) or own is None
+            if certify or _is_zero(given) or own is None
             else Reply(strategy, own, arguments.per_instance(arguments.kept(read), 0))
             for strategy, own, given, read in zip((row, col), gains, temperatures, inputs[1:3])
         )

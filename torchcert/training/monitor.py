@@ -93,7 +93,7 @@ class Monitor:
         self._tallies[name] = tally
 
 
-def _certified_layers(model: nn.Module) -> Mapping[str, nn.Module]:
+def _certified_layers(model: nn.Module) -> Mapping[str, CertifiedLayer]:
     layers = {
         _plain_name(name): layer for name, layer in model.named_modules() if isinstance(layer, CertifiedLayer)
     }

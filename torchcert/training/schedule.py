@@ -46,18 +46,20 @@ class ToleranceRule:
     def applied(self, model: nn.Module) -> Iterator[None]:
         """Within this block every certified layer in `model` solves to the present `tol`."""
         # Through the instance's own dict, which also shadows a tolerance that is a buffer.
-        attributes = [vars(layer) for layer in _certified_layers(model).values()]
-        originals = [{name: own[name] for name in _SET if name in own} for own in attributes]
-        for own in attributes:
-            own.pop("_repeated", None)
-            own.update(tol=self.tol, _scheduled_tol=torch.tensor(self.tol, dtype=torch.float64, device="cpu"))
+        layers = list(_certified_layers(model).values())
+        originals = [{name: own[name] for name in _SET if name in own} for own in map(vars, layers)]
+        for layer in layers:
+            layer._forget_calls()
+            scheduled = torch.tensor(self.tol, dtype=torch.float64, device="cpu")
+            vars(layer).update(tol=self.tol, _scheduled_tol=scheduled)
         try:
             yield
         finally:
-            for own, original in zip(attributes, originals):
-                for name in (*_SET, "_repeated"):
-                    own.pop(name, None)
-                own.update(original)
+            for layer, original in zip(layers, originals):
+                layer._forget_calls()
+                for name in _SET:
+                    vars(layer).pop(name, None)
+                vars(layer).update(original)
 
     def state_dict(self) -> dict[str, Any]:
         """Plain values, which load under `weights_only=True`."""

@@ -248,6 +248,9 @@ class Array:
             self[block] = block.keep(own, filler)
         return self
 
+    def is_uniform(self) -> Value:
+        return self.axis.min(self) == self.axis.max(self)
+
     def from_all_bands(self, axis: "Axis") -> "Array":
         """On the `axis` of which this thread has a band."""
         whole = axis.map(0.0)

@@ -8,7 +8,7 @@ from ..._core.tuning import ASSIGNMENT_GAP
 from ..._driver.certificate import Certificate, chosen_tolerance
 from ...status import Status
 from .records import Solution
-from .search import Matching
+from .search import Matching, matched_costs
 
 
 def certify(
@@ -17,7 +17,7 @@ def certify(
     """The upper bound is that of `col_of_row`, or `inf` unless it gives each live row a column of its own."""
     v, error = best.potential.clamp(max=0.0), roundoff(sum(cost.shape[1:]))
     replies = torch.where(is_live, (cost.detach() - v[:, None]).amin(-1), 0.0)
-    paid, least = (_paid(cost, own) for own in (col_of_row, best.col_of_row))
+    paid, least = (matched_costs(cost, own, unmatched=0.0) for own in (col_of_row, best.col_of_row))
     row_of_col = inverse(col_of_row, cost.shape[2])
     is_complete = ((col_of_row >= 0) == is_live).all(-1)
     value = torch.where(is_complete, paid.sum(-1), INF)
@@ -38,7 +38,3 @@ def inverse(partners: Tensor, count: int) -> Tensor:
     return partners.new_full((len(partners), count + 1), -1).scatter_reduce_(
         1, partners + 1, numbers, "amax"
     )[:, 1:]
-
-
-def _paid(cost: Tensor, col_of_row: Tensor) -> Tensor:
-    return torch.where(col_of_row >= 0, cost.gather(2, col_of_row.clamp(min=0)[..., None])[..., 0], 0.0)

@@ -29,14 +29,17 @@ def match(cost: Tensor, is_live: Tensor) -> Matching:
     """
     cost = torch.where(cost < INF, cost.clamp(-_LARGEST, _LARGEST), INF)
     found = _augment(cost, is_live)
-    mask = torch.where(
-        found.col_of_row >= 0, cost.gather(2, found.col_of_row.clamp(min=0)[..., None])[..., 0], -INF
-    ).amax(-1)[:, None, None]
+    mask = matched_costs(cost, found.col_of_row, unmatched=-INF).amax(-1)[:, None, None]
     others = torch.where(cost < mask, cost.abs(), 0.0).amax((1, 2), keepdim=True)
     if len(rows := ((mask > DWARFING_COST * others) & (others > 0))[:, 0, 0].nonzero()[:, 0]):
         lowered = torch.where(cost == mask, 4 * cost.shape[1] * others, cost)
         found.col_of_row[rows] = _augment(lowered[rows], is_live[rows]).col_of_row
     return found
+
+
+def matched_costs(cost: Tensor, col_of_row: Tensor, *, unmatched: float) -> Tensor:
+    """What each row pays for its column."""
+    return torch.where(col_of_row >= 0, cost.gather(2, col_of_row.clamp(min=0)[..., None])[..., 0], unmatched)
 
 
 def _augment(cost: Tensor, is_live: Tensor) -> Matching:

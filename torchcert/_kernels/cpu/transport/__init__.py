@@ -16,8 +16,6 @@ from ...tasks import (
     TransportFound,
     TransportGiven,
 )
-from ...tasks import Ending as Ending
-from ...tasks import Outcomes as Outcomes
 from ..batches import (
     BACKWARD_STEPS,
     KINDS,

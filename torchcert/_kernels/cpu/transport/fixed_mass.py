@@ -176,7 +176,7 @@ class Balanced(FixedMass):
     def _exact_leeway(self, instance: Instance) -> Value:
         """Finite masks rescale nothing. But uniform weights that balance this closely do so exactly."""
         a, b = self.given_weights
-        is_uniform = (a.axis.min(a) == a.axis.max(a)) & (b.axis.min(b) == b.axis.max(b))
+        is_uniform = a.is_uniform() & b.is_uniform()
         return select(is_uniform, 0.5 / (a.axis.capacity * b.axis.count) - 4 * instance.sum_error, -1.0)
 
 

@@ -108,8 +108,7 @@ class Reduced(Unreduced):
             entries = self._entries(i)
             return lambda j: entries(j) < state.cut
 
-        is_uniform = (rows.min(a) == rows.max(a)) & (columns.min(b) == columns.max(b))
-        *tiers, state.last = find_tiers(rows, columns, edges, is_uniform)
+        *tiers, state.last = find_tiers(rows, columns, edges, a.is_uniform() & b.is_uniform())
         for own, found in zip(self.tiers, tiers):
             own.fill(found)
         starves = rows.layout.variable(False)
