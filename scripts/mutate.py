@@ -18,7 +18,7 @@ GAME, TREE, MARKET, BARYCENTRE, CONVEX, ASSIGNMENT = (
     f"_problems/{name}/certifier.py"
     for name in ("game", "tree", "market", "barycentre", "convex", "assignment")
 )
-FUSED, FUSED_GAME = "_kernels/cpu/transport/", "_kernels/cpu/game/certifier.py"
+FUSED, FUSED_GAME = "_kernels/fused/transport/", "_kernels/fused/game/certifier.py"
 CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
 POLYTOPE, REGIONS = "_maths/polytope.py", "_problems/convex/regions/"
 
@@ -156,12 +156,12 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("torch.where(is_complete, paid.sum(-1), INF)", "paid.sum(-1)"),
     ),
     "fused assignment: no allowance": (
-        "_kernels/cpu/assignment.py",
+        "_kernels/fused/assignment.py",
         "assignment",
         ("sum_error(rows.count + columns.count) * size", "0 * size"),
     ),
     "fused assignment: no potentials": (
-        "_kernels/cpu/assignment.py",
+        "_kernels/fused/assignment.py",
         "assignment",
         ("rows.sum(replies) + columns.sum(v)", "rows.sum(replies)"),
     ),
@@ -187,7 +187,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("self._exact_leeway(instance), slack", "slack, slack"),
     ),
     "fused: no multiplier": (
-        "_kernels/cpu/scaling/marginals.py",
+        "_kernels/fused/scaling/marginals.py",
         "kernel",
         ("terms + multiplier * self.total,", "terms + multiplier * self.mass,"),
     ),

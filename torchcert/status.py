@@ -11,6 +11,8 @@ class Status(IntEnum):
     - `PRECISION_LIMIT`: rounding or a kink in `f` keeps the gap above `tol`, so the solve ended early.
     - `INFEASIBLE`: no feasible point exists; both bounds are `inf`.
     - `INVALID_INPUT`: the instance holds values outside the problem's domain; its outputs are NaN.
+    - `UNSOLVED`: the instance needs the host, and `wait=False` forbids that. Its bounds are infinite, and its
+      solution and its gradient are zeros.
     """
 
     CONVERGED = 0
@@ -18,6 +20,7 @@ class Status(IntEnum):
     PRECISION_LIMIT = 2
     INFEASIBLE = 3
     INVALID_INPUT = 4
+    UNSOLVED = 5
 
 
 class ConvergenceWarning(UserWarning):

@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 import torchcert._kernels.cpu  # noqa: F401
 from torchcert._core import tuning
-from torchcert._kernels.staging import threads
+from torchcert._kernels.staging.cpu import threads
 from torchcert._problems.scaling.system import System
 
 _THRESHOLDS = {

@@ -14,7 +14,7 @@ from ..helpers import python, rand
 
 pytest.importorskip("numba")
 launch, loader = (
-    importlib.import_module(f"torchcert._kernels.staging.{name}") for name in ("launch", "loader")
+    importlib.import_module(f"torchcert._kernels.staging.cpu.{name}") for name in ("launch", "loader")
 )
 
 

@@ -259,15 +259,16 @@ class Table(NamedTuple):
 )
 def test_elementary_functions_are_as_good_as_the_allowances_assume(name, dtype, roundings):
     from torchcert._kernels import staging
+    from torchcert._kernels.staging import cpu
 
     def tabulate(run, table, name):
-        for k in staging.loop(0, table.count, staging.LANES):
+        for k in staging.loop(0, table.count, cpu.LANES):
             (table.y.pointer + k).store_lanes(getattr(staging, name)((table.x.pointer + k).load_lanes()))
 
     widths = double([[1e-9], [0.35], [1.1], [80 if dtype == torch.float32 else 690]])
     x = (widths * (2 * torch.rand(4, 2**16, dtype=torch.float64) - 1)).flatten()
     x = (x.exp() if name == "log" else x).to(dtype)
-    staging.launch(tabulate, (table := Table(len(x), x, torch.empty_like(x)),), staging.Workers(1), name)
+    cpu.launch(tabulate, (table := Table(len(x), x, torch.empty_like(x)),), cpu.Workers(1), name)
     exact = getattr(np, name.removesuffix("_in_range"))(x.numpy().astype(np.longdouble))
     assert (abs(table.y.numpy() - exact) <= roundings * torch.finfo(dtype).eps / 2 * abs(exact)).all()
 

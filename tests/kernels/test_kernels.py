@@ -43,7 +43,7 @@ def test_numba(name, shape, dtype, two_threads):
 
 @pytest.mark.needs("numba")
 def test_numba_without_openmp(two_threads, monkeypatch):
-    monkeypatch.setattr("torchcert._kernels.staging.threads._openmp", lambda: None)
+    monkeypatch.setattr("torchcert._kernels.staging.cpu.threads._openmp", lambda: None)
     agree("transport", "numba", torch.rand(3, 260, 260))
 
 
@@ -111,7 +111,7 @@ def test_a_cached_kernel_is_not_reused_after_its_constants_change(tmp_path):
     shutil.copytree(ROOT / "torchcert", tmp_path / "torchcert", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "probe.py").write_text(
         "import collections, logging, sys, torch\n"
-        "from torchcert._kernels.staging import Workers, launch\n"
+        "from torchcert._kernels.staging.cpu import Workers, launch\n"
         "from torchcert._core.tuning import STALL_STEPS\n"
         "logging.basicConfig(stream=sys.stdout)\n"
         "def body(run, given):\n"

@@ -2,7 +2,9 @@
 
 import collections
 import contextlib
+import functools
 import sys
+import types
 from dataclasses import dataclass, field
 from unittest import mock
 
@@ -12,6 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta")
+STREAM = types.SimpleNamespace(cuda_stream=0)
+"""Torch's current one."""
 
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _WAITING = {  # the host needs a value, a size or an error code
@@ -27,12 +31,14 @@ class Usage:
     """Counts by the line of torchcert that caused them."""
 
     launches: collections.Counter = field(default_factory=collections.Counter)
-    """Operations other than views and allocations, and Triton kernels."""
+    """Operations other than views and allocations, and kernels."""
     synchronisations: collections.Counter = field(default_factory=collections.Counter)
     """Copies in either direction count too, unless they are `non_blocking`."""
     largest_float64: collections.Counter = field(default_factory=collections.Counter)
     """The most float64 entries that an operation has read or written."""
     operations: set = field(default_factory=set)
+    bytes: int = 0
+    """Those that torch's operations have read and written."""
 
     def launch(self):
         self.launches[_caller()] += 1
@@ -42,6 +48,29 @@ class Usage:
 
 
 USAGES = []
+GRAPHS = []
+"""The one that is being captured, if any."""
+
+
+class Graph(list):
+    """Work on the device, as functions. Like a CUDA graph it holds addresses, and knows nothing of the host."""
+
+    def replay(self):
+        with torch.no_grad():
+            for step in self:
+                step()
+
+
+def enqueue(work):
+    """Do it now, or at each replay."""
+    if USAGES:
+        USAGES[-1].launch()
+    GRAPHS[-1].append(work) if GRAPHS else work()
+
+
+def _redo(function, arguments, options, results):
+    for old, new in zip(tree_leaves(results), tree_leaves(function(*arguments, **options))):
+        old.copy_(new)
 
 
 def _caller():
@@ -62,11 +91,14 @@ class DeviceTensor(torch.Tensor):
         return tensor
 
     @classmethod
-    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+    def __torch_dispatch__(cls, function, classes, args=(), kwargs=None):
         return _dispatch(function, args, kwargs or {})
 
     def __repr__(self):
         return f"DeviceTensor({self.stored})"
+
+    def data_ptr(self):
+        return self.stored.data_ptr()
 
     def tolist(self):
         return self.cpu().tolist()
@@ -84,16 +116,25 @@ def _dispatch(function, args, kwargs):
             if (parts := function.decompose(*args, **kwargs)) is not NotImplemented:
                 return parts
     name, usage = function.overloadpacket.__name__, USAGES[-1] if USAGES else Usage()
-    if _waits(name, args, [t for t in tensors if not isinstance(t, DeviceTensor)], stays) and not kwargs.get(
-        "non_blocking"
-    ):
+    waits = _waits(name, args, [t for t in tensors if not isinstance(t, DeviceTensor)], stays)
+    if waits and not kwargs.get("non_blocking"):
         usage.synchronise()
+    if GRAPHS and waits:
+        raise RuntimeError(f"{name} is not permitted while a stream is capturing, at {_caller()}")
     stored, options = tree_map_only(DeviceTensor, lambda tensor: tensor.stored, (args, kwargs))
-    result = function(*stored, **(options if target is None else options | {"device": "cpu"}))
+    options = options if target is None else options | {"device": "cpu"}
+    is_deferred = GRAPHS and function._schema.is_mutable and name not in _FREE
+    result = kwargs.get("out", stored[0]) if is_deferred else function(*stored, **options)
     if "empty" in name and result.is_floating_point():
         result.fill_(torch.nan)  # nothing may count on what fresh memory holds
     elif not (function.is_view or name in _FREE or "empty" in name):
         _record(usage, name, tree_leaves((stored, result)))
+        if GRAPHS:
+            GRAPHS[-1].append(
+                functools.partial(_redo, function, stored, options, () if is_deferred else result)
+            )
+            for own in () if is_deferred else tree_leaves(result):
+                own.fill_(torch.nan if own.is_floating_point() else 0)  # nothing runs during a capture
     if function._schema.is_mutable:
         changed = kwargs.get("out", args[0])
         if isinstance(changed, DeviceTensor) and changed.shape != changed.stored.shape:
@@ -123,17 +164,18 @@ def _record(usage, name, leaves):
     for leaf in leaves:
         if isinstance(leaf, torch.Tensor) and leaf.dtype == torch.float64 and 0 not in leaf.stride():
             usage.largest_float64[_caller()] = max(usage.largest_float64[_caller()], leaf.numel())
+        usage.bytes += leaf.nbytes if isinstance(leaf, torch.Tensor) and 0 not in leaf.stride() else 0
 
 
 class _Factories(TorchDispatchMode):
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+    def __torch_dispatch__(self, function, classes, args=(), kwargs=None):
         return _dispatch(function, args, kwargs or {})
 
 
 class _Uploads(TorchFunctionMode):
     """torch makes tensors of Python numbers below the dispatcher, where `meta` would lose their values."""
 
-    def __torch_function__(self, function, types, args=(), kwargs=None):
+    def __torch_function__(self, function, classes, args=(), kwargs=None):
         kwargs = kwargs or {}
         if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
             return function(*args, **kwargs | {"device": None}).to(DEVICE)
@@ -148,6 +190,7 @@ class _Uploads(TorchFunctionMode):
 def simulated_device():
     """Within it, `.to(DEVICE)` works. Yields the `Usage` of the block; blocks may be nested."""
     autocast, is_enabled = torch.autocast, torch.is_autocast_enabled
+    modes = torch._C._len_torch_dispatch_stack
     with contextlib.ExitStack() as stack:
         USAGES.append(Usage())
         stack.callback(USAGES.pop)
@@ -155,6 +198,24 @@ def simulated_device():
             stack.enter_context(mock.patch("torch.is_autocast_enabled", lambda *_: is_enabled("cpu")))
             stack.enter_context(mock.patch("torch.autocast", lambda _, **options: autocast("cpu", **options)))
             stack.enter_context(torch.autograd.set_multithreading_enabled(False))
+            stack.enter_context(mock.patch("torchcert._core.streams.DEVICE_TYPE", DEVICE.type))
+            stack.enter_context(mock.patch("torch.cuda.current_stream", lambda _: STREAM))
+            # The library takes shortcuts where no mode is active, as none would be on a GPU.
+            stack.enter_context(mock.patch("torch._C._len_torch_dispatch_stack", lambda: max(modes() - 1, 0)))
             stack.enter_context(_Factories())
             stack.enter_context(_Uploads())
         yield USAGES[-1]
+
+
+@contextlib.contextmanager
+def captured():
+    """Like `torch.cuda.graph`, within `simulated_device`. Yields the `Graph`."""
+    GRAPHS.append(Graph())
+    try:
+        with (
+            mock.patch("torch.cuda.is_initialized", lambda: True),
+            mock.patch("torch.cuda.is_current_stream_capturing", lambda: True),
+        ):
+            yield GRAPHS[-1]
+    finally:
+        GRAPHS.pop()

@@ -20,6 +20,8 @@ class Settings(NamedTuple):
     """Whether the caller reports on the forward pass itself."""
     finish: bool = True
     """Whether any steps but the method's are allowed."""
+    wait: bool = True
+    """Whether the host may read anything back from a device."""
 
     @property
     def dtype(self) -> torch.dtype:

@@ -83,6 +83,14 @@ def shared_constant(value: float, shape: tuple[int, ...], is_inference: bool) ->
     return constant
 
 
+@functools.lru_cache(maxsize=64)
+def device_constant(
+    value: float, shape: tuple[int, ...], is_inference: bool, device: torch.device, stream: int
+) -> Tensor:
+    """Each would take a launch. Another `stream` might read one before it has been filled."""
+    return torch.full(shape, value, dtype=torch.float64, device=device)
+
+
 def is_shared_constant(tensor: Tensor) -> bool:
     """Or a view of one."""
     return tensor.data_ptr() in _CONSTANTS

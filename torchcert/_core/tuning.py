@@ -117,6 +117,19 @@ ASSIGNMENT_GAP = 8
 DWARFING_COST = 1e9
 """A matched cost so many times the others would take their digits from the potentials."""
 
+# Markets
+
+MARKET_GAP = 1e-6
+"""The default `tol` per unit of money and of smoothing."""
+
+EXCESS_DEMAND = 3e-4
+"""The most that the default allows for any good, relative to its revenue."""
+
+MARKET_MARGIN = 30.0
+"""As a rule a gap so many times under the default brings the excess demand within its limit."""
+
+FIRST_SMOOTHING = 0.1
+
 # Point clouds
 
 NARROW_DIMS = 4

@@ -1,5 +1,6 @@
 """Distances between points, in float64, with a bound on their rounding."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -16,6 +17,7 @@ METRICS = ("sqeuclidean", "euclidean", "cosine")
 _WORTH_SPLITTING = 1e4
 _PLAIN_REACH = 1e4
 """In units of `reg`."""
+_DIFFERENCES_AT_ONCE = 2**25
 _CENTRE_SAMPLE, _DRAGGED = 32, 10.0
 _LOST_IN_ROOTS = 2 / NEAR + 4
 """The error of `wide_distances` over that of differences: `|x| + |y| <= (2 / NEAR + 1) |x - y|`."""
@@ -117,7 +119,18 @@ def wide_distances(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _from_differences(x: Tensor, y: Tensor) -> Tensor:
-    return torch.cdist(x.detach(), y.detach(), compute_mode="donot_use_mm_for_euclid_dist")
+    """On CUDA, `cdist` gives each pair a block of threads, and so fails from 2^31 pairs on."""
+    if x.is_cpu:
+        return torch.cdist(x.detach(), y.detach(), compute_mode="donot_use_mm_for_euclid_dist")
+    return squared_differences(x.detach(), y.detach()).sqrt_()
+
+
+def squared_differences(x: Tensor, y: Tensor) -> Tensor:
+    """A few coordinates at a time, so that their differences take about as much memory as the result."""
+    pairs = max(1, x[..., 0].numel() * y.shape[-2], y[..., 0].numel() * x.shape[-2])
+    width = max(1, _DIFFERENCES_AT_ONCE // pairs)
+    pieces = zip(x[..., None, :].split(width, -1), y[..., None, :, :].split(width, -1))
+    return functools.reduce(torch.add, ((own - other).square().sum(-1) for own, other in pieces))
 
 
 def _with_slopes(exact: Tensor, x: Tensor, y: Tensor) -> Tensor:

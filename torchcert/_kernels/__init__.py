@@ -1,118 +1,57 @@
-"""Fused back ends. Most kernels only propose candidates; on the CPU, three also certify theirs."""
+"""The compiled back ends, and the choice among them. `interface.py` says what they do."""
 
 import functools
 import importlib
 import importlib.util
 import os
 import warnings
-from typing import Protocol, cast
 
 import torch
-from torch import Tensor
 
 from .._extras import require
-from .._maths.polytope import Polytope
-from .._maths.tableau import Tableau
-from .clouds import CloudPasses
-from .scaling import Cloud, ScalingGiven
-from .tasks import (
-    AssignmentFound,
-    AssignmentGiven,
-    GameFound,
-    GameGiven,
-    GameReport,
-    GameSeeds,
-    GameTask,
-    KernelGradient,
-    KernelResult,
-    Limits,
-    PlanSeeds,
-    ScalingReport,
-    ScalingTask,
-    TransportFound,
-    TransportGiven,
-)
+from .interface import Kernels
 
-BACKENDS = ("auto", "torch", "numba", "triton")
+BACKENDS = ("auto", "torch", "numba", "cuda", "triton")
 
 _OLDEST_TRITON = 3, 4
 """The first that passes named tuples to kernels. It comes with torch 2.8."""
 
+_CUDA_NEEDS = {"llvmlite": "llvmlite", "cuda.bindings": "cuda-bindings"}
+
 _retired: set[str] = set()
-
-
-class Kernels(Protocol):
-    """A back end's module. Where a function returns `None`, the caller takes the torch path."""
-
-    def certify_transport(
-        self, given: TransportGiven, size: int, dtype: torch.dtype, limits: Limits
-    ) -> KernelResult[TransportFound] | None:
-        """A whole call of entropic transport on a stored cost, in the working `dtype`."""
-
-    def certify_game(
-        self, given: GameGiven, size: int, dtype: torch.dtype, limits: Limits
-    ) -> KernelResult[GameFound] | None:
-        """A whole call of a game."""
-
-    def certify_assignment(
-        self, given: AssignmentGiven, size: int, dtype: torch.dtype
-    ) -> KernelResult[AssignmentFound] | None:
-        """A whole call of an assignment."""
-
-    def pull_back_plan(self, seeds: PlanSeeds, size: int) -> KernelGradient | None:
-        """The gradient in the cost through a balanced plan."""
-
-    def pull_back_game(self, seeds: GameSeeds, size: int) -> KernelGradient | None:
-        """The gradient in the payoffs through a quantal response equilibrium."""
-
-    def solve_scaling(
-        self, given: ScalingGiven, task: ScalingTask[Tensor], dtype: torch.dtype
-    ) -> tuple[Tensor, ScalingReport[Tensor]] | None:
-        """A whole matrix-scaling search, whose passes over the cost are in `dtype`; returns the new `g`."""
-
-    def solve_game(
-        self, matrix: Tensor, row_mask: Tensor, col_mask: Tensor, row: Tensor, col: Tensor, task: GameTask
-    ) -> tuple[Tensor, Tensor, GameReport[Tensor]] | None:
-        """A whole solve of games of unit range; returns the new strategies."""
-
-    def pivot(self, tableau: Tableau, merits: Tensor) -> Tableau | None:
-        """`Tableau.solve`"""
-
-    def active_set(
-        self, hessians: Tensor, slope: Tensor, x: Tensor, alpha: Tensor, damping: Tensor, polytope: Polytope
-    ) -> tuple[Tensor, Tensor] | None:
-        """The minimiser of a quadratic model at `x` on a polytope, and for which instances it was found."""
-
-    def lay_out_cloud(self, cloud: Cloud) -> CloudPasses | None:
-        """Float64 points, made ready for many passes."""
 
 
 @functools.cache
 def load(backend: str, device: torch.device) -> Kernels | None:
     """The kernels for `backend` on `device`, or `None` for plain torch."""
-    if backend == "auto":
-        backend = _installed_backend(device)
     if backend == "torch":
         return None
-    if backend == "numba":
-        require("numba", "fast")
-        usable = device.type == "cpu"
-    else:
-        if _is_too_old(version := require("triton", "triton").__version__):
-            raise ImportError(
-                f'backend="triton" needs Triton 3.4, which comes with torch 2.8, and not {version}; '
-                'upgrade torch, or use backend="auto".'
-            )
-        usable = device.type == "cuda" or os.environ.get("TRITON_INTERPRET") == "1"
-    if not usable:
-        home = "cpu" if backend == "numba" else "cuda"
-        raise ValueError(
-            f"backend={backend!r} runs on {home} tensors, but the inputs are on {device}; "
-            'move them, or use backend="auto".'
-        )
-    if backend in _retired:
+    if backend != "auto":
+        _require_usable(backend, device)
+    if device.type == "cuda":
+        if has_cuda() and "cuda" not in _retired:
+            return importlib.import_module(f"{__name__}.gpu.kernels").GpuKernels()
+        return load_triton()
+    if backend == "triton":
+        return load_triton()
+    if device.type == "cpu" and importlib.util.find_spec("numba") and "numba" not in _retired:
+        return importlib.import_module(f"{__name__}.cpu").CpuKernels()
+    return None
+
+
+def load_triton() -> Kernels | None:
+    if "triton" in _retired or not has_triton():
         return None
-    return cast(Kernels, importlib.import_module(f"{__name__}.{'cpu' if backend == 'numba' else 'gpu'}"))
+    return importlib.import_module(f"{__name__}.gpu.triton").TritonKernels()
+
+
+@functools.cache
+def has_cuda() -> bool:
+    """Whether the fused kernels can be compiled for a GPU and launched there. ROCm's tensors say `cuda` too."""
+    try:
+        return torch.version.hip is None and all(map(importlib.util.find_spec, _CUDA_NEEDS))
+    except ImportError:
+        return False
 
 
 def has_triton() -> bool:
@@ -134,10 +73,23 @@ def retire(backend: str, failure: str, error: Exception) -> None:
     )
 
 
-def _installed_backend(device: torch.device) -> str:
-    if device.type == "cpu" and importlib.util.find_spec("numba"):
-        return "numba"
-    return "triton" if device.type == "cuda" and has_triton() else "torch"
+def _require_usable(backend: str, device: torch.device) -> None:
+    home = "cpu" if backend == "numba" else "cuda"
+    if backend == "numba":
+        require("numba", "fast")
+    elif backend == "cuda":
+        for module, package in _CUDA_NEEDS.items():
+            require(module, "cuda", package)
+    elif _is_too_old(version := require("triton", "triton").__version__):
+        raise ImportError(
+            f'backend="triton" needs Triton 3.4, which comes with torch 2.8, and not {version}; '
+            'upgrade torch, or use backend="auto".'
+        )
+    if device.type != home and not (backend == "triton" and os.environ.get("TRITON_INTERPRET") == "1"):
+        raise ValueError(
+            f"backend={backend!r} runs on {home} tensors, but the inputs are on {device}; "
+            'move them, or use backend="auto".'
+        )
 
 
 def _is_too_old(version: str) -> bool:

@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import Generic, NamedTuple, TypeVar
 
+from torch import Tensor
+
 Number = TypeVar("Number")
 
 
@@ -64,6 +66,15 @@ class Advice(IntEnum):
     PAIRS_GET_NONE = 14
 
 
+class Fallback(IntEnum):
+    """What becomes of an instance that the kernels cannot end."""
+
+    HOST = 0
+    NAN = 1
+    ROUGH = 2
+    """With these two the host does not wait. They say what a gradient that may be off is replaced with."""
+
+
 class Limits(NamedTuple):
     budget: int
     """The steps after which the driver takes over."""
@@ -72,6 +83,7 @@ class Limits(NamedTuple):
     """Whether a Nash game gets pivots, and a slow search gets Newton steps."""
     may_sharpen: bool = False
     """Whether a game with temperatures gets Newton steps."""
+    fallback: Fallback = Fallback.HOST
 
 
 class Outcomes(NamedTuple, Generic[Number]):
@@ -118,7 +130,7 @@ class TransportFound(NamedTuple, Generic[Number]):
 
 
 class PlanSeeds(NamedTuple, Generic[Number]):
-    """A balanced problem, its solution, and the loss's slopes in the plan and in the value."""
+    """A problem, its solution, and the loss's slopes in the plan and in the value."""
 
     cost: Number
     a: Number
@@ -126,6 +138,9 @@ class PlanSeeds(NamedTuple, Generic[Number]):
     reg: Number
     tol: Number
     error: Number
+    rho_rows: Number
+    rho_columns: Number
+    mass: Number
     status: Number
     f: Number
     g: Number
@@ -162,22 +177,66 @@ class GameFound(NamedTuple, Generic[Number]):
 
 
 class GameSeeds(NamedTuple, Generic[Number]):
-    """An equilibrium with two temperatures, and the loss's slopes in it, of which any may be `None`."""
+    """An equilibrium, and the loss's slopes in it, of which any may be `None`."""
 
     payoff: Number
-    centre: Number
     row_temperature: Number
     col_temperature: Number
     status: Number
     row: Number
     col: Number
+    centre: Number
+    scale: Number
+    row_gains: Number
+    col_gains: Number
     on_value: Number
     on_row: Number
     on_col: Number
+    on_exploitability: Number
+    on_row_gains: Number
+    on_col_gains: Number
+    wants_temperatures: Number
 
 
 class GameGradient(NamedTuple, Generic[Number]):
     payoff: Number
+    row_temperature: Number
+    col_temperature: Number
+
+
+class MarketGiven(NamedTuple, Generic[Number]):
+    valuations: Number
+    budgets: Number
+    supplies: Number
+    smoothing: Number
+    tol: Number
+    init: Number
+
+
+class MarketFound(NamedTuple, Generic[Number]):
+    prices: Number
+    allocation: Number
+    log_prices: Number
+    temperature: Number
+
+
+class MarketSeeds(NamedTuple, Generic[Number]):
+    """A smoothed market, its solution, and the loss's slopes in that, of which any may be `None`."""
+
+    valuations: Number
+    budgets: Number
+    supplies: Number
+    smoothing: Number
+    tol: Number
+    status: Number
+    log_prices: Number
+    on_value: Number
+    on_prices: Number
+    on_allocation: Number
+
+
+class MarketGradient(NamedTuple, Generic[Number]):
+    valuations: Number
 
 
 class AssignmentGiven(NamedTuple, Generic[Number]):
@@ -202,5 +261,5 @@ class KernelResult(NamedTuple, Generic[Number]):
 
 class KernelGradient(NamedTuple, Generic[Number]):
     gradient: Number
-    left: Number | None
+    left: Tensor | None
     """The instances that torch has to do again, if there are any."""

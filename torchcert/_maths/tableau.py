@@ -4,7 +4,7 @@ With the payoffs shifted until they are positive, `max sum(y)` subject to `A y <
 strategies. A guessed basis is feasible for neither, so this is the parametric self-dual method: both get a
 perturbation, which is lowered to 0. Unequal perturbations also break a degenerate game's ties.
 
-The kernels `_kernels/*/game/pivots.py` take the same steps.
+The kernel in `_kernels/fused/game/pivots.py` takes the same steps.
 """
 
 from typing import NamedTuple

@@ -12,6 +12,7 @@ from .._core.conversion import is_shape_only
 from .._core.numerics import INF
 from .._core.records import Tensors, named, ranks, read
 from .._core.report import CALL, BackendRetired, Diagnosis, Explanations, Failures, report
+from .._core.streams import forbids_waiting, refusal
 from .._core.tape import note_whole
 from .._driver.certificate import Certificate, Outcome, Solution, Trace, close
 from .._driver.history import Check, milestones, placed, tabulate
@@ -63,6 +64,14 @@ class Fused(NamedTuple, Generic[Inputs, Solution]):
     rest: Rest[Inputs] | None
 
 
+class Pulled(NamedTuple):
+    """The gradients from a kernel."""
+
+    gradients: Tensors
+    left: Tensor | None = None
+    """The instances that torch has to do again, if there are any."""
+
+
 class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, Prepared, Solution]):
     """Solves, or if its static options say `certify` only bounds the candidate among the inputs.
 
@@ -77,14 +86,15 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
     """What `INVALID_INPUT` means for this problem."""
     has_kernel: ClassVar[bool] = False
     """Whether `fused` can ever apply."""
-    fused_input: ClassVar[str] = ""
-    """The one in which `fused_pullback` gives the gradient."""
+    fused_inputs: ClassVar[tuple[str, ...]] = ()
+    """Those in which `fused_pullback` gives the gradient."""
     ranks: ClassVar[tuple[int | None, ...]]
     """Of the inputs. They are read once, since a compiler cannot trace that."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls.ranks = ranks(cls.inputs_type)  # type: ignore[misc]
+        if hasattr(cls, "inputs_type"):
+            cls.ranks = ranks(cls.inputs_type)  # type: ignore[misc]
 
     def solution_layout(self, inputs: Inputs) -> Layout:
         raise NotImplementedError
@@ -122,9 +132,9 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
         return ()
 
     def fused_pullback(
-        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Any
-    ) -> tuple[Tensor, Tensor | None] | None:
-        """The gradient from a kernel, if one applies, and any instances that it has left to `implicit`."""
+        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Any, wanted: Sequence[str]
+    ) -> Pulled | None:
+        """From a kernel, if one applies."""
         return None
 
     def backward_routes(self, inputs: Inputs) -> Tensor | int:
@@ -170,9 +180,16 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
         return super().__call__(inputs)
 
     def run(self, inputs: Inputs) -> Outcome[Solution]:
-        if self._may_fuse() and (fused := self._fused(inputs)) is not None:
+        may_wait = not forbids_waiting(self.settings, inputs.tol)
+        if (
+            self._may_fuse()
+            and (may_wait or not self.settings.history)
+            and (fused := self._fused(inputs)) is not None
+        ):
             return self._completed(inputs, fused)
         size = batch_size(inputs)
+        if size and not may_wait:
+            raise self.refusal()
         log: list[Check] = []
         outcome = self._run_routes(inputs, size, log) if size else self._invalid(inputs, size)
         if self.settings.history:
@@ -187,19 +204,31 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
         if self.static.certify:
             return super().pullback(inputs, outputs, cotangents, wanted)
         size, seeds = batch_size(inputs, outputs, cotangents), read(self.cotangents_type, cotangents)
-        may_fuse = tuple(wanted) == (self.fused_input,) and not torch.is_grad_enabled()
-        gradient, rows = (may_fuse and self.fused_pullback(inputs, outputs, seeds)) or (None, None)
-        if gradient is not None and rows is None:
+        may_fuse = all(map(self.fused_inputs.__contains__, wanted)) and not torch.is_grad_enabled()
+        pulled = self.fused_pullback(inputs, outputs, seeds, wanted) if may_fuse else None
+        if pulled is not None and pulled.left is None:
             note_whole()
-            return {self.fused_input: gradient}
+            return pulled.gradients
+        if forbids_waiting(self.settings, inputs.tol):
+            work = f"the gradient in {', '.join(wanted)} through {', '.join(cotangents)}"
+            raise refusal(self.settings, "a second derivative" if torch.is_grad_enabled() else work)
         whole = inputs, per_instance(outputs, size), per_instance(seeds, size)
-        if gradient is None or rows is None or len(rows) == size:
-            return self._pull_back_routes(*whole, wanted)
-        again = self._pull_back_routes(*take(whole, rows), wanted).get(self.fused_input)
-        gradient[rows] = 0.0 if again is None else again.to(gradient.dtype)
-        return {self.fused_input: gradient}
+        if pulled is None or (rows := pulled.left) is None or len(rows) == size:
+            return self.pull_back_routes(*whole, wanted)
+        again = self.pull_back_routes(*take(whole, rows), wanted)
+        for name, gradient in pulled.gradients.items():
+            gradient[rows] = again[name].to(gradient.dtype) if name in again else 0.0
+        return pulled.gradients
 
-    def _pull_back_routes(
+    def refusal(self) -> RuntimeError:
+        covered = (
+            "Only the GPU kernels do without it, which need the extra `cuda`, and the default method, adaptive "
+            "and history. They solve stored transport with reg > 0, matrix games, assignments, and smoothed "
+            "markets with free prices."
+        )
+        return refusal(self.settings, "certify" if self.static.certify else "this solve", covered)
+
+    def pull_back_routes(
         self, inputs: Inputs, outcome: Outcome[Solution], seeds: Any, wanted: Sequence[str]
     ) -> Tensors:
         size = len(outcome.status)

@@ -6,10 +6,9 @@ calls go through an `autograd.Function`, which `torch.func` understands; traced 
 custom op, which `torch.compile` and `torch.export` understand. Both run the same bodies.
 
 An exported program holds an operation's class name, its settings and static options as plain tuples,
-and the names of its inputs and outputs. So none of these may change without a migration in `_parse`.
+and the names of its inputs and outputs. So none of these may change without a migration in `custom.py`.
 """
 
-import ast
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -23,9 +22,9 @@ from .._core.numerics import scattered
 from .._core.records import Tensors, named, read
 from .._core.report import CALL, BackendRetired
 from .._core.settings import Settings
+from .._core.streams import forbids_waiting, refusal
 from .._core.tape import THREAD, Applied
 from .autograd import backpropagate, is_watched, recording
-from .tracing import UNCAPTURED, refuse_capture
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
@@ -42,10 +41,7 @@ class Field(NamedTuple):
 
 Layout = dict[str, Field]
 
-_KINDS: dict[str, type["Operation"]] = {}
-
-_RENAMED_OUTPUTS = {"level": "temperature"}
-"""From their names in programs of format 1."""
+KINDS: dict[str, type["Operation"]] = {}
 
 
 class Operation(Generic[Inputs, Outputs]):
@@ -59,10 +55,14 @@ class Operation(Generic[Inputs, Outputs]):
     """False when the static options hold Python objects, which cannot be written into a graph."""
     batched = True
     """False when the inputs do not have one row per instance, so `vmap` has to loop."""
+    can_forgo_waiting = False
+    """Whether it looks at `forbids_waiting`, or never waits."""
+    waiting_cotangents: tuple[str, ...] = ()
+    """The outputs through which no gradient passes without waiting."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        _KINDS[cls.__name__] = cls
+        KINDS[cls.__name__] = cls
 
     def __init__(self, settings: Settings, static: Any) -> None:
         self.settings, self.static = settings, static
@@ -103,6 +103,10 @@ class Operation(Generic[Inputs, Outputs]):
         """Whether autograd may differentiate `pullback` in its cotangents."""
         return self.is_twice_differentiable(inputs)
 
+    def refusal(self) -> RuntimeError:
+        """Why it cannot run without waiting."""
+        return refusal(self.settings, "this problem")
+
     def describe(self) -> tuple:
         return type(self).__name__, tuple(self.settings), tuple(self.static)
 
@@ -115,7 +119,8 @@ class Operation(Generic[Inputs, Outputs]):
         if not is_traced:
             outputs = Call(self, names, produced).apply(tensors)
         elif self.traceable:
-            outputs = torch.ops.torchcert.run(f"{(self.describe(), names, produced)}", tensors)
+            run = torch.ops.torchcert.run if self.settings.wait else torch.ops.torchcert.enqueue
+            outputs = run(f"{(self.describe(), names, produced)}", tensors)
         else:
             outputs = torch.compiler.disable(_apply)(Call(self, names, produced), tensors)
         return self.read_outputs(dict(zip(produced, outputs)))
@@ -128,6 +133,7 @@ class Pullback(Operation[Tensors, Tensors]):
         super().__init__(source.settings, ())
         self.source, self.wanted = source, wanted
         self.differentiable, self.batched = wanted, source.batched
+        self.can_forgo_waiting, self.waiting_cotangents = source.can_forgo_waiting, source.waiting_cotangents
 
     def describe(self) -> tuple:
         return "Pullback", self.source.describe(), self.wanted
@@ -265,7 +271,8 @@ class Call:
         if torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
                 return self.forward(tensors)
-        refuse_capture(self.operation.settings.layer)
+        if not self.operation.can_forgo_waiting and forbids_waiting(self.operation.settings, tensors[0]):
+            raise self.operation.refusal()
         CALL.settings = self.operation.settings
         inputs = self.operation.read_inputs(
             {name: materialised(t.detach()) for name, t in zip(self.names, tensors)}
@@ -379,46 +386,3 @@ class _Transformed(_Eager):
     def vmap(info: _Vmap, dims: tuple, call: Call, *tensors: Tensor) -> tuple[tuple[Tensor, ...], int]:
         stacks = [t[None] if dim is None else t.movedim(dim, 0) for t, dim in zip(tensors, dims[1:])]
         return call.mapped(stacks, info.batch_size), 0
-
-
-def _rebuild(description: tuple) -> Operation:
-    kind, first, second = description
-    if kind == "Pullback":
-        return Pullback(_rebuild(first), second)
-    return _KINDS[kind](Settings(*first), _KINDS[kind].static_type(*second))
-
-
-def _parse(text: str) -> Call:
-    description, names, produced = ast.literal_eval(text)
-    return Call(_rebuild(description), names, tuple(_RENAMED_OUTPUTS.get(name, name) for name in produced))
-
-
-@torch.library.custom_op(
-    "torchcert::run", mutates_args=(), schema="(str call, Tensor[] tensors) -> Tensor[]", **UNCAPTURED
-)
-def _traced(call: str, tensors: list[Tensor]) -> list[Tensor]:
-    parsed = _parse(call)
-    # Tracing turns absent cotangents into zeros, each of which would cost a linear solve.
-    present = {n: t for n, t in zip(parsed.names, tensors) if not n.startswith("c:") or bool(t.any())}
-    with torch.no_grad():
-        outputs = Call(parsed.operation, tuple(present), parsed.produced).forward(list(present.values()))
-    # A custom op must return fresh tensors with the strides that its fake promises.
-    return [output.clone(memory_format=torch.contiguous_format) for output in outputs]
-
-
-@_traced.register_fake
-def _traced_layout(call: str, tensors: list[Tensor]) -> list[Tensor]:
-    return _parse(call).blanks(tensors)
-
-
-def _traced_save(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
-    _parse(inputs[0]).save(ctx, inputs[1], output)
-    ctx.needed = [tensor.requires_grad for tensor in inputs[1]]
-
-
-def _traced_backward(ctx: Any, cotangents: list[Tensor | None]) -> tuple[None, list[Tensor | None]]:
-    # Older releases of torch trace a backward without saying that they are compiling.
-    return None, ctx.call.backward(ctx.saved_tensors, cotangents, ctx.needed, is_traced=True)
-
-
-_traced.register_autograd(_traced_backward, setup_context=_traced_save)

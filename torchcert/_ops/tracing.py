@@ -39,13 +39,3 @@ def _break_graph(context: Any) -> None:
         "torchcert's layers need torch 2.9 for fullgraph=True and strict export, and this is "
         f"{torch.__version__}. Upgrade torch, or use fullgraph=False or strict=False."
     )
-
-
-def refuse_capture(layer: str) -> None:
-    """A captured solve would replay the steps that its first input took."""
-    if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
-        remedy = "under torch.compile, which leaves it out," if CAN_TRACE else "with torch 2.9 or later,"
-        raise RuntimeError(
-            f"{layer} decides on the host when to stop, so a CUDA graph cannot capture it. Use "
-            f'mode="reduce-overhead" {remedy} or call the layer outside the graph.'
-        )

@@ -9,7 +9,8 @@ from torch import Tensor
 from .._core.conversion import as_tensor, exact_double, is_array
 from .._core.memory import HUGE_PAGE, large_empty
 from .._core.records import Record, map_tensors
-from .._core.tape import cast, derived, is_plain_call, shared_constant
+from .._core.streams import is_capturing, is_cuda, stream_of
+from .._core.tape import cast, derived, device_constant, is_plain_call, shared_constant
 
 _CPU = torch.device("cpu")
 _LONGEST_KEPT = 2**15
@@ -24,7 +25,7 @@ class Arguments:
         self.device: torch.device | None = None
         self.first = ""
         self.precisions: list[torch.dtype] = []
-        self._constants: list[Tensor] = []
+        self._owned: list[Tensor] = []
 
     @property
     def dtype(self) -> torch.dtype:
@@ -100,18 +101,25 @@ class Arguments:
 
     def constant(self, value: float, *shape: int) -> Tensor:
         """It may be shared with other calls."""
-        if is_plain_call() and self.device == _CPU and sum(shape) <= _LONGEST_KEPT:
-            self._constants.append(shared_constant(value, shape, torch.is_inference_mode_enabled()))
-        else:
-            self._constants.append(torch.full(shape, value, dtype=torch.float64, device=self.device))
-        return self._constants[-1]
+        may_share = is_plain_call() and sum(shape) <= _LONGEST_KEPT
+        if may_share and self.device == _CPU:
+            return self.own(shared_constant(value, shape, torch.is_inference_mode_enabled()))
+        if may_share and self.device is not None and is_cuda(self.device) and not is_capturing():
+            place = self.device, stream_of(self.device)
+            return self.own(device_constant(value, shape, torch.is_inference_mode_enabled(), *place))
+        return self.own(torch.full(shape, value, dtype=torch.float64, device=self.device))
+
+    def own(self, tensor: Tensor) -> Tensor:
+        """Note that the caller has no hold of it."""
+        self._owned.append(tensor)
+        return tensor
 
     def kept(self, tensor: Tensor) -> Tensor:
         """For a result to hold.
 
         What it reads later is then of the solve, even if the caller reuses its tensors.
         """
-        if any([tensor is own for own in self._constants]):  # noqa: C419 - the compiler traces no generator here
+        if any([tensor is own for own in self._owned]):  # noqa: C419 - the compiler traces no generator here
             return tensor
         return derived(
             _large_copy if is_plain_call() and tensor.nbytes >= HUGE_PAGE else Tensor.clone, tensor

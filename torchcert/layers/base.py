@@ -16,6 +16,7 @@ from torch.nn.utils.parametrize import is_parametrized
 
 from .._core.conversion import as_tensor
 from .._core.settings import Settings
+from .._core.streams import is_capturing
 from .._core.tape import cast, is_plain_call
 from .._driver.certificate import Outcome, Solution
 from .._kernels import BACKENDS
@@ -49,6 +50,7 @@ class Options(TypedDict, total=False):
     history: bool
     finish: bool
     output_dtype: str | torch.dtype | None
+    wait: bool
 
 
 class CertifiedLayer(nn.Module):
@@ -60,7 +62,7 @@ class CertifiedLayer(nn.Module):
       instance. `None` follows the data's scale.
     - `max_iter`: the most steps that any instance takes.
     - `method`: a key of `torchcert.methods.METHODS`.
-    - `backend`: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
+    - `backend`: `"auto"`, `"torch"`, `"numba"`, `"cuda"` or `"triton"`.
     - `on_fail`: `"warn"`, `"raise"` or `"ignore"`, when an instance is not certified.
     - `adaptive`: `False` runs the method as the paper prints it, with a fixed weight and no restarts.
     - `history`: whether results record the bounds along the way. That takes time, and changes no result.
@@ -68,6 +70,8 @@ class CertifiedLayer(nn.Module):
       without regularisation then needs a `tol`.
     - `output_dtype`: a dtype for `value` and the solution, or `"input"` for that of the first floating-point
       input. It changes neither the solve nor the bounds. `None` gives the working dtype.
+    - `wait`: with `False` the host reads nothing back from a GPU, forward or backward, and nothing warns.
+      Capturing a CUDA graph implies it. A call that cannot run so raises. It changes nothing on the CPU.
     """
 
     tol: float | Tensor | None
@@ -76,7 +80,8 @@ class CertifiedLayer(nn.Module):
     history: bool
     finish: bool = True
     output_dtype: str | torch.dtype | None = None
-    """Layers that release 0.2 or an earlier one has pickled lack these two."""
+    wait: bool = True
+    """Layers that release 0.2 or an earlier one has pickled lack these three."""
     _shown: tuple[str, ...] = ()
     _input_ranks: tuple[int, ...] | None = None
     """How many trailing dimensions of each positional input make up one instance."""
@@ -96,10 +101,13 @@ class CertifiedLayer(nn.Module):
         history: bool = False,
         finish: bool = True,
         output_dtype: str | torch.dtype | None = None,
+        wait: bool = True,
     ) -> None:
         super().__init__()
         self.method, self.backend, self.on_fail = method, backend, on_fail
-        self._configure(tol=tol, max_iter=max_iter, adaptive=adaptive, history=history, finish=finish)
+        self._configure(
+            tol=tol, max_iter=max_iter, adaptive=adaptive, history=history, finish=finish, wait=wait
+        )
         self.output_dtype = output_dtype
         self._check_common()
 
@@ -178,7 +186,7 @@ class CertifiedLayer(nn.Module):
             return {name: value}
         if name == "max_iter":
             return {name: int(value) if isinstance(value, numbers.Integral) else value}
-        return {name: bool(value)} if name in ("adaptive", "history", "finish") else None
+        return {name: bool(value)} if name in ("adaptive", "history", "finish", "wait") else None
 
     def _check_options(self) -> None:
         """Check how the options go together. Each call does, since they may be assigned one at a time."""
@@ -239,7 +247,8 @@ class CertifiedLayer(nn.Module):
         if history and torch.compiler.is_compiling():
             raise RuntimeError("history=True cannot be compiled or exported, as its length is not fixed.")
         options = self.max_iter, self.method, self.backend, self.on_fail, self.adaptive
-        return Settings(type(self).__name__, *options, history, double, finish=self.finish)
+        wait = self.wait and (torch.compiler.is_compiling() or not is_capturing())
+        return Settings(type(self).__name__, *options, history, double, finish=self.finish, wait=wait)
 
     def _solve(
         self, operation: CertifiedOperation[Inputs, Any, Solution], arguments: Arguments, inputs: Inputs

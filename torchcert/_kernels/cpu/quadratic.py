@@ -12,8 +12,9 @@ import numpy as np
 from numba import carray, float64, int32, int64, njit, types
 
 from ..compiling import c_function
-from ..staging import F64, I64, Run, constant
-from .layouts import AlongRows
+from ..fused.layouts import AlongRows
+from ..staging import F64, I64, constant
+from ..staging.cpu import Thread
 
 POINT, SLOPE, ALPHA, DAMPING, LO, HI, WEIGHT, CENTRE = range(8)
 """The rows of an instance's vectors. The first two are updated in place."""
@@ -243,7 +244,7 @@ def instance_solver() -> Any:
     return c_function(solve, int32(int64, int64, doubles, doubles, doubles, types.CPointer(int64)))
 
 
-def solve_programs(run: Run, given: Arguments) -> None:
+def solve_programs(run: Thread, given: Arguments) -> None:
     layout, n = AlongRows(run), given.n
     scratch = run.allocate(F64, lambda: (n + _WORK_VECTORS) * n), run.allocate(I64, lambda: 2 * n)
     for _ in layout.instances(constant(0), given.size):

@@ -1,95 +1,120 @@
-"""Small problems with known answers, for each compiled kernel's first use. They are judged on the host."""
+"""Small problems with known answers, for the kernels that certify nothing themselves. The host judges them.
 
-import numpy as np
+Each has the dtypes and the kind of the call that it comes before. `_problems/rehearsal.py` tests the others.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..._core.tuning import PROXIMAL_WEIGHT, USUAL_STAGE_ERROR
-from ..._maths.tableau import Tableau
+from ..clouds import CostSlopes
+from ..interface import Kernels
 from ..scaling import Cloud, Marginal, ScalingGiven
 from ..tasks import GameTask, ScalingTask
-from . import game, scaling
-from .plans import Plan
 
 _REG, _RHO, _TEMPERATURE = 0.5, 2.0, 0.2
 _BUDGET = 200
+_POINTS = 131, 150
+"""Over more than one block, and ragged."""
 
 
-def check_scaling(specialisation: scaling.Specialisation, device: torch.device) -> bool:
+def check_scaling(solve: Callable[..., Any], like: ScalingGiven, shape: tuple[int, int]) -> bool:
     """The weights are those of a planted plan `exp(h_i + k_j - C_ij / reg)`, whose `g` is known."""
-    n, m = _shape(specialisation.plan)
+    (n, m), is_root = shape, isinstance(like.cost, Cloud) and like.cost.is_root
     x = _numbers(n, 2)
-    y = x if specialisation.is_symmetric else _numbers(m, 2) ** 2
-    is_root = specialisation.cost in (scaling.records.DISTANCE.value, scaling.records.WIDE_DISTANCE.value)
-    cost = np.linalg.norm(x[:, None] - y, axis=-1) ** (1 if is_root else 2)
-    h, k = x[:, 0] - np.log(n), y[:, 0] - np.log(n)
-    plan = np.exp(h[:, None] + k - cost / _REG)
-    (_, a), (g, b) = (
-        _planted(h, plan.sum(1), specialisation.rows),
-        _planted(k, plan.sum(0), specialisation.columns),
+    y = x if like.is_symmetric else _numbers(m, 2) ** 2
+    cost, h, k = _cost(Cloud(x, y, is_root)), x[..., 0] - 3, y[..., 0] - 3
+    plan = (h[:, :, None] + k[:, None] - cost / _REG).exp()
+    (_, a), (g, b) = _planted(h, plan.sum(2), like.rows), _planted(k, plan.sum(1), like.columns)
+    mass, device = plan.sum((1, 2)), like.g.device
+    given = like._replace(
+        cost=cost.to(like.cost)
+        if isinstance(like.cost, Tensor)
+        else Cloud(x.to(device), y.to(device), is_root),
+        a=a.to(device),
+        b=b.to(device),
+        reference=b.log().to(device),
+        g=(0 * b).to(device),
+        row_rho=like.g.new_full((1,), _RHO),
+        mass=mass.to(device),
     )
-    is_stored, up = specialisation.cost == scaling.records.STORED, _Uploader(device)
-    given = ScalingGiven(
-        up(cost).to(specialisation.cost_dtype) if is_stored else Cloud(up(x), up(y), is_root),
-        *(up(a), up(b), up(np.log(b)), up(np.zeros_like(b))),
-        specialisation.rows,
-        specialisation.columns,
-        row_rho=up(_RHO),
-        mass=up(plan.sum()),
-        is_symmetric=specialisation.is_symmetric,
-    )
-    goal = 1e-7 if specialisation.columns == Marginal.PENALISED else 1e-4
-    task = ScalingTask(*map(up, (_REG, 2 * _REG, 0.0, USUAL_STAGE_ERROR, goal, 1.0, _RHO, 2.0, _BUDGET)))
-    error = _on_host(scaling.solve(specialisation, given, task)[0]) - g
-    return bool(
-        (np.abs(error).max() if specialisation.columns == Marginal.PENALISED else np.ptp(error)) < 0.02 * _REG
-    )
+    is_penalised = like.columns == Marginal.PENALISED
+    goal = float(mass) * (1e-7 if is_penalised else 1e-4)
+    task = _REG, 2 * _REG, 0.0, USUAL_STAGE_ERROR, goal, 1.0, _RHO, 2.0, _BUDGET
+    error = solve(given, ScalingTask(*(like.g.new_full((1,), own) for own in task)))[0].cpu() - g
+    return bool((error.abs().max() if is_penalised else error.max() - error.min()) < 0.02 * _REG)
 
 
-def check_game(specialisation: game.Specialisation, device: torch.device) -> bool:
+def check_game(solve: Callable[..., Any], like: Tensor, shape: tuple[int, int]) -> bool:
     """One player has a temperature and the other has none, so that both kinds of reply are taken."""
-    payoff, up = _numbers(*_shape(specialisation.plan)) - 0.5, _Uploader(device)
-    row, col = (up(np.full(count, 1 / count)) for count in payoff.shape)
-    task = GameTask(*map(up, (0.0, _TEMPERATURE, 2e-3, PROXIMAL_WEIGHT, _BUDGET)))
-    found = game.solve(
-        specialisation, up(payoff).to(specialisation.dtype), (row > 0, col > 0), row, col, task
+    payoff, new = _numbers(*shape) - 0.5, like.new_empty(0, dtype=torch.float64).new_full
+    row, col = (new((1, count), 1 / count) for count in shape)
+    task = GameTask(*(new((1,), own) for own in (0.0, _TEMPERATURE, 2e-3, PROXIMAL_WEIGHT, _BUDGET)))
+    x, y = (own[0].cpu() for own in solve(payoff.to(like), row > 0, col > 0, row, col, task)[:2])
+    upper = (payoff[0] @ y).max() + _TEMPERATURE * torch.xlogy(y, y).sum()
+    return bool((upper + _TEMPERATURE * (-x @ payoff[0] / _TEMPERATURE).logsumexp(0)).abs() < 3e-3)
+
+
+def check_passes(kernels: Kernels, like: Cloud) -> bool:
+    (cloud, moved), device = _clouds(like), like.x.device
+    passes, cost, reg = kernels.lay_out_cloud(moved), _cost(cloud), _numbers(1) + _REG
+    mass, logits = (_numbers(count) for count in _POINTS)
+    exponents, slopes = logits[:, None] - cost / reg, CostSlopes(mass, 1 - mass, logits.square(), reg)
+    kernel, given = exponents.softmax(-1), (logits.to(device), reg.to(device))
+    pulls = kernel * mass[..., None] * (slopes.rows[..., None] + slopes.columns[:, None] - reg * cost)
+    assert passes is not None
+    norms, sums = passes.column_sums(*given, mass.to(device), torch.float64, torch.inf)
+    means = passes.row_means(*given, given[0], given[0], torch.float64, torch.inf)
+    gradients = passes.point_gradients(*given, CostSlopes(*(own.to(device) for own in slopes)), torch.inf)
+    found = norms.logs(), sums, *means, *gradients
+    expected = exponents.logsumexp(-1), mass @ kernel[0], logits @ kernel[0].T, logits @ (kernel * cost)[0].T
+    return all(map(_agree, found, (*expected, *_gradients(cloud, pulls))))
+
+
+def check_distances(kernels: Kernels, like: Cloud) -> bool:
+    cloud, moved = _clouds(like)
+    return _agree(kernels.distances(moved), _cost(cloud))
+
+
+def check_slopes(kernels: Kernels, like: Cloud, like_slopes: Tensor) -> bool:
+    (cloud, moved), slopes = _clouds(like), _numbers(*_POINTS)
+    found = kernels.pull_back_distances(moved, slopes.to(like_slopes))
+    return found is not None and all(map(_agree, found, _gradients(cloud, slopes)))
+
+
+def _numbers(*shape: int) -> Tensor:
+    """A batch of one, on the host. Any floating-point dtype holds them exactly."""
+    generator = torch.Generator("cpu").manual_seed(sum(shape))
+    return torch.randint(1, 256, (1, *shape), generator=generator, device="cpu").double() / 256
+
+
+def _clouds(like: Cloud) -> tuple[Cloud, Cloud]:
+    """On the host, and as a kernel gets them."""
+    x, y = (_numbers(count, 3) for count in _POINTS)
+    return Cloud(x, y, like.is_root), Cloud(x.to(like.x), y.to(like.y), like.is_root)
+
+
+def _cost(cloud: Cloud) -> Tensor:
+    squares = (cloud.x[:, :, None] - cloud.y[:, None]).square().sum(-1)
+    return squares.sqrt() if cloud.is_root else squares
+
+
+def _gradients(cloud: Cloud, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    offsets = cloud.x[:, :, None] - cloud.y[:, None]
+    pulls = slopes[..., None] * (
+        torch.nn.functional.normalize(offsets, dim=-1) if cloud.is_root else 2 * offsets
     )
-    x, y = _on_host(found[0]), _on_host(found[1])
-    upper = (payoff @ y).max() + _TEMPERATURE * y @ np.log(y)
-    lower = -_TEMPERATURE * np.log(np.exp(-x @ payoff / _TEMPERATURE).sum())
-    return bool(abs(upper - lower) < 3e-3)
+    return pulls.sum(2), -pulls.sum(1)
 
 
-def check_pivots(plan: Plan, device: torch.device) -> bool:
-    payoff, up = _numbers(*_shape(plan)) - 0.5, _Uploader(device)
-    legal, merits = up(np.ones(sum(payoff.shape))) > 0, up(_numbers(sum(payoff.shape)) - 0.8)
-    row, col = map(_on_host, game.pivot(plan, Tableau.of(up(payoff), legal), merits).strategies())
-    return bool((payoff @ col).max() / col.sum() - (row @ payoff).min() / row.sum() < 1e-10)
+def _agree(found: Tensor | None, expected: Tensor) -> bool:
+    return found is not None and bool((found.cpu() - expected).abs().max() <= 1e-13 * expected.abs().max())
 
 
-def _shape(plan: Plan) -> tuple[int, int]:
-    """Over more than one tile, and ragged."""
-    return plan.tile + 3, plan.tile + 7
-
-
-def _numbers(*shape: int) -> np.ndarray:
-    return np.random.default_rng(len(shape)).random(shape)
-
-
-def _planted(logs: np.ndarray, sums: np.ndarray, kind: Marginal) -> tuple[np.ndarray, np.ndarray]:
+def _planted(logs: Tensor, sums: Tensor, kind: Marginal) -> tuple[Tensor, Tensor]:
     """The potential and the weights for which `logs = log(weights) + potential / reg` gives these sums."""
-    potential = (logs - np.log(sums)) / (1 / _REG + (kind == Marginal.PENALISED) / _RHO)
-    return potential, np.exp(logs - potential / _REG)
-
-
-class _Uploader:
-    def __init__(self, device: torch.device) -> None:
-        self.device = device
-
-    def __call__(self, values: np.ndarray | float) -> Tensor:
-        """As a batch of one."""
-        return torch.from_numpy(np.array([values], np.float64)).to(self.device)
-
-
-def _on_host(batch: Tensor) -> np.ndarray:
-    return np.array(batch[0].tolist())
+    potential = (logs - sums.log()) / (1 / _REG + (kind == Marginal.PENALISED) / _RHO)
+    return potential, (logs - potential / _REG).exp()

@@ -1,37 +1,72 @@
 """Trust a compiled kernel only once it has solved a small problem on its device."""
 
+import threading
 from collections.abc import Callable, Hashable
-from contextlib import nullcontext
-from typing import TypeVar
 
 import torch
 
-from ..._core.report import note_compilation
+from ..._core.streams import is_capturing
 from .. import retire
+from ..interface import Found
 
-_Variant = TypeVar("_Variant", bound=Hashable)
-_Found = TypeVar("_Found")
+_NAMES = {"cuda": "GPU", "triton": "Triton"}
 
-_passed: set[tuple] = set()
+_passed: set[Hashable] = set()
 
 
-def guarded(
-    check: Callable[[_Variant, torch.device], bool],
-    specialisation: _Variant,
-    device: torch.device,
-    launch: Callable[[], _Found],
-) -> _Found | None:
-    """What `launch` finds. After any failure Triton is left alone for good, with one warning."""
-    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+class _Untested(Exception):
+    pass
+
+
+class _Rehearsal(threading.local):
+    """A pass launches a chain of kernels, each for what the last has left. Each leads in one rehearsal."""
+
+    kernels: set[Hashable] | None = None
+    """Those that have run, while a check is under way."""
+    skipped = 0
+    chain = 1
+
+
+REHEARSAL = _Rehearsal()
+
+
+def require_tested(kernel: Hashable) -> None:
+    """Before each launch, which has to be `guarded`."""
+    if REHEARSAL.kernels is not None:
+        REHEARSAL.kernels.add(kernel)
+    elif kernel not in _passed:
+        raise _Untested("its test problem has missed it")
+
+
+def guarded(backend: str, work: Callable[[], Found], check: Callable[[], bool]) -> Found | None:
+    """What `work` finds. After any failure the back end is left alone for good, with one warning."""
+    if REHEARSAL.kernels is not None:
+        return work()
+    try:
         try:
-            if (check, specialisation, device) not in _passed:
-                note_compilation("GPU")
-                if not check(specialisation, device):
-                    raise ArithmeticError("it got a test problem wrong")
-                _passed.add((check, specialisation, device))
-            return launch()
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as error:  # a compiler, a driver or a launcher can raise anything
-            retire("triton", f"A Triton kernel of torchcert failed on {device}", error)
-    return None
+            return work()
+        except _Untested:
+            if not is_capturing():
+                _rehearse(check)
+                return work()
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # a compiler, a driver or a launcher can raise anything
+        retire(backend, f"A {_NAMES[backend]} kernel of torchcert failed", error)
+        return None
+    raise RuntimeError(
+        "A kernel of torchcert tests itself on first use, which a CUDA graph cannot capture. Run the same "
+        "step once before the capture, forward and backward."
+    )
+
+
+def _rehearse(check: Callable[[], bool]) -> None:
+    REHEARSAL.kernels = kernels = set()
+    try:
+        while REHEARSAL.skipped < REHEARSAL.chain:
+            if not check():
+                raise ArithmeticError("it got a test problem wrong")
+            REHEARSAL.skipped += 1
+    finally:
+        vars(REHEARSAL).clear()
+    _passed.update(kernels)

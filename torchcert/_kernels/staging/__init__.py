@@ -1,4 +1,4 @@
-"""A small language for CPU kernels: Python runs a kernel's source once, and that emits its machine code.
+"""A small language for kernels: Python runs a kernel's source once, and that emits its machine code.
 
 Classes, records and closures therefore cost nothing in a kernel, and it compiles in a few seconds, which
 Numba's type inference would not. The code goes to llvmlite, the compiler that Numba brings.
@@ -9,13 +9,17 @@ Numba's type inference would not. The code goes to llvmlite, the compiler that N
 | `loop`, `repeat_while`, `when` | the kernel's own control flow |
 | `Variable`, `State` | what changes in there; a `Value` made inside a branch or loop is of no use after it |
 
-A `Value` is one number or `LANES` of them. A condition that differs between lanes masks the stores under it.
+A `Value` is one number, or one in each lane. A condition that differs between lanes masks the stores under it.
+
+A kernel's source is `body(run, *records, *choices)`. Its `records` are named tuples, which hold tensors,
+integers and floats outside, and `Buffer`s and `Value`s inside. Its `choices` are fixed while compiling.
+`cpu/` launches it on threads with vector lanes, and `gpu/` on blocks whose threads are the lanes.
 """
 
 from .control import Cases, State, Variable, anywhere, loop, repeat_while, when
 from .elementary import exp, exp_in_range, expm1, log, rough_exp2
-from .launch import Run, Workers, launch
-from .memory import Buffer, Pointer
+from .memory import Buffer, Pointer, either
+from .target import Run
 from .trace import in_prologue
 from .values import (
     BOOL,
@@ -23,7 +27,6 @@ from .values import (
     F64,
     I32,
     I64,
-    LANES,
     Kind,
     Operand,
     Value,
@@ -31,6 +34,7 @@ from .values import (
     constant,
     fma,
     fold,
+    lane_count,
     lane_numbers,
     larger,
     select,
@@ -44,7 +48,6 @@ __all__ = [
     "F64",
     "I32",
     "I64",
-    "LANES",
     "Buffer",
     "Cases",
     "Kind",
@@ -54,19 +57,19 @@ __all__ = [
     "State",
     "Value",
     "Variable",
-    "Workers",
     "anywhere",
     "clamp",
     "constant",
+    "either",
     "exp",
     "exp_in_range",
     "expm1",
     "fma",
     "fold",
     "in_prologue",
+    "lane_count",
     "lane_numbers",
     "larger",
-    "launch",
     "log",
     "loop",
     "repeat_while",

@@ -4,24 +4,21 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from llvmlite import ir
-
 from .trace import TRACE
-from .values import I64, LANES, Operand, Value, constant, select
+from .values import I64, Operand, Value, constant, select
 
 
 def anywhere(condition: Value) -> Value:
     """Whether it holds in any lane that is running."""
     if not condition.is_vector:
         return condition
-    bits = TRACE.builder.bitcast(_narrowed(condition).ir, ir.IntType(LANES))
-    return Value(TRACE.builder.icmp_unsigned("!=", bits, bits.type(0)))
+    return TRACE.target.vote(_narrowed(condition))
 
 
 @contextmanager
 def when(condition: Value) -> Iterator[None]:
     outer, inner = TRACE.mask, _narrowed(condition)
-    with TRACE.builder.if_then(anywhere(condition).ir):
+    with TRACE.builder.if_then(anywhere(condition).ir), TRACE.target.in_branch():
         TRACE.mask = inner
         yield
     TRACE.mask = outer
@@ -41,15 +38,18 @@ class Cases:
 def repeat_while(test: Callable[[], Value]) -> Iterator[None]:
     builder, outer = TRACE.builder, TRACE.mask
     head, body, end = (builder.append_basic_block() for _ in range(3))
+    entry = builder.block
     builder.branch(head)
     builder.position_at_end(head)
-    condition = test()
-    inner = _narrowed(condition)
-    builder.cbranch(anywhere(condition).ir, body, end)
-    builder.position_at_end(body)
-    TRACE.mask = inner
-    yield
-    TRACE.mask = outer
+    with TRACE.target.in_loop(entry) as after_test:
+        condition = test()
+        inner = _narrowed(condition)
+        builder.cbranch(anywhere(condition).ir, body, end)
+        builder.position_at_end(body)
+        after_test()
+        TRACE.mask = inner
+        yield
+        TRACE.mask = outer
     builder.branch(head)
     builder.position_at_end(end)
 

@@ -1,11 +1,14 @@
 """The kernel that is being compiled. A lock lets there be only one."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 
 class _Trace:
+    target: Any
+    """The `Target` that it is for."""
     builder: Any
     """Where instructions go."""
     stack: Any
@@ -16,7 +19,7 @@ class _Trace:
     """The lanes that are running, or `None` if all are."""
 
 
-TRACE = _Trace()
+TRACE, LOCK = _Trace(), threading.Lock()
 
 
 @contextmanager

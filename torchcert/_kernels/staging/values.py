@@ -7,9 +7,6 @@ from llvmlite import ir
 
 from .trace import TRACE
 
-LANES = 16
-"""LLVM splits such vectors into whatever the processor has."""
-
 Kind = Any
 BOOL, BYTE, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 F32, F64 = ir.FloatType(), ir.DoubleType()
@@ -103,7 +100,7 @@ class Value:
 
 
 def lanes_of(kind: Kind) -> Any:
-    return ir.VectorType(kind, LANES)
+    return ir.VectorType(kind, TRACE.target.width)
 
 
 def constant(number: Operand, kind: Kind = None) -> Value:
@@ -113,8 +110,12 @@ def constant(number: Operand, kind: Kind = None) -> Value:
     return Value(kind(float(number) if kind in (F32, F64) else int(number)))
 
 
+def lane_count() -> int:
+    return TRACE.target.lanes
+
+
 def lane_numbers() -> Value:
-    return Value(lanes_of(I64)(list(range(LANES))))
+    return TRACE.target.lane_numbers()
 
 
 def unify(*operands: Operand) -> list[Value]:
@@ -158,12 +159,7 @@ def sqrt(x: Value) -> Value:
 
 def fold(vector: Value, combine: Callable[[Value, Value], Value]) -> Value:
     """The lanes combined pairwise."""
-    count, builder = LANES, TRACE.builder
-    while count > 1:
-        count //= 2
-        halves = (ir.VectorType(I32, count)(list(range(first, first + count))) for first in (0, count))
-        vector = combine(*(Value(builder.shuffle_vector(vector.ir, vector.ir, half)) for half in halves))
-    return Value(builder.extract_element(vector.ir, I32(0)))
+    return TRACE.target.fold(vector, combine)
 
 
 def call(name: str, result: Any, *arguments: Any) -> Any:
@@ -176,5 +172,5 @@ def call(name: str, result: Any, *arguments: Any) -> Any:
 
 def _intrinsic(name: str, *values: Value) -> Value:
     first = values[0]
-    suffix = f"v{LANES}" * first.is_vector + first.kind.intrinsic_name
+    suffix = f"v{TRACE.target.width}" * first.is_vector + first.kind.intrinsic_name
     return Value(call(f"llvm.{name}.{suffix}", first.ir.type, *(value.ir for value in values)))

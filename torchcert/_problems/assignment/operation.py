@@ -6,18 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import _kernels
 from ..._core.batch import batch_size, expand, per_instance
 from ..._core.faults import anywhere
 from ..._core.numerics import INF
 from ..._core.records import Tensors
 from ..._core.report import Diagnosis
 from ..._driver.certificate import Certificate, Outcome, chosen_tolerance
+from ..._kernels import Kernels
 from ..._kernels.tasks import AssignmentGiven
-from ..._ops.certified import INVALID, CertifiedOperation, Fused
+from ..._ops.certified import INVALID, Fused, Pulled
 from ..._ops.operation import Field, Layout
 from ...status import Status
-from ..fused import as_outcome
+from ..fused import as_outcome, limits
+from ..rehearsal import FusedOperation, Numbers
 from .certifier import certify, inverse
 from .records import Cotangents, Inputs, Solution, StaticOptions
 from .search import match
@@ -33,11 +34,11 @@ class Prepared(NamedTuple):
     candidate: Tensor | None
 
 
-class SolveAssignment(CertifiedOperation[Inputs, Prepared, Solution]):
+class SolveAssignment(FusedOperation[Inputs, Prepared, Solution]):
     """The route is 1 if the columns are the smaller side."""
 
     static_type, inputs_type, solution_type, cotangents_type = StaticOptions, Inputs, Solution, Cotangents
-    has_kernel, fused_input = True, "cost"
+    fused_inputs = ("cost",)
     valid_input = "costs between live points must be neither NaN nor -inf"
 
     def is_twice_differentiable(self, inputs: Inputs) -> bool:
@@ -47,14 +48,14 @@ class SolveAssignment(CertifiedOperation[Inputs, Prepared, Solution]):
         n, m = inputs.cost.shape[1:]
         return {"col_of_row": Field(torch.int64, (n,), -1), "row_of_col": Field(torch.int64, (m,), -1)}
 
-    def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
-        if (kernels := _kernels.load(self.settings.backend, inputs.cost.device)) is None:
-            return None
-        if (
-            found := kernels.certify_assignment(AssignmentGiven(*inputs[:-1]), size, self.settings.dtype)
-        ) is None:
-            return None
-        return as_outcome(found, Solution(*found.found), lambda _: inputs)
+    def planted(self, numbers: Numbers, n: int, m: int) -> Inputs:
+        return Inputs(numbers.random(n, m), numbers.each(torch.nan), numbers.padded(n), numbers.padded(m))
+
+    def solve_fused(self, kernels: Kernels, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
+        paths = min(inputs.cost.shape[1:])  # each takes a sweep at most
+        allowed = limits(self.settings._replace(max_iter=paths), inputs.tol, paths)
+        found = kernels.certify_assignment(AssignmentGiven(*inputs[:-1]), size, self.settings.dtype, allowed)
+        return None if found is None else as_outcome(found, Solution(*found.found), lambda _: inputs)
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         cost, tol, *masks, candidate = per_instance(inputs)
@@ -106,15 +107,15 @@ class SolveAssignment(CertifiedOperation[Inputs, Prepared, Solution]):
         return [Diagnosis(outcome.status == Status.INFEASIBLE, remedy)]
 
     def fused_pullback(
-        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Cotangents
-    ) -> tuple[Tensor, None]:
+        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Cotangents, wanted: Sequence[str]
+    ) -> Pulled:
         """An instance without a solution has no pairs."""
         assert cotangents.value is not None
         size, (n, m) = batch_size(inputs, outcome, cotangents), inputs.cost.shape[1:]
         columns = expand(outcome.solution.col_of_row, size)[..., None]
         slopes = torch.where(columns >= 0, cotangents.value[:, None, None], 0.0)
         blank = slopes.new_zeros(size, n, m)
-        return blank.scatter_(2, columns.clamp(min=0), slopes) if m else blank, None
+        return Pulled({"cost": blank.scatter_(2, columns.clamp(min=0), slopes) if m else blank})
 
     def implicit(
         self,
@@ -124,4 +125,4 @@ class SolveAssignment(CertifiedOperation[Inputs, Prepared, Solution]):
         route: int,
         wanted: Sequence[str],
     ) -> Tensors:
-        return {"cost": self.fused_pullback(inputs, outcome, cotangents)[0]}
+        return self.fused_pullback(inputs, outcome, cotangents, wanted).gradients

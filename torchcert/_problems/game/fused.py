@@ -3,23 +3,23 @@
 import torch
 from torch import Tensor
 
-from ... import _kernels
 from ..._core.batch import batch_size
 from ..._core.settings import Settings
 from ..._core.tape import cast
 from ..._driver.certificate import Outcome
-from ..._kernels.tasks import GameGiven, GameSeeds, KernelGradient, Limits
-from ..._ops.certified import Fused
-from ..fused import as_outcome
+from ..._kernels import Kernels
+from ..._kernels.tasks import GameGiven, GameSeeds
+from ..._ops.certified import Fused, Pulled
+from ..fused import as_outcome, as_pulled, backward_limits, limits
 from .problem import kernel_budget
 from .records import Cotangents, Inputs, Solution
 
 
-def solve_fused(inputs: Inputs, size: int, settings: Settings) -> Fused[Inputs, Solution] | None:
-    if (kernels := _kernels.load(settings.backend, inputs.payoff.device)) is None:
-        return None
-    limits = Limits(kernel_budget(inputs.payoff), settings.max_iter, settings.may_finish, settings.finish)
-    if (certified := kernels.certify_game(GameGiven(*inputs[:-1]), size, settings.dtype, limits)) is None:
+def solve_fused(
+    kernels: Kernels, inputs: Inputs, size: int, settings: Settings
+) -> Fused[Inputs, Solution] | None:
+    allowed = limits(settings, inputs.tol, kernel_budget(inputs.payoff), settings.may_finish, settings.finish)
+    if (certified := kernels.certify_game(GameGiven(*inputs[:-1]), size, settings.dtype, allowed)) is None:
         return None
     solution = Solution(*certified.found)
 
@@ -36,21 +36,20 @@ def solve_fused(inputs: Inputs, size: int, settings: Settings) -> Fused[Inputs, 
 
 
 def pull_back_fused(
-    inputs: Inputs, outcome: Outcome[Solution], cotangents: Cotangents, settings: Settings
-) -> KernelGradient | None:
-    """The gradient in the payoffs of games with two temperatures."""
-    solution = outcome.solution
-    if solution.centre is None or any(seed is not None for seed in cotangents[3:]):
+    kernels: Kernels,
+    inputs: Inputs,
+    outcome: Outcome[Solution],
+    cotangents: Cotangents,
+    settings: Settings,
+    wants_temperatures: bool,
+) -> Pulled | None:
+    row, col, _, *scales_and_gains = outcome.solution
+    if outcome.solution.row_gains is None or not kernels.is_fused:
         return None
-    if (kernels := _kernels.load(settings.backend, inputs.payoff.device)) is None:
-        return None
-    game = inputs.payoff, solution.centre, inputs.row_temperature, inputs.col_temperature, outcome.status
+    slopes = (None if seed is None else cast(seed, torch.float64) for seed in cotangents)
     seeds: GameSeeds = GameSeeds._make(
-        [
-            *game,
-            solution.row,
-            solution.col,
-            *(None if seed is None else cast(seed, torch.float64) for seed in cotangents[:3]),
-        ]
+        [*inputs[:3], outcome.status, row, col, *scales_and_gains, *slopes, wants_temperatures]
     )
-    return kernels.pull_back_game(seeds, batch_size(seeds))
+    return as_pulled(
+        kernels.pull_back_game(seeds, batch_size(seeds[:-1]), backward_limits(settings, inputs.tol))
+    )

@@ -9,9 +9,12 @@ from ..._core.batch import per_instance
 from ..._core.faults import anywhere, not_amounts, not_finite
 from ..._core.records import Tensors, named
 from ..._core.report import Diagnosis
+from ..._core.tuning import PIVOTED_ENTRIES
 from ..._driver.certificate import Outcome
-from ..._ops.certified import DOUBLE, CertifiedOperation, Fused
+from ..._kernels import Kernels
+from ..._ops.certified import DOUBLE, Fused, Pulled
 from ..._ops.operation import Field, Layout
+from ..rehearsal import FusedOperation, Numbers
 from .fused import pull_back_fused, solve_fused
 from .gradients import pull_back
 from .intake import Payoffs, Prepared, Route, distance, legal_payoffs, prepare, read_players, routes
@@ -20,9 +23,9 @@ from .problem import Game, QuantalGame
 from .records import Cotangents, Inputs, Solution, StaticOptions
 
 
-class SolveGame(CertifiedOperation[Inputs, Prepared, Solution]):
+class SolveGame(FusedOperation[Inputs, Prepared, Solution]):
     static_type, inputs_type, solution_type, cotangents_type = StaticOptions, Inputs, Solution, Cotangents
-    has_kernel, fused_input = True, "payoff"
+    fused_inputs = "payoff", "row_temperature", "col_temperature"
     valid_input = (
         "payoffs of legal actions must be finite (mark the others in row_mask and col_mask), each player "
         "needs a legal action, and temperature must be finite and at least 0"
@@ -38,8 +41,14 @@ class SolveGame(CertifiedOperation[Inputs, Prepared, Solution]):
         gains = {"row_gains": Field(torch.float64, (n,)), "col_gains": Field(torch.float64, (m,))}
         return strategies | gains | {"exploitability": Field(dtype), "centre": DOUBLE, "scale": DOUBLE}
 
-    def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
-        return solve_fused(inputs, size, self.settings)
+    def planted(self, numbers: Numbers, n: int, m: int) -> Inputs:
+        """The second is a Nash game, if pivots can finish it."""
+        temperature, masks = numbers.each(0.2, 0.1 * (n * m > PIVOTED_ENTRIES)), map(numbers.padded, (n, m))
+        game = numbers.random(n, m), temperature, temperature, numbers.each(torch.nan)
+        return Inputs._make([*game, *masks, numbers.random(n), numbers.random(m), None])
+
+    def solve_fused(self, kernels: Kernels, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
+        return solve_fused(kernels, inputs, size, self.settings)
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         return prepare(inputs)
@@ -68,10 +77,17 @@ class SolveGame(CertifiedOperation[Inputs, Prepared, Solution]):
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         return distance(prepared, outcome.gap)
 
-    def fused_pullback(
-        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Cotangents
-    ) -> tuple[Tensor, Tensor | None] | None:
-        return pull_back_fused(inputs, outcome, cotangents, self.settings)
+    def pull_back_fused(
+        self,
+        kernels: Kernels,
+        inputs: Inputs,
+        outcome: Outcome[Solution],
+        cotangents: Cotangents,
+        wanted: Sequence[str],
+    ) -> Pulled | None:
+        return pull_back_fused(
+            kernels, inputs, outcome, cotangents, self.settings, tuple(wanted) != ("payoff",)
+        )
 
     def backward_routes(self, inputs: Inputs) -> Tensor:
         return routes(inputs)

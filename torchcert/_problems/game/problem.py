@@ -88,7 +88,8 @@ class Game(Problem[Attempt, Solution]):
     def first_budget(self) -> int:
         if self._is_pivoted():  # only the steps that cost about as much as they save in pivots
             return ROUND_INTERVAL + sum(self.payoffs.matrix.shape[1:]) // 4
-        fused = self.settings.fused and _kernels.load(self.settings.backend, self.tol.device) is not None
+        kernels = _kernels.load(self.settings.backend, self.tol.device) if self.settings.fused else None
+        fused = kernels is not None and kernels.is_fused
         return (
             kernel_budget(self.payoffs.matrix) if fused else _TORCH_BUDGET + _size_budget(self.payoffs.matrix)
         )
@@ -110,7 +111,7 @@ class Game(Problem[Attempt, Solution]):
 
     def fused(self, attempt: Attempt, budget: Tensor) -> tuple[Attempt, Tensor] | None:
         kernels = _kernels.load(self.settings.backend, budget.device)
-        if kernels is None:
+        if kernels is None or not kernels.is_fused:
             return None
         rows, cols = self._scaled_players()
         temperatures = rows.temperature[:, 0], cols.temperature[:, 0]
@@ -129,9 +130,7 @@ class Game(Problem[Attempt, Solution]):
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
         if not self._is_pivoted():
             return self.certify(attempt)
-        row, col, pivots = solve_by_pivots(
-            self.payoffs, self.proposers, attempt.row, attempt.col, self.settings
-        )
+        row, col, pivots = solve_by_pivots(self.payoffs, self.proposers, attempt.row, attempt.col)
         kept = self._needs_no_pivots(attempt)
         attempt = attempt._replace(row=where(kept, attempt.row, row), col=where(kept, attempt.col, col))
         return self.certify(attempt)._replace(finishing_steps=pivots * ~kept)

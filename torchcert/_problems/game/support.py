@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from ... import _kernels
 from ..._core.batch import expand
 from ..._core.numerics import INF, dot, left_product, right_product
-from ..._core.settings import Settings
 from ..._maths.tableau import Tableau
 from .certifier import Player
 from .intake import Payoffs
@@ -19,16 +17,13 @@ _REFINEMENTS = 4
 """Each takes out more of the damping that a degenerate support needs."""
 
 
-def solve_by_pivots(
-    payoffs: Payoffs, players: tuple[Player, Player], row: Tensor, col: Tensor, settings: Settings
-) -> Finished:
+def solve_by_pivots(payoffs: Payoffs, players: tuple[Player, Player], row: Tensor, col: Tensor) -> Finished:
     """An equilibrium, not normalised, unless the pivots fail."""
-    matrix, kernels = payoffs.unit_range(torch.float64), _kernels.load(settings.backend, row.device)
+    matrix = payoffs.unit_range(torch.float64)
     gains = right_product(matrix, col), -left_product(row, matrix)
     merits = torch.cat([_merits(*side) for side in zip(players, (row, col), gains)], 1)
     legal = torch.cat([player.legal for player in players], 1)
-    solved = None if kernels is None else kernels.pivot(Tableau.of(matrix, legal), merits)
-    solved = solved or Tableau.of(matrix, legal).solve(merits)
+    solved = Tableau.of(matrix, legal).solve(merits)
     return Finished(*solved.strategies(), solved.pivots)
 
 

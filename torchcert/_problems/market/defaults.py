@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._core.numerics import INF, left_product, ratio
+from ..._core.tuning import EXCESS_DEMAND, MARKET_MARGIN
 from ..._costs.base import COST_CAP
 from ..._driver.certificate import Certificate
 from ..._kernels.flows import Flows, Regulation, elastic_flows
@@ -13,9 +14,6 @@ from ..scaling.problem import Attempt
 from .certifier import LARGEST_LOG_PRICE, Penalty, PriceBox
 from .problem import Market
 from .records import Solution
-
-_EXCESS_DEMAND = 3e-4
-"""The most that the default allows for any good, relative to its revenue."""
 
 _ROUGH_GAP = 1e-5
 """Per unit of money: where exact finishing takes over, and what a caller's candidate must meet."""
@@ -36,11 +34,10 @@ class SmoothedMarket(Market):
         excess = (
             (economy.clamp(log_prices + ratio(held - wanted, held + wanted) * 2) - log_prices).abs().amax(-1)
         )
-        return certificate._replace(error=excess / _EXCESS_DEMAND)
+        return certificate._replace(error=excess / EXCESS_DEMAND)
 
     def _first_gap(self) -> Tensor:
-        """As a rule this brings the excess demand within its limit, and saves a second attempt."""
-        return super()._first_gap() / 30
+        return super()._first_gap() / MARKET_MARGIN
 
 
 @dataclass(frozen=True)

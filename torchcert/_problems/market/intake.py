@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._core.batch import per_instance
 from ..._core.numerics import INF, log_weights, roundoff, safe_log
+from ..._core.tuning import MARKET_GAP
 from ..._costs.base import COST_CAP
 from ..._driver.certificate import chosen_tolerance
 from ..._ops.certified import INVALID
@@ -70,5 +71,5 @@ def _stakes(inputs: Inputs, money: Tensor) -> Tensor:
 
 
 def _default_tolerance(inputs: Inputs, money: Tensor, stakes: Tensor, exact: bool) -> Tensor:
-    automatic = (not exact) * money * (1e-6 * inputs.smoothing.clamp(1e-3, 1.0))
+    automatic = (not exact) * money * (MARKET_GAP * inputs.smoothing.clamp(1e-3, 1.0))
     return torch.maximum(automatic, 64 * roundoff(sum(inputs.valuations.shape[1:])) * stakes + 1e-280)

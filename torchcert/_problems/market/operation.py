@@ -9,18 +9,22 @@ from ..._core.faults import anywhere, not_amounts, not_positive
 from ..._core.records import Tensors
 from ..._core.report import Diagnosis
 from ..._driver.certificate import Outcome
+from ..._kernels import Kernels
 from ..._ops.autograd import recording
-from ..._ops.certified import DOUBLE, CertifiedOperation
+from ..._ops.certified import DOUBLE, Fused, Pulled
 from ..._ops.operation import Field, Layout
+from ..rehearsal import FusedOperation, Numbers
 from .defaults import ExactMarket, SmoothedMarket
+from .fused import is_free, pull_back_fused, solve_fused
 from .gradients import pull_back, refined
 from .intake import DEFAULT_TOL, Prepared, prepare
 from .problem import Market
 from .records import Cotangents, Inputs, Solution, StaticOptions
 
 
-class SolveMarket(CertifiedOperation[Inputs, Prepared, Solution]):
+class SolveMarket(FusedOperation[Inputs, Prepared, Solution]):
     static_type, inputs_type, solution_type, cotangents_type = StaticOptions, Inputs, Solution, Cotangents
+    fused_inputs = ("valuations",)
     valid_input = (
         "valuations, budgets and supplies must be finite and non-negative, every buyer with a budget must "
         "value some good in supply, price_bounds must be ordered, and a tensor smoothing, penalty and "
@@ -36,6 +40,30 @@ class SolveMarket(CertifiedOperation[Inputs, Prepared, Solution]):
         }
         solution = {"prices": Field(dtype, (m,)), "allocation": Field(dtype, (n, m))} | smoothed
         return solution | edges if self.static.exact else solution
+
+    def planted(self, numbers: Numbers, n: int, m: int) -> Inputs:
+        budgets, supplies = (numbers.padded(count) * (0.5 + numbers.random(count)) for count in (n, m))
+        options = numbers.each(0.3), numbers.each(torch.nan)
+        return Inputs(numbers.random(n, m), budgets, supplies, *options, init=1 + numbers.random(m))
+
+    def solve_fused(self, kernels: Kernels, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
+        return (
+            None
+            if self.static.exact or not is_free(inputs)
+            else solve_fused(kernels, inputs, size, self.settings)
+        )
+
+    def pull_back_fused(
+        self,
+        kernels: Kernels,
+        inputs: Inputs,
+        outcome: Outcome[Solution],
+        cotangents: Cotangents,
+        wanted: Sequence[str],
+    ) -> Pulled | None:
+        if self.static.exact or not is_free(inputs):
+            return None
+        return pull_back_fused(kernels, inputs, outcome, cotangents, self.settings)
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         return prepare(inputs, self.static.exact)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._core.batch import where
 from ..._core.numerics import INF, left_product, log_weights, ratio, roundoff, safe_log, unit
 from ..._core.settings import Settings
+from ..._core.tuning import FIRST_SMOOTHING
 from ..._costs.base import COST_CAP
 from ..._costs.dense import DenseCost
 from ..._driver.certificate import Certificate
@@ -19,8 +20,6 @@ from ..scaling.solver import ScalingProblem
 from .certifier import LARGEST_LOG_PRICE, Economy, certify_market
 from .intake import Prepared
 from .records import Solution
-
-_FIRST_TEMPERATURE = 0.1
 
 _CANDIDATE_SMOOTHING = 1e-3
 """At which buyers reply to the candidate prices of an exact market."""
@@ -84,7 +83,7 @@ class Market(ScalingProblem[Solution]):
     def first_attempt(self) -> Attempt:
         economy, (reg, goal) = self.economy, self._first_stage()
         init = None if self.init is None else -self._log_prices(self.init)
-        attempt = self.scaling.first_attempt(reg, goal, torch.full_like(reg, _FIRST_TEMPERATURE), init)
+        attempt = self.scaling.first_attempt(reg, goal, torch.full_like(reg, FIRST_SMOOTHING), init)
         if init is not None:
             return attempt
         shares = economy.shares(-safe_log(economy.supplies), torch.ones_like(economy.smoothing))
@@ -127,7 +126,7 @@ class Market(ScalingProblem[Solution]):
         if not self.unregularised:
             return self.economy.smoothing[:, 0], goal
         if self.settings.adaptive:
-            smoothing = (2 * goal / money).clamp(1e-5, _FIRST_TEMPERATURE)
+            smoothing = (2 * goal / money).clamp(1e-5, FIRST_SMOOTHING)
             return smoothing, torch.maximum(goal, smoothing * money / 8) / 4
         largest_entropy = safe_log(money.new_full((), self.economy.supplies.shape[1] + 1))
         return goal / (2 * money * largest_entropy), goal / 2  # the paper's alpha = eps / 2M

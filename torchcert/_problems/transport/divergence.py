@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._core.faults import not_amounts, not_finite, not_positive
 from ..._core.records import Matrix, Scalar, Tensors, Vector, ranks, read
 from ..._core.report import Diagnosis, Explanations, Failures, report
+from ..._core.streams import forbids_waiting
 from ..._ops.operation import Field, Layout, Operation
 from ...status import Status
 from .operation import SolveTransport
@@ -45,7 +46,7 @@ class Judgement(NamedTuple):
 
 class JudgeDivergence(Operation[Combined, Judgement]):
     static_type, inputs_type = StaticOptions, Combined
-    ranks = ranks(Combined)
+    ranks, can_forgo_waiting = ranks(Combined), True
 
     def layout(self, inputs: Combined) -> Layout:
         return {"converged": Field(torch.bool), "status": Field(torch.int64)}
@@ -58,6 +59,8 @@ class JudgeDivergence(Operation[Combined, Judgement]):
         converged = (gap <= tol) & (worst < Status.INFEASIBLE)
         cause = worst.masked_fill(worst == Status.CONVERGED, Status.PRECISION_LIMIT)
         status = cause.masked_fill(converged, Status.CONVERGED)
+        if forbids_waiting(self.settings, gap):
+            return Judgement(converged, status)
         excused = (cause != Status.INVALID_INPUT) & self.static.certify
         failures = Failures(status.masked_fill(excused, Status.CONVERGED), gap, tol)
         report(failures, self.settings, Explanations(SolveTransport.valid_input, inputs.faults))

@@ -2,22 +2,20 @@
 
 import torch
 
-from ... import _kernels
 from ..._core.settings import Settings
 from ..._driver.loop import FIRST_BUDGET
-from ..._kernels.tasks import Limits, TransportGiven
+from ..._kernels import Kernels
+from ..._kernels.tasks import TransportGiven
 from ..._ops.certified import Fused
-from ..fused import as_outcome
+from ..fused import as_outcome, limits
 from .masks import advice
 from .records import Inputs, Progress, Solution, StaticOptions
 
 
 def solve_fused(
-    inputs: Inputs, size: int, static: StaticOptions, settings: Settings
+    kernels: Kernels, inputs: Inputs, size: int, static: StaticOptions, settings: Settings
 ) -> Fused[Inputs, Solution] | None:
     if inputs.cost is None or static.unregularised or (static.flipped and inputs.init is not None):
-        return None
-    if (kernels := _kernels.load(settings.backend, inputs.cost.device)) is None:
         return None
     given = TransportGiven(
         inputs.cost,
@@ -35,8 +33,8 @@ def solve_fused(
         torch.ones_like(inputs.reg) if static.symmetric and inputs.init is None else inputs.is_self,
         float(static.mass_slack),
     )
-    limits = Limits(FIRST_BUDGET, settings.max_iter, settings.may_polish)
-    if (certified := kernels.certify_transport(given, size, settings.dtype, limits)) is None:
+    allowed = limits(settings, inputs.tol, FIRST_BUDGET, settings.may_polish)
+    if (certified := kernels.certify_transport(given, size, settings.dtype, allowed)) is None:
         return None
     advice.give(certified.advice, settings)
     outcomes, (f, g, temperature, transport_cost, plan, marginal_error) = certified[:2]

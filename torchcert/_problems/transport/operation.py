@@ -12,9 +12,11 @@ from ..._core.report import Diagnosis
 from ..._driver.certificate import Certificate, Outcome
 from ..._driver.history import Check, placed
 from ..._driver.loop import solve, written
+from ..._kernels import Kernels
 from ..._ops.autograd import recording
-from ..._ops.certified import DOUBLE, CertifiedOperation, Fused
+from ..._ops.certified import DOUBLE, Fused, Pulled
 from ..._ops.operation import Field, Layout
+from ..rehearsal import FusedOperation, Numbers
 from .bounds.certifier import certify_empty
 from .coarse import coarse_start, has_coarse_start
 from .distributed.sharded import ShardedTransport
@@ -31,10 +33,10 @@ from .problem import Transport
 from .records import Cotangents, Factors, Inputs, Progress, Solution, StaticOptions
 
 
-class SolveTransport(CertifiedOperation[Inputs, Prepared, Solution]):
+class SolveTransport(FusedOperation[Inputs, Prepared, Solution]):
     static_type, inputs_type, cotangents_type = StaticOptions, Inputs, Cotangents
     static: StaticOptions
-    has_kernel, fused_input = True, "cost"
+    fused_inputs, waiting_cotangents = ("cost",), ("f", "g")
     valid_input = (
         "weights must be finite, non-negative and of equal mass (else see unbalanced= and mass=), reg "
         "positive, and costs between weighted points neither NaN nor -inf; rescale masses, and an unbalanced "
@@ -67,8 +69,15 @@ class SolveTransport(CertifiedOperation[Inputs, Prepared, Solution]):
         streamed = any(own is not None for own in (self.static.metric, self.static.grid, self.static.group))
         return read(Solution, tensors, factors=read(Factors, tensors) if streamed else None)
 
-    def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
-        return solve_fused(inputs, size, self.static, self.settings)
+    def planted(self, numbers: Numbers, n: int, m: int) -> Inputs:
+        a, b = (live.double() / live.sum(-1, keepdim=True) for live in map(numbers.padded, (n, m)))
+        each, none = numbers.each, numbers.each(0.0)
+        inputs = Inputs(a, b, each(0.3), each(torch.nan), none, numbers.random(n, m), init=0 * b)
+        inputs = inputs._replace(rho_rows=each(2.0), rho_columns=each(1.0), mass=each(0.7))
+        return inputs._replace(tightness=each(0.4), relative_error=none, is_self=none)
+
+    def solve_fused(self, kernels: Kernels, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
+        return solve_fused(kernels, inputs, size, self.static, self.settings)
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         return prepare(inputs, self.static, self.settings)
@@ -113,10 +122,15 @@ class SolveTransport(CertifiedOperation[Inputs, Prepared, Solution]):
         assert mass is not None
         return prepared.objective.distance(prepared.constraints, prepared.inputs.reg, gap, mass)
 
-    def fused_pullback(
-        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Cotangents
-    ) -> tuple[Tensor, Tensor | None] | None:
-        return pull_back_fused(Backward(inputs, outcome, cotangents), self.static, self.settings)
+    def pull_back_fused(
+        self,
+        kernels: Kernels,
+        inputs: Inputs,
+        outcome: Outcome[Solution],
+        cotangents: Cotangents,
+        wanted: Sequence[str],
+    ) -> Pulled | None:
+        return pull_back_fused(kernels, Backward(inputs, outcome, cotangents), self.static, self.settings)
 
     def backward_routes(self, inputs: Inputs) -> Tensor:
         """1 at the default tolerance."""

@@ -12,7 +12,7 @@ from ..._costs.metrics import transposed_metric
 from ..._driver.certificate import Outcome
 from ..._problems.transport.operation import SolveTransport
 from ..._problems.transport.records import Inputs, Solution, StaticOptions
-from ...costs import Grid
+from ...costs import Grid, PointCloud
 from .._arguments import Arguments
 from .._hints import refuse_cost_last
 from ..base import CertifiedLayer, Options, Stored, _is_zero, _number, _pair
@@ -100,10 +100,22 @@ class TransportLayer(CertifiedLayer):
         self._check_reg(reg := _number("reg", given, positive=False))
         return reg
 
-    def _read(self, cost: Any, rows: Side, columns: Side, reg: float | Tensor, *, certify: bool) -> Call:
+    def _read(
+        self,
+        cost: Any,
+        rows: Side,
+        columns: Side,
+        reg: float | Tensor,
+        *,
+        certify: bool,
+        is_shard: bool = False,
+    ) -> Call:
         arguments = Arguments()
+        settings = (
+            self._settings(arguments, certify=True) if isinstance(cost, PointCloud) and not is_shard else None
+        )
         try:
-            geometry, a, b = read_transport(arguments, cost, rows, columns, reg)
+            geometry, a, b = read_transport(arguments, cost, rows, columns, reg, settings)
         except (ValueError, TypeError):
             refuse_cost_last(cost, rows.weights, columns.weights)
             raise

@@ -8,9 +8,14 @@ import torch
 from torch import Tensor
 
 from ..._core.conversion import as_tensor
+from ..._core.numerics import roundoff
+from ..._core.settings import Settings
+from ..._core.streams import is_cuda
 from ..._core.tape import derived, is_plain_call
+from ..._costs.distances import FindDistances, Points, StaticOptions
 from ..._costs.grid import coordinates, grid_error
 from ..._costs.metrics import Metric, condition, condition_plainly, pairwise, split_error
+from ..._kernels import has_cuda
 from ...costs import Grid, PointCloud
 from .._arguments import Arguments
 
@@ -58,7 +63,7 @@ class Side(NamedTuple):
         given = None if self.weights is None else arguments.vector(names[0], self.weights, length, 0.0)
         mask = arguments.mask(names[1], self.mask, length)
         assert mask is not None
-        return derived(_uniform, mask) if given is None else torch.where(mask, given, 0.0)
+        return arguments.own(derived(_uniform, mask) if given is None else torch.where(mask, given, 0.0))
 
     def flattened(self, names: tuple[str, str], grid: Grid) -> tuple["Side", bool]:
         """And whether it came as an image."""
@@ -75,11 +80,16 @@ def read_sides(arguments: Arguments, rows: Side, columns: Side, n: int, m: int) 
 
 
 def read_transport(
-    arguments: Arguments, cost: Any, a: Side, b: Side, reg: float | Tensor = 0.0
+    arguments: Arguments,
+    cost: Any,
+    a: Side,
+    b: Side,
+    reg: float | Tensor = 0.0,
+    settings: Settings | None = None,
 ) -> tuple[Geometry, Tensor, Tensor]:
-    """The cost, and the two weights."""
+    """The cost, and the two weights. With `settings`, a GPU's kernel may form the cost."""
     if isinstance(cost, PointCloud):
-        return _read_cloud(arguments, cost, a, b, reg)
+        return _read_cloud(arguments, cost, a, b, reg, settings)
     if isinstance(cost, Grid):
         return _read_images(arguments, cost, a, b)
     matrix = arguments.read("cost", cost, ("n", "m"))
@@ -152,12 +162,26 @@ def _read_images(
 
 
 def _read_cloud(
-    arguments: Arguments, cloud: PointCloud, rows: Side, columns: Side, reg: float | Tensor
+    arguments: Arguments,
+    cloud: PointCloud,
+    rows: Side,
+    columns: Side,
+    reg: float | Tensor,
+    settings: Settings | None,
 ) -> tuple[Geometry, Tensor, Tensor]:
     x = arguments.read("x", cloud.x, ("n", "d"))
     y = arguments.read("y", cloud.y, ("m", x.shape[-1]))
     n, m = x.shape[-2], y.shape[-2]
     a, b = read_sides(arguments, rows, columns, n, m)
+    if settings is not None and has_distance_kernel(cloud, x, y, settings.backend):
+        require_memory(arguments, 2 * n * m)
+        return (
+            _from_kernel(
+                arguments, x, y, FindDistances(settings, StaticOptions(cloud.metric == "euclidean"))
+            ),
+            a,
+            b,
+        )
     may_read = x.is_cpu and is_plain_call() and isinstance(reg, float) and not is_streamed(cloud, n, m)
     if may_read and (plain := condition_plainly(x, y, cloud.metric, float(reg))) is not None:
         require_memory(arguments, 2 * n * m)
@@ -175,6 +199,31 @@ def _read_cloud(
             "Apply the learned map to x and y first, or pass stream=False."
         )
     return Geometry(n, m, error, x=x, y=y, metric=metric), a, b
+
+
+def has_distance_kernel(cloud: PointCloud, x: Tensor, y: Tensor, backend: str) -> bool:
+    if not is_cuda(x.device) or backend == "torch" or cloud.metric not in ("sqeuclidean", "euclidean"):
+        return False
+    return (
+        x.is_floating_point()
+        and y.is_floating_point()
+        and not is_streamed(cloud, x.shape[-2], y.shape[-2])
+        and _has_cuda()
+    )
+
+
+@torch.compiler.assume_constant_result
+def _has_cuda() -> bool:
+    return has_cuda()
+
+
+def _from_kernel(arguments: Arguments, x: Tensor, y: Tensor, operation: FindDistances) -> Geometry:
+    """The cost has the points' own batch, since the weights may share it."""
+    own = Arguments()
+    points = Points(*(arguments.widened(own.read("x", side, ("n", "d"))) for side in (x, y)))
+    cost = own.unflatten(operation(own.flat(points, operation.ranks))).cost
+    error, relative = arguments.constant(1e-150), arguments.constant(roundoff(x.shape[-1]))
+    return Geometry(x.shape[-2], y.shape[-2], error, cost, relative_error=relative)
 
 
 def _has_parameters(metric: Metric, x: Tensor, y: Tensor) -> bool:

@@ -11,6 +11,7 @@ from ..._core.conversion import as_tensor
 from ..._core.group import Group
 from ..._core.numerics import INF, dot, ratio
 from ..._core.records import named
+from ..._core.streams import forbids_waiting, refusal
 from ..._core.tuning import GARBAGE_POTENTIAL
 from ..._driver.certificate import Outcome
 from ..._maths.scale import BLUR, UNBEARABLE
@@ -20,6 +21,7 @@ from ..._problems.transport.records import Inputs, Solution, StaticOptions
 from ..._problems.transport.refinement.operation import Potentials, RefinePotentials
 from ..._problems.transport.survey import Demands, build_cost, survey_live_pairs
 from ...costs import Grid, PointCloud
+from .._arguments import Arguments
 from .agreement import check_group, describe, on_all_ranks, require_equal
 from .base import Call, TransportLayer
 from .exact import refine
@@ -46,6 +48,9 @@ def solve_across(
 ) -> tuple[Call, Outcome[Solution], Potentials | None]:
     """This rank's part of the call, with `b` rescaled, of the outcome, and of any exact potentials."""
     check_group(processes)
+    points = cost.x if isinstance(cost, PointCloud) else cost
+    if isinstance(points, Tensor) and forbids_waiting(settings := layer._settings(Arguments()), points):
+        raise refusal(settings, "group=")
     rows, told = on_all_ranks(processes, lambda: _count_rows(cost, sides[0].mask))
     counts, live = (list(own) for own in zip(*told))
     if not any(counts):
@@ -121,7 +126,7 @@ def _read(
     if y is not None:
         stream = is_streamed(cost, max(group.counts), y.shape[-2] if y.dim() > 1 else 0)
         rows = replace(cost, x=rows, stream=stream)
-    call = layer._read(rows, *sides, layer._reg(reg), certify=False)
+    call = layer._read(rows, *sides, layer._reg(reg), certify=False, is_shard=True)
     call = call if init is None else layer._with_potential(call, init, rows)
     if is_cloud and call.inputs.cost is not None and call.inputs.relative_error is None:
         # A rank with outliers has such an error, and all ranks must make the same exchanges.

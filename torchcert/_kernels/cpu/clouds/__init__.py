@@ -14,9 +14,9 @@ from ...._core.numerics import MASKED_LOG, has_exact_products, squared_distance_
 from ...._core.tuning import NARROW_DIMS
 from ...._maths.ordering import spatial_order
 from ...clouds import CostSlopes, RowNorms
+from ...fused.batches import KINDS
 from ...scaling import Cloud
-from ...staging import LANES, Workers, launch
-from ..batches import KINDS
+from ...staging.cpu import LANES, Workers, launch
 from . import kernels, sweeps
 from .pairs import Given, NarrowPairs
 

@@ -5,6 +5,8 @@ import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from ...fused.layouts import AlongRows, Array, Block
+from ...fused.precision import PRECISIONS
 from ...staging import (
     F64,
     Kind,
@@ -20,8 +22,6 @@ from ...staging import (
     select,
     smaller,
 )
-from ..layouts import AlongRows, Array, Block
-from ..precision import PRECISIONS
 from .pairs import Given, NarrowPairs, Pairs, WidePairs, vector
 
 

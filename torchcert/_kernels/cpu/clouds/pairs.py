@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from ...._core.numerics import UNIT
 from ...._core.tuning import COINCIDENT, NEAR
+from ...fused.layouts import AlongRows, Array, Axis, Block
 from ...staging import (
     I64,
-    LANES,
     Buffer,
     Operand,
     Value,
@@ -28,7 +28,7 @@ from ...staging import (
     sqrt,
     when,
 )
-from ..layouts import AlongRows, Array, Axis, Block
+from ...staging.cpu import LANES
 
 
 class Given(NamedTuple):

@@ -7,6 +7,7 @@ coefficients are small whatever the clouds' scale, so float32 holds them, though
 import math
 import operator
 
+from ...fused.precision import LEAST_NORMAL, PRECISIONS
 from ...staging import (
     F32,
     F64,
@@ -24,7 +25,6 @@ from ...staging import (
     rough_exp2,
     select,
 )
-from ..precision import LEAST_NORMAL, PRECISIONS
 from .kernels import Band, Specialisation, Sums, add_row, bands
 from .pairs import Given, NarrowPairs, vector
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...._core.batch import batch_size, expand, per_instance, take
 from ...._core.records import Tensors, named, read
 from ...._core.report import complain
+from ...._core.streams import refusal
 from ...._maths.linear import report_backward
 from ...._ops.certified import DOUBLE
 from ...._ops.operation import Field, Layout, Operation
@@ -56,6 +57,10 @@ class RefinePotentials(Operation[Solved, Potentials]):
     @property
     def traceable(self) -> bool:  # type: ignore[override]
         return not callable(self.static.metric)
+
+    def refusal(self) -> RuntimeError:
+        remedy = "With a tol= of your own, they come from the certified potentials as those are."
+        return refusal(self.settings, f"the exact {self.outputs}", remedy)
 
     def is_twice_differentiable(self, inputs: Solved) -> bool:
         return inputs.inputs.cost is not None and self.static.group is None

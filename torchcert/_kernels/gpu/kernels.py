@@ -1,0 +1,71 @@
+"""The CUDA back end."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .. import load_triton
+from ..clouds import CloudPasses
+from ..fused import FusedKernels
+from ..fused.batches import Shape
+from ..interface import Found
+from ..scaling import Cloud, ScalingGiven
+from ..tasks import GameReport, GameTask, Limits, ScalingReport, ScalingTask
+from . import checks, clouds
+from .guard import guarded, require_tested
+from .launches import BlockLaunches
+
+_WIDEST_PASSES = 64
+"""In more dimensions, matrix products give the distances quicker, though they go through memory."""
+
+
+class GpuKernels(FusedKernels):
+    launches = BlockLaunches
+
+    def guarded(self, work: Callable[[], Found], check: Callable[[], bool]) -> Found | None:
+        return guarded("cuda", work, check)
+
+    def small_like(self, size: int, n: int, m: int, device: torch.device) -> tuple[int, int, int]:
+        return BlockLaunches(device, Limits(0, 0)).small_like(Shape(size, n, m))
+
+    def solve_scaling(
+        self, given: ScalingGiven, task: ScalingTask, dtype: torch.dtype
+    ) -> tuple[Tensor, ScalingReport] | None:
+        if isinstance(cost := given.cost, Cloud):
+            return None if (triton := load_triton()) is None else triton.solve_scaling(given, task, dtype)
+        solve = partial(super().solve_scaling, dtype=dtype)
+        return self.guarded(
+            lambda: solve(given, task),
+            lambda: checks.check_scaling(solve, given, self.small_like(1, *cost.shape[1:], cost.device)[1:]),
+        )
+
+    def solve_game(
+        self, matrix: Tensor, row_mask: Tensor, col_mask: Tensor, row: Tensor, col: Tensor, task: GameTask
+    ) -> tuple[Tensor, Tensor, GameReport] | None:
+        solve = super().solve_game
+        return self.guarded(
+            lambda: solve(matrix, row_mask, col_mask, row, col, task),
+            lambda: checks.check_game(
+                solve, matrix, self.small_like(1, *matrix.shape[1:], matrix.device)[1:]
+            ),
+        )
+
+    def lay_out_cloud(self, cloud: Cloud) -> CloudPasses | None:
+        def lay_out() -> CloudPasses:
+            require_tested((clouds.Passes, cloud.is_root, cloud.x.device))
+            return clouds.Passes.of(cloud)
+
+        if cloud.x.shape[2] > _WIDEST_PASSES:
+            return None
+        return self.guarded(lay_out, lambda: checks.check_passes(self, cloud))
+
+    def distances(self, cloud: Cloud) -> Tensor | None:
+        return self.guarded(lambda: clouds.distances(cloud), lambda: checks.check_distances(self, cloud))
+
+    def pull_back_distances(self, cloud: Cloud, slopes: Tensor) -> tuple[Tensor, Tensor] | None:
+        return self.guarded(
+            lambda: clouds.pull_back_distances(cloud, slopes),
+            lambda: checks.check_slopes(self, cloud, slopes),
+        )
