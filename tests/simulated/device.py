@@ -23,6 +23,8 @@ _WAITING = {  # the host needs a value, a size or an error code
     *("_unique2", "unique_dim", "unique_consecutive", "repeat_interleave"),
     *("_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_pinv", "linalg_lstsq"),
 }
+_NONDETERMINISTIC = {"median", "nanmedian", "kthvalue"}
+"""With indices, in some release of torch."""
 _FREE = {"_unsafe_view", "_local_scalar_dense", "squeeze_", "unsqueeze_", "transpose_", "lift_fresh"}
 
 
@@ -119,6 +121,8 @@ def _dispatch(function, args, kwargs):
     waits = _waits(name, args, [t for t in tensors if not isinstance(t, DeviceTensor)], stays)
     if waits and not kwargs.get("non_blocking"):
         usage.synchronise()
+    if name in _NONDETERMINISTIC and len(args) > 1 and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{name} on CUDA does not have a deterministic implementation, at {_caller()}")
     if GRAPHS and waits:
         raise RuntimeError(f"{name} is not permitted while a stream is capturing, at {_caller()}")
     stored, options = tree_map_only(DeviceTensor, lambda tensor: tensor.stored, (args, kwargs))
@@ -164,7 +168,8 @@ def _record(usage, name, leaves):
     for leaf in leaves:
         if isinstance(leaf, torch.Tensor) and leaf.dtype == torch.float64 and 0 not in leaf.stride():
             usage.largest_float64[_caller()] = max(usage.largest_float64[_caller()], leaf.numel())
-        usage.bytes += leaf.nbytes if isinstance(leaf, torch.Tensor) and 0 not in leaf.stride() else 0
+        if isinstance(leaf, torch.Tensor) and 0 not in leaf.stride():
+            usage.bytes += leaf.nbytes
 
 
 class _Factories(TorchDispatchMode):

@@ -109,6 +109,20 @@ GARBAGE_POTENTIAL = 1e29
 FURTHEST_POTENTIAL = 1e3
 """In units of the problem's scale. No optimum is so far out, and the plan there would lose its digits."""
 
+# Divergences
+
+USUAL_TIGHTNESS = 0.4
+"""The default's for the terms, whose gradients always cancel in part."""
+
+CLOSE_MEASURES = 2e-3
+"""A divergence under this share of `reg` times the mass needs tighter terms than the default's."""
+
+TIGHTEST_TERMS = 2e-3
+"""Gradients that are smaller still, beside their natural size, are only held to that."""
+
+TERMS_MARGIN = 0.505
+"""A divergence's default `tol`, over the sum of its terms' with the cross term's twice."""
+
 # Assignment
 
 ASSIGNMENT_GAP = 8

@@ -12,6 +12,8 @@ from .scaling import Cloud, ScalingGiven
 from .tasks import (
     AssignmentFound,
     AssignmentGiven,
+    DivergenceFound,
+    DivergenceTerms,
     GameFound,
     GameGiven,
     GameGradient,
@@ -25,6 +27,7 @@ from .tasks import (
     MarketGiven,
     MarketGradient,
     MarketSeeds,
+    Outcomes,
     PlanGradient,
     PlanSeeds,
     ScalingReport,
@@ -69,6 +72,9 @@ class Kernels:
         self, given: AssignmentGiven, size: int, dtype: torch.dtype, limits: Limits
     ) -> KernelResult[AssignmentFound] | None:
         """A whole call of an assignment."""
+
+    def combine_terms(self, terms: DivergenceTerms, size: int) -> tuple[Outcomes, DivergenceFound] | None:
+        """A divergence's outcome."""
 
     def pull_back_plan(
         self, seeds: PlanSeeds, size: int, limits: Limits

@@ -239,6 +239,31 @@ class MarketGradient(NamedTuple, Generic[Number]):
     valuations: Number
 
 
+class DivergenceTerms(NamedTuple, Generic[Number]):
+    """The first seven have the cross term's outcome and then each self term's, along their last dimension."""
+
+    values: Number
+    lowers: Number
+    uppers: Number
+    tols: Number
+    statuses: Number
+    steps: Number
+    finishing: Number
+    unit: Number
+    """`reg` times the mass."""
+    asked: Number
+    """The caller's `tol`."""
+    floor_value: Number | None = None
+    floor_lower: Number | None = None
+
+
+class DivergenceFound(NamedTuple, Generic[Number]):
+    tightness: Number
+    """That the terms need."""
+    needs: Number
+    """2 for tighter terms than the usual, or else 1 for a report, or else 0."""
+
+
 class AssignmentGiven(NamedTuple, Generic[Number]):
     cost: Number
     tol: Number

@@ -60,7 +60,9 @@ def conjugate_gradients(
     solution, first, last = iterate(
         apply, rhs, precondition, goal, noise, None if fallback is None else fallback.steps
     )
-    if fallback is not None and bool((last > (first * goal).clamp(min=noise)).any()):
+    if fallback is not None and bool(
+        (~(last <= (first * goal).clamp(min=noise)) & rhs.isfinite().all(-1)).any()
+    ):
         return fallback.solve(rhs)
     report_backward(~(last <= (first * acceptable).clamp(min=noise)) & rhs.isfinite().all(-1), settings)
     return solution

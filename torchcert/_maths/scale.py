@@ -47,8 +47,13 @@ def sampled(tensor: Tensor, dim: int) -> Tensor:
     return tensor.movedim(dim, 0)[:: -(-tensor.shape[dim] // SAMPLED)].movedim(0, dim)
 
 
+def median(rows: Tensor) -> Tensor:
+    """Of each one's numbers. It sorts, since CUDA's `median` refuses `use_deterministic_algorithms`."""
+    middle = ((~rows.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0) // 2
+    return rows.sort(-1).values.gather(-1, middle)[..., 0]
+
+
 def sample_median(matrix: Tensor) -> Tensor:
-    """By sorting, since CUDA's `median` refuses to run under `use_deterministic_algorithms`."""
     sample = sampled(sampled(matrix.detach(), 1), 2).flatten(1)
     return sample.sort(-1).values[:, (sample.shape[1] - 1) // 2]
 

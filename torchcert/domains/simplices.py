@@ -79,7 +79,7 @@ class CappedSimplex(Domain):
 
     def project(self, point: Tensor, step: Tensor) -> Tensor:
         with torch.no_grad():  # the sum is piecewise linear in the threshold, with these corners
-            centre = point.kthvalue(self.size - math.ceil(self.k) + 1, -1, keepdim=True).values
+            centre = point.topk(math.ceil(self.k), -1).values[..., -1:]
             near = (point - centre).clamp(-2.0, 2.0)
             corners, order = torch.cat([near, near - 1], -1).sort(-1, descending=True)
             slopes = (2 * (order < self.size) - 1).cumsum(-1)[..., :-1]

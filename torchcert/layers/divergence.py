@@ -3,44 +3,32 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from .._core.conversion import is_shape_only
-from .._core.numerics import INF, UNIT, ratio, roundoff
+from .._core.numerics import ratio, roundoff
 from .._core.records import map_tensors
+from .._core.settings import Settings
+from .._core.streams import is_cuda
 from .._core.tape import is_plain_call
-from .._driver.certificate import Outcome, Trace, chosen_tolerance
+from .._core.tuning import USUAL_TIGHTNESS
+from .._driver.certificate import Outcome
+from .._kernels.tasks import DivergenceTerms
+from .._problems.transport.combination import CombineTerms, Floor, Scale, closeness, combine, potentials_of
 from .._problems.transport.divergence import Combined, JudgeDivergence, StaticOptions
 from ..costs import Grid, PointCloud, _check_metric
 from ..result import Result, _register
-from ..status import Status
 from ._arguments import Arguments
 from ._hints import naming_reg
 from ._transport.base import TransportLayer
 from ._transport.geometry import COLUMNS, ROWS, Side, read_sides
-from ._transport.terms import StackedTerms, Term, Terms, are_small
+from ._transport.terms import StackedTerms, Term, Terms, are_small, is_stackable
 from .base import Options, Stored, _is_zero
 
 __all__ = ["DivergenceResult", "SinkhornDivergence"]
-
-
-_USUAL = 0.4
-"""The default's tightness for the terms, whose gradients always cancel in part."""
-
-_CLOSE = 2e-3
-"""A divergence under this share of `reg` times the mass needs tighter terms than the default's."""
-
-_TIGHTEST = 2e-3
-"""Gradients that are smaller still, beside their natural size, are only held to that."""
-
-
-class _Potentials(NamedTuple):
-    g_xy: Tensor
-    g_xx: Tensor
-    g_yy: Tensor
 
 
 @_register
@@ -140,18 +128,26 @@ class SinkhornDivergence(TransportLayer):
         if isinstance(given, DivergenceResult):
             given = given.g_xy, given.g_xx, given.g_yy
         potentials = given if isinstance(given, tuple) and len(given) == 3 else (given, None, None)
-        if given is None and not certify and are_small(terms, whole.batch):
-            posed: Terms = StackedTerms(self, whole, terms, reg, self._is_symmetric())
+        is_fused = is_cuda(whole.device) and self.backend != "torch" and not (certify or self.history)
+        if (
+            not certify
+            and is_stackable(terms)
+            and (is_fused or (given is None and are_small(terms, whole.batch)))
+        ):
+            posed: Terms = StackedTerms(self, whole, terms, potentials, reg, self._is_symmetric())
         else:
             posed = Terms(self, whole, terms, reg, self._is_symmetric(), certify)
         a, b = terms[0].a.detach(), terms[0].b.detach()
-        scale = _Scale(temperature * a.sum(-1), self._floor(temperature, a, b), tol.detach())
-        outcome = _combine(
-            posed.solve(potentials, whole.constant(_USUAL) if self.tol is None else None), scale
-        )
-        if self.tol is None and not certify and not _is_zero(reg):
-            outcome = _sharpened(posed, outcome, scale)
-        outcome = self._judged(outcome, whole, terms[0], None if _is_zero(reg) else temperature, certify)
+        scale = Scale(temperature * a.sum(-1), self._floor(temperature, a, b), tol.detach())
+        solved = posed.solve(potentials, whole.constant(USUAL_TIGHTNESS) if self.tol is None else None)
+        may_sharpen, is_judged = self.tol is None and not certify and not _is_zero(reg), False
+        if is_fused:
+            outcome, is_judged = _fused(self._settings(whole), posed, solved, scale, may_sharpen)
+        else:
+            outcome = combine(solved, scale)
+            outcome = _sharpened(posed, outcome, scale) if may_sharpen else outcome
+        if not is_judged:
+            outcome = self._judged(outcome, whole, terms[0], None if _is_zero(reg) else temperature, certify)
         g_xy, g_xx, g_yy = outcome.solution
         return self._result(DivergenceResult, whole, outcome, certify, g_xy=g_xy, g_xx=g_xx, g_yy=g_yy)
 
@@ -185,15 +181,15 @@ class SinkhornDivergence(TransportLayer):
         own_b = b if self.unbalanced else b * ratio(a.sum(-1), b.sum(-1))[..., None]
         return [Term(costs[0], a, b), Term(costs[1], a, a), Term(costs[2], own_b, own_b)]
 
-    def _floor(self, reg: Tensor, a: Tensor, b: Tensor) -> "_Floor | None":
+    def _floor(self, reg: Tensor, a: Tensor, b: Tensor) -> Floor | None:
         if not self._is_symmetric():
             return None
         if not self.unbalanced:
-            return _Floor(*[a.new_zeros(())] * 2)
+            return Floor(*[a.new_zeros(())] * 2)
         mass_a, mass_b = a.sum(-1), b.sum(-1)
         difference = (mass_a - mass_b).abs()
         widest = difference + 2 * roundoff(a.shape[-1] + b.shape[-1]) * (mass_a + mass_b)
-        return _Floor(*[torch.where(reg > 0, -reg * d * d / 2, 0.0).detach() for d in (difference, widest)])
+        return Floor(*[torch.where(reg > 0, -reg * d * d / 2, 0.0).detach() for d in (difference, widest)])
 
     def _is_symmetric(self) -> bool:
         """Whether the metric is, and both sides are treated alike."""
@@ -216,38 +212,23 @@ class SinkhornDivergence(TransportLayer):
         return outcome._replace(converged=converged, status=status)
 
 
-class _Floor(NamedTuple):
-    """What positive definite kernels guarantee (Feydy et al., 2019; Sejourne et al., 2019)."""
-
-    value: Tensor
-    lower: Tensor
-    """With the rounding of the masses allowed for."""
-
-
 def _is_readable(tensor: Tensor) -> bool:
     return is_plain_call() and tensor.is_cpu
 
 
-class _Scale(NamedTuple):
-    unit: Tensor
-    """`reg` times the mass."""
-    floor: _Floor | None
-    tol: Tensor
-    """The caller's."""
-
-
-def _sharpened(terms: Terms, outcome: Outcome, scale: _Scale) -> Outcome:
-    """Between nearly equal measures the terms' gradients cancel, so those are solved more tightly."""
-    value = outcome.value.detach() - (0.0 if scale.floor is None else scale.floor.value)
-    closeness = value.abs() / scale.unit.detach()
-    close = (closeness < _CLOSE) & (outcome.status == Status.CONVERGED.value)
-    readable = not (
-        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or is_shape_only(close)
+def _has_values(tensor: Tensor) -> bool:
+    return not (
+        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or is_shape_only(tensor)
     )
+
+
+def _sharpened(terms: Terms, outcome: Outcome, scale: Scale) -> Outcome:
+    """Between nearly equal measures the terms' gradients cancel, so those are solved more tightly."""
+    close, tightness = closeness(outcome, scale)
+    readable = _has_values(close)
     if readable and not bool(close.any()):
         return outcome
-    tightness = (closeness / _CLOSE).sqrt().clamp(min=_TIGHTEST) / 8
-    again = _combine(terms.solve((outcome.solution.g_xy.detach(), None, None), tightness, close), scale)
+    again = combine(terms.solve((outcome.solution.g_xy.detach(), None, None), tightness, close), scale)
     again = again._replace(
         iterations=torch.maximum(again.iterations, outcome.iterations), trace=outcome.trace
     )
@@ -259,44 +240,30 @@ def _sharpened(terms: Terms, outcome: Outcome, scale: _Scale) -> Outcome:
     return again if readable and bool(close.all()) else map_tensors(pick, again, outcome)
 
 
-def _combine(terms: Outcome[tuple[Tensor, ...]], scale: _Scale) -> Outcome[_Potentials]:
-    """The divergence's bounds, with the worst status among the terms."""
-    floor, worst, ends = scale.floor, terms.status.amax(0), torch.stack([terms.lower, terms.upper], 1)
-    lower, upper = _debiased(ends[0], ends[1:])
-    cross, first, second = terms.value.unbind()
-    value, is_valid = cross.sub(first + second, alpha=0.5), worst != Status.INVALID_INPUT.value
-    value = value.masked_fill(value.isnan() & is_valid, 0.0)  # wild candidates make two terms infinite
-    if floor is not None:  # the gradient stays that of the three terms
-        lower = torch.where(is_valid, torch.maximum(lower, floor.lower), lower)
-        value = torch.where(
-            value < floor.value, floor.value + (value - value.detach()).nan_to_num(0.0), value
-        )
-    trace = terms.trace
-    if trace is not None:  # the cross term's checks, against the self terms' final bounds
-        trace = Trace(trace.history_iterations, *_debiased(torch.stack(trace[1:]), ends[1:, ..., None]))
-    gap, tol = (upper - lower).nan_to_num(INF, INF), 0.505 * (terms.tol.sum(0) + terms.tol[0])
-    # By default the divergence is right only if every term is.
-    tol = torch.where((worst > 0) & (worst < Status.INFEASIBLE.value), torch.minimum(tol, gap / 2), tol)
-    assert terms.finishing_steps is not None
-    return Outcome(
-        _Potentials(*[g.expand(*lower.shape, g.shape[-1]) for g in terms.solution]),
-        value=value,
-        lower=lower,
-        upper=upper,
-        gap=gap,
-        tol=chosen_tolerance(scale.tol, tol),
-        converged=worst == Status.CONVERGED.value,
-        status=worst,
-        iterations=terms.iterations.amax(0),
-        distance=torch.full_like(lower, INF),
-        finishing_steps=terms.finishing_steps.sum(0),
-        trace=trace,
+def _fused(
+    settings: Settings, posed: Terms, terms: Outcome, scale: Scale, may_sharpen: bool
+) -> tuple[Outcome, bool]:
+    """On a GPU. Also returns whether there is nothing to report.
+
+    If any measures may be close, all terms are solved again from their potentials, which takes next to no
+    steps where they are tight enough. Choosing between two solves would take more launches.
+    """
+    outcome = _combined_at_once(settings, terms, scale)
+    tightness, needs = outcome.solution
+    most = int(needs.max()) if settings.wait and _has_values(needs) and needs.numel() else 2
+    if may_sharpen and most == 2:
+        first, terms = outcome, posed.solve([g.detach() for g in terms.solution], tightness)
+        outcome = _combined_at_once(settings, terms, scale).after_finishing(first.finishing_steps)
+        outcome = outcome._replace(iterations=torch.maximum(outcome.iterations, first.iterations))
+    return outcome._replace(solution=potentials_of(terms)), most == 0 or not settings.wait
+
+
+def _combined_at_once(settings: Settings, terms: Outcome, scale: Scale) -> Outcome:
+    arguments, (_, value, lower, upper, _, tol, _, status, steps, _, finishing, _) = Arguments(), terms
+    arguments.broadcast("the terms", tuple(value.shape[1:]))
+    assert finishing is not None
+    fields = [own.movedim(0, -1) for own in (value, lower, upper, tol, status, steps, finishing)]
+    given = DivergenceTerms._make([*fields, scale.unit.detach(), scale.tol, *(scale.floor or (None, None))])
+    return arguments.unflatten(
+        CombineTerms(settings, StaticOptions(False))(arguments.flat(given, CombineTerms.ranks))
     )
-
-
-def _debiased(cross: Tensor, selves: Tensor) -> tuple[Tensor, Tensor]:
-    """From the cross term's lower and upper bound, and those of each self term."""
-    selves = selves.flip(1)
-    middle, rounding = cross.sub(selves.sum(0), alpha=0.5), (cross.abs() + selves.abs().sum(0)).detach()
-    lower, upper = middle[0].sub(rounding[0], alpha=8 * UNIT), middle[1].add(rounding[1], alpha=8 * UNIT)
-    return lower.nan_to_num(-INF, INF, -INF), upper.nan_to_num(INF, INF, -INF)

@@ -12,6 +12,7 @@ from .._problems.tree.records import Inputs, Solution, StaticOptions
 from ..methods import State
 from ..result import _register
 from ..trees import GameTree
+from ..trees.tree import placed
 from ._arguments import Arguments
 from ._replies import Reply, TreeReply
 from .base import Options, Stored, _is_zero
@@ -111,7 +112,7 @@ class ExtensiveGame(_TemperedLayer):
 
     def _read(self, payoffs: Any, temperatures: list) -> tuple[Arguments, Inputs]:
         arguments, tree, (rows, cols) = Arguments(), self.tree, self.tree._sides
-        given = tree.payoffs.to(self._home.device) if payoffs is None else payoffs
+        given = placed(tree.payoffs, self._home.device) if payoffs is None else payoffs
         leaves = arguments.read("payoffs", given, (len(tree.chance),))
         arrays = tree.chance, rows.parents, rows.owners, rows.places, cols.parents, cols.owners, cols.places
         return arguments, Inputs(
@@ -119,7 +120,7 @@ class ExtensiveGame(_TemperedLayer):
             arguments.scalar("temperature", temperatures[0]),
             arguments.scalar("temperature", temperatures[1]),
             self._tolerance(arguments),
-            *[array.to(leaves.device)[None] for array in arrays],
+            *[placed(array, leaves.device)[None] for array in arrays],
         )
 
     def _read_policies(self, arguments: Arguments, name: str, given: Any) -> tuple[Tensor, Tensor]:
@@ -181,7 +182,7 @@ class ExtensiveGame(_TemperedLayer):
         policy, other = solution[2 + player], solution[1 - player].index_select(-1, places[1 - player])
         terms = (1 - 2 * player) * inputs.chance[0] * inputs.payoffs * other
         parents, owners = (
-            arguments.per_instance(own.to(terms.device), 1) for own in (side.parents, side.owners)
+            arguments.per_instance(placed(own, terms.device), 1) for own in (side.parents, side.owners)
         )
         gains, temperature = (
             terms.new_zeros(policy.shape).index_add(-1, places[player], terms),

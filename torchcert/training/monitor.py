@@ -10,11 +10,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from .._core.streams import is_capturing
 from ..layers._observers import subscribe, unsubscribe
 from ..layers.base import CertifiedLayer
 
-_SUMS = 6
-"""A tally holds this many sums, and then maxima."""
+_SUMS, _MAXIMA = 6, 3
+"""A tally holds so many of each, in this order."""
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,13 @@ class Monitor:
 
     def reset(self) -> None:
         """Forget what has been collected."""
-        self._tallies = {}
+        for tally in self._tallies.values():  # in place, since a CUDA graph may be adding to it
+            _clear(tally)
 
     def summary(self, group: Any = None) -> dict[str, Summary]:
         """The statistics over all ranks of `group`. Under `torch.distributed`, every rank must call it."""
-        ranks = _gather_objects({name: tally.tolist() for name, tally in self._tallies.items()}, group)
+        own = {name: tally.tolist() for name, tally in self._tallies.items()}
+        ranks = _gather_objects({name: tally for name, tally in own.items() if tally[0]}, group)
         summaries = {}
         for name in sorted({name for tallies in ranks for name in tallies}):
             columns = list(zip(*(tallies[name] for tallies in ranks if name in tallies)))
@@ -85,12 +88,27 @@ class Monitor:
     def _observe(self, name: str, table: Tensor, certify: bool) -> None:
         if table.numel() == 0:
             return
-        tally = torch.cat([table.new_full((1,), table.shape[1]), table.sum(1), table[2:].amax(1)])
         name += ".certify" * certify
-        if name in self._tallies:  # it stays on the device, so collecting never waits for it
-            old = self._tallies[name].to(tally.device)
-            tally = torch.cat([(old + tally)[:_SUMS], torch.maximum(old, tally)[_SUMS:]])
-        self._tallies[name] = tally
+        tally = self._tallies.get(name)
+        if tally is None or tally.device != table.device:
+            if is_capturing():
+                raise RuntimeError(
+                    f"This Monitor has not yet seen {name!r}, so a CUDA graph would reset its sums at each "
+                    "replay. Start it before the steps that precede the capture, and reset it after them."
+                )
+            with torch.inference_mode(False):
+                new = _clear(table.new_empty(_SUMS + _MAXIMA)) if tally is None else tally.to(table.device)
+            tally = self._tallies[name] = new
+        # It stays on the device, so collecting never waits for it.
+        tally[0].add_(table.shape[1])
+        tally[1:_SUMS].add_(table.sum(1))
+        tally[_SUMS:].clamp_(min=table[2:].amax(1))
+
+
+def _clear(tally: Tensor) -> Tensor:
+    tally[:_SUMS].zero_()
+    tally[_SUMS:].fill_(-math.inf)
+    return tally
 
 
 def _certified_layers(model: nn.Module) -> Mapping[str, CertifiedLayer]:

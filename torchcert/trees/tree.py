@@ -7,11 +7,16 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
+from .._core.tape import is_plain_call
 from . import sources
 from .walk import Infoset, Sequence, Walk
 
 _MAX_NODES = 2_000_000
+
+_COPIES = WeakTensorKeyDictionary()
+"""Beside the trees and not in them, since those are pickled."""
 
 
 class _Side(NamedTuple):
@@ -116,6 +121,17 @@ class GameTree:
         if player not in (0, 1):
             raise ValueError(f"player must be 0 or 1, not {player!r}.")
         return self._sides[player]
+
+
+def placed(own: Tensor, device: torch.device) -> Tensor:
+    """A tree's tensor on a device. The copy is kept for as long as the tensor is as it was."""
+    if own.device == device or own.requires_grad or not is_plain_call() or own.is_inference():
+        return own.to(device)
+    copies = _COPIES.setdefault(own, {})
+    if device not in copies or copies[device][0] != own._version:
+        with torch.inference_mode(False):
+            copies[device] = own._version, own.to(device)
+    return copies[device][1]
 
 
 def _side(infosets: list[Infoset], places: tuple[Sequence | None, ...]) -> _Side:

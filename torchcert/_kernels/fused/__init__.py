@@ -7,6 +7,9 @@ from ..interface import Kernels
 from ..scaling import Marginal, ScalingGiven
 from ..tasks import (
     AssignmentGiven,
+    DivergenceFound,
+    DivergenceTerms,
+    Fallback,
     GameGiven,
     GameReport,
     GameSeeds,
@@ -16,12 +19,13 @@ from ..tasks import (
     Limits,
     MarketGiven,
     MarketSeeds,
+    Outcomes,
     PlanSeeds,
     ScalingReport,
     ScalingTask,
     TransportGiven,
 )
-from . import assignment, game, market, transport
+from . import assignment, divergence, game, market, transport
 from .batches import KINDS, Launches, Shape
 from .game import kernel as game_search
 from .scaling import kernel as scaling_search
@@ -48,6 +52,11 @@ class FusedKernels(Kernels):
         self, given: AssignmentGiven, size: int, dtype: torch.dtype, limits: Limits
     ) -> KernelResult:
         return assignment.certify_assignment(self.launches(given.tol.device, limits), given, size, dtype)
+
+    def combine_terms(self, terms: DivergenceTerms, size: int) -> tuple[Outcomes, DivergenceFound]:
+        return divergence.combine_terms(
+            self.launches(terms.unit.device, Limits(0, 0, fallback=Fallback.NAN)), terms, size
+        )
 
     def pull_back_plan(self, seeds: PlanSeeds, size: int, limits: Limits) -> KernelGradient:
         return transport.pull_back_plan(self.launches(seeds.status.device, limits), seeds, size)

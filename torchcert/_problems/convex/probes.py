@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._core.numerics import dot, ratio
+from ..._maths.scale import median
 from .objective import Cut, Objective
 from .regions.base import scattered
 
@@ -107,6 +108,6 @@ class Witnesses(NamedTuple):
 
     def rules_out(self, violation: Tensor, size: Tensor) -> Tensor:
         """Whether a violation shows that `f` is not convex."""
-        typical = self.cuts.size().nan_to_num(0.0, 0.0).median(1).values
+        typical = median(self.cuts.size().nan_to_num(0.0, 0.0))
         size = torch.maximum(size, typical)
         return (violation - self.sag > _NON_CONVEX * size) | (self.dip > _NON_CONVEX_HESSIAN * size)

@@ -1,6 +1,6 @@
 """Newton steps that make a game's strategies right in their logarithms, of which a small gap says little.
 
-The kernel in `_kernels/cpu/game/logits.py` takes the same steps.
+The kernel in `_kernels/fused/game/logits.py` takes the same steps.
 """
 
 from collections.abc import Callable

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._core.numerics import dot, left_product, ratio, right_product, unit
+from ..._core.numerics import dot, has_exact_products, left_product, ratio, right_product, unit
 from ..._core.settings import Settings
 from ..._costs.base import Gibbs
 from ..._maths.linear import Fallback, Map, conjugate_gradients, differentiable_solve, report_backward
@@ -18,6 +18,9 @@ from ..._maths.linear import Fallback, Map, conjugate_gradients, differentiable_
 FACTORISED_SIDE = 256
 LARGEST_FACTORISED_SIDE = 2048
 """Of a plan's shorter side: where a factorisation is cheap, and where it is worth it on a hard system."""
+
+_ROUGH_DAMPING, _PRECONDITIONED_STEPS = 1e-5, 12
+"""The first keeps a float32 Gram matrix definite."""
 
 
 @dataclass(frozen=True)
@@ -56,25 +59,37 @@ class System:
 
     def _solver(self, inverse: Tensor, size: Tensor) -> Map:
         side = min(self.plan.shape[1:]) if isinstance(self.plan, Tensor) else math.inf
-        if side <= self.most_factorised:
+        is_factorised = side <= self.most_factorised
+        precondition: Map = inverse.mul
+        if is_factorised and not self._may_factorise_roughly():
             return self._factorised(inverse)
         noise, fallback = size * (8 * unit(self.settings.dtype)) ** 2, None  # the right side is a difference
         if side <= LARGEST_FACTORISED_SIDE:  # a factorisation costs about a product for every four columns
-            fallback = Fallback(int(side) // 4, lambda rhs: self._in_float64()._factorised(inverse)(rhs))
+            steps = _PRECONDITIONED_STEPS if is_factorised else int(side) // 4
+            fallback = Fallback(steps, lambda rhs: self._in_float64()._factorised(inverse)(rhs))
+        if is_factorised:
+            precondition = replace(self, damping=self.damping + _ROUGH_DAMPING)._factorised(
+                inverse, torch.float32
+            )
         return lambda rhs: conjugate_gradients(
             lambda p, _: self._schur(p),
             rhs,
-            lambda r: r * inverse,
+            precondition,
             self.settings,
             noise=noise,
             fallback=fallback,
         )
 
+    def _may_factorise_roughly(self) -> bool:
+        """A consumer GPU takes 64 times as long over a float64 Gram matrix, so a float32 one preconditions."""
+        device = self.row_diagonal.device
+        return device.type != "cpu" and not self.settings.double and has_exact_products(device)
+
     def _in_float64(self) -> "System":
         assert isinstance(self.plan, Tensor)
         return replace(self, plan=self.plan.double())
 
-    def _factorised(self, inverse: Tensor) -> Map:
+    def _factorised(self, inverse: Tensor, dtype: torch.dtype = torch.float64) -> Map:
         assert isinstance(self.plan, Tensor)
         root = inverse.sqrt()
         separate = self.row_diagonal if self.pooled is None else self.row_diagonal * ~self.pooled
@@ -86,14 +101,16 @@ class System:
             scaled = torch.cat([scaled, pool[:, None]], 1)
         # The system is `(1 + damping) I - scaled^T scaled`. With few rows, Woodbury's identity inverts it.
         wide, diagonal = scaled.shape[2] > max(FACTORISED_SIDE, scaled.shape[1]), 1 + self.damping
-        matrix = (scaled @ scaled.mT if wide else scaled.mT @ scaled).neg_()
+        narrow = scaled.to(dtype)
+        matrix = (narrow @ narrow.mT if wide else narrow.mT @ narrow).neg_()
         matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
         factor, info = torch.linalg.cholesky_ex(matrix)
-        report_backward(info > 0, self.settings)
+        if dtype == torch.float64:  # a rough one that fails leaves the iteration short
+            report_backward(info > 0, self.settings)
 
         def invert(rhs: Tensor) -> Tensor:
-            half = torch.linalg.solve_triangular(factor, rhs[:, :, None], upper=False)
-            return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0]
+            half = torch.linalg.solve_triangular(factor, rhs[:, :, None].to(dtype), upper=False)
+            return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0].double()
 
         def by_rows(rhs: Tensor) -> Tensor:
             return (

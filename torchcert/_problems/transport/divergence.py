@@ -44,6 +44,12 @@ class Judgement(NamedTuple):
     status: Tensor
 
 
+def judge(gap: Tensor, tol: Tensor, worst: Tensor) -> Judgement:
+    converged = (gap <= tol) & (worst < Status.INFEASIBLE)
+    cause = worst.masked_fill(worst == Status.CONVERGED, Status.PRECISION_LIMIT)
+    return Judgement(converged, cause.masked_fill(converged, Status.CONVERGED))
+
+
 class JudgeDivergence(Operation[Combined, Judgement]):
     static_type, inputs_type = StaticOptions, Combined
     ranks, can_forgo_waiting = ranks(Combined), True
@@ -56,12 +62,10 @@ class JudgeDivergence(Operation[Combined, Judgement]):
 
     def run(self, inputs: Combined) -> Judgement:
         gap, tol, worst, *_ = inputs
-        converged = (gap <= tol) & (worst < Status.INFEASIBLE)
-        cause = worst.masked_fill(worst == Status.CONVERGED, Status.PRECISION_LIMIT)
-        status = cause.masked_fill(converged, Status.CONVERGED)
+        converged, status = judge(gap, tol, worst)
         if forbids_waiting(self.settings, gap):
             return Judgement(converged, status)
-        excused = (cause != Status.INVALID_INPUT) & self.static.certify
+        excused = (worst != Status.INVALID_INPUT) & self.static.certify
         failures = Failures(status.masked_fill(excused, Status.CONVERGED), gap, tol)
         report(failures, self.settings, Explanations(SolveTransport.valid_input, inputs.faults))
         return Judgement(converged, status)

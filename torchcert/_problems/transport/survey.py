@@ -12,7 +12,7 @@ from ..._costs.dense import DenseCost
 from ..._costs.grid import GridCost
 from ..._costs.metrics import pairwise, streamed_error
 from ..._costs.sharded import ColumnShards, RowShards, Shards
-from ..._maths.scale import BLUR, FAR, UNBEARABLE, extremes, ordinary_reach, sample_median, sampled
+from ..._maths.scale import BLUR, FAR, UNBEARABLE, extremes, median, ordinary_reach, sample_median, sampled
 from ..scaling.marginals import Exact
 from .records import Inputs, StaticOptions
 
@@ -154,7 +154,7 @@ def _survey_shards(cost: Shards, a: Tensor, b: Tensor) -> Survey:
     sides = (own, b) if isinstance(cost, RowShards) else (a, own)
     found = survey_live_pairs(cost.local, Demands.of_weights(*sides, torch.full_like(a[:, 0], COST_CAP)))
     fields = torch.broadcast_tensors(found.low, found.greatest, found.median, (own > 0).any(-1))
-    low, high, median, counts = cost.group.stack(torch.stack([field.double() for field in fields])).unbind(1)
+    low, high, medians, counts = cost.group.stack(torch.stack([field.double() for field in fields])).unbind(1)
     is_idle = (counts == 0) & counts.any(0)
-    high, median = high.masked_fill(is_idle, -INF).amax(0), median.masked_fill(is_idle, torch.nan)
-    return Survey(low.masked_fill(is_idle, INF).amin(0), high, high, median.nanmedian(0).values)
+    high, medians = high.masked_fill(is_idle, -INF).amax(0), medians.masked_fill(is_idle, torch.nan)
+    return Survey(low.masked_fill(is_idle, INF).amin(0), high, high, median(medians.T))

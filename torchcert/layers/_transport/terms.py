@@ -13,7 +13,7 @@ from ..._problems.transport.records import Solution
 from ...costs import PointCloud
 from .._arguments import Arguments
 from .base import Call, TransportLayer
-from .geometry import Side
+from .geometry import Side, is_streamed
 
 _MOST_STACKED = 2**18
 """Of the pairs in a batch's largest term. Beyond them, a call's own cost no longer counts."""
@@ -70,31 +70,25 @@ class Terms:
 
 
 class StackedTerms(Terms):
-    """Small clouds as one call, whose first dimension is the term. The smaller cloud is padded."""
+    """Stored clouds as one call, whose first dimension is the term. The smaller cloud is padded."""
 
     def __init__(
         self,
         layer: TransportLayer,
         whole: Arguments,
         terms: list[Term],
+        potentials: Sequence[Any],
         reg: float | Tensor,
         is_symmetric: bool,
     ) -> None:
-        cross, batch = terms[0], whole.batch
-        self.lengths = [term.b.shape[-1] for term in terms]
-        self.size = size = max(self.lengths)
-
-        def stacked(tensors: list[Tensor], rank: int) -> Tensor:
-            padded = [
-                own
-                if own.shape[-rank] == size
-                else pad(own, (0, 0) * (rank - 1) + (0, size - own.shape[-rank]))
-                for own in tensors
-            ]
-            return torch.stack([whole.per_instance(own, rank) for own in padded])
-
-        x, y = stacked([term.cost.x for term in terms], 2), stacked([term.cost.y for term in terms], 2)
-        a, b = stacked([term.a for term in terms], 1), stacked([term.b for term in terms], 1)
+        self.whole, self.lengths = whole, [term.b.shape[-1] for term in terms]
+        self._read(potentials)  # they may widen the batch
+        cross, batch, self.size = terms[0], whole.batch, max(self.lengths)
+        x, y = (
+            self._stacked([term.cost.x for term in terms], 2),
+            self._stacked([term.cost.y for term in terms], 2),
+        )
+        a, b = self._stacked([term.a for term in terms], 1), self._stacked([term.b for term in terms], 1)
         super().__init__(
             layer, whole, [Term(PointCloud(x, y, cross.cost.metric, False), a, b)], reg, False, False
         )
@@ -105,8 +99,8 @@ class StackedTerms(Terms):
     def solve(
         self, potentials: Sequence[Any], tightness: Tensor | None, wanted: Tensor | None = None
     ) -> Outcome[tuple[Tensor, ...]]:
-        if (g := potentials[0]) is not None:
-            g = pad(g[None], (0, self.size - g.shape[-1], *(0, 0) * (g.dim() - 1), 0, 2))
+        is_cold = potentials[0] is None and potentials[1] is None and potentials[2] is None
+        g = None if is_cold else self._stacked(self._read(potentials), 1)
         outcome = self._solve_each([g], tightness, wanted)[0]
         solution = tuple(
             [
@@ -117,17 +111,34 @@ class StackedTerms(Terms):
         trace = None if outcome.trace is None else Trace._make([own[0] for own in outcome.trace])
         return Outcome._make([solution, *outcome[1:-1], trace])
 
+    def _read(self, potentials: Sequence[Any]) -> list[Tensor]:
+        return [
+            self.whole.constant(0.0, length)
+            if g is None
+            else self.whole.read("init", g, (length,), data=False)
+            for g, length in zip(potentials, self.lengths)
+        ]
+
+    def _stacked(self, tensors: list[Tensor], rank: int) -> Tensor:
+        padded = [
+            own
+            if own.shape[-rank] == self.size
+            else pad(own, (0, 0) * (rank - 1) + (0, self.size - own.shape[-rank]))
+            for own in tensors
+        ]
+        return torch.stack([self.whole.per_instance(own, rank) for own in padded])
+
+
+def is_stackable(terms: list[Term]) -> bool:
+    cloud = terms[0].cost
+    if not isinstance(cloud, PointCloud) or callable(cloud.metric) or cloud.x.dtype != cloud.y.dtype:
+        return False
+    longest = max(cloud.x.shape[-2], cloud.y.shape[-2])
+    return not is_streamed(cloud, longest, longest)
+
 
 def are_small(terms: list[Term], batch: tuple[int, ...]) -> bool:
-    cloud = terms[0].cost
-    if (
-        not isinstance(cloud, PointCloud)
-        or cloud.stream
-        or callable(cloud.metric)
-        or cloud.x.dtype != cloud.y.dtype
-    ):
-        return False
-    return math.prod(batch) * max(cloud.x.shape[-2], cloud.y.shape[-2]) ** 2 <= _MOST_STACKED
+    return math.prod(batch) * max(terms[0].a.shape[-1], terms[0].b.shape[-1]) ** 2 <= _MOST_STACKED
 
 
 def _tightened(call: Call, tightness: Tensor | None, wanted: Tensor | None) -> Call:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ...._core.tuning import LIGHT_ACTION
 from ....status import Status
 from ...staging import F32, F64, Buffer, Kind, Run, Value, fma, select, when
-from ...tasks import Ending, Fallback, GameGradient, GameSeeds, Outcomes
+from ...tasks import Ending, GameGradient, GameSeeds, Outcomes
 from ..batches import Batch
 from ..endings import instance_scopes
 from ..layouts import Array, Axis, Layout
@@ -86,7 +86,7 @@ def pull_back(
                     for own in (row, col)
                 )
                 is_solved.value = solve_on_supports(
-                    seeds.payoff, centre, scale, *supports, accepts_any=batch.fallback > Fallback.HOST
+                    seeds.payoff, centre, scale, *supports, fallback=batch.fallback
                 )
         _write(out, row, col, layout.read_optional(seeds.on_value, 0.0))
         scope.ending.value = select(

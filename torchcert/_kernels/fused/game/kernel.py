@@ -31,6 +31,7 @@ from ..salvage import Output, salvage_solution
 from . import logits, pivots
 from .certifier import Certificate, Side, certify
 from .intake import Game, normalise, take_in
+from .one_sided import sharpen_one_sided
 from .players import Player, transposed
 from .search import Search
 
@@ -83,7 +84,7 @@ def certify_game(
     ):
         game = take_in(scope, given, kind, working)
         state = _solve(game, given.payoff, batch, kind, scope.finishing_steps).state
-        error = _quantal_error(game, state.best_gap * game.scale, batch, scope.finishing_steps)
+        error = _quantal_error(game, given.payoff, state.best_gap * game.scale, batch, scope.finishing_steps)
         certificate, tol, error = _certify(game, error, working)
         game.rows.actions.write(found.row, game.rows.best)
         game.cols.actions.write(found.col, game.cols.best)
@@ -155,13 +156,22 @@ def _solve(game: Game, payoff: Buffer, batch: Batch, kind: Kind, finishing_steps
     return search
 
 
-def _quantal_error(game: Game, estimate: Value, batch: Batch, steps: Variable) -> Value:
-    """Over what the default allows. With one temperature the Newton steps are the driver's."""
+def _quantal_error(game: Game, payoff: Buffer, estimate: Value, batch: Batch, steps: Variable) -> Value:
+    """Over what the default allows."""
     error = game.payoff.rows.layout.variable(estimate / (tuning.TOLERATED_GAP * game.accurate_gap))
     with when(game.is_default & ~game.is_nash & (error.value <= 1)):
         error.value = 2.0
-        with when((smaller(*game.temperatures) > 0) & (batch.may_sharpen > 0)):
-            error.value = logits.sharpen(game, steps)
+        with when(batch.may_sharpen > 0):
+            newton, is_smooth = (
+                logits.Newton(game, logits.legal_payoffs(game), 1.0),
+                smaller(*game.temperatures) > 0,
+            )
+            with when(is_smooth):
+                error.value, taken = newton.run(tuning.LOGIT_MISFIT, tuning.LOGIT_STEPS)
+                steps.value += taken
+            if not estimate.is_vector:
+                with when(~is_smooth):
+                    error.value = sharpen_one_sided(newton, payoff, batch.fallback, steps)
     return error.value
 
 

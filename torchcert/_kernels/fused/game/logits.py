@@ -45,7 +45,7 @@ class _Payoffs(NamedTuple):
     """For the steps. On a GPU it has the search's dtype."""
 
 
-class _Logits:
+class Logits:
     """A player's strategy with its logarithms. The row player's are those of this thread's band."""
 
     def __init__(self, side: Side) -> None:
@@ -77,7 +77,7 @@ class _Logits:
         return self.axis.max(lambda k: abs(logs[k] - larger(self.logs[k], _LEAST_LOG)) / (1 - self.logs[k]))
 
 
-class _Newton:
+class Newton:
     """Steps from the players' `best`, at `heat` times their temperatures."""
 
     def __init__(self, game: Game, payoffs: _Payoffs, heat: Operand) -> None:
@@ -85,7 +85,7 @@ class _Newton:
             Side(p.best, p.log_legal, t * heat) for p, t in zip((game.rows, game.cols), game.temperatures)
         ]
         self.game, (self.exact, self.matrix), matrix = game, payoffs, payoffs.exact
-        self.row, self.col = _Logits(sides[0].of_band(matrix.rows)), _Logits(sides[1])
+        self.row, self.col = Logits(sides[0].of_band(matrix.rows)), Logits(sides[1])
 
     def run(self, limit: Operand, most_steps: int) -> tuple[Value, Value]:
         """Replace `best` if the steps bring the misfit within `limit`.
@@ -96,7 +96,7 @@ class _Newton:
         left = _LEFT * limit * smaller(row.side.temperature / game.scale, 1.0)
         goal, losses = col.side.temperature * left * left, col.axis.array()
         state = matrix.rows.layout.state(misfit=constant(2.0), steps=0)
-        self._set_gains()
+        self.set_gains()
         for _ in repeat_while(lambda: (state.misfit > 1) & (state.steps < most_steps)):
             seeds = row.marginal_gains(1), col.marginal_gains(-1)
             step = solve_adjoint(
@@ -110,23 +110,19 @@ class _Newton:
             matrix.combine(step.alpha.__getitem__, losses)
             row.reply_to(lambda i: row.gains[i] - step.lost_gains[i])
             col.reply_to(lambda j: col.gains[j] - losses[j])
-            self._set_gains()
+            self.set_gains()
             state.misfit, state.steps = (row.misfit() + col.misfit()) / limit, state.steps + 1
-        with when(state.misfit <= 1):
-            game.cols.best.fill(col.strategy)
-            game.rows.best.fill(row.strategy.from_all_bands(game.rows.actions))
-        return select(state.misfit < 1e6, state.misfit, 1e6), state.steps
+        return self.conclude(state.misfit), state.steps
 
-    def _set_gains(self) -> None:
+    def conclude(self, misfit: Value) -> Value:
+        with when(misfit <= 1):
+            self.game.cols.best.fill(self.col.strategy)
+            self.game.rows.best.fill(self.row.strategy.from_all_bands(self.game.rows.actions))
+        return select(misfit < 1e6, misfit, 1e6)
+
+    def set_gains(self) -> None:
         self.exact.times(self.col.strategy, self.row.gains)
         self.exact.combine(lambda i: -self.row.strategy[i], self.col.gains)
-
-
-def sharpen(game: Game, steps: Variable) -> Value:
-    """Returns the misfit over its limit."""
-    misfit, taken = _Newton(game, _legal_payoffs(game), 1.0).run(tuning.LOGIT_MISFIT, tuning.LOGIT_STEPS)
-    steps.value += taken
-    return misfit
 
 
 def cool(game: Game, gap: Value, steps: Variable) -> None:
@@ -134,12 +130,12 @@ def cool(game: Game, gap: Value, steps: Variable) -> None:
 
     If that ends at the game's own, the search goes on from there.
     """
-    payoffs, players = _legal_payoffs(game), (game.rows, game.cols)
+    payoffs, players = legal_payoffs(game), (game.rows, game.cols)
     before = [player.actions.map(player.best) for player in players]
     heat = larger(_FIRST_HEAT * gap / smaller(*game.temperatures), 1.0)
     state = game.payoff.rows.layout.state(heat=heat, reached=math.inf, fall=_FIRST_FALL)
     for _ in repeat_while(lambda: (state.reached > 1) & (steps.value < _COOLING_STEPS)):
-        misfit, taken = _Newton(game, payoffs, state.heat).run(
+        misfit, taken = Newton(game, payoffs, state.heat).run(
             select(state.heat > 1, _STAGE_MISFIT, tuning.LOGIT_MISFIT), _STAGE_STEPS
         )
         is_right, has_begun = misfit <= 1, state.reached < math.inf
@@ -159,7 +155,7 @@ def cool(game: Game, gap: Value, steps: Variable) -> None:
         player.best.fill(old)
 
 
-def _legal_payoffs(game: Game) -> _Payoffs:
+def legal_payoffs(game: Game) -> _Payoffs:
     given, rough = game.payoff, game.rows.payoffs.pointer.kind
     kinds = [F64] if given.rows.layout.run.is_on_host or rough == F64 else [F64, rough]
     matrices = [Matrix.scratch(given.rows, given.columns, kind) for kind in kinds]

@@ -22,11 +22,14 @@ from ...staging import (
     smaller,
     when,
 )
+from ...tasks import Fallback
 from ..layouts import Array, Axis
 from ..matrices import Matrix
 from .adjoint import Softmax
 
-_MOST_UNKNOWNS = 1024
+_MOST_UNKNOWNS = 256, 1024
+"""The first holds if the host can take over, whose factorisation is blocked."""
+
 _LEAST_PIVOT, _LEAST_SPREAD = 1e-6, 1e-12
 """In units of the payoffs that are played, and of their whole range. A degenerate game has a smaller pivot."""
 
@@ -53,12 +56,13 @@ class Support(NamedTuple):
 
 
 def solve_on_supports(
-    payoff: Buffer, centre: Value, scale: Value, row: Support, col: Support, accepts_any: Value
+    payoff: Buffer, centre: Value, scale: Value, row: Support, col: Support, fallback: Value
 ) -> Value:
-    """Set the adjoints, and return whether they will do. A degenerate game's are one of many candidates."""
+    """Set the adjoints, and return whether they will do. A degenerate game has many to choose from."""
     layout, count = row.played.layout, row.played.count + col.played.count
     with in_prologue():
-        capacity = smaller(constant(row.played.capacity) + col.played.capacity, _MOST_UNKNOWNS) + 3
+        most = select(fallback > Fallback.HOST, *_MOST_UNKNOWNS[::-1])
+        capacity = smaller(constant(row.played.capacity) + col.played.capacity, most) + 3
     is_solved = Variable(count + 3 <= capacity)
     with when(is_solved.value):
         equations, terms = (replace(layout.axis(capacity), count=count + more) for more in (2, 3))
@@ -75,7 +79,7 @@ def solve_on_supports(
             for k in side.played.entries():
                 whole[side.played.origin(k)] = solution[first + k] / unit
             side.adjoint.fill(Array(side.adjoint.axis, whole.pointer.shifted(side.adjoint.axis.first)))
-        is_solved.value = is_regular | accepts_any
+        is_solved.value = is_regular | (fallback > Fallback.HOST)
     return is_solved.value
 
 
