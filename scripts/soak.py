@@ -2,7 +2,7 @@
 
 With --cross, check every output and its gradient in every input, on every route, at default settings.
 
-Needs the `test` extra. With --triton, a few small batches use the Triton kernels, from PTX without a GPU.
+Needs the `test` extra. With --gpu-kernels, the GPU's kernels run from their PTX, in smaller batches.
 """
 
 import argparse
@@ -25,11 +25,11 @@ import torch
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.cross import families
 from tests.cross.trial import examine
-from tests.simulated.launcher import compiled_kernels
+from tests.simulated.launcher import GEOMETRIES, cpu_as_gpu
 from tests.soundness.cases import FAMILIES, LONG_SIDES, Draw
 from tests.soundness.trial import Trial
 from torchcert import Status
-from torchcert._kernels import cpu
+from torchcert._kernels.fused import FusedKernels
 
 _ROTATION = [
     *FAMILIES,
@@ -49,16 +49,26 @@ _ROTATION = [
 """Its length is a multiple of neither 2 nor 7, so that each family gets every kind of seed."""
 
 _BATCH, _LONG_BATCH, _SMALL_BATCH = 700, 100, 4
-_CROSS_BATCH = 60
+_CROSS_BATCH, _SIMULATED_BATCH, _TEAM_BATCH = 60, 40, 5
 _HANG_SECONDS = 600
 
 
-def plan(seed: int) -> tuple[str, bool, int]:
+def plan(seed: int, is_simulated: bool = False) -> tuple[str, bool, int]:
     """A batch's family, whether its ranges are extreme, and its size. mpmath referees the small batches."""
     family = _ROTATION[seed % len(_ROTATION)]
     small = seed % 7 in (3, 6) and family != "practice"  # whose referee takes complex steps
     long = family in ("transport", "game") and seed % 7 in (1, 5)
-    return family, seed % 2 == 1, _SMALL_BATCH if small else _LONG_BATCH if long else _BATCH
+    size = _SMALL_BATCH if small else _LONG_BATCH if long else _BATCH
+    return family, seed % 2 == 1, _simulated(size, seed) if is_simulated else size
+
+
+def geometry(seed: int) -> str:
+    return [*GEOMETRIES][seed // 2 % len(GEOMETRIES)]
+
+
+def _simulated(size: int, seed: int) -> int:
+    """Blocks team up only while the simulated card has some to spare."""
+    return min(size, _TEAM_BATCH if "teams" in geometry(seed) else _SIMULATED_BATCH)
 
 
 def count_kernel_certificates(counts: collections.Counter) -> ExitStack:
@@ -73,22 +83,22 @@ def count_kernel_certificates(counts: collections.Counter) -> ExitStack:
         return counted
 
     stack = ExitStack()
-    for name in ("certify_transport", "certify_game"):
-        stack.enter_context(mock.patch.object(cpu, name, counting(getattr(cpu, name))))
+    for name in ("certify_transport", "certify_game", "certify_market"):
+        stack.enter_context(mock.patch.object(FusedKernels, name, counting(getattr(FusedKernels, name))))
     return stack
 
 
 def run(job: tuple[int, str, bool]) -> tuple[str, collections.Counter, str]:
-    seed, device, has_triton = job
+    seed, device, is_simulated = job
     torch.set_num_threads(1)
     faulthandler.dump_traceback_later(_HANG_SECONDS, exit=True)
-    (family, extreme, size), rng = plan(seed), np.random.default_rng(seed + 1)
+    (family, extreme, size), rng = plan(seed, is_simulated), np.random.default_rng(seed + 1)
     small, counts = size == _SMALL_BATCH, collections.Counter()
-    backend = str(rng.choice(["auto", "auto", "torch"]))
-    triton = small and has_triton
-    lengths, counting = LONG_SIDES[seed % 5] * (size == _LONG_BATCH), count_kernel_certificates(counts)
-    if triton and device == "cpu":
-        counting.enter_context(compiled_kernels())
+    backend = "cuda" if is_simulated else str(rng.choice(["auto", "auto", "torch"]))
+    lengths, counting = (
+        LONG_SIDES[seed % 5] * (plan(seed)[2] == _LONG_BATCH),
+        count_kernel_certificates(counts),
+    )
     try:
         draw = Draw(seed, size, [torch.float32, torch.float64][rng.integers(2)], extreme, device, lengths)
         trial = Trial(
@@ -97,20 +107,20 @@ def run(job: tuple[int, str, bool]) -> tuple[str, collections.Counter, str]:
             exact=small,
             witness_steps=400 if family in ("convex", "practice") else 1000,
         )
+        if is_simulated:
+            counting.enter_context(cpu_as_gpu(geometry(seed)))
         steps = {"max_iter": 600} if extreme else {}  # extreme instances only have to be sound
         result = trial.solve(backend=backend, **steps)
-        trial.solve(
-            backend="triton" if triton else backend,
-            max_iter=int(rng.integers(20)),
-            warm=bool(rng.integers(2)),
-        )
+        trial.solve(backend=backend, max_iter=int(rng.integers(20)), warm=bool(rng.integers(2)))
+        if is_simulated or device != "cpu":
+            trial.solve_without_waiting(backend=backend, max_iter=int(rng.choice([3, 600])))
         trial.certify(result if rng.integers(2) else None)
     except Exception:
         return family, counts, f"seed {seed}:\n{traceback.format_exc(limit=-2)}"
     finally:
         counting.close()
         faulthandler.cancel_dump_traceback_later()
-    counts.update(instances=size, sharp=int(trial.sharp.sum()), mpmath=size * small, triton=size * triton)
+    counts.update(instances=size, sharp=int(trial.sharp.sum()), mpmath=size * small)
     feasible = torch.as_tensor(trial.lower < np.inf)
     if not extreme:
         counts.update(ordinary=int(feasible.sum()), converged=int(result.converged.cpu()[feasible].sum()))
@@ -118,21 +128,20 @@ def run(job: tuple[int, str, bool]) -> tuple[str, collections.Counter, str]:
     return family, counts, f"note: seed {seed}, {trial.case.title}: {missed} did not converge" * bool(missed)
 
 
-def run_cross(job: tuple[str, int]) -> tuple[str, collections.Counter, tuple[float, float], str]:
-    family, seed = job
+def run_cross(job: tuple[str, int, bool]) -> tuple[str, collections.Counter, tuple[float, float], str]:
+    family, seed, is_simulated = job
+    size = _simulated(_CROSS_BATCH, seed) if is_simulated else _CROSS_BATCH
     torch.set_num_threads(1)
     faulthandler.dump_traceback_later(_HANG_SECONDS, exit=True)
     try:
-        found = examine(family, seed, _CROSS_BATCH)
+        found = examine(family, seed, size, geometry(seed) if is_simulated else None)
     except Exception:
         message = f"{family}, seed {seed}:\n{traceback.format_exc(limit=-3)}"
         return family, collections.Counter(failures=1), (0.0, 0.0), message
     finally:
         faulthandler.cancel_dump_traceback_later()
     flags = {name: getattr(found, name) for name in ("refereed", "converged", "reported")}
-    counts = collections.Counter(
-        {name: int(flag.sum()) for name, flag in flags.items()}, instances=_CROSS_BATCH
-    )
+    counts = collections.Counter({name: int(flag.sum()) for name, flag in flags.items()}, instances=size)
     misses = found.misses()
     counts["failures"] = len(set().union(*misses.values())) + int(found.false_bound.sum())
     worst = [
@@ -147,7 +156,11 @@ def run_cross(job: tuple[str, int]) -> tuple[str, collections.Counter, tuple[flo
 
 def soak_cross(options: argparse.Namespace, pool: ProcessPoolExecutor) -> int:
     rounds = -(-options.instances // (_CROSS_BATCH * len(options.families)))
-    jobs = [(family, options.first_seed + k) for k in range(rounds) for family in options.families]
+    jobs = [
+        (family, options.first_seed + k, options.gpu_kernels)
+        for k in range(rounds)
+        for family in options.families
+    ]
     totals, errors = collections.defaultdict(collections.Counter), collections.defaultdict(list)
     for family, counts, worst, message in pool.map(run_cross, jobs):
         totals[family] += counts
@@ -171,8 +184,8 @@ def soak_bounds(options: argparse.Namespace, pool: ProcessPoolExecutor) -> int:
         if planned >= options.instances:
             break
         if plan(seed)[0] in options.families:
-            jobs.append((seed, options.device, options.triton))
-            planned += plan(seed)[2]
+            jobs.append((seed, options.device, options.gpu_kernels))
+            planned += plan(seed, options.gpu_kernels)[2]
     totals, failures = collections.defaultdict(collections.Counter), 0
     for family, counts, message in pool.map(run, jobs):
         totals[family] += counts
@@ -185,7 +198,7 @@ def soak_bounds(options: argparse.Namespace, pool: ProcessPoolExecutor) -> int:
     for family, c in totals.items():
         shares = c["sharp"] / max(c["instances"], 1), c["converged"] / max(c["ordinary"], 1)
         print(f"| {family} | {c['instances']:,} | {shares[0]:.1%} | {c['ordinary']:,} | {shares[1]:.3%} |")
-    print(f"\n{totals['all']['mpmath']} refereed in mpmath, {totals['all']['triton']} run with Triton.")
+    print(f"\n{totals['all']['mpmath']} refereed in mpmath.")
     print(f"{totals['all']['fused']:,} certificates came from a kernel.")
     return failures
 
@@ -195,7 +208,7 @@ def main() -> None:
     parser.add_argument("--instances", type=int, default=100_000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--triton", action="store_true")
+    parser.add_argument("--gpu-kernels", "--triton", action="store_true")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--cross", action="store_true", help="on the CPU")
     parser.add_argument("--families", nargs="+", choices=[*FAMILIES, *families.FAMILIES])

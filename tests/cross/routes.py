@@ -14,6 +14,8 @@ from torchcert._core import tuning
 from torchcert._kernels.staging.cpu import threads
 from torchcert._problems.scaling.system import System
 
+from ..simulated.launcher import cpu_as_gpu
+
 _THRESHOLDS = {
     "FACTORISED_SIDE": 2,
     "LARGEST_FACTORISED_SIDE": 2,
@@ -46,6 +48,12 @@ def taking(route):
         if route == "large streamed":
             _lower(stack, {"_STORED_ENTRIES": 1})
         yield {"backend": "torch" if route == "torch" else "auto"}
+
+
+@contextmanager
+def on_gpu(geometry):
+    with cpu_as_gpu(geometry):
+        yield {"backend": "cuda"}
 
 
 def _team(size, n, m):

@@ -133,12 +133,18 @@ class Trial:
         return _listening(ask)[1]
 
 
-def examine(family, seed, size):
+def examine(family, seed, size, gpu=None):
+    """`gpu` is a geometry of the simulated one's launches."""
     with torch.device("cpu"), warnings.catch_warnings():
         warnings.simplefilter("ignore", tc.ConvergenceWarning)
         with routes.taking("kernel"):  # on two threads, torch's batched LU can go wrong for the references
             trial = Trial(family, seed, size)
-        with routes.taking(trial.route) as trial.options:
+        if gpu is not None:
+            trial.route, trial.title = (
+                "streamed" if "streamed" in trial.route else "kernel",
+                f"{trial.title}, {gpu}",
+            )
+        with routes.taking(trial.route) if gpu is None else routes.on_gpu(gpu) as trial.options:
             return trial.run()
 
 

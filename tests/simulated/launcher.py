@@ -16,6 +16,12 @@ from .device import DEVICE, STREAM, DeviceTensor, enqueue
 ARCHITECTURE = int(os.environ.get("TORCHCERT_TEST_ARCHITECTURE", "86"))
 """For Triton. The other kernels have one PTX for all."""
 
+GEOMETRIES = {
+    "as it is": {},
+    "across": {"BlockLaunches.fewest_across": lambda _: 2},
+    "teams of blocks": {"_WORTH_A_TEAM": 0, "_LEAST_SHARE": 1, "_WIDE_ROW": 0, "_WIDE_BLOCK": 64},
+}
+
 
 def is_available():
     """A process has one `libcuda.so.1`, so not beside a real GPU."""
@@ -107,3 +113,20 @@ def compiled_kernels(*, execute=True):
         mock.patch("torch.cuda.current_stream", lambda _: STREAM),
     ):
         yield launched
+
+
+@contextlib.contextmanager
+def cpu_as_gpu(geometry="as it is"):
+    """CPU tensors take every path of a GPU's under `backend="cuda"`, without the simulated device's overhead.
+
+    The `geometry` makes small problems take the launches of larger ones.
+    """
+    with (
+        compiled_kernels(),
+        mock.patch("torchcert._core.streams.DEVICE_TYPE", "cpu"),
+        mock.patch("torchcert._core.streams.is_off_host", lambda _: True),
+        contextlib.ExitStack() as stack,
+    ):
+        for name, value in GEOMETRIES[geometry].items():
+            stack.enter_context(mock.patch(f"torchcert._kernels.gpu.launches.{name}", value))
+        yield

@@ -29,6 +29,18 @@ class Trial:
         assert (result.iterations <= layer.max_iter).all(), "too many steps"
         return self.check(result)
 
+    def solve_without_waiting(self, **options):
+        """`None` for a problem that the kernels do not cover."""
+        try:
+            result = self.case.layer(wait=False, **options)(*self.case.inputs(self.dtype))
+        except RuntimeError as error:
+            if "needs the host" not in str(error):
+                raise
+            return None
+        is_unsolved = result.status == tc.Status.UNSOLVED
+        assert (result.gap[is_unsolved] == torch.inf).all() and result.value.isfinite().all(), self.case.title
+        return self.check(result, solved=not is_unsolved.any())
+
     def certify(self, candidate=None):
         candidate = self.case.garbage() if candidate is None else candidate
         return self.check(

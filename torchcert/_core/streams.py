@@ -12,6 +12,10 @@ def is_cuda(device: torch.device | None) -> bool:
     return device is not None and device.type == DEVICE_TYPE
 
 
+def is_off_host(tensor: Tensor) -> bool:
+    return not tensor.is_cpu
+
+
 def stream_of(device: torch.device) -> int:
     """The handle of torch's current one."""
     return torch.cuda.current_stream(device).cuda_stream
@@ -23,7 +27,7 @@ def is_capturing() -> bool:
 
 
 def forbids_waiting(settings: Settings, like: Tensor) -> bool:
-    return not like.is_cpu and (not settings.wait or is_capturing())
+    return is_off_host(like) and (not settings.wait or is_capturing())
 
 
 def refusal(settings: Settings, work: str, remedy: str = "") -> RuntimeError:

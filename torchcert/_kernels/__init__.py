@@ -3,6 +3,7 @@
 import functools
 import importlib
 import importlib.util
+import logging
 import os
 import warnings
 
@@ -31,6 +32,8 @@ def load(backend: str, device: torch.device) -> Kernels | None:
     if device.type == "cuda":
         if has_cuda() and "cuda" not in _retired:
             return importlib.import_module(f"{__name__}.gpu.kernels").GpuKernels()
+        if not has_cuda() and torch.version.hip is None:
+            _suggest_cuda()
         return load_triton()
     if backend == "triton":
         return load_triton()
@@ -70,6 +73,14 @@ def retire(backend: str, failure: str, error: Exception) -> None:
         'slower and just as certified. Pass backend="torch" to silence this.',
         RuntimeWarning,
         stacklevel=3,
+    )
+
+
+@functools.cache
+def _suggest_cuda() -> None:
+    logging.getLogger("torchcert").warning(
+        "torchcert's GPU kernels need llvmlite and cuda-bindings, which its extra `cuda` installs. Without them "
+        'a solve takes hundreds of launches. Pass backend="torch" to silence this.'
     )
 
 

@@ -211,7 +211,8 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
             return pulled.gradients
         if forbids_waiting(self.settings, inputs.tol):
             work = f"the gradient in {', '.join(wanted)} through {', '.join(cotangents)}"
-            raise refusal(self.settings, "a second derivative" if torch.is_grad_enabled() else work)
+            covered = f"The GPU kernels give first derivatives in {', '.join(self.fused_inputs)}."
+            raise refusal(self.settings, "a second derivative" if torch.is_grad_enabled() else work, covered)
         whole = inputs, per_instance(outputs, size), per_instance(seeds, size)
         if pulled is None or (rows := pulled.left) is None or len(rows) == size:
             return self.pull_back_routes(*whole, wanted)

@@ -3,7 +3,8 @@
 Its instances have the dtypes and the optional inputs of the call that is waiting, so they get its kernels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Generic
 
 import torch
@@ -18,8 +19,8 @@ from .._ops.certified import CertifiedOperation, Fused, Inputs, Prepared, Pulled
 _DISTINCT = 2
 """A larger batch repeats so many instances."""
 
-_MOST_ERROR = 2e-2
-"""Each side promises 1%."""
+_MOST_ERROR = 5e-2
+"""Each side promises 1%, and potentials have more until they are read."""
 
 
 class Numbers:
@@ -109,7 +110,7 @@ class _Rehearsal:
             size, *named(like)[operation.fused_inputs[0]].shape[1:], self.device
         )
         self.inputs = operation.read_inputs(_like(operation.planted(self.numbers, n, m), like))
-        with torch.device("cpu"), torch.no_grad():
+        with _plainly():
             self.expected = self.plain.run(self.inputs)
 
     def solves(self) -> bool:
@@ -133,7 +134,7 @@ class _Rehearsal:
         )
         if found is None:
             return False
-        with torch.device("cpu"):
+        with _plainly():
             expected = self.plain.pull_back_routes(self.inputs, outcome, seeds, wanted)
         return found.left is None and all(
             _agree(found.gradients[name].cpu(), self._tiled(expected[name])) for name in wanted
@@ -146,6 +147,12 @@ class _Rehearsal:
         return map_tensors(lambda own: own.to(self.device), self._tiled(record))
 
 
+@contextmanager
+def _plainly() -> Iterator[None]:
+    with torch.device("cpu"), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        yield
+
+
 def _like(record: Any, model: Any) -> Tensors:
     """Those of its tensors that the `model` has, in their dtypes there."""
     tensors = named(record)
@@ -154,4 +161,4 @@ def _like(record: Any, model: Any) -> Tensors:
 
 def _agree(found: Tensor, expected: Tensor) -> bool:
     found, expected = (own.double().nan_to_num(torch.nan, 0.0, 0.0) for own in (found, expected))
-    return bool((found - expected).norm() <= _MOST_ERROR * expected.norm() + 1e-5 * found.numel() ** 0.5)
+    return bool((found - expected).norm() <= _MOST_ERROR * expected.norm())

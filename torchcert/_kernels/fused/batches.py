@@ -24,6 +24,8 @@ _MOST_ACROSS = 640
 _WIDEST_ACROSS = 48
 """Its Newton steps factorise a matrix of this side in each lane."""
 
+_MOST_TRANSPOSED = 2**16
+
 _NO_OUTCOMES: Outcomes = Outcomes._make([None] * len(Outcomes._fields))
 
 
@@ -101,6 +103,10 @@ class Launches(ABC):
     def suits_lanes(self, shape: Shape) -> bool:
         size, n, m = shape
         return n * m <= _MOST_ACROSS and m <= _WIDEST_ACROSS and size >= self.fewest_across()
+
+    def is_narrow(self, shape: Shape) -> bool:
+        """Whether the transpose fills the lanes far better, and its long rows still fit in the cache."""
+        return shape.m <= self.lanes // 2 and shape.n >= 4 * self.lanes and shape.n * shape.m < _MOST_TRANSPOSED
 
     def stages(self, dtype: torch.dtype, across: bool) -> list[Stage]:
         """From the quickest to the most careful."""

@@ -105,6 +105,16 @@ class Matrix:
             lambda k: select(is_odd, last - k, k),
         )
 
+    def chunks(self, out: Array, count: Value) -> Iterator[tuple[Value, Value, Array]]:
+        """Runs of so many rows, each with sums in the matrix's dtype to add to. `out` gets the team's total."""
+        partial = self.columns.array(self.pointer.kind)
+        out.fill(0.0)
+        for first in loop(0, count, _CHUNK):
+            yield first, smaller(first + _CHUNK, count), partial.fill(0.0)
+            for j in self.columns.blocks():
+                out[j] += partial[j]
+        out.combine_over_team(operator.add)
+
     def _or_spare(self, condition: Value) -> "Matrix":
         if self.spare is None:
             return self
@@ -129,11 +139,8 @@ class Matrix:
         count: Value,
         order: Callable[[Value], Value],
     ) -> None:
-        partial = self.columns.array(self.pointer.kind)
-        out.fill(0.0)
-        for first in loop(0, count, _CHUNK):
-            partial.fill(0.0)
-            for group in row_groups(self.rows.layout, first, smaller(first + _CHUNK, count)):
+        for first, end, partial in self.chunks(out, count):
+            for group in row_groups(self.rows.layout, first, end):
                 indices = [*map(order, group)]
                 weights = [weight.to(self.pointer.kind) for weight in weigh(indices)]
                 weights[1:] = [
@@ -145,9 +152,6 @@ class Matrix:
                     for row, weight in zip(rows, weights):
                         lanes = fma(row[j], weight, lanes)
                     partial[j] = lanes
-            for j in self.columns.blocks():
-                out[j] += partial[j]
-        out.combine_over_team(operator.add)
 
 
 def row_groups(layout: Layout, first: Value, end: Value) -> Iterator[list[Value]]:

@@ -25,6 +25,9 @@ _WORTH_A_TEAM, _LEAST_SHARE = 2**16, 16
 _ENTRIES_PER_INSTANCE = 2 * 10**11
 """The most that a launch sweeps of one matrix. A card that drives a display ends a kernel after seconds."""
 
+TEST_SIDES = (7, 9), (9, 200), (129, 4), (193, 3), (401, 165), (251, 263)
+"""One for each way of laying a matrix out. Their ends are ragged."""
+
 _MOST_TEAMS, _NOTES_AT_ONCE = 2**13, 2**10
 
 
@@ -68,14 +71,9 @@ class BlockLaunches(Launches):
         due: int = EVERY_INSTANCE,
         in_teams: bool = True,
     ) -> None:
-        (size, n, m), budget = shape, max(LEAST_BUDGET, _ENTRIES_PER_INSTANCE // max(1, shape.n * shape.m))
-        if AcrossInstances in choices:
-            blocks = Blocks(-(-size // WARP), WARP)
-        else:
-            # Adding up over a team takes as long as a row for every few members.
-            most = min(n // _LEAST_SHARE, 2 * math.isqrt(n)) if in_teams and n * m > _WORTH_A_TEAM else 1
-            blocks = Blocks(size, _WIDE_BLOCK if m >= _WIDE_ROW else WARP, max(1, most))
-        batch = Batch.of(range(size), shape, due, self.limits, budget)
+        blocks = Blocks(-(-shape.size // WARP), WARP) if AcrossInstances in choices else _blocks(shape, in_teams)
+        budget = max(LEAST_BUDGET, _ENTRIES_PER_INSTANCE // max(1, shape.n * shape.m))
+        batch = Batch.of(range(shape.size), shape, due, self.limits, budget)
         launch = prepare(self._card, body, (batch, *records), blocks, *choices)
         require_tested(launch.kernel)
         if launch.members > 1 and (self._arrivals is None or launch.teams > _MOST_TEAMS):
@@ -101,9 +99,19 @@ class BlockLaunches(Launches):
         return stages[min(REHEARSAL.skipped, len(stages) - 1) :]
 
     def small_like(self, shape: Shape) -> Shape:
-        """A shape that gets the same kernels, with ragged ends."""
-        (size, n, m), entries = shape, _WORTH_A_TEAM + 4000
-        if self.suits_lanes(shape) or self.suits_lanes(Shape(size, m, n)):
-            return Shape(self.fewest_across() + 1, n, m)
-        m = min(m, max(_WIDE_BLOCK + 11, entries // max(n, 1) + 1))
-        return Shape(2, min(n, entries // max(m, 1) + 1), m)
+        """A shape that gets the same kernels."""
+        size, wanted = self.fewest_across() + 1 if self.suits_lanes(shape) else 2, self._choice(shape)
+        shapes = (Shape(size, *sides) for sides in TEST_SIDES)
+        return next((own for own in shapes if self._choice(own) == wanted), shape._replace(size=size))
+
+    def _choice(self, shape: Shape) -> list:
+        """All about a shape that decides its kernels."""
+        seen = [shape, *[Shape(shape.size, shape.m, shape.n)] * self.is_narrow(shape)]
+        return [(self.suits_lanes(own), _blocks(own).lanes, _blocks(own).most_members > 1) for own in seen]
+
+
+def _blocks(shape: Shape, in_teams: bool = True) -> Blocks:
+    """Adding up over a team takes as long as a row for every few members."""
+    size, n, m = shape
+    most = min(n // _LEAST_SHARE, 2 * math.isqrt(n)) if in_teams and n * m > _WORTH_A_TEAM else 1
+    return Blocks(size, _WIDE_BLOCK if m >= _WIDE_ROW else WARP, max(1, most))

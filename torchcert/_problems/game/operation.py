@@ -9,7 +9,6 @@ from ..._core.batch import per_instance
 from ..._core.faults import anywhere, not_amounts, not_finite
 from ..._core.records import Tensors, named
 from ..._core.report import Diagnosis
-from ..._core.tuning import PIVOTED_ENTRIES
 from ..._driver.certificate import Outcome
 from ..._kernels import Kernels
 from ..._ops.certified import DOUBLE, Fused, Pulled
@@ -21,6 +20,9 @@ from .intake import Payoffs, Prepared, Route, distance, legal_payoffs, prepare, 
 from .nash import NashGame
 from .problem import Game, QuantalGame
 from .records import Cotangents, Inputs, Solution, StaticOptions
+
+_MOST_PLANTED_NASH = 200
+"""In actions."""
 
 
 class SolveGame(FusedOperation[Inputs, Prepared, Solution]):
@@ -42,8 +44,8 @@ class SolveGame(FusedOperation[Inputs, Prepared, Solution]):
         return strategies | gains | {"exploitability": Field(dtype), "centre": DOUBLE, "scale": DOUBLE}
 
     def planted(self, numbers: Numbers, n: int, m: int) -> Inputs:
-        """The second is a Nash game, if pivots can finish it."""
-        temperature, masks = numbers.each(0.2, 0.1 * (n * m > PIVOTED_ENTRIES)), map(numbers.padded, (n, m))
+        """The second is a Nash game, if it is small enough for the kernels to finish it, backward too."""
+        temperature, masks = numbers.each(0.2, 0.1 * (n + m > _MOST_PLANTED_NASH)), map(numbers.padded, (n, m))
         game = numbers.random(n, m), temperature, temperature, numbers.each(torch.nan)
         return Inputs._make([*game, *masks, numbers.random(n), numbers.random(m), None])
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...._core.tuning import LIGHT_ACTION
 from ....status import Status
-from ...staging import F32, F64, Buffer, Kind, Run, Value, fma, select, when
+from ...staging import F32, F64, Buffer, Kind, Run, Value, fma, larger, select, smaller, when
 from ...tasks import Ending, GameGradient, GameSeeds, Outcomes
 from ..batches import Batch
 from ..endings import instance_scopes
@@ -18,10 +18,10 @@ from .intake import normalise
 from .support import Support, solve_on_supports
 
 _GOALS = {F32: 1e-14, F64: 1e-24}
-"""For the squared residual, over the first."""
+"""For the squared residual, over the first. The solution's error can be greater by the system's condition."""
 
-_COLDEST_IN_FLOAT32 = 1e4
-"""The squared range of the payoffs over both temperatures, which bounds the system's condition."""
+_MILD_CONDITION = 1e4
+"""Up to here float32 will do. The squared range of the payoffs over both temperatures bounds the condition."""
 
 
 class _Side(NamedTuple):
@@ -54,9 +54,10 @@ def pull_back(
         is_reached = seeds.on_row.is_given | seeds.on_col.is_given | _reads_gains(seeds)
         if layout.instance.is_vector:
             scope.require(is_smooth | ~is_reached, Ending.NEEDS_ROWS)
+        mildness = smaller(_MILD_CONDITION * (temperatures[0] / scale) * (temperatures[1] / scale), 1.0)
+        shrink = larger(_GOALS[out.payoff.pointer.kind] * mildness * mildness, _GOALS[F64])
         if kind == F32:
-            is_warm = scale * scale < _COLDEST_IN_FLOAT32 * temperatures[0] * temperatures[1]
-            scope.require(is_warm | ~(is_smooth & is_reached), Ending.NEEDS_DOUBLE)
+            scope.require((mildness == 1) | ~(is_smooth & is_reached), Ending.NEEDS_DOUBLE)
         rows, columns = layout.axis(batch.n).band(), layout.axis(batch.m)
         row = _read_side(
             seeds, rows, temperatures[0], (seeds.row, seeds.row_gains, seeds.on_row, seeds.on_row_gains)
@@ -76,7 +77,7 @@ def pull_back(
                 _played(payoff, centre, row, col, kind),
                 row,
                 col,
-                _GOALS[out.payoff.pointer.kind],
+                shrink,
                 batch.budget,
             )
         if not layout.instance.is_vector:
@@ -155,7 +156,7 @@ def _played(payoff: Matrix, centre: Value, row: _Side, col: _Side, kind: Kind) -
     return matrix
 
 
-def _solve_smooth(matrix: Matrix, row: _Side, col: _Side, shrink: float, budget: Value) -> Value:
+def _solve_smooth(matrix: Matrix, row: _Side, col: _Side, shrink: Value, budget: Value) -> Value:
     """A logarithm's cotangent at a light action would swamp the residual, so its part is taken first."""
     on_row, on_col, strategy, gains = (
         row.on_strategy,

@@ -1,7 +1,6 @@
 """The gradient in the valuations, through the bids as a plan whose columns are penalised."""
 
 import math
-import operator
 from collections.abc import Callable
 
 from ....status import Status
@@ -93,11 +92,10 @@ class _MarketAdjoint(Adjoint):
 
     def add_pull(self, rhs: Array) -> Value:
         """A lower price raises the allocation of the same bids."""
-        paid, search = self.columns.map(0.0, self.gibbs.kind), self.search
-        for i in self.rows.entries():
+        paid, search = self.columns.array(), self.search
+        for i, partial in self._rows_adding_to(paid):
             shares, slopes, weight = self._shares(i), self.slope.row(i), search.shares[i]
-            paid.fill(lambda j: paid[j] + shares(j) * slopes[j] * weight)
-        paid.combine_over_team(operator.add)
+            partial.fill(lambda j: partial[j] + shares(j) * slopes[j] * weight)
         pull = self.columns.map(
             lambda j: (
                 search.schedule.reg * (paid[j] - self.on_prices[j] * self.prices[j] / search.state.total)

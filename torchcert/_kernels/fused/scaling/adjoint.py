@@ -6,7 +6,7 @@ conditions. If a Newton step would multiply `P` by `1 + D`, it would change the 
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ...._core import tuning
@@ -21,6 +21,7 @@ from ...staging import (
     constant,
     fma,
     larger,
+    loop,
     repeat_while,
     select,
     smaller,
@@ -97,9 +98,9 @@ class Adjoint:
 
     def _solve(self, rounding: float) -> Value:
         """Set `u` and `v`, and return whether they were found."""
-        search, kind, rhs = self.search, self.gibbs.kind, self.columns.map(0.0)
+        search, kind, rhs = self.search, self.gibbs.kind, self.columns.array()
         energy, squares, steepest = _lanes(F64), _lanes(F64), _lanes(self.slope.pointer.kind)
-        for i in self.rows.entries():
+        for i, partial in self._rows_adding_to(rhs):
             shares, slopes, weight, chain = (
                 self._shares(i),
                 self.slope.row(i),
@@ -118,8 +119,7 @@ class Adjoint:
             energy.value = fma(own_energy.value, weight, energy.value)
             squares.value = fma(own_squares.value, weight.to(F64) * weight, squares.value)
             for j in self.slope.blocks():
-                rhs[j] += shares(j) * (slopes[j] - mean) * weight
-        rhs.combine_over_team(operator.add)
+                partial[j] += shares(j) * (slopes[j] - mean) * weight
         self.sizes.weighted, self.sizes.steepest = (
             self._norm(squares),
             self.slope.result(steepest.value, larger),
@@ -167,6 +167,11 @@ class Adjoint:
             squares.value = fma(own.value, mass * mass, squares.value)
         missing = leaked * search.state.total * self.sizes.steepest * self.per_reg
         return select(is_solved, self._norm(squares) + missing, math.inf)
+
+    def _rows_adding_to(self, out: Array) -> Iterator[tuple[Value, Array]]:
+        for first, end, partial in self.gibbs.matrix.chunks(out, self.rows.count):
+            for i in loop(first, end):
+                yield i, partial
 
     def _shares(self, i: Value) -> Callable[[Block], Value]:
         """Of a row's mass."""

@@ -3,7 +3,20 @@
 import math
 
 from ...._core.numerics import UNIT
-from ...staging import Kind, Operand, Value, Variable, constant, exp_in_range, fma, larger, log, select
+from ...staging import (
+    F64,
+    Kind,
+    Operand,
+    Value,
+    Variable,
+    constant,
+    exp_in_range,
+    fma,
+    larger,
+    log,
+    select,
+    when,
+)
 from ..layouts import Array, Block, Entries
 from ..matrices import Matrix
 from ..precision import PRECISIONS
@@ -17,9 +30,12 @@ class Gibbs:
 
     Between two builds, steps only change `offset`, and so the columns' `scaling = exp(offset)`. After a build
     and then `set_norms` or `sweep`, `norms = matrix @ scaling`.
+
+    Its exponents are formed in float64, except at a temperature over `rough_above`. No bound may rest on those.
     """
 
-    def __init__(self, cost: Matrix, reference: Array, kind: Kind) -> None:
+    def __init__(self, cost: Matrix, reference: Array, kind: Kind, rough_above: Value | None = None) -> None:
+        self.rough_above = rough_above
         rows, columns = cost.rows, cost.columns
         self.cost, self.reference, self.kind, self.precision = cost, reference, kind, PRECISIONS[kind]
         self.matrix, self.top, self.norms = (
@@ -54,13 +70,26 @@ class Gibbs:
         self._state.lift += shift
 
     def build(self) -> None:
+        if self.rough_above is None or self.cost.pointer.kind != self.kind or self.kind == F64:
+            return self._build(F64)
+        with when(self.temperature > self.rough_above):
+            self._build(self.kind)
+        with when(~(self.temperature > self.rough_above)):
+            self._build(F64)
+
+    def _build(self, kind: Kind) -> None:
+        """With exponents of this kind."""
         columns, coldness, floor = self.cost.columns, 1 / self.temperature, self.precision.floor
-        logits = columns.map(lambda j: fma(self.anchor[j], coldness, self.reference[j]), filler=-math.inf)
-        exponents = columns.array()
+        logits = columns.map(lambda j: fma(self.anchor[j], coldness, self.reference[j]), kind, -math.inf)
+        exponents, steepness = columns.array(kind), -coldness.to(kind)
         for i in self.cost.rows.entries():
-            costs, row, tops = self.cost.row(i), self.matrix.row(i), Variable(constant(-math.inf).spread())
+            costs, row, tops = (
+                self.cost.row(i),
+                self.matrix.row(i),
+                Variable(constant(-math.inf, kind).spread()),
+            )
             for j in self.cost.blocks():
-                exponents[j] = exponent = fma(costs[j], -coldness, logits[j])
+                exponents[j] = exponent = fma(costs[j], steepness, logits[j])
                 tops.value = larger(tops.value, exponent)
             self.top[i] = top = columns.layout.fold(tops.value, larger)
             for j in columns.blocks():

@@ -27,7 +27,6 @@ _WORTH_COUNTING = 2**16
 _SPARSE = 8
 """A plan this many times larger than its support starts from zeros that the system has not yet mapped."""
 
-_MOST_TRANSPOSED = 2**16
 
 
 def certify_transport(
@@ -42,7 +41,7 @@ def certify_transport(
         *vectors, like.new_empty(size), like.new_empty(size, dtype=dtype), plan, like.new_empty(size)
     )
     outcomes, seen, shape = new_outcomes(like, size, torch.float64), found, Shape(size, rows, columns)
-    if _is_narrow(shape, launches.lanes) and variant is Balanced and given.init is None:
+    if launches.is_narrow(shape) and variant is Balanced and given.init is None:
         given, n, m, shape = (
             given._replace(cost=given.cost.mT, a=given.b, b=given.a),
             m,
@@ -63,7 +62,7 @@ def pull_back_plan(launches: Launches, seeds: PlanSeeds, size: int) -> KernelGra
     plan, shape, variant = seeds.plan, Shape(size, *seeds.plan.shape[1:]), _variant(seeds)
     gradient = seen = large_empty(plan, shape, plan.dtype)
     statuses = new_statuses(plan, size)
-    if _is_narrow(shape, launches.lanes) and variant is Balanced:
+    if launches.is_narrow(shape) and variant is Balanced:
         sides = seeds._replace(a=seeds.b, b=seeds.a, f=seeds.g, g=seeds.f)
         seeds = sides._replace(cost=seeds.cost.mT, plan=plan.mT, on_plan=seeds.on_plan.mT)
         seen, shape, variant = gradient.mT, Shape(size, shape.m, shape.n), Transposed
@@ -84,11 +83,6 @@ def _variant(given: TransportGiven | PlanSeeds) -> type[Constraints]:
     if given.rho_columns is None:
         return Balanced if given.mass is None else Partial
     return SemiRelaxed if given.rho_rows is None else Relaxed
-
-
-def _is_narrow(shape: Shape, lanes: int) -> bool:
-    """Whether the transpose fills the lanes far better, and its long rows still fit in the cache."""
-    return shape.m <= lanes // 2 and shape.n >= 4 * lanes and shape.n * shape.m < _MOST_TRANSPOSED
 
 
 def _largest_supports(given: TransportGiven, size: int, n: int, m: int) -> tuple[int, int]:

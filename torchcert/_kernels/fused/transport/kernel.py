@@ -19,6 +19,8 @@ from .intake import Extents, Task, rounded_error, take_in
 _ATTEMPTS = 4
 _HOPELESS = 1e6
 """An error over what is allowed, for one that no step can mend."""
+_ROUGH_REACH = 1e4
+"""In units of the temperature: the costs up to which a GPU anneals with float32 exponents."""
 
 
 def certify_transport(
@@ -60,7 +62,12 @@ def certify_transport(
 
 def _start(task: Task, given: TransportGiven, batch: Batch, kind: Kind) -> Search:
     instance, constraints, columns = task.instance, task.constraints, task.constraints.columns
-    gibbs = Gibbs(instance.cost, columns.axis.map(lambda j: log(columns.weights[j])), kind)
+    hot = (
+        None
+        if columns.axis.layout.run.is_on_host
+        else larger(instance.survey.largest / _ROUGH_REACH, instance.reg)
+    )
+    gibbs = Gibbs(instance.cost, columns.axis.map(lambda j: log(columns.weights[j])), kind, rough_above=hot)
     schedule = Schedule(
         instance.reg,
         instance.survey.extent,

@@ -4,6 +4,7 @@ import torch
 
 from ...._core.batch import batch_size
 from ...._core.settings import Settings
+from ...._core.streams import is_cuda
 from ...._kernels import Kernels
 from ...._kernels.tasks import PlanSeeds
 from ...._ops.certified import Pulled
@@ -26,7 +27,7 @@ def pull_back_fused(
         if not outcome.status.is_cpu or bool(outcome.status.any()):
             gradient = gradient.masked_fill_((outcome.status >= Status.INFEASIBLE)[:, None, None], 0.0)
         return Pulled({"cost": gradient})
-    if static.unregularised or not kernels.is_fused or (on_cost is not None and on_cost.is_cpu):
+    if static.unregularised or not kernels.is_fused or (on_cost is not None and not is_cuda(on_cost.device)):
         return None
     if on_cost is not None:  # most of this slope cancels, so it is not rounded
         own = torch.where(solution.plan > 0, on_cost.double()[:, None, None] * inputs.cost, 0.0)
