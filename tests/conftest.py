@@ -40,16 +40,24 @@ def two_threads(device):
 
 
 @pytest.fixture
-def triton_kernels(device, monkeypatch):
-    """`backend="triton"` works, from PTX if there is no GPU."""
+def gpu_kernels(device, monkeypatch):
+    """`backend="cuda"` and `"triton"` work, from PTX if there is no GPU."""
     from .simulated import launcher
 
-    if not launcher.is_available():
-        pytest.skip("it needs Triton 3.4 and gcc")
+    if device == "cpu" and not launcher.is_available():
+        pytest.skip("it needs the extra triton, gcc, and no real GPU")
     monkeypatch.setattr("torchcert._kernels._retired", set())  # or a failure would pass later tests to torch
     with launcher.compiled_kernels() if device == "cpu" else contextlib.nullcontext():
         yield
         _kernels.load.cache_clear()
+
+
+@pytest.fixture
+def simulated_gpu(host, gpu_kernels):
+    from .simulated.device import simulated_device
+
+    with simulated_device():
+        yield
 
 
 @pytest.fixture

@@ -48,6 +48,14 @@ def test_every_output_and_gradient(family, seed, host):
     assert "large streamed" in found.title or not found.reported.any(), found.title  # see docs/limits.md
 
 
+@pytest.mark.parametrize("family", ["attention", "divergences", "quantal", "one_temperature", "markets"])
+@pytest.mark.slow
+def test_the_gpu_kernels(family, host, gpu_kernels):
+    found = examine(family, 0, 6, gpu="as it is")
+    assert found.refereed.sum() >= 3 and found.converged.all(), found.title
+    assert not (found.false_bound.any() or found.misses() or found.reported.any()), found.title
+
+
 @pytest.mark.parametrize("layer", LAYERS, ids=lambda layer: layer.__name__)
 def test_the_cross_has_every_input_and_output(layer, host):
     drawn = [family(Draw(seed, 1)) for family in FAMILIES.values() for seed in range(8)]

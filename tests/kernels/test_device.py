@@ -5,9 +5,9 @@ import torch
 
 import torchcert as tc
 
-from ..helpers import close, rand
-from ..simulated.device import DEVICE, simulated_device
-from ..zoo import ITERATIVE, ZOO
+from ..helpers import close, rand, relative
+from ..simulated.device import DEVICE, captured, simulated_device
+from ..zoo import ITERATIVE, ZOO, quadratic
 
 pytestmark = pytest.mark.usefixtures("host")
 
@@ -93,10 +93,75 @@ def test_distances_are_differentiated_without_a_tensor_of_all_differences():
     close(found, (plan[..., None] * torch.nn.functional.normalize(x[:, None] - y, dim=-1)).sum(1), 1e-8)
 
 
-def test_a_solve_is_kept_out_of_cuda_graphs(monkeypatch):
+def test_plain_torch_is_kept_out_of_cuda_graphs():
     if hasattr(torch.Tag, "cudagraph_unsafe"):
         assert torch.Tag.cudagraph_unsafe in torch.ops.torchcert.run.default.tags
-    monkeypatch.setattr("torch.cuda.is_initialized", lambda: True)
-    monkeypatch.setattr("torch.cuda.is_current_stream_capturing", lambda: True)
-    with simulated_device(), pytest.raises(RuntimeError, match="CUDA graph cannot capture"):
-        tc.EntropicOT(0.1)(rand(3, 3).to(DEVICE))
+    with simulated_device():
+        cost = rand(3, 3).to(DEVICE)
+        with captured(), pytest.raises(RuntimeError, match="CUDA graph cannot capture"):
+            tc.EntropicOT(0.1, backend="torch")(cost)
+
+
+@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.sampled(4)
+def test_every_layer_runs_in_deterministic_mode(name):
+    specimen = ZOO[name]
+    if name == "convex":
+        specimen = specimen._replace(
+            build=lambda: tc.ConvexLayer(quadratic, tc.CappedSimplex(4, 2, geometry="euclidean"))
+        )
+    torch.use_deterministic_algorithms(True)
+    try:
+        with simulated_device():
+            assert value_and_gradient(specimen, rand(2, 3, 4).to(DEVICE)).isfinite().all()
+            with pytest.raises(RuntimeError, match="deterministic"):
+                rand(2, 3).to(DEVICE).median(1)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_a_tree_is_uploaded_once_and_again_when_it_changes():
+    layer = ZOO["tree"].build()
+    layer.tree.payoffs.copy_(rand(12))
+
+    def uploads():
+        with simulated_device() as usage:
+            value = layer().value
+        return sum(
+            count for line, count in usage.synchronisations.items() if line.startswith(("trees/", "layers/"))
+        ), value.cpu()
+
+    with simulated_device():
+        layer._home = layer._home.to(DEVICE)
+        (first, before), (second, _) = uploads(), uploads()
+        layer.tree.payoffs.add_(1.0)
+        third, after = uploads()
+    assert (first, second, third) == (8, 0, 1)
+    close(after, before + 1, 1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"mass": 0.7}, {"unbalanced": 1.0}], ids=str)
+def test_a_float32_plan_gets_no_float64_gram_matrix(options):
+    def gradient(cost):
+        leaf = cost.requires_grad_()
+        plan = tc.EntropicOT(0.05, backend="torch", **options)(leaf).plan
+        with simulated_device() as usage:
+            return torch.autograd.grad(plan, leaf, slope.to(plan))[0].cpu(), usage
+
+    cost, slope = torch.rand(2, 30, 40), torch.randn(2, 30, 40)
+    with simulated_device():
+        found, usage = gradient(cost.to(DEVICE))
+    assert relative(found, gradient(cost.double())[0]) < 2e-3
+    assert ("linalg_cholesky_ex", torch.float32) in usage.typed and (
+        "linalg_cholesky_ex",
+        torch.float64,
+    ) not in usage.typed
+
+
+def test_distances_on_a_device_take_no_cdist(monkeypatch):
+    monkeypatch.setattr("torchcert._costs.metrics._DIFFERENCES_AT_ONCE", 100)
+    x, y = rand(6, 5), rand(7, 5)
+    with simulated_device() as usage:
+        found = tc.EntropicOT(0.1, backend="torch")(tc.PointCloud(x.to(DEVICE), y.to(DEVICE), "euclidean"))
+    assert not any("cdist" in name for name in usage.operations)
+    close(found.plan.cpu(), tc.EntropicOT(0.1, backend="torch")(torch.cdist(x, y)).plan, 1e-9)

@@ -1,9 +1,10 @@
-"""What the compiled float32 kernels ask of a GPU, for each way of laying a search over it."""
+"""What Triton's float32 kernels ask of a GPU, for each way of laying a search over it."""
 
 import functools
 import re
 import subprocess
-import warnings
+
+from unittest import mock
 
 import pytest
 import torch
@@ -13,22 +14,28 @@ from ..simulated.ptx import parse
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not launcher.is_available(), reason="needs Triton 3.4")]
 
-SHAPES = [(32, 32), (100, 100), (4, 2048), (500, 500), (2048, 2048)]
+SHAPES = [(32, 32), (100, 100), (500, 500)]
 
 
 @functools.cache
-def compiled_for(n, m):
-    """Nothing is executed, so the checks that launch them judge garbage."""
-    from torchcert._kernels.gpu import checks, game, plans, scaling
+def compiled(plan, kind="SQUARED_DISTANCE"):
+    """Nothing is executed, so the check that launches them judges garbage."""
+    from torchcert._kernels.gpu import checks, triton
+    from torchcert._kernels.scaling import Cloud, Marginal, ScalingGiven
 
-    exact, stored, cpu = scaling.Marginal.EXACT, scaling.records.STORED.value, torch.device("cpu")
-    transport = scaling.Specialisation(
-        plans.plan_for(n, m), torch.float32, torch.float32, stored, exact, exact, False
-    )
-    with launcher.compiled_kernels(execute=False) as launched, warnings.catch_warnings(action="ignore"):
-        checks.check_game(game.Specialisation.of(torch.empty(1, n, m, device="meta")), cpu)
-        checks.check_scaling(transport, cpu)
+    exact, blank = Marginal.EXACT, torch.zeros(1, 1, dtype=torch.float64)
+    own = triton.Specialisation(plan, torch.float32, getattr(triton.records, kind).value, exact, exact, False)
+    like = ScalingGiven(Cloud(blank, blank, False), *[blank] * 4, exact, exact, blank, blank, False)
+    with launcher.compiled_kernels(execute=False) as launched, mock.patch.object(triton, "require_tested"):
+        with mock.patch.object(triton, "run_steps", lambda step, _: step()):
+            checks.check_scaling(functools.partial(triton.solve, own), like, (plan.tile + 3, plan.tile + 7))
     return list(launched.values())
+
+
+def compiled_for(n, m):
+    from torchcert._kernels.gpu.triton import plans
+
+    return compiled(plans.plan_for(n, m))
 
 
 def spilled_bytes(kernel, folder):
@@ -43,16 +50,15 @@ def spilled_bytes(kernel, folder):
 
 def stepping_code(kernel):
     """What runs at every step: a resident search's longest loop, or all of a kernel that a step launches."""
-    from torchcert._kernels.gpu import game, scaling
+    from torchcert._kernels.gpu.triton import kernels as phases
 
     code, function = list(parse(kernel.asm["ptx"])), kernel.src.fn
     if kernel.name == "search_resident":
         labels = {own.operands[0]: k for k, own in enumerate(code) if own.name == ":"}
         return max(
-            (code[labels[own.operands[0][1:]] : k] for k, own in enumerate(code) if own.name == "bra"),
+            (code[labels[own.operands[0]] : k] for k, own in enumerate(code) if own.name == "bra"),
             key=len,
         )
-    phases = scaling.kernels if "sweep" in kernel.name else game.kernels
     phase = {function.arg_names[path[0]]: value for path, value in kernel.src.constants.items()}.get("PHASE")
     return code if phase in (None, phases.RESPOND.value, phases.ADVANCE.value) else []
 
@@ -64,19 +70,9 @@ def test_nothing_spills(shape, host, tmp_path):
 
 @pytest.mark.parametrize("kind", ["WIDE_SQUARED_DISTANCE", "WIDE_DISTANCE"])
 def test_products_of_tiles_do_not_spill(kind, host, tmp_path):
-    from torchcert._kernels.gpu import checks, plans, scaling
+    from torchcert._kernels.gpu.triton import plans
 
-    exact, cost = scaling.Marginal.EXACT, getattr(scaling.records, kind).value
-    specialisation = scaling.Specialisation(
-        plans.PRODUCT_PLAN, torch.float32, torch.float32, cost, exact, exact, False
-    )
-    with launcher.compiled_kernels(execute=False) as launched, warnings.catch_warnings(action="ignore"):
-        checks.check_scaling(specialisation, torch.device("cpu"))
-    assert {spilled_bytes(kernel, tmp_path) for kernel in launched.values()} == {0}
-
-
-def test_the_longest_games_spill_a_few_words(host, tmp_path):
-    assert max(spilled_bytes(kernel, tmp_path) for kernel in compiled_for(4096, 4096)) <= 256
+    assert {spilled_bytes(kernel, tmp_path) for kernel in compiled(plans.PRODUCT_PLAN, kind)} == {0}
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)

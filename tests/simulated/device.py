@@ -39,6 +39,8 @@ class Usage:
     largest_float64: collections.Counter = field(default_factory=collections.Counter)
     """The most float64 entries that an operation has read or written."""
     operations: set = field(default_factory=set)
+    typed: set = field(default_factory=set)
+    """Each with the dtype of its first tensor."""
     bytes: int = 0
     """Those that torch's operations have read and written."""
 
@@ -165,6 +167,7 @@ def _waits(name, args, on_host, stays):
 def _record(usage, name, leaves):
     usage.launch()
     usage.operations.add(name)
+    usage.typed.add((name, next(leaf.dtype for leaf in leaves if isinstance(leaf, torch.Tensor))))
     for leaf in leaves:
         if isinstance(leaf, torch.Tensor) and leaf.dtype == torch.float64 and 0 not in leaf.stride():
             usage.largest_float64[_caller()] = max(usage.largest_float64[_caller()], leaf.numel())
@@ -213,9 +216,9 @@ def simulated_device():
 
 
 @contextlib.contextmanager
-def captured():
+def captured(graph=None):
     """Like `torch.cuda.graph`, within `simulated_device`. Yields the `Graph`."""
-    GRAPHS.append(Graph())
+    GRAPHS.append(Graph() if graph is None else graph)
     try:
         with (
             mock.patch("torch.cuda.is_initialized", lambda: True),

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from ..simulated.launcher import cpu_as_gpu
 from .cases import FAMILIES, LONG_SIDES, Draw
 from .trial import Trial
 
@@ -71,11 +72,22 @@ def test_against_a_fifty_digit_referee(family, device):
 
 
 @pytest.mark.parametrize(
-    ("family", "seed"), [(f, s) for f in ("transport", "game", "market", "cloud") for s in range(2)]
+    ("family", "seed", "geometry"),
+    [
+        *(
+            (family, seed, "as it is")
+            for family in ("transport", "padding", "game", "market", "cloud", "divergence")
+            for seed in (0, 1)
+        ),
+        *(("game", seed, "across") for seed in (0, 1)),
+        *((family, seed, "teams of blocks") for family in ("padding", "game", "market") for seed in (0, 1)),
+    ],
 )
 @pytest.mark.slow
-def test_triton(family, seed, device, triton_kernels):
-    draw = Draw(seed + 20, 3, DTYPES[seed], extreme=seed == 1, device=device)
+def test_the_gpu_kernels(family, seed, geometry, host, gpu_kernels):
+    draw = Draw(seed + 20, 3 if "teams" in geometry else 12, torch.float32, extreme=seed == 1)
     trial = Trial(FAMILIES[family](draw), draw, witness_steps=300)
-    for steps in (1, 12):
-        trial.solve(backend="triton", max_iter=steps, warm=steps == 1)
+    with cpu_as_gpu(geometry):
+        for steps in (1, 12, 100):
+            trial.solve(backend="cuda", max_iter=steps, warm=steps == 1)
+            trial.solve_without_waiting(backend="cuda", max_iter=steps)

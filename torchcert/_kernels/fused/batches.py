@@ -106,7 +106,9 @@ class Launches(ABC):
 
     def is_narrow(self, shape: Shape) -> bool:
         """Whether the transpose fills the lanes far better, and its long rows still fit in the cache."""
-        return shape.m <= self.lanes // 2 and shape.n >= 4 * self.lanes and shape.n * shape.m < _MOST_TRANSPOSED
+        return (
+            shape.m <= self.lanes // 2 and shape.n >= 4 * self.lanes and shape.n * shape.m < _MOST_TRANSPOSED
+        )
 
     def stages(self, dtype: torch.dtype, across: bool) -> list[Stage]:
         """From the quickest to the most careful."""

@@ -71,7 +71,9 @@ class BlockLaunches(Launches):
         due: int = EVERY_INSTANCE,
         in_teams: bool = True,
     ) -> None:
-        blocks = Blocks(-(-shape.size // WARP), WARP) if AcrossInstances in choices else _blocks(shape, in_teams)
+        blocks = (
+            Blocks(-(-shape.size // WARP), WARP) if AcrossInstances in choices else _blocks(shape, in_teams)
+        )
         budget = max(LEAST_BUDGET, _ENTRIES_PER_INSTANCE // max(1, shape.n * shape.m))
         batch = Batch.of(range(shape.size), shape, due, self.limits, budget)
         launch = prepare(self._card, body, (batch, *records), blocks, *choices)

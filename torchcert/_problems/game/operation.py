@@ -45,7 +45,10 @@ class SolveGame(FusedOperation[Inputs, Prepared, Solution]):
 
     def planted(self, numbers: Numbers, n: int, m: int) -> Inputs:
         """The second is a Nash game, if it is small enough for the kernels to finish it, backward too."""
-        temperature, masks = numbers.each(0.2, 0.1 * (n + m > _MOST_PLANTED_NASH)), map(numbers.padded, (n, m))
+        temperature, masks = (
+            numbers.each(0.2, 0.1 * (n + m > _MOST_PLANTED_NASH)),
+            map(numbers.padded, (n, m)),
+        )
         game = numbers.random(n, m), temperature, temperature, numbers.each(torch.nan)
         return Inputs._make([*game, *masks, numbers.random(n), numbers.random(m), None])
 

@@ -28,7 +28,6 @@ _SPARSE = 8
 """A plan this many times larger than its support starts from zeros that the system has not yet mapped."""
 
 
-
 def certify_transport(
     launches: Launches, given: TransportGiven, size: int, dtype: torch.dtype
 ) -> KernelResult:
