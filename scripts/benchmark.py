@@ -44,7 +44,7 @@ TABLES = {
         *(acceleration.acceleration, trees.openspiel),
         *(clouds.embeddings, clouds.shapes, clouds.largest),
         *(resources.bandwidth, resources.growth, resources.first_call, resources.small_calls),
-        *(resources.operations, launches.launches),
+        *(resources.operations, launches.launches, launches.traffic),
     )
 }
 

@@ -1,8 +1,8 @@
 """Check every layer on a GPU against the CPU, forward and backward, and time it against hand-written loops.
 
 Where the kernels cover a step, it also runs with `wait=False`, from a CUDA graph that was captured on other
-data, and under `mode="reduce-overhead"`. The exit status is 1 if any bounds are disjoint, any solve misses its
-tolerance, a solution or gradient is over 2% off, the host waits where it must not, or a kernel fails.
+data, and under `mode="reduce-overhead"`. The exit status is 1 if any bounds are disjoint, any solve misses
+its tolerance, a solution or gradient is over 2% off, the host waits where it must not, or a kernel fails.
 The first run compiles for some minutes. `benchmark.py --device cuda` races the peers.
 """
 

@@ -1,45 +1,65 @@
-"""What a call would ask of a GPU, counted on the tests' simulated one. The kernels run from PTX, slowly."""
+"""What a training step would ask of a GPU, counted on the tests' simulated one, which is slow."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import torch
-from torch import Tensor
 
 import torchcert as tc
 
 
 def launches(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
-    """Triton's counts do not depend on the batch, so it gets two instances."""
     sys.path.insert(0, str(Path(__file__).parents[2]))
+    from tests.simulated import machine, steps
+    from tests.simulated.device import simulated_device
     from tests.simulated.launcher import compiled_kernels
 
-    yield ["a forward call", "launches with Triton", "waits", "launches in plain torch", "waits"]
-    torch.manual_seed(0)
-    payoffs, costs = torch.randn(1024, 10, 10), torch.cdist(*torch.rand(2, 32, 64, 2)).square() / 2
-    cases = [
-        ("Nash, 10 x 10", tc.ZeroSumGame, payoffs),
-        ("quantal response, 10 x 10, temperature 0.1", partial(tc.ZeroSumGame, 0.1), payoffs),
-        ("transport, 64 points, reg 0.01", partial(tc.EntropicOT, 0.01), costs),
-        ("the same, reg 0.002", partial(tc.EntropicOT, 0.002), costs),
-        ("unbalanced, reg 0.01", partial(tc.EntropicOT, 0.01, unbalanced=1.0), costs),
-        ("partial, reg 0.01", partial(tc.EntropicOT, 0.01, mass=0.7), costs),
-        ("market, 10 x 20, smoothing 0.05", partial(tc.FisherMarket, 0.05), torch.rand(32, 10, 20)),
+    yield ["forward and backward", "launches", "waits", "with `wait=False`", "in plain torch", "waits"]
+    large = {
+        "one matrix of 2,048 x 2,048": steps.STEPS["transport"]._replace(draw=steps.uniform(2048, 2048)),
+        "divergence of 2,000 points": steps.divergence(2000),
+    }
+    known = {name: own for name, own in steps.STEPS.items() if name not in ("one large matrix", "divergence")}
+    for title, step in [*(known | large).items()][: 1 if quick else None]:
+        torch.manual_seed(0)
+        with simulated_device(), compiled_kernels(), mock.patch.object(machine, "FINDS_RACES", False):
+            waiting, hurried, plain = (
+                step.usage(**own) for own in ({}, {"wait": False}, {"backend": "torch"})
+            )
+        assert not hurried.synchronisations
+        counts = (
+            waiting.launches,
+            waiting.synchronisations,
+            hurried.launches,
+            plain.launches,
+            plain.synchronisations,
+        )
+        yield [title, *(f"{own.total():,}" for own in counts)]
+
+
+def traffic(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
+    """What torch reads and writes in a step on a streamed cloud. A kernel keeps its pairs in registers."""
+    sys.path.insert(0, str(Path(__file__).parents[2]))
+    from tests.simulated import machine, steps
+    from tests.simulated.device import simulated_device
+    from tests.simulated.launcher import compiled_kernels
+
+    yield ["two streamed clouds, forward and backward", "launches", "waits", "bytes a pair"]
+    count = 300 if quick else 2000
+    step = steps.Step(
+        partial(tc.EntropicOT, 0.05),
+        steps.uniform(2, count, 3),
+        "value",
+        lambda layer, own: layer(tc.PointCloud(*own, stream=True)),
+    )
+    with simulated_device(), compiled_kernels(), mock.patch.object(machine, "FINDS_RACES", False):
+        usage = step.usage()
+    yield [
+        f"{count:,} points",
+        f"{usage.launches.total():,}",
+        f"{usage.synchronisations.total()}",
+        f"{usage.bytes / count**2:.2g}",
     ]
-    for title, build, data in cases[: 1 if quick else None]:
-        with compiled_kernels():
-            fused = _counts(build(backend="triton"), data[:2])
-        yield [title, *fused, *_counts(build(backend="torch"), data)]
-
-
-def _counts(layer: Callable, data: Tensor) -> list[str]:
-    """Of a call after the first, which checks the kernel."""
-    from tests.simulated.device import DEVICE, simulated_device
-
-    with simulated_device():
-        layer(data := data.to(DEVICE))
-        with simulated_device() as usage:
-            layer(data)
-    return [f"{usage.launches.total():,}", f"{usage.synchronisations.total():,}"]

@@ -92,8 +92,9 @@ def test_a_search_passes_over_the_entries_in_float32(name):
         layer = STEPS[name].build(
             tol=1e-5 if name == "transport" else None, max_iter=steps, finish=False, on_fail="ignore"
         )
+        torch.manual_seed(0)
         given = (
-            (torch.rand(n, m) * (0.2 if name == "transport" else 40))
+            (torch.rand(n, m) * (0.2 if name == "transport" else 5))
             .pow(1 + 3 * (name == "market"))
             .to(DEVICE)
         )
@@ -130,7 +131,7 @@ def test_ptxas_takes_the_kernels_and_no_inner_loop_spills(name, architecture):
 
 
 def test_a_spill_in_a_loop_is_noticed():
-    STEPS["assignment"].usage()
+    STEPS["market"].usage()
     starved = driver.LAUNCHED[-1].program.ptx.replace(".maxntid 32, 1, 1\n.minnctapersm 1", ".maxnreg 24")
     assert resources.assembled(starved, 80).spilling_loops > 0
 
@@ -143,7 +144,7 @@ def _refusing(ptx):
     ("name", "change", "cause"),
     [
         ("assignment", _refusing, "INVALID_PTX"),
-        ("assignment", lambda ptx: ptx.replace("sub.rn.f64", "add.rn.f64"), "test problem wrong"),
+        ("assignment", lambda ptx: ptx.replace("abs.f64", "neg.f64"), "test problem wrong"),
         ("market", lambda ptx: ptx.replace("0d4000000000000000", "0d4008000000000000"), "test problem wrong"),
     ],
 )

@@ -89,7 +89,7 @@ MUTANTS = {
         replacing(r"bar\.red\.or\.pred (%p\d+), 0, %p\d+", r"mov.pred \1, 0"),
         "a race",
     ),
-    "a store by every lane": (replacing(r"@%p\d+ (st\.shared)", r"\1"), "a race"),
+    "a store by every lane": (replacing(r"@%p\d+ (st\.global)", r"\1", 1), "a race"),
     "a barrier for one warp": (replacing(r"bar\.sync 0;", only_for(32), 0), "warps wait at different places"),
     "a barrier for some lanes": (replacing(r"bar\.sync 0;", only_for(5), 0), "lanes have parted"),
     "a shuffle for some lanes": (replacing(r"shfl\.sync", only_for(5), 0), "lanes have parted"),
@@ -142,3 +142,8 @@ def test_a_branch_on_a_lane_is_not_called_uniform():
         "setp.eq.b32 %p2, %r1, 0; @%p2 mov.b32 %r2, 1;",
     ):
         assert "bra.uni" not in with_uniform_branches(ptx.format(line))
+    looping = "mov.b32 %r2, 0;\n$L__a:\nsetp.lt.s32 %p1, %r2, 4;\nmov.u32 %r2, {};\n@%p1 bra $L__a;"
+    assert ["bra.uni" in with_uniform_branches(looping.format(own)) for own in ("%tid.x", "%ctaid.x")] == [
+        False,
+        True,
+    ]

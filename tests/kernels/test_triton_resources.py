@@ -3,7 +3,6 @@
 import functools
 import re
 import subprocess
-
 from unittest import mock
 
 import pytest
@@ -26,9 +25,12 @@ def compiled(plan, kind="SQUARED_DISTANCE"):
     exact, blank = Marginal.EXACT, torch.zeros(1, 1, dtype=torch.float64)
     own = triton.Specialisation(plan, torch.float32, getattr(triton.records, kind).value, exact, exact, False)
     like = ScalingGiven(Cloud(blank, blank, False), *[blank] * 4, exact, exact, blank, blank, False)
-    with launcher.compiled_kernels(execute=False) as launched, mock.patch.object(triton, "require_tested"):
-        with mock.patch.object(triton, "run_steps", lambda step, _: step()):
-            checks.check_scaling(functools.partial(triton.solve, own), like, (plan.tile + 3, plan.tile + 7))
+    with (
+        launcher.compiled_kernels(execute=False) as launched,
+        mock.patch.object(triton, "require_tested"),
+        mock.patch.object(triton, "run_steps", lambda step, _: step()),
+    ):
+        checks.check_scaling(functools.partial(triton.solve, own), like, (plan.tile + 3, plan.tile + 7))
     return list(launched.values())
 
 

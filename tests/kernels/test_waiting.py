@@ -75,7 +75,7 @@ def test_a_capture_before_any_call_says_what_to_do(simulated_gpu, monkeypatch):
 
 def _spoilt(matrices):
     """The first stays as it is."""
-    matrices[1, 0, 0], matrices[2], matrices[3, 0] = torch.nan, 1e36 * matrices[2], torch.inf
+    matrices[1, 0, 0], matrices[2, 1], matrices[3] = torch.nan, -torch.inf, 1e36 * matrices[3]
     return matrices
 
 

@@ -1,4 +1,4 @@
-"""The PTX instructions that work lane by lane, as C. A register holds 64 bits, of which a type uses the lowest."""
+"""The PTX instructions that work lane by lane, as C. A type uses the lowest of a register's 64 bits."""
 
 from itertools import product
 

@@ -57,7 +57,7 @@ GRAPHS = []
 
 
 class Graph(list):
-    """Work on the device, as functions. Like a CUDA graph it holds addresses, and knows nothing of the host."""
+    """Work on the device, as functions. Like a CUDA graph it holds addresses, and ignores the host."""
 
     def replay(self):
         with torch.no_grad():

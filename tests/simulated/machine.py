@@ -31,7 +31,7 @@ _FAULTS = (
 
 
 class KernelFault(BaseException):
-    """It could hang or crash a GPU, or give any answer. No `Exception`, so that the product cannot fall back."""
+    """It could hang or crash a GPU, or give any answer. It is no `Exception`, so nothing falls back."""
 
 
 class _Launch(ctypes.Structure):
@@ -110,7 +110,7 @@ class Program:
             raise KernelFault(f"{_FAULTS[launch.fault]}, at {own}")
 
     def executed(self):
-        """How often warps have taken each instruction since this was last asked, by its name with modifiers."""
+        """How often warps have taken each instruction since the last call, by its name with modifiers."""
         names = {own.line: ".".join([own.name, *own.modifiers]) for own in parse(self.ptx)}
         lines, counts = dict(zip(self._steps[:, -1].tolist(), self._counts.tolist())), collections.Counter()
         for line, count in lines.items():

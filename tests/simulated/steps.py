@@ -20,7 +20,7 @@ class Step(NamedTuple):
     call: Callable = lambda layer, *given: layer(*given)
 
     def run(self, layer, given, slope=None):
-        """The result, and the gradient of a loss that has the `slope`, or else the output itself as its slope."""
+        """The result, and the gradient of a loss with this `slope`, which defaults to the output."""
         leaf = given[0].detach().requires_grad_()
         output = getattr(result := self.call(layer, leaf, *given[1:]), self.field)
         return result, torch.autograd.grad(output, leaf, output.detach() if slope is None else slope)[0]

@@ -50,7 +50,7 @@ def load_triton() -> Kernels | None:
 
 @functools.cache
 def has_cuda() -> bool:
-    """Whether the fused kernels can be compiled for a GPU and launched there. ROCm's tensors say `cuda` too."""
+    """Whether the fused kernels can be compiled and launched on a GPU. ROCm's tensors say `cuda` too."""
     try:
         return torch.version.hip is None and all(map(importlib.util.find_spec, _CUDA_NEEDS))
     except ImportError:
@@ -79,8 +79,8 @@ def retire(backend: str, failure: str, error: Exception) -> None:
 @functools.cache
 def _suggest_cuda() -> None:
     logging.getLogger("torchcert").warning(
-        "torchcert's GPU kernels need llvmlite and cuda-bindings, which its extra `cuda` installs. Without them "
-        'a solve takes hundreds of launches. Pass backend="torch" to silence this.'
+        "torchcert's GPU kernels need llvmlite and cuda-bindings, which its extra `cuda` installs. "
+        'Without them a solve takes hundreds of launches. Pass backend="torch" to silence this.'
     )
 
 

@@ -1,4 +1,4 @@
-"""Operations as custom ops, for `torch.compile` and `torch.export`. CUDA graphs are cut around `run` alone."""
+"""Operations as custom ops, for `torch.compile` and `torch.export`. CUDA graphs leave out only `run`."""
 
 import ast
 from typing import Any
@@ -31,7 +31,7 @@ def _parse(text: str) -> Call:
 def _traced(call: str, tensors: list[Tensor]) -> list[Tensor]:
     """Tracing turns absent cotangents into zeros, each of which would cost a linear solve.
 
-    Where the host cannot look, those that would make it wait are taken for zeros, and give NaN if they are not.
+    Where the host cannot look, those that would make it wait count as zeros, and give NaN if they are not.
     """
     parsed, unread = _parse(call), []
     present, operation = dict(zip(parsed.names, tensors)), parsed.operation

@@ -97,18 +97,11 @@ class _Rehearsal:
         settings = operation.settings._replace(
             max_iter=20_000, on_fail="ignore", history=False, finish=True, wait=True
         )
-        self.operation, self.kernels, self.device = (
-            type(operation)(settings, operation.static),
-            kernels,
-            like.tol.device,
-        )
-        self.plain, self.numbers = (
-            type(operation)(settings._replace(backend="torch"), operation.static),
-            Numbers(),
-        )
-        self.size, n, m = kernels.small_like(
-            size, *named(like)[operation.fused_inputs[0]].shape[1:], self.device
-        )
+        self.kernels, self.device, self.numbers = kernels, like.tol.device, Numbers()
+        self.operation = type(operation)(settings, operation.static)
+        self.plain = type(operation)(settings._replace(backend="torch"), operation.static)
+        _, rows, columns = named(like)[operation.fused_inputs[0]].shape
+        self.size, n, m = kernels.small_like(size, rows, columns, self.device)
         self.inputs = operation.read_inputs(_like(operation.planted(self.numbers, n, m), like))
         with _plainly():
             self.expected = self.plain.run(self.inputs)
@@ -129,9 +122,8 @@ class _Rehearsal:
         outcome = self.operation.read_outputs(outputs := _like(self.expected, like))
         arbitrary = {name: self.numbers.random(*outputs[name].shape[1:]) for name in named(like_seeds)}
         seeds = read(type(like_seeds), _like(arbitrary, like_seeds))
-        found = self.operation.pull_back_fused(
-            self.kernels, *map(self._uploaded, (self.inputs, outcome, seeds)), wanted
-        )
+        inputs, solved, slopes = map(self._uploaded, (self.inputs, outcome, seeds))
+        found = self.operation.pull_back_fused(self.kernels, inputs, solved, slopes, wanted)
         if found is None:
             return False
         with _plainly():

@@ -263,7 +263,8 @@ def _combined_at_once(settings: Settings, terms: Outcome, scale: Scale) -> Outco
     arguments.broadcast("the terms", tuple(value.shape[1:]))
     assert finishing is not None
     fields = [own.movedim(0, -1) for own in (value, lower, upper, tol, status, steps, finishing)]
-    given = DivergenceTerms._make([*fields, scale.unit.detach(), scale.tol, *(scale.floor or (None, None))])
+    floor = scale.floor or (None, None)
+    given: DivergenceTerms = DivergenceTerms._make([*fields, scale.unit.detach(), scale.tol, *floor])
     return arguments.unflatten(
         CombineTerms(settings, StaticOptions(False))(arguments.flat(given, CombineTerms.ranks))
     )

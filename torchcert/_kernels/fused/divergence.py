@@ -27,6 +27,7 @@ def combine(
     layout_type: type[AcrossInstances],
 ) -> None:
     layout = layout_type(run)
+    assert terms.floor_value is not None and terms.floor_lower is not None
 
     def each(buffer: Buffer) -> list[Value]:
         return [layout.read(buffer, constant(k)) for k in range(3)]

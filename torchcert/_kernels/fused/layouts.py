@@ -262,7 +262,7 @@ class Array:
         return whole
 
     def combine_over_team(self, combine: Combine) -> None:
-        """One member combines each block for all, so that all get the same bits and take the same branches."""
+        """One member combines each block for all, so that all get the same bits and branch alike."""
         run, axis, lanes = self.axis.layout.run, self.axis, lane_count()
         if axis.layout.instance.is_vector:
             return

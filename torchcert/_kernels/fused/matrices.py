@@ -106,7 +106,7 @@ class Matrix:
         )
 
     def chunks(self, out: Array, count: Value) -> Iterator[tuple[Value, Value, Array]]:
-        """Runs of so many rows, each with sums in the matrix's dtype to add to. `out` gets the team's total."""
+        """Runs of so many rows, each with partial sums in the matrix's dtype. `out` gets the total."""
         partial = self.columns.array(self.pointer.kind)
         out.fill(0.0)
         for first in loop(0, count, _CHUNK):

@@ -56,12 +56,12 @@ def salvage_gradient(status: Buffer, gradients: Sequence[Output]) -> Salvage:
 
 
 def _overwrite(layout: Layout, output: Output, keeps: Value, blank: Operand | None = None) -> None:
-    """With the blank, at all entries but the finite ones of an instance that it `keeps`."""
+    """Blank each entry, unless it `keeps` the instance and the entry is a number or `-inf`."""
     buffer, lengths, own = output
 
     def entry(*position: Value, wanted: Value | None = None) -> None:
         old = layout.read(buffer, *position, wanted=wanted)
-        new = select(keeps & (abs(old.to(F64)) < math.inf), old, own if blank is None else blank)
+        new = select(keeps & (old.to(F64) < math.inf), old, own if blank is None else blank)
         layout.write(buffer, new, *position, wanted=wanted)
 
     if not lengths:

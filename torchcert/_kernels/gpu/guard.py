@@ -49,7 +49,7 @@ def guarded(backend: str, work: Callable[[], Found], check: Callable[[], bool]) 
             if not is_capturing():
                 _rehearse(check)
                 return work()
-    except torch.OutOfMemoryError:
+    except (torch.OutOfMemoryError, Warning):  # the latter if the caller has made it an error
         raise
     except Exception as error:  # a compiler, a driver or a launcher can raise anything
         retire(backend, f"A {_NAMES[backend]} kernel of torchcert failed", error)
@@ -61,7 +61,8 @@ def guarded(backend: str, work: Callable[[], Found], check: Callable[[], bool]) 
 
 
 def _rehearse(check: Callable[[], bool]) -> None:
-    REHEARSAL.kernels = kernels = set()
+    kernels: set[Hashable] = set()
+    REHEARSAL.kernels = kernels
     try:
         while REHEARSAL.skipped < REHEARSAL.chain:
             if not check():

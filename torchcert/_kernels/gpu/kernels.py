@@ -30,6 +30,10 @@ class GpuKernels(FusedKernels):
     def small_like(self, size: int, n: int, m: int, device: torch.device) -> tuple[int, int, int]:
         return BlockLaunches(device, Limits(0, 0)).small_like(Shape(size, n, m))
 
+    def _small_sides(self, matrices: Tensor) -> tuple[int, int]:
+        _, n, m = matrices.shape
+        return self.small_like(1, n, m, matrices.device)[1:]
+
     def solve_scaling(
         self, given: ScalingGiven, task: ScalingTask, dtype: torch.dtype
     ) -> tuple[Tensor, ScalingReport] | None:
@@ -38,7 +42,7 @@ class GpuKernels(FusedKernels):
         solve = partial(super().solve_scaling, dtype=dtype)
         return self.guarded(
             lambda: solve(given, task),
-            lambda: checks.check_scaling(solve, given, self.small_like(1, *cost.shape[1:], cost.device)[1:]),
+            lambda: checks.check_scaling(solve, given, self._small_sides(cost)),
         )
 
     def solve_game(
@@ -47,9 +51,7 @@ class GpuKernels(FusedKernels):
         solve = super().solve_game
         return self.guarded(
             lambda: solve(matrix, row_mask, col_mask, row, col, task),
-            lambda: checks.check_game(
-                solve, matrix, self.small_like(1, *matrix.shape[1:], matrix.device)[1:]
-            ),
+            lambda: checks.check_game(solve, matrix, self._small_sides(matrix)),
         )
 
     def lay_out_cloud(self, cloud: Cloud) -> CloudPasses | None:

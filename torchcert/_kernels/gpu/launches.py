@@ -32,7 +32,7 @@ _MOST_TEAMS, _NOTES_AT_ONCE = 2**13, 2**10
 
 
 class _Signals:
-    """The words of one stream, cleared in advance. Barriers leave theirs as they were, and notes take new ones."""
+    """The words of one stream, cleared in advance. Barriers restore theirs, and notes take new ones."""
 
     def __init__(self, device: torch.device, _: int) -> None:
         self._spare: list[Tensor] = []

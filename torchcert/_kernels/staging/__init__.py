@@ -9,7 +9,7 @@ Numba's type inference would not. The code goes to llvmlite, the compiler that N
 | `loop`, `repeat_while`, `when` | the kernel's own control flow |
 | `Variable`, `State` | what changes in there; a `Value` made inside a branch or loop is of no use after it |
 
-A `Value` is one number, or one in each lane. A condition that differs between lanes masks the stores under it.
+A `Value` is one number, or one in each lane. A condition that differs by lane masks the stores under it.
 
 A kernel's source is `body(run, *records, *choices)`. Its `records` are named tuples, which hold tensors,
 integers and floats outside, and `Buffer`s and `Value`s inside. Its `choices` are fixed while compiling.

@@ -53,7 +53,7 @@ class Target(ABC):
         return nullcontext()
 
     def in_loop(self, entry: Any) -> AbstractContextManager[Callable[[], None]]:
-        """Around a loop's test and body, which follow the block `entry`. It yields a call for between them."""
+        """Around a loop's test and body, which follow the block `entry`. It yields a call to part them."""
         return nullcontext(lambda: None)
 
 

@@ -81,7 +81,7 @@ class System:
         )
 
     def _may_factorise_roughly(self) -> bool:
-        """A consumer GPU takes 64 times as long over a float64 Gram matrix, so a float32 one preconditions."""
+        """A consumer GPU is 64 times slower at a float64 Gram matrix, so a float32 one preconditions."""
         device = self.row_diagonal.device
         return device.type != "cpu" and not self.settings.double and has_exact_products(device)
 

@@ -89,7 +89,7 @@ def _debiased(cross: Tensor, selves: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def closeness(outcome: Outcome, scale: Scale) -> tuple[Tensor, Tensor]:
-    """Whether the measures are so nearly equal that the terms' gradients cancel, and the tightness for that."""
+    """Whether the measures are so nearly equal that the terms' gradients cancel, and the tightness to ask."""
     value = outcome.value.detach() - (0.0 if scale.floor is None else scale.floor.value)
     share = value.abs() / (CLOSE_MEASURES * scale.unit.detach())
     return (share < 1) & (outcome.status == Status.CONVERGED.value), share.sqrt().clamp(

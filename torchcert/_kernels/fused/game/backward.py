@@ -21,7 +21,7 @@ _GOALS = {F32: 1e-14, F64: 1e-24}
 """For the squared residual, over the first. The solution's error can be greater by the system's condition."""
 
 _MILD_CONDITION = 1e4
-"""Up to here float32 will do. The squared range of the payoffs over both temperatures bounds the condition."""
+"""Up to here float32 will do. The payoffs' squared range over both temperatures bounds the condition."""
 
 
 class _Side(NamedTuple):
@@ -82,12 +82,12 @@ def pull_back(
             )
         if not layout.instance.is_vector:
             with when(is_reached & ~is_smooth):
-                supports = (
+                of_row, of_col = (
                     Support.of(own.softmax, own.gains, own.on_strategy, own.adjoint, scale)
                     for own in (row, col)
                 )
                 is_solved.value = solve_on_supports(
-                    seeds.payoff, centre, scale, *supports, fallback=batch.fallback
+                    seeds.payoff, centre, scale, of_row, of_col, batch.fallback
                 )
         _write(out, row, col, layout.read_optional(seeds.on_value, 0.0))
         scope.ending.value = select(

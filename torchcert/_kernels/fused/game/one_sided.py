@@ -21,11 +21,11 @@ def sharpen_one_sided(newton: Newton, payoff: Buffer, fallback: Value, steps: Va
                 _keep_to_support(own, game.scale)
         newton.set_gains()
         changes = [own.axis.map(0.0) for own in sides]
-        supports = (
+        row, col = (
             Support.of(own.softmax, _legal_gains(own), own.marginal_gains(sign), change, game.scale)
             for own, sign, change in zip(sides, (1, -1), changes)
         )
-        state.is_solved = solve_on_supports(payoff, game.centre, game.scale, *supports, fallback=fallback)
+        state.is_solved = solve_on_supports(payoff, game.centre, game.scale, row, col, fallback)
         for own, sign, change in zip(sides, (1, -1), changes):
             own.strategy.fill(lambda k: own.strategy[k] + sign * change[k])
         newton.set_gains()

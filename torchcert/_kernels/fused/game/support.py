@@ -31,7 +31,7 @@ _MOST_UNKNOWNS = 256, 1024
 """The first holds if the host can take over, whose factorisation is blocked."""
 
 _LEAST_PIVOT, _LEAST_SPREAD = 1e-6, 1e-12
-"""In units of the payoffs that are played, and of their whole range. A degenerate game has a smaller pivot."""
+"""In units of the payoffs that are played, and of their whole range. A degenerate game has a smaller one."""
 
 
 class Support(NamedTuple):
@@ -107,14 +107,12 @@ def _fill(system: Matrix, payoff: Buffer, centre: Value, scale: Value, row: Supp
         for place in own.played.entries():
             action, equation = own.played.origin(place), system.row(start + place).fill(0.0)
             share, warmth = own.strategy[action], own.temperature / unit
-            weight, shifted = (
-                share / (share + warmth),
-                Array(other.played, equation.pointer.shifted(other_start), True),
-            )
+            weight = share / (share + warmth)
+            shifted = Array(other.played, equation.pointer.shifted(other_start), True)
             for j in other.played.blocks():
-                shifted[j] = (entry(*(action, other.played.origin(j))[::sign], j.inside) - level) * (
-                    sign * weight / unit
-                )
+                reply = other.played.origin(j)
+                paid = entry(action, reply, j.inside) if sign > 0 else entry(reply, action, j.inside)
+                shifted[j] = (paid - level) * (sign * weight / unit)
             equation[start + place], equation[multiplier] = warmth / (share + warmth), weight
             equation[count + 2] = weight * own.seed[action]
         system.row(multiplier).fill(lambda j: (j.position >= start) & (j.position < start + own.played.count))
@@ -122,7 +120,7 @@ def _fill(system: Matrix, payoff: Buffer, centre: Value, scale: Value, row: Supp
 
 
 def _eliminate(system: Matrix) -> tuple[Array, Value]:
-    """Gauss and Jordan's method, with each equation's largest entry as its pivot. One without any is dropped."""
+    """Gauss-Jordan elimination on each equation's largest entry. An equation without a pivot is dropped."""
     terms, last = system.columns, system.rows.count
     pivots, solution, is_regular = system.rows.array(I64), system.rows.map(0.0), Variable(True)
     for i in system.rows.entries():

@@ -118,7 +118,7 @@ def _start(market: Market, given: MarketGiven) -> Search:
 def _write(
     market: Market, certificate: Certificate, log_prices: Array, found: MarketFound, margin: Value
 ) -> None:
-    """Each good goes out in proportion to the bids. The `margin` keeps rounding from taking it past its supply."""
+    """Each good goes out in proportion to the bids. The `margin` keeps rounding within its supply."""
     goods, demand, layout = market.goods.axis, certificate.demand, market.goods.axis.layout
     for buffer, own in (found.prices, lambda j: exp(log_prices[j])), (found.log_prices, log_prices):
         layout.axis(goods.capacity).write(buffer, lambda _: 0.0)

@@ -1,7 +1,8 @@
 """The gradient in the cost through a plan, which Newton steps refine as far as that needs.
 
 With `W` the loss's slope in the plan, it is `P * (u + v - W) / reg`, where `u` and `v` keep the marginals'
-conditions. If a Newton step would multiply `P` by `1 + D`, it would change the gradient by about itself times `D`.
+conditions. If a Newton step would multiply `P` by `1 + D`, it would change the gradient by about itself
+times `D`.
 """
 
 import math
@@ -151,7 +152,7 @@ class Adjoint:
         return _Sizes(self._norm(squares), search.state.total * self.per_reg * terms)
 
     def _change(self, residual: Array) -> Value:
-        """What a Newton step would do to the gradient. What leaks has to go by links that are not there yet."""
+        """What a Newton step would do to the gradient. What leaks needs links that are not there yet."""
         search, columns, squares, masses = self.search, self.columns, _lanes(F64), self.search.row_sums()
         (step, is_solved), leak = search.newton_step(residual), search.laplacian.leak
         level = search.free_level(step)

@@ -31,7 +31,7 @@ class Gibbs:
     Between two builds, steps only change `offset`, and so the columns' `scaling = exp(offset)`. After a build
     and then `set_norms` or `sweep`, `norms = matrix @ scaling`.
 
-    Its exponents are formed in float64, except at a temperature over `rough_above`. No bound may rest on those.
+    Its exponents are float64, except at a temperature over `rough_above`. No bound may rest on those.
     """
 
     def __init__(self, cost: Matrix, reference: Array, kind: Kind, rough_above: Value | None = None) -> None:

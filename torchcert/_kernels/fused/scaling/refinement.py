@@ -33,7 +33,7 @@ class Refinement(NewtonSearch):
         """In place: from the mean change of each row's logarithms, to what its potential takes back."""
 
     def complete_rhs(self, rhs: Array, means: Array) -> None:
-        """In place, for the Laplacian. So far it is what the columns get if the rows take back their `means`."""
+        """In place, for the Laplacian. It arrives as the columns' share, less the rows' `means`."""
 
     def free_level(self, step: Array) -> Operand:
         """The part of a step that changes no entry of the plan."""
@@ -83,7 +83,7 @@ class PenalisedRefinement(_Grounded):
 
 
 class CappedRefinement(_Grounded):
-    """Rows with room to spare share the total's multiplier, and columns with room stay at a potential of 0."""
+    """Rows with room to spare share the total's multiplier, and columns with room stay at potential 0."""
 
     rows: CappedRows
     laplacian: PooledLaplacian

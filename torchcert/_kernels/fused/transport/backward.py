@@ -22,7 +22,7 @@ _MOST_DIGITS = 1e11
 """Over `reg`. Beyond it a stored plan has more digits than the potentials can give it."""
 
 _MOST_DOUBLED = 2**22
-"""Entries. A float64 copy of a larger float32 plan would set the peak memory, so the host takes it in tiles."""
+"""Entries. A float64 copy of a larger float32 plan would set the peak memory, so the host tiles it."""
 
 
 def pull_back(

@@ -117,25 +117,28 @@ def _answer(
 def _log_sum(cost: Buffer, block: Block, own: _Side, other: _Side, scale: Value, kind: Kind) -> Value:
     """`logsumexp(logits + scale * cost)` over the other side, for a block of this one."""
     layout, support, floor = own.points.layout, other.logits.axis, PRECISIONS[kind].floor
-    exponents, top = (
-        layout.run.allocate(F64, lambda: support.capacity * lane_count()),
-        Variable(constant(-math.inf).spread()),
-    )
     places, costs = own.points.origin(block) * own.stride, Variable(constant(0, cost.pointer.kind).spread())
-    for k in support.entries():
+    top, total = Variable(constant(-math.inf).spread()), Variable(constant(0, kind).spread())
+
+    def exponent(k: Value) -> Value:
         start = cost.pointer + cost.place(layout.instance) + support.origin(k) * other.stride
         with when(own.stride == 1):
             costs.value = (start + own.points.origin(block.offset)).load_lanes(block.inside)
         with when(~(own.stride == 1)):
             costs.value = start.load(places, block.inside)
-        exponent = fma(
+        return fma(
             select(abs(costs.value) < _GARBAGE_COST, costs.value, _GARBAGE_COST), scale, other.logits[k]
         )
-        (exponents + k * lane_count()).store_lanes(exponent)
-        top.value = larger(top.value, exponent)
-    total = Variable(constant(0, kind).spread())
+
+    # A GPU has too many lanes to keep each one's exponents.
+    kept = (
+        layout.run.allocate(F64, lambda: support.capacity * lane_count()) if layout.run.is_on_host else None
+    )
     for k in support.entries():
-        total.value += exp_in_range(
-            larger(((exponents + k * lane_count()).load_lanes() - top.value).to(kind), floor)
-        )
+        top.value = larger(top.value, found := exponent(k))
+        if kept is not None:
+            (kept + k * lane_count()).store_lanes(found)
+    for k in support.entries():
+        found = exponent(k) if kept is None else (kept + k * lane_count()).load_lanes()
+        total.value += exp_in_range(larger((found - top.value).to(kind), floor))
     return top.value + log(total.value.to(F64))

@@ -126,7 +126,7 @@ class Passes:
         return self._parts(kernels.add_up, 2, (exponents, kernels.Factors(plain, costed)), holds_rows).sum(1)
 
     def _parts(self, body: Callable[..., None], rows: int, records: tuple, *holds_rows: bool) -> Tensor:
-        (x, y, is_root), size = self.cloud, batch_size(*records)
+        (x, y, is_root), size = self.cloud, batch_size(self.cloud[:2], *records)
         side = _Side(y, x, size) if holds_rows == (False,) else _Side(x, y, size)
         found = guarded("cuda", lambda: side.parts(body, rows, records, is_root, *holds_rows), lambda: False)
         if found is None:

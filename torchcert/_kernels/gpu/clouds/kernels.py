@@ -177,7 +177,7 @@ def find_tops(run: Run, given: Pairs, exponents: Exponents, is_root: bool) -> No
 def add_up(
     run: Run, given: Pairs, exponents: Exponents, factors: Factors, is_root: bool, holds_rows: bool
 ) -> None:
-    """The kernel's products with the `plain` factors, and those of the kernel times the cost with the others."""
+    """The kernel's products with the `plain` factors, and those of kernel times cost with the others."""
     for tile in _tiles(run, given, is_root, holds_rows):
         plain, costed, kernel, read = _lanes(), _lanes(), tile.kernel(exponents), tile.layout.read
         for pair in tile.pairs():

@@ -12,7 +12,7 @@ from . import code, scratch
 from .driver import Card
 
 _MOST_SCRATCH = 2**28
-"""In bytes. Fewer teams are launched sooner than have more, but never none."""
+"""In bytes. Only a task that needs over half of this alone gets more."""
 
 
 class Blocks(NamedTuple):
@@ -65,9 +65,14 @@ def prepare(
     words = [0] * code.ARGUMENTS
     signature, _ = encode(body, records, choices, words, functools.partial(_address, card))
     kernel = _kernel(card, signature, blocks.lanes, blocks.most_members > 1)
-    spare = kernel.resident // blocks.tasks if card.may_cooperate else 1
-    words[code.MEMBERS] = members = max(1, min(blocks.most_members, spare))
-    *starts, words[code.SCRATCH_STRIDE] = kernel.offsets(words)
+    spare, words[code.MEMBERS] = kernel.resident // blocks.tasks if card.may_cooperate else 1, 1
+    most, members = max(_MOST_SCRATCH, 2 * kernel.offsets(words)[-1]), max(1, min(blocks.most_members, spare))
+    while True:  # each member has some arrays whole
+        words[code.MEMBERS] = members
+        *starts, words[code.SCRATCH_STRIDE] = kernel.offsets(words)
+        if members * words[code.SCRATCH_STRIDE] <= most:
+            break
+        members //= 2
     affordable = _MOST_SCRATCH // max(1, members * words[code.SCRATCH_STRIDE])
     return Launch(kernel, words + starts, max(1, min(blocks.tasks, kernel.resident // members, affordable)))
 

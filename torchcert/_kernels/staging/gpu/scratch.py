@@ -16,9 +16,16 @@ Formula = int | list
 
 _ALIGNMENT = 128
 _OPERATIONS: dict[str, Callable[..., int]] = {
-    **{"add": operator.add, "sub": operator.sub, "mul": operator.mul, "and": operator.and_},
-    **{"sdiv": operator.floordiv, "select": lambda condition, chosen, other: chosen if condition else other},
-    **{"slt": operator.lt, "sle": operator.le, "sgt": operator.gt, "sge": operator.ge},
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "sdiv": operator.floordiv,
+    "and": operator.and_,
+    "slt": operator.lt,
+    "sle": operator.le,
+    "sgt": operator.gt,
+    "sge": operator.ge,
+    "select": lambda condition, chosen, other: chosen if condition else other,
 }
 
 

@@ -42,7 +42,7 @@ class Threads(Target):
         return self.lane().spread()
 
     def fold(self, vector: Value, combine: Callable[[Value, Value], Value]) -> Value:
-        """All get the first lane's result. Their own could differ in a NaN, and they would part at a branch."""
+        """All get the first lane's result. Their own could differ in a NaN, and split them at a branch."""
         result = _fold_warp(own(vector), combine, WARP)
         return _shuffled(result if self.lanes == WARP else self._fold_warps(result, combine), "idx", 0)
 
