@@ -19,6 +19,7 @@ GAME, TREE, MARKET, BARYCENTRE, CONVEX, ASSIGNMENT = (
     for name in ("game", "tree", "market", "barycentre", "convex", "assignment")
 )
 FUSED, FUSED_GAME = "_kernels/fused/transport/", "_kernels/fused/game/certifier.py"
+FUSED_MARKET, FUSED_DIVERGENCE = "_kernels/fused/market/certifier.py", "_kernels/fused/divergence.py"
 CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
 POLYTOPE, REGIONS = "_maths/polytope.py", "_problems/convex/regions/"
 
@@ -206,10 +207,19 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("roundoff(x.shape[-1]) * reach +", "0 * reach +"),
     ),
     "divergence: intervals crossed": (
-        "layers/divergence.py",
+        TRANSPORT + "combination.py",
         "divergence",
         ("selves = selves.flip(1)", "selves = selves.clone()"),
     ),
+    "fused divergence: intervals crossed": (
+        FUSED_DIVERGENCE,
+        "bounds_of_a_divergence",
+        ("lowers[0], uppers[1:]", "lowers[0], lowers[1:]"),
+    ),
+    "fused divergence: no allowance": (FUSED_DIVERGENCE, "bounds_of_a_divergence", ("8 * UNIT", "0 * UNIT")),
+    "fused market: no constant": (FUSED_MARKET, "market", ("best[i]) + constant", "best[i])")),
+    "fused market: flipped clearing": (FUSED_MARKET, "market", ("(1 - clearing[j])", "(1 + clearing[j])")),
+    "fused market: no allowance": (FUSED_MARKET, "market", ("allowance = 4 *", "allowance = 0 *")),
     "game: no entropy": (
         GAME,
         "game",
@@ -319,6 +329,7 @@ TESTS += [
     "tests/problems/test_outputs.py",
     "tests/problems/test_assignment.py",
     "tests/kernels/test_sharp.py",
+    "tests/kernels/test_cuda.py",
 ]
 
 

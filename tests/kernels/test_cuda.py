@@ -2,6 +2,7 @@
 
 import runpy
 import threading
+from fractions import Fraction
 from functools import partial
 from unittest import mock
 
@@ -61,6 +62,23 @@ def test_only_a_team_is_launched_cooperatively_and_on_the_current_stream(monkeyp
     for step, is_team in (SMALL["transport"], False), (LARGE["one large matrix"], True):
         step.usage()
         assert {(own.stream, own.is_cooperative) for own in [*driver.LAUNCHED][-5:]} == {(0xBEEF0, is_team)}
+
+
+def test_the_bounds_of_a_divergence_hold_every_choice_of_its_terms():
+    from torchcert._kernels.tasks import DivergenceTerms
+
+    value, zeros = 1e3 * torch.randn(200, 3).double(), torch.zeros(200, 3, dtype=torch.int64)
+    lower, upper = value - torch.rand_like(value), value + torch.rand_like(value)
+    terms = on_device([value, lower, upper, upper - lower, zeros, zeros, zeros, *torch.ones(2, 1).double()])
+    kernels = _kernels.load("cuda", terms[0].device)
+    with mock.patch("torchcert._kernels.gpu.launches.require_tested"):
+        found, _ = kernels.combine_terms(DivergenceTerms(*terms), 200)
+    for least, most, low, high in zip(
+        *(own.cpu().tolist() for own in (found.lower, found.upper, lower, upper))
+    ):
+        low, high = [*map(Fraction, low)], [*map(Fraction, high)]
+        assert 0 <= low[0] - (high[1] + high[2]) / 2 - Fraction(least) < 1e-10
+        assert 0 <= Fraction(most) - high[0] + (low[1] + low[2]) / 2 < 1e-10
 
 
 def test_a_thread_without_a_context_can_launch():

@@ -35,7 +35,7 @@ def alone(monkeypatch):
 
     def run(function):
         with monkeypatch.context() as patch:
-            for problem in ("transport", "game"):
+            for problem in ("transport", "game", "market"):
                 patch.delattr(f"torchcert._problems.{problem}.operation.prepare")
                 patch.delattr(f"torchcert._problems.{problem}.operation.pull_back")
             return function()
@@ -222,6 +222,26 @@ def test_the_backward_kernel_of_a_game(shape, dtype, alone):
     assert (
         relative(alone(lambda: gradient(dtype)), gradient(torch.float64, tol=1e-10, backend="torch")) < 5e-3
     )
+
+
+@DTYPES
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sampled(2)
+def test_smoothed_markets_in_the_kernel(shape, dtype, alone):
+    size, n, m = SHAPES[shape]
+    values, budgets, supplies = (x.to(dtype) + 0.01 for x in (rand(size, n, m), rand(size, n), rand(m)))
+    market, slope = partial(tc.FisherMarket, 0.1), rand(size, n, m)
+
+    def step(solve):
+        result = solve(leaf := values.detach().requires_grad_(), budgets, supplies)
+        return result, torch.autograd.grad((result.allocation * slope).sum(), leaf)[0]
+
+    (result, gradient), (reference, exact) = alone(lambda: step(market())), step(partial(tight, market))
+    overlap(result, reference)
+    assert relative(result.prices, reference.prices) < 3e-3
+    assert (gradient - exact).norm() <= 1e-2 * exact.norm() + 1e-6
+    assert (result.allocation.double().sum(1) <= supplies).all()
+    overlap(market(max_iter=1, on_fail="ignore")(values, budgets, supplies), reference)
 
 
 @pytest.mark.parametrize(

@@ -171,13 +171,14 @@ def test_tree(heat, backend):
     assert_brackets(tc.ExtensiveGame(tree, heat, backend=backend, **LIMIT)(payoffs), optima)
 
 
-def test_market_with_one_good():
+@pytest.mark.parametrize("smoothing", [0, 0.25])
+def test_market_with_one_good(smoothing, backend):
     values, budgets = rand(24, 3, 1), rand(24, 3)
     optima = [
         sum(b * mp.log(v[0] * b / sum(row)) for v, b in zip(exact(vs), row))
         for vs, row in zip(values, exact(budgets))
     ]
-    assert_brackets(tc.FisherMarket(**LIMIT)(values, budgets), optima)
+    assert_brackets(tc.FisherMarket(smoothing, backend=backend, **LIMIT)(values, budgets), optima)
 
 
 def test_barycentre_of_one_point_mass():
