@@ -102,20 +102,21 @@ def test_empty_assignments(shape):
     assert found.converged.all() and (found.value == min(shape)).all()
 
 
-@pytest.mark.parametrize("name", ["transport", "quantal response", "market"])
-def test_a_search_passes_over_the_entries_in_float32(name):
-    """Longer rows, more of them and more steps leave only the work on an entry in a step."""
+@pytest.mark.parametrize(
+    ("name", "scale", "power"), [("transport", 0.6, 1), ("quantal response", 2, 1), ("market", 5, 4)]
+)
+def test_a_search_passes_over_the_entries_in_float32(name, scale, power):
+    """Longer rows, more of them and more steps leave only the work on an entry in a step.
+
+    The scales are such that the steps take the same branches at every size.
+    """
 
     def float64_work(n, m, steps):
         layer = STEPS[name].build(
             tol=1e-5 if name == "transport" else None, max_iter=steps, finish=False, on_fail="ignore"
         )
         torch.manual_seed(0)
-        given = (
-            (torch.rand(n, m) * (0.2 if name == "transport" else 5))
-            .pow(1 + 3 * (name == "market"))
-            .to(DEVICE)
-        )
+        given = (scale * torch.rand(n, m)).pow(power).to(DEVICE)
         layer(given)
         program = driver.LAUNCHED[-2 - (name == "transport")].program
         program.executed()
@@ -126,8 +127,8 @@ def test_a_search_passes_over_the_entries_in_float32(name):
             for kind in ("f64", "f32")
         ]
 
-    corners = [(n, m, steps) for n in (64, 128) for m in (64, 128) for steps in (1, 2)]
-    signs = torch.tensor([(-1) ** (n // 64 + m // 64 + steps) for n, m, steps in corners])
+    corners = [(n, m, steps) for n in (64, 128) for m in (64, 128) for steps in (2, 3)]
+    signs = torch.tensor([(-1) ** (n // 64 + m // 64 + steps + 1) for n, m, steps in corners])
     double, single = (signs[:, None] * torch.tensor([float64_work(*own) for own in corners])).sum(0).tolist()
     assert single >= 2 * 64 * 64 / 32 and double <= single / 8
 

@@ -89,7 +89,10 @@ MUTANTS = {
         replacing(r"bar\.red\.or\.pred (%p\d+), 0, %p\d+", r"mov.pred \1, 0"),
         "a race",
     ),
-    "a store by every lane": (replacing(r"@%p\d+ (st\.global)", r"\1", 1), "a race"),
+    "a store by every lane": (
+        replacing(r"@%p\d+ st\.shared\.\w+\s+(\[.*\]).*;", r"mov.u32 %own, %tid.x; st.shared.u32 \1, %own;"),
+        "a race",
+    ),
     "a barrier for one warp": (replacing(r"bar\.sync 0;", only_for(32), 0), "warps wait at different places"),
     "a barrier for some lanes": (replacing(r"bar\.sync 0;", only_for(5), 0), "lanes have parted"),
     "a shuffle for some lanes": (replacing(r"shfl\.sync", only_for(5), 0), "lanes have parted"),

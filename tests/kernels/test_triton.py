@@ -89,6 +89,18 @@ def test_the_certificate_and_the_backward_pass_move_no_tiles(metric, field, host
     assert max(usage.largest_float64.values()) < 500 * 500 / 10
 
 
+def test_a_product_with_the_distances_is_good_to_rounding(host):
+    from torchcert import _kernels
+    from torchcert._kernels.scaling import Cloud
+
+    x, y, vector = (torch.rand(shape, dtype=torch.float64) for shape in ((1, 150, 3), (2, 200, 3), (2, 200)))
+    exact = ((x[:, :, None] - y[:, None]).norm(dim=-1) * vector[:, None]).sum(-1)
+    with simulated_device():
+        cloud = Cloud(x.to(DEVICE), y.to(DEVICE), True)
+        found = _kernels.load("cuda", cloud.x.device).apply_cloud(cloud, vector.to(DEVICE)).cpu()
+    assert ((found - exact).abs() < 4e-15 * exact).all()
+
+
 def usage(layer, inputs):
     """Of a call after the first, which checks the kernel."""
     with simulated_device():

@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import _kernels
 from .._core.numerics import INF, right_product, squared_distance_factors, unit
 from .._kernels.clouds import CloudPasses
+from .._kernels.interface import Kernels
 from .._kernels.scaling import Cloud
 from .cloud_gibbs import CloudGibbs, FusedCloudGibbs
 from .metrics import split_error, streamed_error
@@ -35,13 +36,20 @@ class CloudCost(TiledCost):
         return replace(self, error=lost * error, relative_error=lost * relative)
 
     def gibbs(self, logits: Tensor, reg: Tensor, dtype: torch.dtype = torch.float64) -> CloudGibbs:
-        kernels = _kernels.load(self.backend, self.x.device) if self.backend != "torch" else None
-        if kernels is None or not isinstance(self.metric, str) or torch.is_grad_enabled():
+        if (kernels := self._back_end()) is None:
             return CloudGibbs(self, logits, reg, dtype)
-        self.passes = self.passes or kernels.lay_out_cloud(Cloud(self.x, self.y, self.metric == "euclidean"))
+        self.passes = self.passes or kernels.lay_out_cloud(self._points())
         if self.passes is None:
             return CloudGibbs(self, logits, reg, dtype)
         return FusedCloudGibbs(self, logits, reg, dtype, passes=self.passes)
+
+    def _back_end(self) -> Kernels | None:
+        if self.backend == "torch" or not isinstance(self.metric, str) or torch.is_grad_enabled():
+            return None
+        return _kernels.load(self.backend, self.x.device)
+
+    def _points(self) -> Cloud:
+        return Cloud(self.x, self.y, self.metric == "euclidean")
 
     def float32_error(self, extent: Tensor) -> Tensor | None:
         if not self._is_wide():
@@ -52,6 +60,9 @@ class CloudCost(TiledCost):
         if self.metric == "sqeuclidean":
             left, right = squared_distance_factors(self.x, self.y)
             return right_product(left, right_product(right, vector))
+        kernels = self._back_end()
+        if kernels is not None and (product := kernels.apply_cloud(self._points(), vector)) is not None:
+            return product
         return self.by_rows(lambda cost, _: right_product(cost, vector), len(vector))
 
     def row_minima(self, potential: Tensor) -> Tensor:

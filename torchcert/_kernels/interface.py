@@ -109,6 +109,9 @@ class Kernels:
     def lay_out_cloud(self, cloud: Cloud) -> CloudPasses | None:
         """Float64 points, made ready for many passes."""
 
+    def apply_cloud(self, cloud: Cloud, vector: Tensor) -> Tensor | None:
+        """`C @ vector`, for float64 points."""
+
     def distances(self, cloud: Cloud) -> Tensor | None:
         """The whole cost in float64, from differences. An entry that is out of range is NaN."""
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .. import load_triton
-from ..clouds import CloudPasses
 from ..fused import FusedKernels
 from ..fused.batches import Shape
 from ..interface import Found
@@ -54,14 +53,18 @@ class GpuKernels(FusedKernels):
             lambda: checks.check_game(solve, matrix, self._small_sides(matrix)),
         )
 
-    def lay_out_cloud(self, cloud: Cloud) -> CloudPasses | None:
-        def lay_out() -> CloudPasses:
+    def lay_out_cloud(self, cloud: Cloud) -> clouds.Passes | None:
+        def lay_out() -> clouds.Passes:
             require_tested((clouds.Passes, cloud.is_root, cloud.x.device))
             return clouds.Passes.of(cloud)
 
         if cloud.x.shape[2] > _WIDEST_PASSES:
             return None
         return self.guarded(lay_out, lambda: checks.check_passes(self, cloud))
+
+    def apply_cloud(self, cloud: Cloud, vector: Tensor) -> Tensor | None:
+        passes = self.lay_out_cloud(cloud)
+        return None if passes is None else passes.cost_products(vector)
 
     def distances(self, cloud: Cloud) -> Tensor | None:
         return self.guarded(lambda: clouds.distances(cloud), lambda: checks.check_distances(self, cloud))

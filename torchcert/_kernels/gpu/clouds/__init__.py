@@ -112,6 +112,12 @@ class Passes:
         )
         return in_x, in_y
 
+    def cost_products(self, vector: Tensor) -> Tensor:
+        """At an infinite temperature, every entry of the kernel is exactly 1."""
+        logits, tops = (vector.new_zeros(1, points.shape[1]) for points in (self.cloud.y, self.cloud.x))
+        flat = kernels.Exponents(logits, vector.new_full((1,), torch.inf), tops)
+        return self._add_up(flat, vector, vector, holds_rows=True)[:, 1]
+
     def _norms(self, logits: Tensor, reg: Tensor) -> tuple[RowNorms, kernels.Exponents]:
         if self.latest is None or self.latest[0] is not logits or self.latest[1] is not reg:
             tops = self._parts(kernels.find_tops, 1, (kernels.Exponents(logits, reg, None),)).amax((1, 2))
