@@ -93,4 +93,5 @@ class Buffer(NamedTuple):
         return self.pointer.address > 0
 
     def place(self, *position: Operand) -> Value:
-        return sum((stride * at for stride, at in zip(self.strides, position)), constant(0))
+        steps = (TRACE.target.unhoisted(stride) * at for stride, at in zip(self.strides, position))
+        return sum(steps, constant(0))

@@ -49,6 +49,10 @@ class Target(ABC):
     @abstractmethod
     def clear(self, at: Pointer, entries: Value) -> None: ...
 
+    def unhoisted(self, word: Value) -> Value:
+        """The same, but what is computed from it may have to stay where it is."""
+        return word
+
     def in_branch(self) -> AbstractContextManager[None]:
         return nullcontext()
 

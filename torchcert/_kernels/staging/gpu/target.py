@@ -86,6 +86,10 @@ class Threads(Target):
             (at + first).store_lanes(0, first + self.lane_numbers() < entries)
         self.hazards.barrier()
 
+    def unhoisted(self, word: Value) -> Value:
+        """LLVM would carry an address for each tensor round the loop over instances, and ptxas spill them."""
+        return assemble("mov.b64 $0, $1;", I64, word)
+
     def in_branch(self) -> AbstractContextManager[None]:
         return self.hazards.branch()
 
