@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import shutil
+import warnings
 from unittest import mock
 
 import torch
@@ -16,10 +17,17 @@ from .device import DEVICE, STREAM, DeviceTensor, enqueue
 ARCHITECTURE = int(os.environ.get("TORCHCERT_TEST_ARCHITECTURE", "86"))
 """For Triton. The other kernels have one PTX for all."""
 
+_LAUNCHES = "torchcert._kernels.gpu.launches"
 GEOMETRIES = {
     "as it is": {},
-    "across": {"BlockLaunches.fewest_across": lambda _: 2},
-    "teams of blocks": {"_WORTH_A_TEAM": 0, "_LEAST_SHARE": 1, "_WIDE_ROW": 0, "_WIDE_BLOCK": 64},
+    "across": {f"{_LAUNCHES}.BlockLaunches.fewest_across": lambda _: 2},
+    "teams of blocks": {
+        f"{_LAUNCHES}._WORTH_A_TEAM": 0,
+        f"{_LAUNCHES}._LEAST_SHARE": 1,
+        f"{_LAUNCHES}._WIDE_ROW": 0,
+        f"{_LAUNCHES}._WIDE_BLOCK": 64,
+        "torchcert._problems.game.operation._MOST_PLANTED_NASH": 0,  # a team leaves its pivots to the host
+    },
 }
 
 
@@ -125,8 +133,11 @@ def cpu_as_gpu(geometry="as it is"):
         compiled_kernels(),
         mock.patch("torchcert._core.streams.DEVICE_TYPE", "cpu"),
         mock.patch("torchcert._core.streams.is_off_host", lambda _: True),
+        mock.patch.object(_kernels, "_retired", set()),
+        warnings.catch_warnings(),
         contextlib.ExitStack() as stack,
     ):
+        warnings.filterwarnings("error", "A (GPU|Triton) kernel")  # or torch would pass in a kernel's place
         for name, value in GEOMETRIES[geometry].items():
-            stack.enter_context(mock.patch(f"torchcert._kernels.gpu.launches.{name}", value))
+            stack.enter_context(mock.patch(name, value))
         yield
