@@ -70,6 +70,8 @@ def _triton(execute):
     compile_only, launched = JITFunction.run, {}
 
     def run(kernel, *args, grid, warmup, **options):
+        if warmup:  # from within another such context
+            return compile_only(kernel, *args, grid=grid, warmup=True, **options)
         args, options = _on_host(args), {name: _on_host(value) for name, value in options.items()}
         compiled = compile_only(kernel, *args, grid=grid, warmup=True, **options)
         launched[compiled.hash] = compiled

@@ -24,6 +24,8 @@ ROWS, COLUMNS = ("a", "row_mask"), ("b", "col_mask")
 
 _DENSE_PAIRS = 4096 * 4096
 _DENSE_GRID = 256
+_HAS_CUDA = has_cuda()
+"""The compiler cannot trace that question."""
 _COPIES = 4
 """Matrices of the plan's size that a solve holds at once."""
 
@@ -208,13 +210,8 @@ def has_distance_kernel(cloud: PointCloud, x: Tensor, y: Tensor, backend: str) -
         x.is_floating_point()
         and y.is_floating_point()
         and not is_streamed(cloud, x.shape[-2], y.shape[-2])
-        and _has_cuda()
+        and _HAS_CUDA
     )
-
-
-@torch.compiler.assume_constant_result
-def _has_cuda() -> bool:
-    return has_cuda()
 
 
 def _from_kernel(arguments: Arguments, x: Tensor, y: Tensor, operation: FindDistances) -> Geometry:
