@@ -2,7 +2,7 @@
 
 from . import methods
 from .batching import solve_in_chunks, solve_sharded
-from .costs import Grid, PointCloud
+from .costs import Grid, PointCloud, SparseCost
 from .domains import Ball, Box, CappedSimplex, Domain, L1Ball, L1Box, Product, Simplex, Spectraplex
 from .layers.assignment import Assignment, AssignmentResult
 from .layers.barycentre import BarycentreResult, WassersteinBarycentre
@@ -55,6 +55,7 @@ __all__ = [
     "Select",
     "Simplex",
     "SinkhornDivergence",
+    "SparseCost",
     "Spectraplex",
     "Status",
     "StoppingRule",

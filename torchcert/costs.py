@@ -7,9 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ._core.conversion import is_sparse
 from ._costs.metrics import METRICS
 
-__all__ = ["Grid", "PointCloud"]
+__all__ = ["Grid", "PointCloud", "SparseCost"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,9 @@ class PointCloud:
     - `metric`: `"sqeuclidean"` (no factor 1/2), `"euclidean"`, `"cosine"` (one minus the cosine), or a
       function from float64 points `(..., n, d)` and `(..., m, d)` to costs `(..., n, m)`.
     - `stream`: whether to recompute the cost in tiles, in O(n + m) memory, and leave `plan` unstored.
-      `None` streams above 4096 x 4096 pairs.
+      `None` stores up to 4096 x 4096 pairs. Above that it streams, unless the problem is entropic, the
+      metric is built in, the points have over four dimensions, and the matrices take at most 4 GiB and a
+      quarter of the device's memory.
     """
 
     x: Tensor
@@ -50,6 +53,27 @@ class Grid:
         if not shape or not all(isinstance(n, numbers.Integral) and int(n) > 0 for n in shape):
             raise ValueError(f"shape must hold positive integers, such as (28, 28), not {self.shape!r}.")
         object.__setattr__(self, "shape", tuple(map(int, shape)))
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCost:
+    """The cost of the pairs that a sparse `matrix` stores. All other pairs are forbidden.
+
+    `matrix` is a sparse tensor of shape `(..., n, m)` in any layout, or a SciPy sparse matrix. A stored 0 is
+    a pair that costs nothing, and duplicates add up. Time and memory follow the number of entries, gradients
+    reach their values, and the result's `plan` is a sparse COO tensor.
+    """
+
+    matrix: Any
+
+    def __post_init__(self) -> None:
+        if not is_sparse(self.matrix):
+            raise TypeError(
+                f"matrix must be a sparse tensor or a SciPy sparse matrix, not {type(self.matrix).__name__}. "
+                "Pass a dense cost as it is, with inf for the forbidden pairs."
+            )
+        if len(self.matrix.shape) < 2:
+            raise ValueError(f"matrix must have shape (..., n, m), not {tuple(self.matrix.shape)}.")
 
 
 def _check_metric(metric: object) -> None:

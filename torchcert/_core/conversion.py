@@ -16,6 +16,11 @@ def is_array(value: Any) -> bool:
     return not isinstance(value, np.generic) and (hasattr(value, "__array__") or hasattr(value, "toarray"))
 
 
+def is_sparse(value: Any) -> bool:
+    """Whether it is a sparse matrix of torch or SciPy."""
+    return value.layout != torch.strided if isinstance(value, Tensor) else hasattr(value, "tocoo")
+
+
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """Tensors pass through. Arrays keep their dtype, and Python numbers keep their float64 value.
 

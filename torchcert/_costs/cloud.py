@@ -1,6 +1,7 @@
 """A cost between two point clouds, which is never stored."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -71,7 +72,7 @@ class CloudCost(TiledCost):
     def entries(self) -> Tensor:
         return self.by_rows(lambda cost, _: cost, max(len(self.x), len(self.y)))
 
-    def transposed(self) -> "CloudCost":
+    def transposed(self) -> Self:
         return replace(self, x=self.y, y=self.x, flipped=not self.flipped, passes=None)
 
     def extremes(self, live_rows: Tensor, live_columns: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.batch import choose, take
+from .._core.progress import note_gap, note_steps
 from .._core.records import map_tensors
 from .._core.settings import Settings
 from ..status import Status
@@ -147,6 +148,7 @@ def solve(problem: Problem[Attempt, Solution], log: list[Check] | None = None) -
         certificate = problem.settle(attempt)
         pending = pending.finished_by(certificate.finishing_steps)
         latest = close(certificate, problem.tol, pending.spent, pending.finishing_steps)
+        note_gap(latest.gap, latest.tol)
         missed = latest.status == Status.MAX_ITER
         if not bool(missed.any()):
             return written(whole, pending.positions, latest)
@@ -184,6 +186,7 @@ def _propose(
     proposal = problem.fused(attempt, budget) if problem.settings.fused else None
     if proposal is None:
         return run_search(problem.search(attempt), budget, None if log is None else record)
+    note_steps(proposal[1])
     for count, rows in () if log is None else milestones(proposal[1]):
         if (earlier := problem.fused(attempt, budget.clamp(max=count))) is not None:
             record(take(earlier[0], rows), rows, count)

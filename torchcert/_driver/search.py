@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.batch import choose, take, where
+from .._core.progress import note_steps
 from .._core.records import map_tensors
 from ..methods import State
 
@@ -80,6 +81,7 @@ def run_search(
             search, index, budget, running, kept = *take((search, index, budget, running), rows), None
         for _ in range(min(search.interval, limit - taken)):
             search.step()
+            note_steps(1)
             taken += 1
 
 

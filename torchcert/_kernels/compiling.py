@@ -28,6 +28,15 @@ def step(function: _Function) -> _Function:
     return njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def inner_step(function: _Function) -> _Function:
+    """A `step` that makes no array. Counting references to its arguments would take longer than its work."""
+    if not COMPILED:
+        return function
+    from numba import njit
+
+    return njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
 def entry(function: Callable[..., Any]) -> Callable[..., Any]:
     """For one that Python calls. All the source in its folder may go into it."""
     if not COMPILED:

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._core.numerics import ratio
+
 
 def spatial_order(points: Tensor, leaf: int) -> Tensor:
     """The leaves of a k-d tree, which halves each cell across its widest side down to `leaf` points."""
@@ -20,3 +22,14 @@ def spatial_order(points: Tensor, leaf: int) -> Tensor:
         ranks = keys.unflatten(1, (-1, cell)).argsort(-1)
         order = order.unflatten(1, (-1, cell)).gather(2, ranks).flatten(1)[:, :count]
     return order
+
+
+def merged(points: Tensor, weights: Tensor, length: int) -> tuple[Tensor, Tensor]:
+    """The centre of mass of each run of points, and its weight."""
+    moments = torch.cat([points * weights[..., None], weights[..., None]], -1)
+    sums = (
+        torch.nn.functional.pad(moments, (0, 0, 0, -weights.shape[1] % length))
+        .unflatten(1, (-1, length))
+        .sum(2)
+    )
+    return ratio(sums[..., :-1], sums[..., -1:]), sums[..., -1]

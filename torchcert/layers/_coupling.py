@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import INF, MASKED_LOG, log_weights, ratio, safe_log
-from .._costs.base import Cost
+from .._costs.base import COST_CAP, Cost
 from .._costs.cloud import CloudCost
 from .._costs.dense import DenseCost
 from .._costs.grid import GridCost, coordinates
-from .._costs.metrics import Metric, pairwise
+from .._costs.listed import ListedCost
+from .._costs.metrics import Metric, pairwise, transposed_metric
 from .._problems.transport.bounds.records import HEAVIEST_ROW
 from .._problems.transport.potentials import has_exponents, with_padding
 from ..result import _register
+from ._transport.listed import ListedPlan
 
 _WIDEST = 700.0
 """An exponent beyond this belongs to a pair without mass."""
@@ -25,7 +27,7 @@ _WIDEST = 700.0
 class Coupling:
     """`P = a b^T exp((f + g - C) / reg) diag(shrink) + row_rest column_rest^T`; tensors span the batch."""
 
-    _static = ("balanced", "unregularised", "metric", "grid", "refinement")
+    _static = ("balanced", "unregularised", "metric", "grid", "refinement", "given_metric")
 
     a: Tensor
     b: Tensor
@@ -58,6 +60,16 @@ class Coupling:
     """With these, `_exact.py` can pose the problem again."""
     exact: tuple[Tensor, ...] | None = None
     """Its `Potentials`, if they had to be found at once: ranks cannot do that apart."""
+    listed: ListedPlan | None = None
+    """A vertex, or the certified plan on a sparse cost's `entries`. It stands in for the formula."""
+    entries: Tensor | None = None
+    given_metric: Metric | None = None
+    """That between the `points` and others."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored cloud's result can be pickled even if its metric cannot."""
+        is_dropped = callable(self.given_metric) and self.metric is None
+        return vars(self) | {"given_metric": None} if is_dropped else vars(self)
 
     def log_plan(self) -> Tensor:
         a, b = self.a[..., None], self._columns()[..., None, :]
@@ -156,12 +168,54 @@ class Coupling:
             return product
         return product + self.row_rest[..., None] * (self.column_rest[..., None, :] @ matrix)
 
+    def apply_transposed(self, matrix: Tensor) -> Tensor:
+        """`P^T @ matrix` for a cost that is not stored."""
+        if self.a.shape[-1] == 0:
+            return self.g[..., None] * matrix.sum(-2, keepdim=True)
+        sides = replace(
+            self, a=self._columns(), b=self.a, f=self.g, g=self.f, x=self.y, y=self.x, balanced=False
+        )
+        sides = replace(
+            sides, row_sums=self.column_sums, column_sums=self.row_sums, shrink=None, row_rest=None
+        )
+        cost = None if self.cost is None else self.cost.mT
+        product = replace(sides, cost=cost, metric=transposed_metric(self.metric)).apply(matrix)
+        if self.shrink is None or self.row_rest is None or self.column_rest is None:
+            return product
+        return self.shrink[..., None] * product + self.column_rest[..., None] * (
+            self.row_rest[..., None, :] @ matrix.double()
+        )
+
+    def band(self, rows: Tensor) -> Tensor:
+        """These rows of one instance's `P`."""
+        x, y, metric = self.x, self.y, self.metric
+        if self.grid is not None:
+            x, y, metric = *[coordinates(self.grid, self.a.device)] * 2, "sqeuclidean"
+        own = {
+            name: t[rows]
+            for name, t in (("a", self.a), ("f", self.f), ("x", x), ("row_rest", self.row_rest))
+            if t is not None
+        }
+        band = replace(self, b=self._columns(), balanced=False, y=y, metric=metric, grid=None, **own)  # type: ignore[arg-type]
+        return band.matrix(torch.ones_like(self.reg, dtype=torch.bool))
+
+    def on_entries(self) -> Tensor:
+        """The formula for `P`, on a sparse cost's entries."""
+        assert self.listed is not None and self.entries is not None
+        a, f = (own.gather(-1, self.listed.rows) for own in (self.a, self.f))
+        b, g = (own.gather(-1, self.listed.columns) for own in (self._columns(), self.g))
+        is_live = self.entries.abs() < COST_CAP
+        exponent = (f + g - torch.where(is_live, self.entries, 0.0)) / self.reg[..., None]
+        return a * b * is_live * exponent.nan_to_num(0.0).clamp(-_WIDEST, _WIDEST / 2).exp()
+
     def _columns(self) -> Tensor:
         return self.b * ratio(self.a.sum(-1), self.b.sum(-1))[..., None] if self.balanced else self.b
 
     def _matrix(self) -> Tensor:
         if self.cost is not None:
             return self.cost
+        if self.entries is not None:
+            return self._operator().entries().reshape(*self.a.shape, -1)
         if self.grid is not None:
             points = coordinates(self.grid, self.a.device)
             return pairwise(points, points, "sqeuclidean")
@@ -172,6 +226,12 @@ class Coupling:
         error = self.a.new_zeros(1)
         if self.cost is not None:
             return with_padding(DenseCost(self._flat(self.cost), error))
+        if self.listed is not None and self.entries is not None:
+            rows, columns, values = (
+                t.reshape(self.reg.numel(), -1) for t in (self.listed.rows, self.listed.columns, self.entries)
+            )
+            is_live = (t.reshape(self.reg.numel(), -1) > 0 for t in (self.a, self.b))
+            return ListedCost(rows, columns, values, self.listed.shape, error).cleared(*is_live)
         if self.grid is not None:
             return GridCost(self.grid, error)
         assert self.x is not None and self.y is not None and self.metric is not None

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .._core.conversion import as_tensor, is_array
-from ..costs import Grid, PointCloud
+from ..costs import Grid, PointCloud, SparseCost
 from ..result import Result
 
 
@@ -44,12 +44,17 @@ class Batch:
                 return value
             return as_tensor("inputs", value[part] if split else value).to(device)
 
-        pieces = []
+        pieces: list[Any] = []
         for value, leads in zip(self.inputs, self.leads):
             splits = [len(lead) == self.depth and lead[0] == self.size for lead in leads] + [False] * 2
             if isinstance(value, PointCloud):
                 pieces.append(
                     dataclasses.replace(value, x=cut(value.x, splits[0]), y=cut(value.y, splits[1]))
+                )
+            elif isinstance(value, SparseCost) and isinstance(matrix := value.matrix, Tensor):
+                rows = torch.arange(self.size, device=matrix.device)[part]
+                pieces.append(
+                    SparseCost((matrix.to_sparse().index_select(0, rows) if splits[0] else matrix).to(device))
                 )
             else:
                 pieces.append(cut(value, splits[0]))
@@ -64,6 +69,8 @@ class Batch:
         """The batch shapes of an input's arrays. Without a known `rank`, the first dimension is the batch."""
         if isinstance(value, PointCloud):
             return tuple(tuple(np.shape(points))[:-2] for points in (value.x, value.y))
+        if isinstance(value, SparseCost):
+            return (tuple(value.matrix.shape[:-2]),)
         if not isinstance(value, Tensor | np.ndarray):
             return ()
         shape, grid = tuple(value.shape), self.inputs[0]

@@ -7,13 +7,14 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
+from .._core.conversion import as_tensor, is_sparse
 from .._problems.barycentre.operation import SolveBarycentre
 from .._problems.barycentre.records import Inputs, StaticOptions
-from ..costs import Grid, PointCloud
+from ..costs import Grid, PointCloud, SparseCost
 from ..result import Result, _register
 from ._arguments import Arguments
 from ._hints import naming_reg
-from ._transport.geometry import Side, flatten_image, read_grid, read_transport
+from ._transport.geometry import Purpose, Side, flatten_image, read_grid, read_transport
 from .base import CertifiedLayer, Options, Stored, _number
 
 __all__ = ["BarycentreResult", "WassersteinBarycentre"]
@@ -86,8 +87,13 @@ class WassersteinBarycentre(CertifiedLayer):
         else:
             if isinstance(cost, PointCloud) and cost.stream:
                 raise ValueError("A barycentre stores its cost; drop stream=True, or use a tc.Grid.")
+            if isinstance(cost, SparseCost):
+                raise TypeError(
+                    "A barycentre stores its cost; pass a dense matrix in place of the SparseCost."
+                )
+            cost = as_tensor("cost", cost) if is_sparse(cost) else cost
             stored = dataclasses.replace(cost, stream=False) if isinstance(cost, PointCloud) else cost
-            geometry = read_transport(arguments, stored, Side(), Side())[0]
+            geometry = read_transport(arguments, stored, Side(), Side(), Purpose())[0]
             geometry = geometry.with_absolute_error()
             histograms = arguments.read("histograms", histograms, ("measures", geometry.rows))
         count = histograms.shape[-2]

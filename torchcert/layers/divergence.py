@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import torch
@@ -24,9 +24,11 @@ from ..result import Result, _register
 from ._arguments import Arguments
 from ._hints import naming_reg
 from ._transport.base import TransportLayer
+from ._transport.cross import CrossTerm
 from ._transport.geometry import COLUMNS, ROWS, Side, read_sides
 from ._transport.terms import StackedTerms, Term, Terms, are_small, is_stackable
 from .base import Options, Stored, _is_zero
+from .transport import TransportResult
 
 __all__ = ["DivergenceResult", "SinkhornDivergence"]
 
@@ -46,13 +48,23 @@ class DivergenceResult(Result):
     g_xy: Tensor
     g_xx: Tensor
     g_yy: Tensor
+    _cross: CrossTerm | None = field(default=None, repr=False)
+
+    @property
+    def transport(self) -> TransportResult:
+        """The cross term's result, with its plan. The first read certifies it anew, starting from `g_xy`."""
+        if self._cross is None:
+            raise ValueError(
+                "This result was trimmed with keep=, or stored by release 0.2 or an earlier one; solve again."
+            )
+        return self._cross.result(self.value.dtype)
 
 
 class SinkhornDivergence(TransportLayer):
     """`OT(x, y) - OT(x, x) / 2 - OT(y, y) / 2`, where `OT` is the value of `EntropicOT`.
 
-    `reg` and `unbalanced` are those of `EntropicOT`; `metric` and `stream` those of `PointCloud`. With a
-    built-in metric, equal masses and the same treatment of both sides, it is never negative.
+    `reg`, `unbalanced` and `progress` are those of `EntropicOT`; `metric` and `stream` those of `PointCloud`.
+    With a built-in metric, equal masses and the same treatment of both sides, it is never negative.
     """
 
     _shown = ("reg", "metric", "unbalanced", "stream")
@@ -66,9 +78,10 @@ class SinkhornDivergence(TransportLayer):
         metric: str | Callable[[Tensor, Tensor], Tensor] = "sqeuclidean",
         unbalanced: Any = None,
         stream: bool | None = None,
+        progress: bool = False,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(reg, unbalanced, None, **options)
+        super().__init__(reg, unbalanced, None, progress, **options)
         self.metric, self.stream = metric, stream
         self._check_options()
 
@@ -149,7 +162,10 @@ class SinkhornDivergence(TransportLayer):
         if not is_judged:
             outcome = self._judged(outcome, whole, terms[0], None if _is_zero(reg) else temperature, certify)
         g_xy, g_xx, g_yy = outcome.solution
-        return self._result(DivergenceResult, whole, outcome, certify, g_xy=g_xy, g_xx=g_xx, g_yy=g_yy)
+        cross = CrossTerm.of(self, whole, terms[0], None if _is_zero(reg) else temperature, g_xy, certify)
+        return self._result(
+            DivergenceResult, whole, outcome, certify, g_xy=g_xy, g_xx=g_xx, g_yy=g_yy, _cross=cross
+        )
 
     def _read_clouds(self, whole: Arguments, x: Any, y: Any, rows: Side, columns: Side) -> list[Term]:
         if y is None:

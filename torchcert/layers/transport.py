@@ -1,5 +1,6 @@
 """Entropic, unbalanced, partial and exact optimal transport."""
 
+import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Unpack
@@ -11,7 +12,9 @@ from .._core.conversion import as_tensor, is_shape_only
 from .._core.numerics import ratio
 from .._core.tape import cast, is_plain_call
 from .._costs.grid import coordinates
+from .._costs.metrics import Metric
 from .._driver.certificate import Outcome
+from .._ops.tracing import is_exporting
 from .._problems.transport.records import Solution
 from .._problems.transport.refinement.operation import Potentials, RefineRows
 from ..costs import Grid, PointCloud
@@ -23,9 +26,11 @@ from ._hints import naming_reg
 from ._transport.base import Call, TransportLayer
 from ._transport.exact import exact
 from ._transport.geometry import Side
-from ._transport.plans import with_exact_slopes
+from ._transport.listed import ListedPlan
+from ._transport.maps import map_points
+from ._transport.plans import FactoredForm, PlanForm, form_of, with_exact_slopes
 from ._transport.sharding import solve_across
-from .base import Options, repeatable
+from .base import Options, _is_zero, repeatable
 
 __all__ = ["EntropicOT", "TransportResult"]
 
@@ -35,7 +40,8 @@ __all__ = ["EntropicOT", "TransportResult"]
 class TransportResult(Result):
     """A `Result` whose `distance` bounds the L1 norm of the plan's error.
 
-    - `plan`: a feasible plan, `(..., n, m)`; `None` for a streamed cost, where `apply` stands in.
+    - `plan`: a feasible plan, `(..., n, m)`. It is a sparse tensor for a `SparseCost`, and `None` for a
+      streamed cost, where `apply`, `sample` and `sparse_plan` stand in.
     - `f`, `g`: the potentials of the rows and columns, in cost units.
     - `transport_cost`: `<cost, plan>`.
     """
@@ -55,24 +61,59 @@ class TransportResult(Result):
         return self._coupling
 
     @property
+    def _form(self) -> PlanForm:
+        return form_of(self.__dict__["plan"], self._factors, self.value.dtype)
+
+    @property
+    def sparse_plan(self) -> Tensor:
+        """An exact problem's vertex, as a sparse COO tensor with fewer than `n + m` entries an instance.
+
+        For a `SparseCost` it is `plan`.
+        """
+        return self._form.sparse()
+
+    @property
     def log_plan(self) -> Tensor:
-        """The plan's logarithm, from the potentials, so it is finite where `plan` underflows."""
-        if self._factors.unregularised and self.plan is not None:
-            return self.plan.log()
+        """The plan's logarithm, from the potentials, so it is finite where `plan` underflows. It is dense."""
+        if self._factors.unregularised and (matrix := self._form.dense()) is not None:
+            return matrix.log()
         coupling = self._coupling if self._coupling.refinement is None else exact(self._coupling).coupling
         return coupling.log_plan().to(self.value.dtype)
 
-    def apply(self, matrix: Any) -> Tensor:
-        """`plan @ matrix` for `matrix` of shape `(..., m, k)` or `(m,)`, even if the plan is not stored."""
-        matrix, columns = as_tensor("matrix", matrix, self.value.device), self._factors.b.shape[-1]
+    def apply(self, matrix: Any, transpose: bool = False) -> Tensor:
+        """`plan @ matrix` for `matrix` of shape `(..., m, k)` or `(m,)`, even if the plan is not stored.
+
+        With `transpose` it is `plan.mT @ matrix`, for `(..., n, k)` or `(n,)`.
+        """
+        matrix = as_tensor("matrix", matrix, self.value.device)
+        length = (self._factors.a if transpose else self._factors.b).shape[-1]
         if matrix.dim() == 1:
-            return self.apply(matrix[:, None])[..., 0]
-        if matrix.dim() == 0 or matrix.shape[-2] != columns:
-            raise ValueError(f"matrix must have shape (..., {columns}, k), not {tuple(matrix.shape)}.")
-        if self.plan is None:
-            return with_exact_slopes(self._coupling, lambda own: own.apply(matrix)).to(self.value.dtype)
-        with torch.autocast(self.plan.device.type, enabled=False):  # the entries are denormal in float16
-            return self.plan @ matrix.to(self.plan.dtype)
+            return self.apply(matrix[:, None], transpose)[..., 0]
+        if matrix.dim() == 0 or matrix.shape[-2] != length:
+            raise ValueError(f"matrix must have shape (..., {length}, k), not {tuple(matrix.shape)}.")
+        return self._form.apply(matrix, transpose)
+
+    @torch.no_grad()
+    def sample(self, k: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """The rows and the columns, each `(..., k)`, of `k` independent pairs drawn from the plan.
+
+        The plan need not be stored. An instance that moves nothing, or has no solution, gives -1.
+        """
+        if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 0:
+            raise ValueError(f"k must be an integer of at least 0, not {k!r}.")
+        device = self.value.device if generator is None else generator.device
+        draws = torch.rand(
+            2, *self.status.shape, int(k), dtype=torch.float64, generator=generator, device=device
+        )
+        return self._form.sample(draws.to(self.value.device))
+
+    def map_points(self, new_x: Any) -> Tensor:
+        """Where the plan would send other points `(..., k, d)`: the entropic map, or at `reg = 0` its limit.
+
+        At the cloud's own points, an entropic result gives `barycentric_map()`.
+        """
+        coupling = self._factors if self._factors.refinement is None else exact(self._coupling).coupling
+        return map_points(coupling, as_tensor("new_x", new_x, self.value.device)).to(self.value.dtype)
 
     def barycentric_map(self, points: Any = None) -> Tensor:
         """Where each row's mass goes on average; `points` default to the cost's own. 0 for empty rows."""
@@ -88,7 +129,7 @@ class TransportResult(Result):
             return self._mean_over_plan(points)
         coupling, has_digits = exact(self._coupling, RefineRows)
         means = coupling.mean_destinations(points).to(points.dtype)
-        if self.plan is None or (
+        if isinstance(self._form, FactoredForm) or (
             is_plain_call() and not is_shape_only(has_digits) and bool(has_digits.all())
         ):
             return means
@@ -115,6 +156,17 @@ def _exact_potential(name: str) -> property:
     return property(read, write)
 
 
+def _read_plan(result: TransportResult) -> Tensor | None:
+    """A plan that is kept as a list of entries becomes a tensor when it is read."""
+    stored, coupling = result.__dict__["plan"], result._coupling
+    return (
+        stored
+        if stored is not None or coupling is None or coupling.listed is None
+        else result._form.offered()
+    )
+
+
+TransportResult.plan = property(_read_plan, lambda result, plan: vars(result).update(plan=plan))  # type: ignore[assignment, misc]
 TransportResult.f, TransportResult.g = map(_exact_potential, "fg")  # type: ignore[assignment, misc]
 
 
@@ -126,6 +178,7 @@ class EntropicOT(TransportLayer):
     - `unbalanced`: `rho` replaces the marginal constraints with `rho KL(P 1 | a) + rho KL(P^T 1 | b)`. In
       a pair, `inf` keeps that side exact.
     - `mass`: makes the marginals upper limits, and moves this much in total.
+    - `progress`: shows the steps and the gap of each solve as it runs (extra `progress`).
     """
 
     _shown = ("reg", "unbalanced", "mass")
@@ -138,9 +191,10 @@ class EntropicOT(TransportLayer):
         *,
         unbalanced: Any = None,
         mass: float | Tensor | None = None,
+        progress: bool = False,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(reg, unbalanced, mass, **options)
+        super().__init__(reg, unbalanced, mass, progress, **options)
         self._check_options()
 
     @repeatable
@@ -156,7 +210,7 @@ class EntropicOT(TransportLayer):
         init: Any = None,
         group: Any = None,
     ) -> TransportResult:
-        """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud` or a `Grid`.
+        """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud`, a `Grid` or a `SparseCost`.
 
         `a` and `b` are uniform, of total 1, when omitted. If their masses differ by rounding, `b` is
         rescaled to the mass of `a`. A zero weight is padding, and an `inf` cost forbids a pair. `init` is an
@@ -189,11 +243,16 @@ class EntropicOT(TransportLayer):
         A tensor counts as a plan if it ends in `(n, m)` and has all the batch's dimensions before that.
         `gap`, `lower` and `upper` are differentiable in the candidate.
         """
-        call = self._read(cost, Side(a, row_mask), Side(b, col_mask), self._reg(reg), certify=True)
+        vertex = candidate._factors.listed if isinstance(candidate, TransportResult) else None
+        is_vertex = vertex is not None and candidate._factors.entries is None and _is_zero(self._reg(reg))
+        sides = Side(a, row_mask), Side(b, col_mask)
+        call = self._read(cost, *sides, self._reg(reg), certify=True, finds_vertex=is_vertex)
         shape, stored = (call.geometry.rows, call.geometry.columns), call.geometry.cost is not None
         potential: TransportResult | Tensor | None
         if isinstance(candidate, TransportResult):
             potential, plan = candidate, candidate.plan if stored else None
+            if vertex is not None and call.geometry.finds_vertex:
+                call = _with_vertex(call, vertex)
         else:
             given = as_tensor("candidate", candidate, call.arguments.device)
             is_plan = tuple(given.shape[-2:]) == shape and given.dim() >= call.data_rank + 2
@@ -202,14 +261,18 @@ class EntropicOT(TransportLayer):
             call = self._with_potential(call, potential, cost)
         if plan is not None:
             if not stored:
-                raise ValueError("candidate is a plan, but the cost is streamed; pass g, or stream=False.")
+                raise ValueError(
+                    "candidate is a plan, but the cost is streamed or sparse; pass g, or stream=False."
+                )
             plan = call.arguments.read("candidate", plan, shape, data=False)
             call = call._replace(inputs=call.inputs._replace(candidate_plan=plan))
         return self._run(call, cost)
 
     def states(self, cost: Any, a: Any = None, b: Any = None) -> Iterator[State]:
         """The method's states, without end: `dual` is `g`, and points are the plan's column sums."""
-        operation, inputs = self._operation(self._read(cost, Side(a), Side(b), self.reg, certify=False))
+        operation, inputs = self._operation(
+            self._read(cost, Side(a), Side(b), self.reg, certify=False, finds_vertex=False)
+        )
         return operation.states(inputs)
 
     def _with_potential(self, call: Call, g: Any, cost: Any) -> Call:
@@ -257,6 +320,7 @@ class EntropicOT(TransportLayer):
         )
         factors, unregularised, is_refined = solution.factors, call.unregularised, self._is_refined(call)
         frozen = unregularised and factors is not None  # a vertex does not move with the cost
+        finds_vertex = call.geometry.finds_vertex
 
         def part(tensor: Any, rank: int) -> Any:
             return (
@@ -282,9 +346,9 @@ class EntropicOT(TransportLayer):
             balanced=self.unbalanced is None and self.mass is None and not call.is_rescaled,
             unregularised=unregularised,
             cost=(part if unregularised or points is not None else kept)(inputs.cost, 2),
-            x=part(inputs.x, 2),
-            y=part(inputs.y, 2),
-            metric=call.geometry.metric,
+            x=None if finds_vertex else part(inputs.x, 2),
+            y=None if finds_vertex else part(inputs.y, 2),
+            metric=None if finds_vertex else call.geometry.metric,
             grid=call.geometry.grid,
             shrink=None if rounded is None else rounded.shrink,
             row_rest=None if rounded is None else rounded.row_rest,
@@ -301,7 +365,46 @@ class EntropicOT(TransportLayer):
             rho_columns=kept(inputs.rho_columns, 0),
             mass=kept(inputs.mass, 0),
             exact=None if potentials is None else tuple(potentials),
+            listed=_listed(call, solution),
+            entries=None if finds_vertex else kept(inputs.entries, 1),
+            given_metric=_given_metric(cost),
         )
+
+
+def _listed(call: Call, solution: Solution) -> ListedPlan | None:
+    geometry, (a, b, *_), flow = call.geometry, call.inputs, solution.flow
+    if flow is None:
+        return None
+    layout = "sparse" if geometry.entries is not None else "dense" if geometry.promises_matrix else None
+    if solution.edge_rows is None or solution.edge_columns is None:
+        assert geometry.entries is not None
+        rows, columns, values = (call.arguments.per_instance(own, 1) for own in geometry.entries)
+        is_shown = values != torch.inf
+    else:  # an edge without flow matters only to the slope in a weight
+        rows, columns = solution.edge_rows.clamp(min=0), solution.edge_columns
+        is_shown = solution.edge_rows >= 0 if a.requires_grad or b.requires_grad else flow != 0
+    return ListedPlan(rows, columns, flow, is_shown, (a.shape[-1], b.shape[-1]), layout)
+
+
+def _with_vertex(call: Call, vertex: ListedPlan) -> Call:
+    if vertex.shape != (shape := (call.geometry.rows, call.geometry.columns)):
+        raise ValueError(
+            f"candidate is a result of shape {vertex.shape}, but the cost has {shape}; pass its own."
+        )
+    rows, columns, flow = (
+        call.arguments.read("candidate", own, (sum(shape),), data=False)
+        for own in (vertex.rows, vertex.columns, vertex.flow)
+    )
+    return call._replace(
+        inputs=call.inputs._replace(candidate_rows=rows, candidate_columns=columns, candidate_flow=flow)
+    )
+
+
+def _given_metric(cost: Any) -> Metric | None:
+    """An exported program cannot hold a function."""
+    if not isinstance(cost, PointCloud):
+        return "sqeuclidean" if isinstance(cost, Grid) else None
+    return None if callable(cost.metric) and is_exporting() else cost.metric
 
 
 def _column_points(call: Call, cost: Any) -> Tensor | None:

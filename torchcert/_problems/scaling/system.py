@@ -13,7 +13,9 @@ from torch import Tensor
 from ..._core.numerics import dot, has_exact_products, left_product, ratio, right_product, unit
 from ..._core.settings import Settings
 from ..._costs.base import Gibbs
+from ..._costs.listed import ListedGibbs
 from ..._maths.linear import Fallback, Map, conjugate_gradients, differentiable_solve, report_backward
+from .elimination import Elimination
 
 FACTORISED_SIDE = 256
 LARGEST_FACTORISED_SIDE = 2048
@@ -21,6 +23,8 @@ LARGEST_FACTORISED_SIDE = 2048
 
 _ROUGH_DAMPING, _PRECONDITIONED_STEPS = 1e-5, 12
 """The first keeps a float32 Gram matrix definite."""
+_ELIMINATED = 1e-9
+"""The share of the right side that a sparse solve leaves."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,10 @@ class System:
         return self._solve_rows(p - self.right(v)), v
 
     def _solver(self, inverse: Tensor, size: Tensor) -> Map:
+        if not isinstance(self.plan, Tensor) and isinstance(gibbs := self.plan[1], ListedGibbs):
+            columns = self.column_diagonal * (1 + self.damping) / torch.where(inverse > 0, 1.0, 1e-30)
+            graph = Elimination(gibbs, self.plan[0], self.row_diagonal, columns, self.pooled)
+            return lambda rhs: graph.solve(rhs, torch.full_like(size, _ELIMINATED))
         side = min(self.plan.shape[1:]) if isinstance(self.plan, Tensor) else math.inf
         is_factorised = side <= self.most_factorised
         precondition: Map = inverse.mul

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from ..._core.batch import expand
-from ..._core.numerics import ratio
 from ..._core.tuning import NARROW_DIMS
 from ..._costs.cloud import CloudCost
-from ..._maths.ordering import spatial_order
+from ..._maths.ordering import merged, spatial_order
 from .intake import Prepared
 from .potentials import answer
 from .records import Inputs, Solution, StaticOptions
@@ -43,12 +41,6 @@ def coarse_start(prepared: Prepared, solve: Callable[[Inputs], Solution]) -> Ten
 def _clusters(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The centres of mass of neighbouring points, and their weights."""
     order = expand(spatial_order(points, _CLUSTER), len(weights))
-    moments = torch.cat([points * weights[..., None], weights[..., None]], -1).take_along_dim(
-        order[..., None], 1
+    return merged(
+        expand(points, len(order)).take_along_dim(order[..., None], 1), weights.gather(1, order), _CLUSTER
     )
-    sums = (
-        torch.nn.functional.pad(moments, (0, 0, 0, -order.shape[1] % _CLUSTER))
-        .unflatten(1, (-1, _CLUSTER))
-        .sum(2)
-    )
-    return ratio(sums[..., :-1], sums[..., -1:]), sums[..., -1]

@@ -3,7 +3,9 @@
 from ..._core.faults import anywhere, not_amounts, not_finite, not_positive
 from ..._core.numerics import INF
 from ..._core.report import Diagnosis
+from ..._costs.listed import ListedCost
 from .records import Inputs, StaticOptions
+from .survey import build_cost
 from .variants import constraints_of
 
 
@@ -16,8 +18,13 @@ def faults(given: Inputs, static: StaticOptions) -> list[Diagnosis]:
     found += not_positive("reg", None if static.unregularised else inputs.reg)
     if inputs.x is not None and inputs.y is not None and static.group is None:  # a rank sees only its own
         found += [*not_finite("x", inputs.x, a[..., None] > 0), *not_finite("y", inputs.y, b[..., None] > 0)]
-    if cost is not None:
-        is_live, is_computed = (a[:, :, None] > 0) & (b[:, None] > 0), inputs.error[:, None, None] != 0
+    is_live = None if cost is None else (a[:, :, None] > 0) & (b[:, None] > 0)
+    if inputs.entries is not None:
+        listed = build_cost(inputs, static)
+        assert isinstance(listed, ListedCost)
+        cost, is_live = inputs.entries[:, None], listed.between(a > 0, b > 0)[:, None]
+    if cost is not None and is_live is not None:
+        is_computed = inputs.error[:, None, None] != 0
         found += [
             anywhere(
                 ~cost.isfinite() & is_live & is_computed,

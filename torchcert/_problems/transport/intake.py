@@ -12,13 +12,14 @@ from ..._core.settings import Settings
 from ..._core.tuning import FLOAT32_LOG_MASS, LEAST_OUTPUT, NEGLIGIBLE_WEIGHT
 from ..._costs.base import COST_CAP, Cost
 from ..._costs.dense import DenseCost
+from ..._costs.listed import ListedCost
 from ..._driver.certificate import chosen_tolerance
 from ..._maths.scale import typical_range
 from ..._ops.certified import INVALID
 from .masks import advice
 from .outliers import near_points
 from .records import Inputs, StaticOptions
-from .survey import Demands, Survey, build_cost, glance, may_hide_masks, survey_matrix
+from .survey import Demands, Survey, build_cost, glance, may_hide_masks, survey_entries, survey_matrix
 from .variants import constraints_of, objective_of
 from .variants.base import Constraints, Objective
 
@@ -128,13 +129,18 @@ def prepare(inputs: Inputs, static: StaticOptions, settings: Settings) -> tuple[
     if isinstance(cost, DenseCost) and (padded or wide):
         cost, found = survey_matrix(cost, found, demands, padded=padded)
         numbers = _Numbers.of(inputs, found, cost)
+    elif isinstance(cost, ListedCost):
+        found = survey_entries(cost, found, demands) if wide else found
+        numbers = _Numbers.of(inputs, found, cost)
     elif wide and (near := near_points(cost, found, demands)) is not None:
         constraints = constraints.among(*near)
         found = glance(cost, inputs.a * near[0], inputs.b * near[1])
         numbers = _Numbers.of(inputs, found, cost)
 
     extent, masked = objective.extent(numbers.low, numbers.high), numbers.survey().is_masked()
-    least_tol, floor = _default_tolerance(numbers, totals, objective, inputs)
+    # Programs of format 2 ask for a streamed plan's factors, which cannot hold a vertex.
+    is_rough = inputs.cost is None and settings.may_finish and not static.finds_vertex
+    least_tol, floor = _default_tolerance(numbers, totals, objective, inputs, is_rough)
     tol = chosen_tolerance(numbers.tol, torch.maximum(least_tol, floor))
     route = Route.MASKED.value * masked + Route.NEGLIGIBLE_WEIGHTS.value * negligible
     route, goal = route + Route.DEFAULT_TOL.value * numbers.tol.isnan(), 0.9 * tol
@@ -166,16 +172,16 @@ def _is_valid(numbers: _Numbers, totals: Constraints, objective: Objective) -> T
 
 
 def _default_tolerance(
-    numbers: _Numbers, totals: Constraints, objective: Objective, inputs: Inputs
+    numbers: _Numbers, totals: Constraints, objective: Objective, inputs: Inputs, is_rough: bool
 ) -> tuple[Tensor, Tensor]:
     """The objective's own, and a floor well above what the costs' rounding can add to the allowance."""
     largest, reg, terms = numbers.largest_cost(), numbers.reg, inputs.a.shape[1] + inputs.b.shape[1]
     moved, entropic = totals.moved, 40 + numbers.mass_b + numbers.mass_b.clamp(min=1e-300).log().abs()
     without_costs = 64 * roundoff(terms) * (moved * reg * entropic + totals.penalty_magnitude()) + 1e-280
     floor = without_costs + 64 * moved * (roundoff(terms) * largest + numbers.error)
-    if inputs.cost is None:  # its exponents are rounded anew at every pass
+    if inputs.is_streamed:  # its exponents are rounded anew at every pass
         floor = floor * (1 + ratio(largest, reg) / terms)
-    automatic = objective.tolerance(totals, reg, numbers.survey(), is_stored=inputs.cost is not None)
+    automatic = objective.tolerance(totals, reg, numbers.survey(), is_rough=is_rough)
     return torch.maximum(automatic * moved, without_costs), floor
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -31,12 +32,14 @@ from .masks.linked import LinkedTransport
 from .masks.masked import MaskedTransport
 from .problem import Transport
 from .records import Cotangents, Factors, Inputs, Progress, Solution, StaticOptions
+from .sparse.problem import SparseTransport
 
 
 class SolveTransport(FusedOperation[Inputs, Prepared, Solution]):
     static_type, inputs_type, cotangents_type = StaticOptions, Inputs, Cotangents
     static: StaticOptions
-    fused_inputs, waiting_cotangents = ("cost",), ("f", "g")
+    fused_inputs: ClassVar[tuple[str, ...]] = ("cost",)
+    waiting_cotangents = ("f", "g")
     valid_input = (
         "weights must be finite, non-negative and of equal mass (else see unbalanced= and mass=), reg "
         "positive, and costs between weighted points neither NaN nor -inf; rescale masses, and an unbalanced "
@@ -62,12 +65,13 @@ class SolveTransport(FusedOperation[Inputs, Prepared, Solution]):
         }
         if inputs.cost is not None:
             return layout | {"plan": Field(dtype, (n, m)), "marginal_error": DOUBLE}
+        if inputs.entries is not None:
+            layout["flow"] = Field(torch.float64, inputs.entries.shape[1:])
         layout |= dict.fromkeys(("plan_f", "row_rest", "row_sums"), rows)
         return layout | dict.fromkeys(("plan_g", "shrink", "column_rest"), columns)
 
     def read_solution(self, tensors: Tensors) -> Solution:
-        streamed = any(own is not None for own in (self.static.metric, self.static.grid, self.static.group))
-        return read(Solution, tensors, factors=read(Factors, tensors) if streamed else None)
+        return read(Solution, tensors, factors=read(Factors, tensors) if "plan_f" in tensors else None)
 
     def planted(self, numbers: Numbers, n: int, m: int) -> Inputs:
         a, b = (live.double() / live.sum(-1, keepdim=True) for live in map(numbers.padded, (n, m)))
@@ -86,6 +90,8 @@ class SolveTransport(FusedOperation[Inputs, Prepared, Solution]):
         return certify_empty(prepared, self.settings.dtype) if route & Route.EMPTY else None
 
     def problem(self, prepared: Prepared, route: int) -> Transport:
+        if prepared.inputs.entries is not None:
+            return SparseTransport.of(prepared, route, self.static, self.settings)
         kind = (
             MaskedTransport if route & Route.MASKED else ShardedTransport if self.static.group else Transport
         )
@@ -97,7 +103,8 @@ class SolveTransport(FusedOperation[Inputs, Prepared, Solution]):
             coarse = SolveTransport(self.settings._replace(quiet=True), self.static)
             start = coarse_start(prepared, lambda inputs: coarse.run(inputs).solution)
             prepared = prepared._replace(inputs=prepared.inputs._replace(init=start))
-        if not route & Route.MASKED or self.static.unregularised or not self.settings.may_finish:
+        is_masked = route & Route.MASKED and prepared.inputs.cost is not None
+        if not is_masked or self.static.unregularised or not self.settings.may_finish:
             return super().solve_route(prepared, route, log)
         problem = LinkedTransport.of(prepared, route, self.static, self.settings)
         linked = solve(

@@ -41,7 +41,7 @@ from .refinement.newton import Reached, refine
 from .survey import build_cost
 from .variants.base import Instances
 from .variants.pairs import AllPairs
-from .variants.unregularised import ROUGH_GAP, linear_dual
+from .variants.unregularised import ROUGH_GAP, vertex_dual
 
 _ROUNDING_SHARE = 1e-3
 """Of the value: the most that the rounding of the costs may raise the default to."""
@@ -170,13 +170,10 @@ class Transport(ScalingProblem[Solution]):
         if not self._finishes():
             return self.certify(attempt)
         problem, constraints, extent = self.instances, self.instances.constraints, self.scaling.extent
-        flows = constraints.optimal_flows(problem, sanitise(attempt.g))
-        dual, temperature = linear_dual(problem, flows.g), constraints.vertex_temperature(extent)
-        f, g = constraints.snapped(
-            dual.f, dual.g, 1e-13 * (problem.largest_cost + dual.g.abs().amax(-1))[:, None]
-        )
-        primal = self._vertex_primal(flows, Potentials(f, g, temperature))
-        certificate = self._certificate(dual._replace(f=f, g=g), primal, temperature, None)
+        flows = constraints.optimal_flows(problem.pairs.matrix(problem), sanitise(attempt.g))
+        dual, temperature = vertex_dual(problem, flows.g), constraints.vertex_temperature(extent)
+        primal = self._vertex_primal(flows, Potentials(dual.f, dual.g, temperature))
+        certificate = self._certificate(dual, primal, temperature, None)
         return certificate._replace(finishing_steps=flows.steps)
 
     def certify_candidate(self) -> Certificate[Solution]:
@@ -228,7 +225,9 @@ class Transport(ScalingProblem[Solution]):
         return problem.pairs.primal(problem, problem.constraints.fit(problem, kernel))
 
     def _vertex_primal(self, flows: Flows, guide: Potentials) -> Primal:
-        return bound_vertex(self.instances, flows, self.settings.dtype)
+        problem = self.instances
+        primal = bound_vertex(problem, flows, flows.entries(problem.pairs.matrix(problem)))
+        return primal._replace(plan=flows.matrix(guide.f.shape[1], self.settings.dtype))
 
     def _finishes(self) -> bool:
         return (
@@ -293,7 +292,7 @@ class Transport(ScalingProblem[Solution]):
         if not self.unregularised and self.inputs.tightness is None:  # a divergence's term may be about 0
             most = torch.maximum(self.least_tol * growth, _ROUNDING_SHARE * dual.value.detach().abs())
             # Streamed sums are known only to a rounding of `C / reg`. That widens only `upper`.
-            is_streamed = self.inputs.cost is None
+            is_streamed = self.inputs.is_streamed
             tol = torch.where((dual.allowance <= most) & is_streamed, tol, torch.fmin(tol, most))
         return certificate._replace(tol=tol)
 

@@ -24,6 +24,8 @@ class StaticOptions(NamedTuple):
     """The layer has swapped the sides, so a given potential belongs to the rows."""
     group: Group | None = None
     """The ranks among which the caller's rows are shared. Vectors are whole."""
+    finds_vertex: bool = False
+    """Of an exact problem whose cost is not stored."""
 
 
 class Progress(NamedTuple):
@@ -35,7 +37,7 @@ class Progress(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The cost is a matrix, or the points `x` and `y`, or the grid in the static options."""
+    """The cost is a matrix, the points `x` and `y`, sparse `entries`, or the grid in the static options."""
 
     a: Vector
     b: Vector
@@ -60,6 +62,18 @@ class Inputs(NamedTuple):
     """Of a stored cost, beside `error`."""
     is_self: Scalar | None = None
     """Above 0 where both sides are the same measure, in a batch that has other instances too."""
+    entries: Vector | None = None
+    entry_rows: Vector | None = None
+    entry_columns: Vector | None = None
+    """A sparse cost. An infinite entry is as good as absent."""
+    candidate_rows: Vector | None = None
+    candidate_columns: Vector | None = None
+    candidate_flow: Vector | None = None
+    """A vertex to certify."""
+
+    @property
+    def is_streamed(self) -> bool:
+        return self.cost is None and self.entries is None
 
     def moves_nothing(self) -> Tensor:
         is_empty = ~(self.a.any(-1) & self.b.any(-1))
@@ -73,10 +87,13 @@ class Inputs(NamedTuple):
         sides = self._replace(
             a=self.b, b=self.a, x=self.y, y=self.x, rho_rows=self.rho_columns, rho_columns=self.rho_rows
         )
+        sides = sides._replace(entry_rows=self.entry_columns, entry_columns=self.entry_rows)
+        sides = sides._replace(candidate_rows=self.candidate_columns, candidate_columns=self.candidate_rows)
         return sides._replace(cost=cost, shard=shard, candidate_plan=plan)
 
     def per_instance(self, size: int | None = None) -> "Inputs":
-        return per_instance(self, size, cost=self.cost, x=self.x, y=self.y, shard=self.shard)
+        listed = {"entries": self.entries, "entry_rows": self.entry_rows, "entry_columns": self.entry_columns}
+        return per_instance(self, size, cost=self.cost, x=self.x, y=self.y, shard=self.shard, **listed)
 
 
 class Factors(NamedTuple):
@@ -103,6 +120,10 @@ class Solution(NamedTuple):
     """The search's estimate at the default tolerance, else 0. A program of format 1 does not ask for it."""
     plan_mass: Tensor | None = None
     """It serves `distance`, and does not leave the operation."""
+    flow: Tensor | None = None
+    """A sparse plan: on the edges below if it is a vertex, and else on the cost's entries."""
+    edge_rows: Tensor | None = None
+    edge_columns: Tensor | None = None
 
 
 class Cotangents(NamedTuple):

@@ -1,5 +1,6 @@
 """Build an instance's cost, and find its range."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,9 +11,20 @@ from ..._costs.base import COST_CAP, Cost
 from ..._costs.cloud import CloudCost
 from ..._costs.dense import DenseCost
 from ..._costs.grid import GridCost
+from ..._costs.listed import ListedCost
 from ..._costs.metrics import pairwise, streamed_error
 from ..._costs.sharded import ColumnShards, RowShards, Shards
-from ..._maths.scale import BLUR, FAR, UNBEARABLE, extremes, median, ordinary_reach, sample_median, sampled
+from ..._maths.scale import (
+    BLUR,
+    FAR,
+    SAMPLED,
+    UNBEARABLE,
+    extremes,
+    median,
+    ordinary_reach,
+    sample_median,
+    sampled,
+)
 from ..scaling.marginals import Exact
 from .records import Inputs, StaticOptions
 
@@ -62,6 +74,11 @@ def build_cost(inputs: Inputs, static: StaticOptions, backend: str = "torch") ->
         return (ColumnShards if static.flipped else RowShards).of(local, static.group)
     if inputs.cost is not None:
         return DenseCost(inputs.cost, inputs.error)
+    if inputs.entries is not None:
+        assert inputs.entry_rows is not None and inputs.entry_columns is not None
+        shape = inputs.a.shape[1], inputs.b.shape[1]
+        listed = ListedCost(inputs.entry_rows, inputs.entry_columns, inputs.entries, shape, inputs.error)
+        return listed.cleared(inputs.a > 0, inputs.b > 0)
     if static.grid is not None:
         return GridCost(static.grid, inputs.error)
     assert inputs.x is not None and inputs.y is not None and static.metric is not None
@@ -87,6 +104,12 @@ def glance(cost: Cost, a: Tensor, b: Tensor) -> Survey:
         return Survey(
             low, high, high, sample_median(pairwise(sampled(cost.x, 1), sampled(cost.y, 1), cost.metric))
         )
+    if isinstance(cost, ListedCost):
+        live = cost.between(a > 0, b > 0) & (cost.values != COST_CAP)
+        low, high = (torch.where(live, sign * cost.values, INF).amin(-1) * sign for sign in (1, -1))
+        low, high = (own.masked_fill(~live.any(-1), 0.0) for own in (low, high))
+        sample = torch.where(live, cost.values, torch.nan)[:, :: -(-live.shape[1] // SAMPLED**2)]
+        return Survey(low, high, high, torch.fmin(median(sample), high))
     if isinstance(cost, Shards):
         return _survey_shards(cost, a, b)
     assert isinstance(cost, GridCost)
@@ -125,7 +148,35 @@ def survey_matrix(
     return cost, Survey(low, torch.maximum(low, high), found.high.double(), found.median)
 
 
-def _greatest_ordinary(entries: Tensor, low: Tensor, sides: Demands, error: Tensor) -> Tensor:
+@torch.no_grad()
+def survey_entries(cost: ListedCost, found: Survey, sides: Demands) -> Survey:
+    """Of a sparse cost that may hide masks."""
+    if not bool(sides.reg.any()):  # the rows' minima show the ordinary costs' scale
+        usual = median(cost.row_least(cost.values, COST_CAP)[:, :: 1 + cost.shape[0] // 64]) - found.low
+        if bool(((found.high - found.low < UNBEARABLE * usual) & (usual < found.high - found.low)).all()):
+            return found
+    entries = torch.where(
+        cost.between(sides.rows.weights > 0, sides.columns.weights > 0) & cost.allowed(), cost.values, INF
+    )
+
+    def minima(distances: Tensor) -> tuple[Tensor, Tensor]:
+        return cost.row_least(distances[:, 0], INF), cost.transposed().row_least(distances[:, 0], INF)
+
+    high = _greatest_ordinary(entries[:, None], found.low, sides, cost.error, minima)
+    return found._replace(high=torch.maximum(found.low, high))
+
+
+def _minima(distances: Tensor) -> tuple[Tensor, Tensor]:
+    return distances.amin(2), distances.amin(1)
+
+
+def _greatest_ordinary(
+    entries: Tensor,
+    low: Tensor,
+    sides: Demands,
+    error: Tensor,
+    minima: Callable[[Tensor], tuple[Tensor, Tensor]] = _minima,
+) -> Tensor:
     distances = entries - low.to(entries.dtype)[:, None, None]
     if is_exact := not bool(sides.reg.any()):  # nothing then blurs the rounding of a zero
         distances = (
@@ -133,7 +184,7 @@ def _greatest_ordinary(entries: Tensor, low: Tensor, sides: Demands, error: Tens
             if bool(error.any())
             else distances
         )
-    needed = sides.reach(distances.amin(2), distances.amin(1))
+    needed = sides.reach(*minima(distances))
     limits = (UNBEARABLE, _WIDEST_EXACT) if is_exact else (FAR, UNBEARABLE)
     reach = ordinary_reach(distances, BLUR * sides.reg, needed, *limits).to(entries.dtype)
     return torch.where(distances <= reach[:, None, None], entries, -INF).amax((1, 2)).double()

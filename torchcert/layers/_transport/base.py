@@ -2,21 +2,24 @@
 
 import math
 import weakref
+from contextlib import nullcontext
 from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
+from ..._core.progress import showing_progress
 from ..._core.report import CALL
 from ..._costs.metrics import transposed_metric
 from ..._driver.certificate import Outcome
+from ..._problems.transport.exact.operation import SolveVertex
 from ..._problems.transport.operation import SolveTransport
 from ..._problems.transport.records import Inputs, Solution, StaticOptions
-from ...costs import Grid, PointCloud
+from ...costs import Grid, PointCloud, SparseCost
 from .._arguments import Arguments
 from .._hints import refuse_cost_last
 from ..base import CertifiedLayer, Options, Stored, _is_zero, _number, _pair
-from .geometry import Geometry, Side, flatten_image, read_transport
+from .geometry import Geometry, Purpose, Side, flatten_image, read_transport
 
 _SIDES = ("row_penalty", "column_penalty")
 
@@ -49,12 +52,19 @@ class TransportLayer(CertifiedLayer):
     row_penalty: float | Tensor
     column_penalty: float | Tensor
     mass: float | Tensor | None
+    progress: bool = False
+    """Layers that release 0.2 or an earlier one has pickled lack it."""
 
     def __init__(
-        self, reg: float | Tensor, unbalanced: Any, mass: float | Tensor | None, **options: Unpack[Options]
+        self,
+        reg: float | Tensor,
+        unbalanced: Any,
+        mass: float | Tensor | None,
+        progress: bool,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
-        self._configure(reg=reg, mass=mass, unbalanced=unbalanced)
+        self._configure(reg=reg, mass=mass, unbalanced=unbalanced, progress=bool(progress))
 
     def _option(self, name: str, value: Any) -> Stored | None:
         if name == "reg" or name == "mass":
@@ -109,13 +119,20 @@ class TransportLayer(CertifiedLayer):
         *,
         certify: bool,
         is_shard: bool = False,
+        finds_vertex: bool | None = None,
     ) -> Call:
-        arguments = Arguments()
-        settings = (
-            self._settings(arguments, certify=True) if isinstance(cost, PointCloud) and not is_shard else None
-        )
+        arguments, purpose = Arguments(), Purpose(reg)
+        if isinstance(cost, (PointCloud, Grid, SparseCost)):
+            settings = self._settings(arguments, certify=True)
+            if (
+                finds_vertex is None
+            ):  # only a sparse cost's smoothed plan is dearer to certify than its vertex
+                is_asked = self.tol is None or isinstance(cost, SparseCost)
+                finds_vertex = _is_zero(reg) and not certify and settings.may_finish and is_asked
+            may_sort = not (certify or is_shard) and self.mass is None and not any(self._relaxed())
+            purpose = Purpose(reg, None if is_shard else settings, finds_vertex, may_sort)
         try:
-            geometry, a, b = read_transport(arguments, cost, rows, columns, reg, settings)
+            geometry, a, b = read_transport(arguments, cost, rows, columns, purpose)
         except (ValueError, TypeError):
             refuse_cost_last(cost, rows.weights, columns.weights)
             raise
@@ -138,6 +155,10 @@ class TransportLayer(CertifiedLayer):
             mass,
             relative_error=geometry.relative_error,
         )
+        if (listed := geometry.entries) is not None:
+            inputs = inputs._replace(
+                entries=listed.values, entry_rows=listed.rows, entry_columns=listed.columns
+            )
         return Call(arguments, geometry, inputs, rank, certify, _is_zero(reg))
 
     def _with_potential(self, call: Call, g: Any, cost: Any) -> Call:
@@ -165,6 +186,8 @@ class TransportLayer(CertifiedLayer):
         static = StaticOptions(
             call.certify, metric, call.geometry.grid, exact, slack, call.symmetric, flipped
         )
+        if call.geometry.finds_vertex:
+            return SolveVertex(settings, static._replace(finds_vertex=True)), inputs
         return SolveTransport(settings, static), inputs
 
     def _is_refined(self, call: Call) -> bool:
@@ -187,7 +210,8 @@ class TransportLayer(CertifiedLayer):
     def _advising(self, operation: SolveTransport, inputs: Inputs) -> Outcome[Solution]:
         CALL.told = _TOLD.setdefault(self, set())
         try:
-            return operation(inputs)
+            with showing_progress(type(self).__name__) if self.progress else nullcontext():
+                return operation(inputs)
         finally:
             CALL.told = None
 
@@ -196,6 +220,10 @@ def _swapped_solution(solution: Solution) -> Solution:
     """The factors' `row_sums` stay the solver's, and a relaxed plan has no use for their other parts."""
     factors = solution.factors
     factors = None if factors is None else factors._replace(plan_f=factors.plan_g, plan_g=factors.plan_f)
+    if (rows := solution.edge_rows) is not None and (columns := solution.edge_columns) is not None:
+        solution = solution._replace(
+            edge_rows=torch.where(rows < 0, rows, columns), edge_columns=rows.clamp(min=0)
+        )
     return solution._replace(f=solution.g, g=solution.f, plan=_transposed(solution.plan), factors=factors)
 
 

@@ -1,6 +1,5 @@
 """A result's exact potentials, found when they are first read. Most callers never pay for them."""
 
-import weakref
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,12 +8,12 @@ from torch import Tensor
 
 from ..._core.records import map_tensors
 from ..._core.settings import Settings
-from ..._core.tape import is_plain_call
 from ..._costs.metrics import transposed_metric
 from ..._problems.transport.records import Inputs, StaticOptions
 from ..._problems.transport.refinement.newton import Reached
 from ..._problems.transport.refinement.operation import Potentials, RefinePotentials, Solved
 from .._coupling import Coupling
+from .memo import remembered
 
 
 class Exact(NamedTuple):
@@ -22,19 +21,9 @@ class Exact(NamedTuple):
     has_digits: Tensor
 
 
-_FOUND: weakref.WeakKeyDictionary[Coupling, dict[type, Exact]] = weakref.WeakKeyDictionary()
-"""Beside the couplings and not in them, since those are pickled and mapped over."""
-
-
 def exact(coupling: Coupling, kind: type[RefinePotentials] = RefinePotentials) -> Exact:
-    """For a coupling that has a `refinement`. Its graph does not depend on the mode in which it is read."""
-    if not is_plain_call():
-        return _find(coupling, kind)
-    known = _FOUND.setdefault(coupling, {})
-    if kind not in known:
-        with torch.inference_mode(coupling.f.is_inference()), torch.enable_grad():
-            known[kind] = _find(coupling, kind)
-    return known[kind]
+    """For a coupling that has a `refinement`."""
+    return remembered(coupling, kind, coupling.f, lambda: _find(coupling, kind))
 
 
 def refine(operation: RefinePotentials, inputs: Inputs, f: Tensor, g: Tensor, status: Tensor) -> Potentials:
@@ -59,9 +48,12 @@ def _find(coupling: Coupling, kind: type[RefinePotentials]) -> Exact:
     if coupling.exact is None:
         costs = coupling.error, coupling.cost, coupling.x, coupling.y
         options = coupling.rho_rows, coupling.rho_columns, coupling.mass
-        inputs = map_tensors(
-            flat, Inputs(coupling.a, coupling.b, coupling.reg, coupling.error, *costs, *options)
-        )
+        inputs = Inputs(coupling.a, coupling.b, coupling.reg, coupling.error, *costs, *options)
+        if (listed := coupling.listed) is not None and coupling.entries is not None:
+            inputs = inputs._replace(
+                entries=coupling.entries, entry_rows=listed.rows, entry_columns=listed.columns
+            )
+        inputs = map_tensors(flat, inputs)
         found = refine(
             operation,
             inputs.swapped() if flipped else inputs,

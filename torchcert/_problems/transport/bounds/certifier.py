@@ -16,7 +16,15 @@ def assemble(dual: Dual, primal: Primal, temperature: Tensor, dtype: torch.dtype
     plan = None if primal.plan is None else primal.plan.to(dtype)
     cost = primal.transport_cost.double()
     solution = Solution(
-        dual.f, dual.g, temperature, cost, plan, primal.factors, torch.zeros_like(cost), primal.mass
+        dual.f,
+        dual.g,
+        temperature,
+        cost,
+        plan,
+        primal.factors,
+        torch.zeros_like(cost),
+        primal.mass,
+        primal.flow,
     )
     allowance = dual.allowance + primal.allowance
     certificate = Certificate(solution, dual.value, dual.lower, primal.upper, allowance, primal.verdict)
@@ -52,6 +60,7 @@ def certify_empty(prepared: Prepared, dtype: torch.dtype) -> Certificate[Solutio
         transport_cost=zeros(value),
         plan=None if inputs.cost is None else a.new_zeros(*a.shape, b.shape[1], dtype=dtype),
         factors=Factors(zeros(a), zeros(b), zeros(b), zeros(a), zeros(b), zeros(a)),
+        flow=None if inputs.entries is None else a.new_zeros(len(a), inputs.entries.shape[1]),
         verdict=Status.INFEASIBLE * (constraints.moved > 0),
     )
     dual = Dual(zeros(a), zeros(b), value, value - slack, slack)
@@ -68,6 +77,7 @@ def _marked(certificate: Certificate[Solution], infeasible: Tensor) -> Certifica
         g=filled(solution.g, 0.0),
         transport_cost=filled(solution.transport_cost, INF),
         plan=None if solution.plan is None else filled(solution.plan, 0.0),
+        flow=None if solution.flow is None else filled(solution.flow, 0.0),
     )
     value, lower, upper = (filled(t, INF) for t in (certificate.value, certificate.lower, certificate.upper))
     return certificate._replace(solution=solution, value=value, lower=lower, upper=upper)

@@ -33,3 +33,5 @@ class Primal(NamedTuple):
     """The status where there is no feasible plan, and 0 elsewhere."""
     evaluated: Tensor | None = None
     """The float64 plan whose objective was added up entry by entry, if one was."""
+    flow: Tensor | None = None
+    """A plan on a sparse cost's entries."""

@@ -150,8 +150,8 @@ def _conditions(
 ) -> Conditions:
     inputs, solution, cotangents = call.inputs, call.outcome.solution, call.cotangents
     constraints, cost = constraints_of(inputs), build_cost(inputs, static, settings.backend)
-    if inputs.cost is not None and (wanted.weights or precise):
-        constraints = constraints.within_blocks(inputs.cost.detach(), static.mass_slack)
+    if wanted.weights or precise:
+        constraints = constraints.within_blocks(cost, static.mass_slack)
     temperature = objective_of(static).temperature(inputs.reg, solution.temperature)[:, None]
     reads_rows = wanted.weights and (_reaches_the_solution(cotangents) or inputs.mass is not None)
     weightless = (

@@ -12,7 +12,7 @@ from ...scaling.marginals import Penalised
 from ..records import Cotangents, Inputs, Solution
 from ..variants.base import Constraints
 
-_GEOMETRY = {"cost", "x", "y", "shard"}
+_GEOMETRY = {"cost", "x", "y", "shard", "entries"}
 
 
 class Backward(NamedTuple):
@@ -50,6 +50,7 @@ class CostGradient(NamedTuple):
     """The gradient's inner product with the cost, if it was asked for."""
     survival: Tensor | None = None
     """The norm that it is held to, over that of `P * W / reg`, most of which the shift may have cancelled."""
+    entries: Tensor | None = None
 
 
 class Gradients(NamedTuple):

@@ -5,6 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._core.numerics import INF
+from ...._costs.base import Cost
+from ...._costs.dense import DenseCost
+from ...._costs.listed import ListedCost
+from ...._kernels.graphs import components
 from .components import find_components, least_neighbour
 
 
@@ -19,6 +24,16 @@ class Blocks(NamedTuple):
         return cls(torch.zeros_like(a, dtype=torch.int64), torch.zeros_like(b, dtype=torch.int64))
 
     @classmethod
+    @torch.no_grad()
+    def of(cls, cost: Cost, a: Tensor, b: Tensor) -> "Blocks | None":
+        """`None` if the cost forbids no pair."""
+        if isinstance(cost, ListedCost):
+            return cls._listed(cost, a > 0, b > 0)
+        if not isinstance(cost, DenseCost) or bool((allowed := cost.matrix < INF).all()):
+            return None
+        return cls.among(allowed, a, b)
+
+    @classmethod
     def among(cls, allowed: Tensor, a: Tensor, b: Tensor) -> "Blocks":
         """A point without weight connects nothing, and joins the block of any neighbour."""
         (n, m), live_rows, live_columns = allowed.shape[1:], a > 0, b > 0
@@ -31,8 +46,31 @@ class Blocks(NamedTuple):
             torch.where(live_rows, rows, least_neighbour(allowed, columns)),
             torch.where(live_columns, columns, least_neighbour(allowed.mT, rows)),
         )
-        first = columns.amin(-1, keepdim=True)  # a problem in one piece is all block 0
-        return cls(*(side * ((side != first) & (side < n + m)) for side in (rows, columns)))
+        return cls._from_zero(rows, columns)
+
+    @classmethod
+    def _listed(cls, cost: ListedCost, live_rows: Tensor, live_columns: Tensor) -> "Blocks":
+        nodes, allowed = sum(cost.shape), cost.allowed()
+        roots = components(
+            cost.rows, cost.shape[0] + cost.columns, allowed & cost.between(live_rows, live_columns), nodes
+        )
+        rows, columns = roots.masked_fill(~torch.cat([live_rows, live_columns], 1), nodes).split(
+            cost.shape, 1
+        )
+        joined = (
+            torch.where(live, own, side.row_least(torch.where(allowed, side.at_columns(other), nodes), nodes))
+            for side, live, own, other in (
+                (cost, live_rows, rows, columns),
+                (cost.transposed(), live_columns, columns, rows),
+            )
+        )
+        return cls._from_zero(*joined)
+
+    @classmethod
+    def _from_zero(cls, rows: Tensor, columns: Tensor) -> "Blocks":
+        """A problem in one piece is all block 0, as is a point that has joined none."""
+        nodes, first = rows.shape[1] + columns.shape[1], torch.cat([rows, columns], 1).amin(-1, keepdim=True)
+        return cls(*(side * ((side != first) & (side < nodes)) for side in (rows, columns)))
 
     def renumbered(self, a: Tensor, b: Tensor) -> tuple["Blocks", int]:
         """Without gaps among the blocks that have weight, and the most that any instance has."""

@@ -10,18 +10,17 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ...._core.numerics import INF, ratio, roundoff, safe_log
+from ...._core.numerics import INF, ratio, roundoff
 from ...._core.settings import Settings
 from ...._driver.certificate import Certificate
 from ...scaling.problem import Attempt
-from ..bounds.explicit import evaluate_plan
+from ..bounds.explicit import change_allowance, evaluate_plan
 from ..bounds.kernel import Kernel
 from ..bounds.records import Dual, Primal
 from ..intake import Prepared
 from ..problem import Transport
 from ..records import Solution, StaticOptions
 from ..variants import Balanced
-from ..variants.base import Instances
 from ..variants.fixed_mass import FixedMass
 from .blocks import Blocks
 from .components import Components, find_components
@@ -40,8 +39,7 @@ class LinkedTransport(Transport):
 
     @classmethod
     def of(cls, prepared: Prepared, route: int, static: StaticOptions, settings: Settings) -> Self:
-        cost = prepared.cost.matrix  # type: ignore[attr-defined]
-        constraints = prepared.constraints.within_blocks(cost, static.mass_slack)
+        constraints = prepared.constraints.within_blocks(prepared.cost, static.mass_slack)
         settings = settings._replace(max_iter=min(settings.max_iter, MOST_STEPS))
         problem = super().of(prepared._replace(constraints=constraints), route, static, settings)
         if not isinstance(constraints, FixedMass):
@@ -68,7 +66,7 @@ class LinkedTransport(Transport):
         is_rounded = misplaced <= 2 * _ROUNDINGS * torch.finfo(self.settings.dtype).eps * constraints.moved
         misplaced = misplaced + 3 * roundoff(constraints.terms) * constraints.moved
         found = find_components(plan > 3 * misplaced[:, None, None])
-        repair = _repair_allowance(problem, misplaced * (1 + 2 * found.depth))
+        repair = change_allowance(problem, misplaced * (1 + 2 * found.depth), problem.largest_cost)
         return primal._replace(
             upper=primal.upper + repair.masked_fill(~(is_rounded & self._is_linked(found)), INF)
         )
@@ -97,13 +95,3 @@ class LinkedTransport(Transport):
 
 def _is_uniform(weights: Tensor) -> Tensor:
     return ((weights == weights.amax(-1, keepdim=True)) | (weights == 0)).all(-1)
-
-
-def _repair_allowance(problem: Instances, changed: Tensor) -> Tensor:
-    """The most that the objective rises if ordinary entries change by so much in all."""
-    constraints, mass = problem.constraints, problem.constraints.moved
-    a, b = constraints.rows.weights, constraints.columns.weights
-    logs = sum((safe_log(weights).abs() * (weights > 0)).amax(-1) for weights in (a, b))
-    logs = logs + 2 * mass.log().abs() + 3 + (a.shape[1] * b.shape[1] * mass / changed).log()
-    allowance = changed * (problem.largest_cost + problem.cost.error + problem.reg * logs)
-    return allowance.masked_fill(~(3 * changed < mass), INF)

@@ -44,9 +44,31 @@ _TALLEST_ANNEALED = 1e60
 
 
 @dataclass(frozen=True)
-class MaskedTransport(Transport):
+class ShutOutTransport(Transport):
     unreachable: Tensor | None = None
     """The penalised columns that no row can reach. The search leaves them out."""
+
+    def certify(self, attempt: Attempt) -> Certificate[Solution]:
+        if self.unreachable is not None:
+            shut_out = _SHUT_OUT * self.scaling.columns.smoothness()
+            attempt = attempt._replace(g=torch.where(self.unreachable, shut_out, attempt.g))
+        return super().certify(attempt)
+
+    def _without_unreached(self, reached: Tensor) -> Self:
+        """Masks make potentials climb to the penalty's scale, and forever in a column that is shut out."""
+        if not isinstance(columns := self.scaling.columns, Penalised):
+            return self
+        searched = reached | ~(reached & (columns.weights > 0)).any(-1, keepdim=True)
+        scaling = replace(
+            self.scaling,
+            columns=Penalised(columns.weights * searched, columns.rho),
+            extent=torch.maximum(self.scaling.extent, columns.rho[:, 0]),
+        )
+        return replace(self, scaling=scaling, unreachable=~reached)
+
+
+@dataclass(frozen=True)
+class MaskedTransport(ShutOutTransport):
     offset: MaskOffset | None = None
 
     @classmethod
@@ -54,23 +76,16 @@ class MaskedTransport(Transport):
         reg, offset = prepared.inputs.reg, None
         assert isinstance(prepared.cost, DenseCost)
         cost = prepared.cost.matrix.double()
-        constraints = prepared.constraints.within_blocks(cost, static.mass_slack)
+        constraints = prepared.constraints.within_blocks(prepared.cost, static.mass_slack)
         if isinstance(constraints, FixedMass):
             cost, offset = split(cost, prepared.high, prepared.extent, reg)
         prepared = prepared._replace(constraints=constraints, cost=DenseCost(cost, prepared.cost.error))
         problem = replace(super().of(prepared, route, static, settings), offset=offset)
-        instances, rows, columns = problem.instances, prepared.constraints.rows, prepared.constraints.columns
-        if not isinstance(columns, Penalised):
+        if isinstance(constraints, FixedMass):
             return problem
-        # Masks make potentials climb to the penalty's scale, and forever in a column that is shut out.
-        reached = ((instances.pairs.matrix(instances) < COST_CAP) & (rows.weights > 0)[:, :, None]).any(1)
-        searched = reached | ~(reached & (columns.weights > 0)).any(-1, keepdim=True)
-        scaling = replace(
-            problem.scaling,
-            columns=Penalised(columns.weights * searched, columns.rho),
-            extent=torch.maximum(prepared.extent, columns.rho[:, 0]),
+        return problem._without_unreached(
+            ((cost < COST_CAP) & (constraints.rows.weights > 0)[:, :, None]).any(1)
         )
-        return replace(problem, scaling=scaling, unreachable=~reached)
 
     @classmethod
     def _instances(cls, prepared: Prepared) -> Instances:
@@ -83,12 +98,6 @@ class MaskedTransport(Transport):
 
     def resume(self, attempt: Attempt, spent: Tensor) -> None:
         """Only the certifier can show that an instance is infeasible."""
-
-    def certify(self, attempt: Attempt) -> Certificate[Solution]:
-        if self.unreachable is not None:
-            shut_out = _SHUT_OUT * self.scaling.columns.smoothness()
-            attempt = attempt._replace(g=torch.where(self.unreachable, shut_out, attempt.g))
-        return super().certify(attempt)
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
         """A huge finite cost that the plan has to use was no mask, so annealing starts from its scale."""

@@ -1,17 +1,20 @@
-"""Solves with `I - J`, where `J` is the derivative of the two replies: factorised, or by GMRES."""
+"""Solves with `I - J`, where `J` is the derivative of the two replies: directly, or by GMRES."""
 
 import torch
 from torch import Tensor
 
 from ...._core.numerics import dot, left_product, ratio, right_product, scattered
+from ...._costs.listed import ListedGibbs
 from ...._maths.gmres import Solved, gmres
 from ...._maths.linear import Factorised
 from ...scaling import system
+from ...scaling.elimination import Elimination
 from .replies import Replies
 
 LEAST_DAMPING = 1e-12
 _LARGEST_FACTORISED_SIDE = 2**13
 _MOST_STEPS, _STEPS_BEFORE_STORING = 3000, 80
+_MOST_CORRECTIONS, _ROUNDING = 4, 1e-15
 _PROBE_SHRINK = 1e-3
 """Of one entry of a probe. What a weak link leaves of the residual is about that entry."""
 
@@ -26,6 +29,7 @@ class Jacobian:
         )
         """Where a constant can move from `f` to `g`, this row vector stands in for that direction."""
         self._factors: _Factors | None = None
+        self._elimination: _Elimination | None = None
 
     @property
     def is_factorised(self) -> bool:
@@ -42,6 +46,8 @@ class Jacobian:
     def solve(self, rhs: Tensor, goal: Tensor, *, transposed: bool = False) -> Solved:
         """An iteration stops at a residual of norm `goal`."""
         sides = self.replies.sides
+        if isinstance(self.replies.rows.gibbs, ListedGibbs):
+            return self._solve_listed(rhs, goal, transposed)
         may_factorise = sides.is_stored and self.side <= _LARGEST_FACTORISED_SIDE
         if self._factors is None and not (may_factorise and self.side <= system.FACTORISED_SIDE):
             steps = (
@@ -57,6 +63,21 @@ class Jacobian:
         self._factors = self._factors or _Factors(self)
         solution = self._factors.solve(rhs, transposed)
         return Solved(solution.nan_to_num(0.0, 0.0, 0.0), solution.isfinite().all(-1))
+
+    def _solve_listed(self, rhs: Tensor, goal: Tensor, transposed: bool) -> Solved:
+        self._elimination = self._elimination or _Elimination(self)
+        solution, residual = torch.zeros_like(rhs), rhs
+        for _ in range(_MOST_CORRECTIONS):
+            shrink = (goal / residual.norm(dim=-1) / 10).nan_to_num(1.0).clamp(1e-12, 0.1)
+            solution = solution + self._elimination.solve(residual, shrink, transposed).nan_to_num(
+                0.0, 0.0, 0.0
+            )
+            residual = rhs - (self.apply_transposed if transposed else self.apply)(solution)
+            # No solution has a residual below the rounding of its own product.
+            is_reached = residual.norm(dim=-1) <= goal + _ROUNDING * solution.norm(dim=-1)
+            if bool(is_reached.all()):
+                break
+        return Solved(solution, is_reached)
 
     def gain(self) -> Tensor:
         """How far an error in the replies can move the potentials, from solves with arbitrary right sides."""
@@ -91,3 +112,33 @@ class _Factors:
         left, right = (self.thin[1].mT, self.thin[0].mT) if transposed else self.thin
         inner = self.factorised.solve(right_product(right, rhs), transposed=transposed)
         return (rhs + left_product(inner, left.mT)) / self.diagonal
+
+
+class _Elimination:
+    """For a sparse cost. Scaled by the columns' sums, `I - J` is the Schur complement of a Laplacian."""
+
+    def __init__(self, jacobian: Jacobian) -> None:
+        replies, gibbs = jacobian.replies, jacobian.replies.rows.gibbs
+        assert isinstance(gibbs, ListedGibbs)
+        self.replies, self.diagonal, self.gauge = replies, jacobian.diagonal, jacobian.gauge
+        self.sums = gibbs.left(replies.row_sums)
+        self.scale = self.sums / replies.column_slopes.clamp(min=1e-30)
+        self.graph = Elimination(
+            gibbs,
+            replies.row_sums,
+            replies.row_sums / replies.row_slopes,
+            self.scale * jacobian.diagonal,
+            None if replies.pool is None else replies.pool.members,
+        )
+
+    def solve(self, rhs: Tensor, shrink: Tensor, transposed: bool) -> Tensor:
+        """A plain reply comes first and last, for the columns without mass."""
+        replies, diagonal, gauge = self.replies, self.diagonal, self.gauge
+        if transposed:
+            rhs = (rhs - gauge * rhs.sum(-1, keepdim=True) / diagonal) / diagonal
+            return rhs + self.scale * self.graph.solve(replies.backward(rhs), shrink)
+        mean = (ratio(dot(self.sums, rhs), self.sums.sum(-1)) * gauge.sum(-1))[:, None]
+        rhs = rhs - mean
+        solution = self.graph.solve(self.sums * ratio(replies.forward(rhs), replies.column_slopes), shrink)
+        solution = (rhs + replies.forward((rhs + solution) / diagonal)) / diagonal
+        return solution + gauge.sum(-1, keepdim=True) * (mean - dot(gauge, solution)[:, None]) / diagonal

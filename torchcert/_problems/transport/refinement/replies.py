@@ -50,10 +50,10 @@ class Sides:
 
     @classmethod
     def of_inputs(cls, inputs: Inputs, static: StaticOptions, settings: Settings) -> "Sides":
-        constraints = constraints_of(inputs)
-        if inputs.cost is not None:
-            constraints = constraints.within_blocks(inputs.cost.detach(), static.mass_slack)
-        return cls.of(constraints, build_cost(inputs, static, settings.backend), inputs.reg[:, None])
+        cost = build_cost(inputs, static, settings.backend)
+        return cls.of(
+            constraints_of(inputs).within_blocks(cost, static.mass_slack), cost, inputs.reg[:, None]
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ...._core.numerics import INF, ratio
-from ...._kernels.flows import Flows, balanced_flows
+from ...._costs.base import Cost
+from ...._kernels.flows import Flows, Priced, balanced_flows
+from ...._maths.scale import median
 from ...scaling.marginals import Exact
 from ..masks.blocks import Blocks
-from .base import Instances
 from .fixed_mass import FixedMass
 
 
@@ -34,11 +36,10 @@ class Balanced(FixedMass):
             "(soft marginals) or mass= (partial transport)."
         )
 
-    def within_blocks(self, cost: Tensor, slack: float) -> "Balanced":
-        a, b, allowed = self.rows.weights, self.columns.weights, cost < INF
-        if bool(allowed.all()):
+    def within_blocks(self, cost: Cost, slack: float) -> "Balanced":
+        a, b = self.rows.weights, self.columns.weights
+        if (blocks := Blocks.of(cost, a, b)) is None:
             return self
-        blocks = Blocks.among(allowed, a, b)
         # One block that does not balance makes the instance infeasible, and it stays as it was given.
         fit = self.fits(blocks.row_totals(a), blocks.column_totals(b), slack).all(-1, keepdim=True)
         blocks = Blocks(blocks.rows * fit, blocks.columns * fit)
@@ -50,12 +51,15 @@ class Balanced(FixedMass):
     def split(self) -> Blocks | None:
         return self.blocks
 
-    def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
-        return balanced_flows(problem.pairs.matrix(problem), self.rows.weights, self.columns.weights, g)
+    def optimal_flows(self, cost: Tensor | Priced, g: Tensor) -> Flows:
+        return balanced_flows(cost, self.rows.weights, self.columns.weights, g)
 
     def clamped(self, g: Tensor, scale: Tensor) -> Tensor:
         top = g.masked_fill(self.columns.weights == 0, -INF).amax(-1, keepdim=True)
         return super().clamped(g - top, scale)
+
+    def recentred(self, g: Tensor) -> Tensor:
+        return g - median(g.masked_fill(self.columns.weights == 0, torch.nan))[:, None]
 
     def centred(self, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         """Only `f + g` is determined: make `<a, f> = <b, g>` in each block."""

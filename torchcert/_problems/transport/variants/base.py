@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...._core.tuning import FURTHEST_POTENTIAL
 from ...._costs.base import Cost
-from ...._kernels.flows import Flows
+from ...._kernels.flows import Flows, Priced
 from ...scaling.marginals import Exact
 from ...scaling.problem import Scaling
 from ..bounds.kernel import Kernel, Potentials, ScaledPlan
@@ -114,8 +114,8 @@ class Constraints(ABC):
         """Whether weights of these masses can meet it, up to a relative `slack`."""
         return torch.ones_like(mass_a, dtype=torch.bool)
 
-    def within_blocks(self, cost: Tensor, slack: float) -> "Constraints":
-        """The same, where the infinities in `cost` may split the problem."""
+    def within_blocks(self, cost: Cost, slack: float) -> "Constraints":
+        """The same, where the pairs that `cost` forbids may split the problem."""
         return self
 
     def among(self, rows: Tensor, columns: Tensor) -> "Constraints":
@@ -178,8 +178,12 @@ class Constraints(ABC):
     # Exact finishing
 
     @abstractmethod
-    def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
+    def optimal_flows(self, cost: Tensor | Priced, g: Tensor) -> Flows:
         """The exact solution without regularisation, from a nearly optimal potential."""
+
+    def fitted(self, flows: Flows) -> Flows:
+        """Any edges, as `infeasibility_cost` takes them."""
+        return flows
 
     @abstractmethod
     def infeasibility_cost(self, problem: Instances, row_sums: Tensor, column_sums: Tensor) -> Tensor | float:
@@ -188,6 +192,10 @@ class Constraints(ABC):
     @abstractmethod
     def vertex_temperature(self, extent: Tensor) -> Tensor:
         """A regularisation too small to matter, at which derivatives at a vertex can still be resolved."""
+
+    def has_room(self, f: Tensor, g: Tensor) -> Tensor:
+        """Which rows, and then columns, may stay below their weights at a vertex's potentials."""
+        return torch.zeros_like(torch.cat([f, g], 1), dtype=torch.bool)
 
     def snapped(self, f: Tensor, g: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
         """A vertex's potentials, equal to any limit that they are within `rounding` of."""
@@ -199,6 +207,10 @@ class Constraints(ABC):
         """A caller's potential, brought within reach of costs and a `reg` of this scale."""
         limit = FURTHEST_POTENTIAL * scale.detach()
         return g.clamp(-limit, limit)
+
+    def recentred(self, g: Tensor) -> Tensor:
+        """The same potential with the most digits, if a constant can move to `f`."""
+        return g
 
     def shifted(self, f: Tensor, g: Tensor, by_f: Tensor, by_g: Tensor) -> tuple[Tensor, Tensor]:
         """The sums with shifts that may be so large as to absorb the potentials."""
@@ -232,7 +244,7 @@ class Objective(ABC):
         """The scale of costs between `low` and `high`."""
 
     @abstractmethod
-    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey, *, is_stored: bool) -> Tensor:
+    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey, *, is_rough: bool) -> Tensor:
         """The default, per unit of mass."""
 
     @abstractmethod
@@ -263,10 +275,10 @@ class Pairs(ABC):
     @abstractmethod
     def primal(self, problem: Instances, plan: ScaledPlan) -> Primal: ...
 
-    @abstractmethod
     def matrix(self, problem: Instances) -> Tensor:
         """The stored cost, with any infinities."""
+        raise NotImplementedError
 
-    @abstractmethod
     def complete(self, problem: Instances, plan: Tensor, guide: Potentials, total: Tensor | None) -> Repair:
-        """Add what is missing to a plan within its marginals: up to `total`, or until they are full."""
+        """Add what is missing to a stored plan within its marginals: up to `total`, or all their room."""
+        raise NotImplementedError

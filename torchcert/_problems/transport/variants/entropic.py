@@ -28,7 +28,7 @@ class Entropic(Objective):
     def extent(self, low: Tensor, high: Tensor) -> Tensor:
         return high - low
 
-    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey, *, is_stored: bool) -> Tensor:
+    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey, *, is_rough: bool) -> Tensor:
         return constraints.entropic_tolerance(reg, cost)
 
     def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:

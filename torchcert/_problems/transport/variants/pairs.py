@@ -84,9 +84,10 @@ class MaskedPairs(Pairs):
             torch.stack([*map(torch.from_numpy, plans)]).to(plan.device),
             plan.new_tensor(shares),
         )
-        failure = torch.where(stranded > _ROUNDED_WEIGHTS, Status.INFEASIBLE, Status.PRECISION_LIMIT)
         allowance = torch.zeros_like(stranded).masked_fill(stranded > 0, INF)
-        return Repair(routed + (plan - plan.detach()), allowance, failure * (stranded > 0))
+        return Repair(
+            routed + (plan - plan.detach()), allowance, stranding_verdict(stranded, max(plan.shape[1:]))
+        )
 
     @torch.no_grad()
     def _tiers(self, problem: Instances, guide: Potentials) -> Tensor:
@@ -98,6 +99,12 @@ class MaskedPairs(Pairs):
         cheap = cost - guide.f[:, :, None] - guide.g[:, None] <= slack[:, None, None]
         ordinary = cost <= problem.high[:, None, None]
         return torch.stack([cheap & ordinary, ordinary, cost < INF], 1)
+
+
+def stranding_verdict(share: Tensor, points: int) -> Tensor:
+    """The status if this share of the mass cannot move. A good part of a point's is never rounding."""
+    is_real = share > min(_ROUNDED_WEIGHTS, 0.25 / points)
+    return torch.where(is_real, Status.INFEASIBLE, Status.PRECISION_LIMIT) * (share > 0)
 
 
 def _stored(plan: ScaledPlan, remainder: Remainder | None) -> Tensor:

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from ...._core.numerics import INF, within_range
-from ...._kernels.flows import Flows, balanced_flows
+from ...._kernels.flows import Flows, Priced, balanced_flows, with_slack
 from ...scaling.marginals import CappedColumns, CappedRows
-from .base import Instances
 from .fixed_mass import FixedMass
 
 
@@ -37,18 +36,31 @@ class Partial(FixedMass):
     def among(self, rows: Tensor, columns: Tensor) -> "Partial":
         return replace(self, near=(rows, columns))
 
-    def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
-        """One more row and one more column take, at no cost, the mass that stays."""
-        a, b, total = self.rows.weights, self.columns.weights, self.rows.total
-        cost = torch.nn.functional.pad(problem.pairs.matrix(problem), (0, 1, 0, 1))
-        cost[:, -1, -1] = INF
-        stays_a, stays_b = ((side.sum(-1, keepdim=True) - total).relu() for side in (a, b))
-        multiplier = self.rows.multiplier(self.rows.respond_exactly(problem.cost.row_minima(g)))
-        padded = (torch.cat(pair, 1) for pair in ((a, stays_b), (b, stays_a), (g, -multiplier)))
-        rows, columns, flow, g, steps = balanced_flows(cost, *padded)
-        real, g = (rows < a.shape[1]) & (columns < b.shape[1]), g[:, :-1]
-        top = g.masked_fill(b == 0, -INF).amax(-1, keepdim=True)
-        return Flows(rows * real, columns * real, flow * real, self.columns.project(g - top), steps)
+    def optimal_flows(self, cost: Tensor | Priced, g: Tensor) -> Flows:
+        (n, m), (a, b) = (side.weights.shape[1] for side in self.sides), self.with_slack()
+        minima = (
+            (cost - g.masked_fill(self.columns.weights == 0, -INF)[:, None]).amin(-1)
+            if isinstance(cost, Tensor)
+            else cost.f
+        )
+        f = self.rows.respond_exactly(minima)
+        guess = torch.cat([g, -self.rows.multiplier(f).nan_to_num(0.0, 0.0, 0.0)], 1)
+        found = balanced_flows(
+            with_slack(cost if isinstance(cost, Tensor) else cost._replace(f=f)), a, b, guess
+        )
+        real, g = (found.rows > 0) & (found.columns < m), found.g[:, :-1]
+        top = g.masked_fill(self.columns.weights == 0, -INF).amax(-1, keepdim=True)
+        edges = (found.rows - 1) * real, found.columns * real, found.flow * real
+        return Flows(*edges, self.columns.project(g - top), found.steps).largest(n + m)
+
+    def with_slack(self) -> tuple[Tensor, Tensor]:
+        """The weights of a balanced problem whose first row and last column take the mass that stays."""
+        a, b = self.rows.weights, self.columns.weights
+        stays_a, stays_b = ((side.sum(-1, keepdim=True) - self.rows.total).clamp(min=0.0) for side in (a, b))
+        return torch.cat([stays_b, a], 1), torch.cat([b, stays_a], 1)
+
+    def has_room(self, f: Tensor, g: Tensor) -> Tensor:
+        return torch.cat([f >= self.rows.multiplier(f), g >= 0], 1)
 
     def snapped(self, f: Tensor, g: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
         multiplier = self.rows.multiplier(f)

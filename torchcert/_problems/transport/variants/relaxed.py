@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...._core.numerics import INF, ratio, within_range
 from ...._core.tuning import PENALISED_GAP
-from ...._kernels.flows import Flows, elastic_flows
+from ...._kernels.flows import Flows, Priced, elastic_flows
 from ....status import Status
 from ...scaling.marginals import Exact, Penalised
 from ...scaling.problem import Scaling
@@ -90,11 +90,11 @@ class SemiRelaxed(Constraints):
     def marginal_error(self, scaling: Scaling, reg: Tensor, estimate: Tensor) -> Tensor:
         return (2 * estimate.abs() / self.columns.rho[:, 0]).sqrt()
 
-    def optimal_flows(self, problem: Instances, g: Tensor) -> Flows:
+    def optimal_flows(self, cost: Tensor | Priced, g: Tensor) -> Flows:
         sides, zero = (self.rows, self.columns), torch.zeros_like(self.columns.rho)
         weights = torch.cat([side.weights for side in sides], 1)
         softness = torch.cat([side.softness(zero).expand_as(side.weights) for side in sides], 1)
-        return self._with_exact_rows(elastic_flows(problem.pairs.matrix(problem), weights, softness, g))
+        return self.fitted(elastic_flows(cost, weights, softness, g))
 
     def infeasibility_cost(self, problem: Instances, row_sums: Tensor, column_sums: Tensor) -> Tensor | float:
         """The rows have been scaled to their weights, unless they are empty."""
@@ -105,7 +105,7 @@ class SemiRelaxed(Constraints):
     def vertex_temperature(self, extent: Tensor) -> Tensor:
         return 1e-8 * torch.stack([side.rho[:, 0] for side in self._penalised_sides()]).amin(0)
 
-    def _with_exact_rows(self, flows: Flows) -> Flows:
+    def fitted(self, flows: Flows) -> Flows:
         a = self.rows.weights
         return flows._replace(flow=flows.flow * ratio(a, flows.row_sums(a.shape[1])).gather(1, flows.rows))
 
@@ -146,7 +146,7 @@ class Relaxed(SemiRelaxed):
     def infeasibility_cost(self, problem: Instances, row_sums: Tensor, column_sums: Tensor) -> float:
         return 0.0
 
-    def _with_exact_rows(self, flows: Flows) -> Flows:
+    def fitted(self, flows: Flows) -> Flows:
         return flows
 
     def distance(self, divergence: Tensor, plan_mass: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .base import Constraints, Instances, Objective, Upper
 from .duality import weak_duality
 
 ROUGH_GAP = 1e-4
-"""A streamed cost's default tolerance, as a share of its range. No first attempt aims lower."""
+"""As a share of the cost's range: the default tolerance of a smoothed plan. No first attempt aims lower."""
 
 
 class Unregularised(Objective):
@@ -41,9 +41,8 @@ class Unregularised(Objective):
         extent, largest = high - low, torch.maximum(high, -low)
         return torch.where(extent + largest > 0, torch.maximum(extent, 1e-6 * largest), 1.0)
 
-    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey, *, is_stored: bool) -> Tensor:
-        """A stored cost is solved to rounding."""
-        return (not is_stored) * ROUGH_GAP * self.extent(cost.low, cost.high)
+    def tolerance(self, constraints: Constraints, reg: Tensor, cost: Survey, *, is_rough: bool) -> Tensor:
+        return is_rough * ROUGH_GAP * self.extent(cost.low, cost.high)
 
     def first_stage(self, problem: Instances, extent: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         moved = problem.constraints.moved
@@ -61,3 +60,10 @@ def linear_dual(problem: Instances, g: Tensor) -> Dual:
     f = rows.respond_exactly(problem.cost.row_minima(g.masked_fill(columns.weights == 0, MASKED_LOG)))
     f_error = step * f.detach().abs() + problem.cost.error[:, None]
     return weak_duality(problem, f, g, f_error, step * g.detach().abs(), torch.zeros_like(problem.reg))
+
+
+def vertex_dual(problem: Instances, g: Tensor) -> Dual:
+    """With potentials that show which limits a vertex meets."""
+    dual = linear_dual(problem, g)
+    f, g = problem.constraints.snapped(dual.f, g, 1e-13 * (problem.largest_cost + g.abs().amax(-1))[:, None])
+    return dual._replace(f=f, g=g)

@@ -1,0 +1,1 @@
+"""Transport on a cost that lists its allowed pairs."""
