@@ -22,6 +22,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
 
 import torchcert as tc
+from torchcert.layers._transport import ranks
 
 from ..helpers import close
 
@@ -292,7 +293,78 @@ def a_step_is_one_all_reduce_of_the_columns(part, variant):
     assert 200 <= more.pop(M) <= 210 and max(more) <= 2 and more.total() <= 16, more
 
 
+def a_small_call_is_three_collectives(part):
+    x, y, *_ = clusters(batch=())
+    with ExitStack() as stack:
+        names = "all_reduce", "all_gather", "broadcast", "all_gather_object"
+        spies = [stack.enter_context(mock.patch.object(dist, own, wraps=getattr(dist, own))) for own in names]
+        tc.EntropicOT(0.1, tol=1e-4)(torch.cdist(x[part.rows], y), group=part.group)
+        assert not spies[-1].called
+        before = sum(spy.call_count for spy in spies)
+        with mock.patch.object(ranks, "_MOST_GATHERED", 10**4):
+            result = tc.EntropicOT(0.1)(torch.cdist(x[part.rows], y), group=part.group)
+        assert result.converged and result.log_plan.shape == (len(x[part.rows]), M)
+        assert sum(spy.call_count for spy in spies) - before == 3
+
+
+def ranks_that_end_apart_take_the_first(part):
+    """As on unlike processors. Tied costs have many vertices."""
+    cost = torch.randint(3, (N, M)).double()
+    result = tc.EntropicOT(0)(cost[part.rows], init=part.rank * torch.randn(M), group=part.group)
+    agrees(part, result, tc.EntropicOT(0)(cost))
+    close(part.total(result.plan.sum(0)), torch.ones(M).double() / M, 1e-12)
+
+
+def a_streamed_vertex(part, variant):
+    x, y, a, b = clusters()
+    whole, own = (points.clone().requires_grad_() for points in (x, x[:, part.rows]))
+    layer = tc.EntropicOT(0, **VARIANTS[variant])
+    exact = layer(tc.PointCloud(whole, y, stream=False), a, b)
+    result = layer(tc.PointCloud(own, y, stream=True), a[part.rows], b, group=part.group)
+    agrees(part, result, exact)
+    close(result.sparse_plan.to_dense(), exact.plan[:, part.rows], 1e-9)
+    close(part.total(result.apply(x[:, part.rows], transpose=True).detach()), exact.plan.mT @ x, 1e-9)
+    (part.size * exact.value.sum()).backward(), result.value.sum().backward()
+    close(own.grad, whole.grad[:, part.rows], 1e-9)
+
+
+def candidates_are_certified(part, stream):
+    x, y, a, b = clusters()
+    layer, guess = tc.EntropicOT(0.1), 0.1 * torch.randn(2, M, dtype=torch.float64)
+    whole, own = (tc.PointCloud(points, y, stream=stream) for points in (x, x[:, part.rows]))
+
+    def compare(candidate, ours):
+        wanted = layer.certify(whole, a, b, candidate=candidate)
+        found = layer.certify(own, a[part.rows], b, candidate=ours, group=part.group)
+        close(found.lower, wanted.lower, 1e-9), close(found.upper, wanted.upper, 1e-9)
+        close(found.apply(y), wanted.apply(y)[:, part.rows], 1e-7)
+        return wanted.gap.sum(), found.gap.sum() / part.size
+
+    compare(guess, guess)
+    leaves = [guess.clone().requires_grad_() for _ in range(2)]
+    wanted, found = map(torch.autograd.grad, compare(*leaves), leaves)
+    close(part.total(found[0]), wanted[0], 1e-8)
+    solved = layer(own, a[part.rows], b, group=part.group)
+    assert (layer.certify(own, a[part.rows], b, candidate=solved, group=part.group).gap < 1e-3).all()
+    if not stream:
+        plan = torch.rand(2, N, M, dtype=torch.float64) / (N * M)
+        leaves = [plan.clone().requires_grad_(), plan[:, part.rows].clone().requires_grad_()]
+        wanted, found = map(torch.autograd.grad, compare(*leaves), leaves)
+        close(found[0], wanted[0][:, part.rows], 1e-8)
+
+
+ONE_ROUTE = (f_is_not_sharded_on_its_own, a_step_is_one_all_reduce_of_the_columns, a_streamed_vertex)
+
+
 def cases():
+    for variant, counts in zip(VARIANTS, itertools.cycle(SPLITS)):
+        yield a_streamed_vertex, counts, variant
+    for counts in SPLITS:
+        yield from (
+            (case, counts)
+            for case in (a_small_call_is_three_collectives, ranks_that_end_apart_take_the_first)
+        )
+        yield from ((candidates_are_certified, counts, stream) for stream in (False, True))
     kinds = itertools.product(VARIANTS, ("matrix", "cloud", "streamed", "wide"))
     for (variant, kind), counts in zip(kinds, itertools.cycle(SPLITS + SPLITS[:1])):
         yield solution_and_gradients, counts, variant, kind
@@ -315,10 +387,12 @@ def main(folder, rank):
     dist.init_process_group("gloo", f"file://{folder}/store", patience, world_size=3, rank=rank)
     PAIR.append(dist.new_group([1, 2], patience))
     for seed, (case, counts, *arguments) in enumerate(cases()):
-        torch.manual_seed(seed)
         try:
             if len(counts) == 3 or rank > 0:
-                case(Part(counts), *arguments)
+                for most in (0,) if case in ONE_ROUTE else (0, ranks._MOST_GATHERED):
+                    with mock.patch.object(ranks, "_MOST_GATHERED", most):
+                        torch.manual_seed(seed)
+                        case(Part(counts), *arguments)
         except BaseException:
             sys.exit(f"{case.__name__}{counts, *arguments} on rank {rank}:\n{traceback.format_exc()}")
         dist.barrier()

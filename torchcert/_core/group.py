@@ -4,12 +4,14 @@ A tensor is either a rank's own, or common: every rank holds the same one, and t
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+
+_ODD = 0x2545F4914F6CDD1D
 
 
 class Group:
@@ -28,6 +30,19 @@ class Group:
     def gather(self, own: Tensor) -> Tensor:
         """The inverse of `own`."""
         return _Gather.apply(self, own)
+
+    def join(self, *own: Tensor) -> Sequence[Tensor]:
+        """All ranks' rows, which here lie along the last dimension but one, for each rank's own use.
+
+        It takes one collective, and the backward pass one that adds up what the ranks have done with them.
+        """
+        return _Join.apply(self, *own)
+
+    def is_common(self, *own: Tensor) -> bool:
+        """Whether all ranks have the same, to the bit."""
+        digest = checksum(*own) >> 1
+        highest, negated_lowest = self.max(torch.stack([digest, -digest])).tolist()
+        return highest == -negated_lowest
 
     def sum(self, own: Tensor) -> Tensor:
         return _Sum.apply(self, own)
@@ -62,6 +77,14 @@ class Group:
         return total
 
 
+def checksum(*tensors: Tensor) -> Tensor:
+    """Of their values in float64. It stays on their device."""
+    bits = torch.cat([own.detach().double().flatten() for own in tensors]).view(torch.int64)
+    places = torch.arange(1, 2 * len(bits), 2, device=bits.device)
+    mixed = (bits ^ (bits >> 31)) * _ODD + places
+    return ((mixed ^ (mixed >> 29)) * places).sum()
+
+
 def _fresh(tensor: Tensor) -> Tensor:
     return tensor.detach().clone(memory_format=torch.contiguous_format)
 
@@ -79,6 +102,52 @@ class _Gather(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
         return None, ctx.group.own(gradient)
+
+
+class _Join(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, group: Group, *own: Tensor) -> tuple[Tensor, ...]:
+        ctx.group, most = group, max(group.counts)
+        padded = [
+            t if t.shape[-2] == most else torch.nn.functional.pad(t, (0, 0, 0, most - t.shape[-2]))
+            for t in own
+        ]
+        parts = [t.contiguous().view(-1).view(torch.uint8) for t in padded]
+        pieces = group.stack(torch.cat(parts) if len(parts) > 1 else parts[0]).split([*map(len, parts)], 1)
+        joined = []
+        for piece, like in zip(pieces, padded):
+            ranks = (
+                (piece if len(parts) == 1 else piece.flatten().clone()).view(like.dtype).view(-1, *like.shape)
+            )
+            is_even = min(group.counts) == most
+            joined.append(
+                ranks.movedim(0, -3).flatten(-3, -2)
+                if is_even
+                else torch.cat([rank[..., :count, :] for rank, count in zip(ranks, group.counts)], -2)
+            )
+        return tuple(joined)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *_Scatter.apply(ctx.group, *gradients)
+
+
+class _Scatter(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, group: Group, *whole: Tensor) -> tuple[Tensor, ...]:
+        totals = group._reduced(torch.cat([own.flatten() for own in whole])).split(
+            [own.numel() for own in whole]
+        )
+        return tuple(
+            total.view_as(own)[..., group.rows, :].to(own.dtype, copy=True)
+            for total, own in zip(totals, whole)
+        )
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
+        raise NotImplementedError(
+            "Second derivatives of transport exist only in one process; leave out group=."
+        )
 
 
 class _Sum(torch.autograd.Function):

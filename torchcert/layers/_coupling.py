@@ -27,7 +27,7 @@ _WIDEST = 700.0
 class Coupling:
     """`P = a b^T exp((f + g - C) / reg) diag(shrink) + row_rest column_rest^T`; tensors span the batch."""
 
-    _static = ("balanced", "unregularised", "metric", "grid", "refinement", "given_metric")
+    _static = ("balanced", "unregularised", "metric", "grid", "refinement", "given_metric", "own_rows")
 
     a: Tensor
     b: Tensor
@@ -65,11 +65,29 @@ class Coupling:
     entries: Tensor | None = None
     given_metric: Metric | None = None
     """That between the `points` and others."""
+    own_rows: tuple[int, int] | None = None
+    """The first and the end of those that the result shows, if refining the potentials takes all ranks' rows."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A stored cloud's result can be pickled even if its metric cannot."""
         is_dropped = callable(self.given_metric) and self.metric is None
         return vars(self) | {"given_metric": None} if is_dropped else vars(self)
+
+    @property
+    def height(self) -> int:
+        return self.a.shape[-1] if self.own_rows is None else self.own_rows[1] - self.own_rows[0]
+
+    def of_rows(self, rows: slice) -> "Coupling":
+        """One rank's part."""
+        if self.refinement is not None:
+            return replace(self, own_rows=(rows.start, rows.stop))
+        vectors = {"a": self.a, "f": self.f, "row_rest": self.row_rest, "row_sums": self.row_sums}
+        own: dict[str, Any] = {name: t[..., rows] for name, t in vectors.items() if t is not None}
+        own |= {name: t[..., rows, :] for name, t in (("cost", self.cost), ("x", self.x)) if t is not None}
+        listed = None if self.listed is None else self.listed.of_rows(rows)
+        return replace(
+            self, b=self._columns(), balanced=False, column_sums=None, own_rows=None, listed=listed, **own
+        )
 
     def log_plan(self) -> Tensor:
         a, b = self.a[..., None], self._columns()[..., None, :]

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.conversion import as_tensor, is_shape_only
 from .._core.numerics import ratio
@@ -15,6 +16,7 @@ from .._costs.grid import coordinates
 from .._costs.metrics import Metric
 from .._driver.certificate import Outcome
 from .._ops.tracing import is_exporting
+from .._problems.transport.distributed.gathered import gathered
 from .._problems.transport.records import Solution
 from .._problems.transport.refinement.operation import Potentials, RefineRows
 from ..costs import Grid, PointCloud
@@ -29,7 +31,8 @@ from ._transport.geometry import Side
 from ._transport.listed import ListedPlan
 from ._transport.maps import map_points
 from ._transport.plans import FactoredForm, PlanForm, form_of, with_exact_slopes
-from ._transport.sharding import solve_across
+from ._transport.ranks import Reader, read_across
+from ._transport.sharding import solve_sharded
 from .base import Options, _is_zero, repeatable
 
 __all__ = ["EntropicOT", "TransportResult"]
@@ -86,7 +89,7 @@ class TransportResult(Result):
         With `transpose` it is `plan.mT @ matrix`, for `(..., n, k)` or `(n,)`.
         """
         matrix = as_tensor("matrix", matrix, self.value.device)
-        length = (self._factors.a if transpose else self._factors.b).shape[-1]
+        length = self._factors.height if transpose else self._factors.b.shape[-1]
         if matrix.dim() == 1:
             return self.apply(matrix[:, None], transpose)[..., 0]
         if matrix.dim() == 0 or matrix.shape[-2] != length:
@@ -221,11 +224,15 @@ class EntropicOT(TransportLayer):
         With a `torch.distributed` process `group`, each rank passes its own rows of one problem, and gets its
         own rows of the plan. `a` is then uniform over all ranks' rows when omitted.
         """
-        sides = Side(a, row_mask), Side(b, col_mask)
+        rows, columns = Side(a, row_mask), Side(b, col_mask)
+
+        def read(cost: Any, rows: Side, is_shard: bool) -> Call:
+            call = self._read(cost, rows, columns, self._reg(reg), certify=False, is_shard=is_shard)
+            return call if init is None else self._with_potential(call, init, cost)
+
         if group is not None:
-            return torch.compiler.disable(self._run_across)(group, cost, sides, reg, init)
-        call = self._read(cost, *sides, self._reg(reg), certify=False)
-        return self._run(call if init is None else self._with_potential(call, init, cost), cost)
+            return torch.compiler.disable(self._run_across)(group, cost, rows, read)
+        return self._run(read(cost, rows, False), cost)
 
     def certify(
         self,
@@ -237,36 +244,23 @@ class EntropicOT(TransportLayer):
         row_mask: Any = None,
         col_mask: Any = None,
         reg: Any = None,
+        group: Any = None,
     ) -> TransportResult:
         """Bound the optimum from a `candidate`, with no solve: a result, a potential `g`, or a plan.
 
         A tensor counts as a plan if it ends in `(n, m)` and has all the batch's dimensions before that.
-        `gap`, `lower` and `upper` are differentiable in the candidate.
+        `gap`, `lower` and `upper` are differentiable in the candidate. With a `group`, a plan has the rank's
+        own rows, and a potential is the same on all ranks.
         """
+        rows, columns = Side(a, row_mask), Side(b, col_mask)
+        if group is not None:
+            return torch.compiler.disable(self._certify_across)(group, cost, rows, columns, reg, candidate)
         vertex = candidate._factors.listed if isinstance(candidate, TransportResult) else None
         is_vertex = vertex is not None and candidate._factors.entries is None and _is_zero(self._reg(reg))
-        sides = Side(a, row_mask), Side(b, col_mask)
-        call = self._read(cost, *sides, self._reg(reg), certify=True, finds_vertex=is_vertex)
-        shape, stored = (call.geometry.rows, call.geometry.columns), call.geometry.cost is not None
-        potential: TransportResult | Tensor | None
-        if isinstance(candidate, TransportResult):
-            potential, plan = candidate, candidate.plan if stored else None
-            if vertex is not None and call.geometry.finds_vertex:
-                call = _with_vertex(call, vertex)
-        else:
-            given = as_tensor("candidate", candidate, call.arguments.device)
-            is_plan = tuple(given.shape[-2:]) == shape and given.dim() >= call.data_rank + 2
-            potential, plan = (None, given) if is_plan else (given, None)
-        if potential is not None:
-            call = self._with_potential(call, potential, cost)
-        if plan is not None:
-            if not stored:
-                raise ValueError(
-                    "candidate is a plan, but the cost is streamed or sparse; pass g, or stream=False."
-                )
-            plan = call.arguments.read("candidate", plan, shape, data=False)
-            call = call._replace(inputs=call.inputs._replace(candidate_plan=plan))
-        return self._run(call, cost)
+        call = self._read(cost, rows, columns, self._reg(reg), certify=True, finds_vertex=is_vertex)
+        if vertex is not None and call.geometry.finds_vertex:
+            call = _with_vertex(call, vertex)
+        return self._run(self._with_candidate(call, candidate, cost, call.geometry.rows), cost)
 
     def states(self, cost: Any, a: Any = None, b: Any = None) -> Iterator[State]:
         """The method's states, without end: `dual` is `g`, and points are the plan's column sums."""
@@ -282,12 +276,52 @@ class EntropicOT(TransportLayer):
         outcome = self._transport(call)
         return self._present(call, outcome, self._couple(call, outcome, cost))
 
-    def _run_across(
-        self, group: Any, cost: Any, sides: tuple[Side, Side], reg: Any, init: Any
+    def _with_candidate(self, call: Call, candidate: Any, cost: Any, rows: int) -> Call:
+        shape, stored = (rows, call.geometry.columns), call.geometry.cost is not None
+        potential: TransportResult | Tensor | None
+        if isinstance(candidate, TransportResult):
+            potential, plan = candidate, candidate.plan if stored else None
+        else:
+            given = as_tensor("candidate", candidate, call.arguments.device)
+            is_plan = tuple(given.shape[-2:]) == shape and given.dim() >= call.data_rank + 2
+            potential, plan = (None, given) if is_plan else (given, None)
+        if potential is not None:
+            call = self._with_potential(call, potential, cost)
+        if plan is None:
+            return call
+        if not stored:
+            raise ValueError(
+                "candidate is a plan, but the cost is streamed or sparse; pass g, or stream=False."
+            )
+        plan = call.arguments.read(
+            "candidate", plan if rows else pad(plan, (0, 0, 0, 1)), (call.geometry.rows, shape[1]), data=False
+        )
+        return call._replace(inputs=call.inputs._replace(candidate_plan=plan))
+
+    def _certify_across(
+        self, processes: Any, cost: Any, rows: Side, columns: Side, reg: Any, candidate: Any
     ) -> TransportResult:
-        call, outcome, potentials = solve_across(self, group, cost, sides, reg, init)
+        def read(own: Any, side: Side, is_shard: bool) -> Call:
+            call = self._read(own, side, columns, self._reg(reg), certify=True, is_shard=is_shard)
+            if not is_shard:
+                return call
+            count = as_tensor("cost", cost.x if isinstance(cost, PointCloud) else cost).shape[-2]
+            return self._with_candidate(call, candidate, own, count)
+
+        return self._run_across(processes, cost, rows, read)
+
+    def _run_across(self, processes: Any, cost: Any, rows: Side, read: Reader) -> TransportResult:
+        group, call, is_gathered = read_across(self, processes, cost, rows, read)
+        if is_gathered:
+            operation, inputs = self._operation(call)
+            outcome = self._outcome(call, gathered(operation, group), inputs)
+            solution, coupling = outcome.solution, self._couple(call, outcome, cost).of_rows(group.rows)
+            plan = None if solution.plan is None else solution.plan[..., group.rows, :]
+            solution = solution._replace(f=solution.f[..., group.rows], plan=plan)
+            return self._present(call, outcome._replace(solution=solution), coupling)
+        call, outcome, potentials = solve_sharded(self, call, group)
         coupling = self._couple(call, outcome, cost, potentials)
-        if call.inputs.cost is not None and outcome.solution.plan is None:
+        if call.inputs.cost is not None:
             plan = with_exact_slopes(coupling, lambda own: own.matrix(outcome.status < Status.INFEASIBLE))
             outcome = outcome._replace(solution=outcome.solution._replace(plan=plan.to(call.arguments.dtype)))
         return self._present(call, outcome, coupling)

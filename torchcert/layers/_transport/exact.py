@@ -71,4 +71,7 @@ def _find(coupling: Coupling, kind: type[RefinePotentials]) -> Exact:
     unrepaired = replace(
         coupling, shrink=None, row_rest=None, column_rest=None, row_sums=None, column_sums=None
     )
-    return Exact(replace(unrepaired, f=f, g=g, b=found.rescaled_b, balanced=False, exact=None), has_digits)
+    refined = replace(unrepaired, f=f, g=g, b=found.rescaled_b, balanced=False, exact=None)
+    if coupling.own_rows is not None:
+        refined = replace(refined, refinement=None).of_rows(slice(*coupling.own_rows))
+    return Exact(refined, has_digits)
