@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -9,8 +10,11 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from ._core.layouts import fixed_layouts
 from ._extras import require
 from .layers._splitting import Batch
+from .layers._transport.restricted import RestrictedResult
+from .layers.transport import TransportResult
 from .result import Result
 from .training.monitor import _gather_objects
 
@@ -46,8 +50,7 @@ def solve_in_chunks(
     whole = None
     for start in require("tqdm", "progress").tqdm(starts, unit="chunk") if progress else starts:
         part = slice(start, start + chunk_size)
-        arguments, keywords = batch.piece(part, device)
-        result = _trimmed(layer(*arguments, **keywords), keep)
+        result = _solved(layer, batch, part, keep, device)
         if whole is None:
             home = None if device is None else "cpu"
             whole = tree_map(lambda t, home=home: t.new_empty(batch.size, *t.shape[1:], device=home), result)
@@ -75,8 +78,7 @@ def solve_sharded(
     edges = [batch.size * k // ranks for k in range(ranks + 1)]
     failure = None
     try:
-        arguments, keywords = batch.piece(slice(edges[rank], edges[rank + 1]))
-        result = _trimmed(layer(*arguments, **keywords), keep)
+        result = _solved(layer, batch, slice(edges[rank], edges[rank + 1]), keep)
     except Exception as error:  # the others would otherwise wait for this rank forever
         failure = error
     for raised in (failure, *_gather_objects(failure, group)):
@@ -94,6 +96,19 @@ def solve_sharded(
         return result if alone else tree_map(gather, result)
 
 
+def _solved(
+    layer: Callable[..., _R],
+    batch: Batch,
+    part: slice,
+    keep: Collection[str] | None,
+    device: torch.device | str | None = None,
+) -> _R:
+    """Pieces are joined field by field, so all have to hold the same. A plan's factors could differ."""
+    arguments, keywords = batch.piece(part, device)
+    with fixed_layouts(batch.most_entries) if keep is None or "plan" in keep else nullcontext():
+        return _trimmed(layer(*arguments, **keywords), keep)
+
+
 def _trimmed(result: _R, keep: Collection[str] | None) -> _R:
     """Histories go too, since their lengths differ between pieces."""
     own = {field.name for field in dataclasses.fields(result)} - {
@@ -105,4 +120,10 @@ def _trimmed(result: _R, keep: Collection[str] | None) -> _R:
         )
     chosen = {} if keep is None else {name: getattr(result, name) if name in keep else None for name in own}
     fields: dict[str, Any] = vars(result) | chosen | {"history": None}
+    if any(isinstance(own, Tensor) and own.is_sparse for own in chosen.values()):
+        raise ValueError(
+            "keep cannot list a sparse plan; leave keep out, and read plan from the whole result."
+        )
+    if keep is not None and isinstance(result, RestrictedResult):
+        return TransportResult(**{own.name: fields[own.name] for own in dataclasses.fields(TransportResult)})  # type: ignore[return-value]
     return type(result)(**fields)

@@ -210,6 +210,15 @@ def assignments(draw):
     )
 
 
+def vertices(draw):
+    """Exact transport on a line, in a plane or in more dimensions, between clusters with an outlier."""
+    (n, m), dims = draw.sides(14), draw.pick(1, 2, 2, 6)
+    x, y = (draw.normal(k, dims) + 10 * torch.tensor(draw.rng.integers(2, size=(k, 1))) for k in (n, m))
+    x[:, 0] += draw.scale(1, 100)[:, None]
+    metric = draw.pick("sqeuclidean", "euclidean", "cosine") if dims > 2 else "sqeuclidean"
+    return Clouds({"x": narrow(x), "y": narrow(y), "a": draw.weights(n), "b": draw.weights(m)}, metric=metric)
+
+
 def _payoffs(draw):
     """Skill differences, a cycle and noise, with one action that is ruinous."""
     n, m = draw.sides()
@@ -305,6 +314,6 @@ FAMILIES = {
             images,
         ),
         *(divergences, barycentres, assignments, quantal, one_temperature, nash, quantal_trees, nash_trees),
-        *(markets, exact_markets, least_squares, attention, detections),
+        *(markets, exact_markets, least_squares, attention, detections, vertices),
     )
 }

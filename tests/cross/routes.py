@@ -13,6 +13,8 @@ import torchcert._kernels.cpu  # noqa: F401
 from torchcert._core import tuning
 from torchcert._kernels.staging.cpu import threads
 from torchcert._problems.scaling.system import System
+from torchcert.layers._transport import supports
+from torchcert.layers._transport.ranks import reading
 
 from ..simulated.launcher import cpu_as_gpu
 
@@ -25,6 +27,8 @@ _THRESHOLDS = {
     "_WORTH_COUNTING": 0,
     "_FEWEST_POINTS": 8,
     "_CLUSTER": 2,
+    "_FEWEST_CLUSTERED": 2,
+    "_MOST_STORED": 4,
     "PIVOTED_ENTRIES": 0,
     "_ALWAYS_STORED": 2,
     "_CHEAP_DIMENSION": 2,
@@ -45,7 +49,12 @@ def taking(route):
         if route in ("large", "large streamed"):
             _lower(stack, _THRESHOLDS)
             stack.enter_context(mock.patch.object(System.__init__, "__defaults__", (None, None, 2)))
-        if route == "large streamed":
+        if route.endswith("supports"):
+            restrict = {"_FEWEST_PAIRS": 0, "_LEAST_SAVING": 0, "_is_shared": lambda *_: True}
+            stack.enter_context(mock.patch.multiple(supports, **restrict))
+        if route.endswith("sharded group"):
+            stack.enter_context(mock.patch.object(reading, "_MOST_GATHERED", 0))
+        if route in ("large streamed", "large sparse"):
             _lower(stack, {"_STORED_ENTRIES": 1})
         yield {"backend": "torch" if route == "torch" else "auto"}
 

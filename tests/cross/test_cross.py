@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from unittest import mock
 
 import pytest
@@ -9,7 +10,7 @@ import pytest
 import torchcert as tc
 
 from .families import FAMILIES, Draw
-from .transport import PLAN_TIMES_COST
+from .transport import APPLY_TRANSPOSED, PLAN_TIMES_COST
 from .trial import examine
 
 LAYERS = [own for own in vars(tc).values() if inspect.isclass(own) and hasattr(own, "certify")]
@@ -20,6 +21,7 @@ NOT_NUMBERS = {
     "init",
     "group",
     "stream",
+    "progress",
     "metric",
     "tree",
     "f",
@@ -45,7 +47,9 @@ def test_every_output_and_gradient(family, seed, host):
     found = examine(family, seed, 6)
     assert found.refereed.sum() >= 3 and found.converged.all(), found.title
     assert not found.false_bound.any() and not found.misses(), found.title
-    assert "large streamed" in found.title or not found.reported.any(), found.title  # see docs/limits.md
+    assert re.search("large (streamed|sparse)", found.title) or not found.reported.any(), (
+        found.title
+    )  # see docs/limits.md
 
 
 @pytest.mark.parametrize("family", ["attention", "divergences", "quantal", "one_temperature", "markets"])
@@ -72,7 +76,10 @@ def test_the_cross_has_every_input_and_output(layer, host):
     }
     shared = {*dir(tc.Result), *(own.name for own in dataclasses.fields(tc.Result))} - {"value"}
     checked = {name for case in cases.values() for name in case.reference(case.inputs).outputs}
-    assert offered - shared - FOR_WARM_STARTS.get(layer, set()) == checked - {PLAN_TIMES_COST}
+    assert offered - shared - {"sample"} - FOR_WARM_STARTS.get(layer, set()) == checked - {
+        PLAN_TIMES_COST,
+        APPLY_TRANSPOSED,
+    }
 
 
 def test_the_cross_notices_a_wrong_gradient(host):

@@ -14,6 +14,7 @@ from .cases import LOGS, ROWS, Case, Edit, Expected, Reference, padded, scaled, 
 FORBIDDEN = 1e100
 PLAN_TIMES_COST = "plan times a frozen cost"
 """Unlike a random loss, it weighs most the pairs that the plan avoids."""
+APPLY_TRANSPOSED = "apply, transposed"
 _IN_COSTS = dict.fromkeys(
     (PLAN_TIMES_COST, "cost", "reg", "unbalanced[0]", "unbalanced[1]", "value", "transport_cost", "f", "g"), 2
 )
@@ -49,7 +50,7 @@ class Transport(Case):
 
     forbidden: object = None
     layer = tc.EntropicOT
-    routes = (*Case.routes, "team", "group")
+    routes = (*Case.routes, "team", "group", "sharded group", "supports", "sparse", "large sparse")
 
     def cost(self, values):
         return (
@@ -59,7 +60,13 @@ class Transport(Case):
         )
 
     def geometry(self, values, route):
-        return values["cost"]
+        cost = values["cost"]
+        if "sparse" not in route:
+            return cost
+        places = (cost != math.inf).nonzero().T
+        return tc.SparseCost(
+            torch.sparse_coo_tensor(places, cost[tuple(places)], cost.shape, check_invariants=True)
+        )
 
     def is_balanced(self):
         return not any(name.startswith(("unbalanced", "mass")) for name in self.inputs)
@@ -71,13 +78,10 @@ class Transport(Case):
         layer = tc.EntropicOT(
             values.get("reg", 0), unbalanced=_penalties(values), mass=values.get("mass"), **options
         )
-        is_shared = (
-            route.endswith("group") and "reg" in values and self.forbidden is None and "mass" not in values
-        )
         return layer(
             self.geometry(values, route),
             *self.weights(values),
-            group=routes.lone_group() if is_shared else None,
+            group=routes.lone_group() if route.endswith("group") else None,
         )
 
     def points(self, m, dtype):
@@ -88,8 +92,14 @@ class Transport(Case):
     def read(self, result, name, values):
         if name in ("apply", "barycentric_map"):
             return getattr(result, name)(self.points(values["b"].shape[-1], values["b"].dtype))
+        if name == APPLY_TRANSPOSED:
+            return result.apply(self.points(values["a"].shape[-1], values["a"].dtype), transpose=True)
+        if name == "map_points":
+            return result.map_points(self.unseen().to(values["y"].dtype))
+        if name in ("plan", "sparse_plan"):
+            return _dense(getattr(result, name))
         if name == PLAN_TIMES_COST:
-            return (result.plan * values["cost"].detach().nan_to_num(0.0, 0.0)).sum((1, 2))
+            return (_dense(result.plan) * values["cost"].detach().nan_to_num(0.0, 0.0)).sum((1, 2))
         return getattr(result, name)
 
     def reference(self, values):
@@ -109,6 +119,7 @@ class Transport(Case):
             "transport_cost": Expected(solved.cost, reg * moved, floor=mass * size, **usual),
             "plan": Expected(plan, moved, **usual),
             "apply": Expected(plan @ points, moved, **usual),
+            APPLY_TRANSPOSED: Expected(plan.mT @ self.points(a.shape[-1], a.dtype), moved, **usual),
             "f": Expected(solved.f, reg, floor=size + reg, holds=firm, counts=live[0]),
             "g": Expected(solved.g, reg, floor=size + reg, holds=firm, counts=live[1]),
         }
@@ -136,6 +147,15 @@ class Transport(Case):
                 counts=live[0][..., None],
                 **usual,
             )
+        else:  # a sparse tensor has no slope where it has no entry
+            outputs["sparse_plan"] = Expected(plan, moved, no_slope_in=() if both.all() else weights, **usual)
+        if "reg" in values and "y" in values:
+            logits = (solved.g[:, None] - distances(self.unseen(), values["y"], self.metric)) / values["reg"][
+                :, None, None
+            ]
+            mapped = (logits + b.log()[:, None]).softmax(-1) @ values["y"]
+            spread = values["y"].detach().flatten(1).abs().median(-1).values
+            outputs["map_points"] = Expected(mapped, spread, ROWS, holds=firm)
         if "reg" in values and "cost" in values:
             terms = plan * torch.where(cost < FORBIDDEN, cost.detach(), 0.0)
             unit = reg * moved + terms.detach().flatten(1).norm(dim=-1)
@@ -143,11 +163,21 @@ class Transport(Case):
         return Reference(outputs, solved.found, firm, 1e-9 if "reg" in values else 1e-7)
 
     def edits(self, draw):
-        edits = {"other units": scaled(_UNITS, _IN_COSTS, 2.0 ** draw.pick(-12, -4, 5, 13))}
+        edits = {
+            "other units": scaled(_UNITS, _IN_COSTS, 2.0 ** draw.pick(-12, -4, 5, 13))._replace(
+                without=("map_points",)
+            )
+        }
         filling = draw.pick(math.nan, math.inf, 0.0, 1e9, 1e18, 1e30)
         edits["padding"] = Edit(lambda values: self._padded(values, filling), _unpadded)
         # Partial transport puts the multiplier of its total into `f`.
-        without = ("apply", "barycentric_map", *(("f", "g") if "mass" in self.inputs else ()))
+        without = (
+            "apply",
+            APPLY_TRANSPOSED,
+            "barycentric_map",
+            "map_points",
+            *(("f", "g") if "mass" in self.inputs else ()),
+        )
         edits["transposed"] = Edit(
             _transposed, lambda _, own: own.mT if own.dim() == 3 else own, _SWAPS, without
         )
@@ -179,18 +209,28 @@ class Transport(Case):
         }
 
 
+def _dense(plan):
+    return plan.to_dense() if plan is not None and plan.is_sparse else plan
+
+
 def _transposed(values):
     return {_SWAPS.get(name, name): own.mT if name == "cost" else own for name, own in values.items()}
 
 
 def _unpadded(name, own):
-    return own if own.dim() == 1 else own[:, 2:, 2:] if name.endswith("plan") else own[:, 2:]
+    if own.dim() == 1 or name == "map_points":
+        return own
+    return own[:, 2:, 2:] if name.endswith("plan") else own[:, 2:]
 
 
 @dataclass
 class Clouds(Transport):
     metric: str = "sqeuclidean"
-    routes = (*Transport.routes, "streamed", "large streamed", "streamed group")
+    routes = (*Transport.routes[:-2], "streamed", "large streamed", "streamed group", "streamed supports")
+
+    def unseen(self):
+        x = self.inputs["x"].detach()
+        return (x[:, :3] + x[:, 1:4]).float().double() / 2
 
     def cost(self, values):
         return distances(values["x"], values["y"], self.metric)
@@ -203,6 +243,8 @@ class Clouds(Transport):
         if name not in "xy":
             return super().unit(name)
         reach = distances(self.inputs["x"], self.inputs["y"]).amin(-1).median(-1).values.sqrt()
+        if "reg" not in self.inputs:
+            return reach
         return (
             self.inputs["reg"] / (reach + self.inputs["reg"].sqrt())
             if self.metric == "sqeuclidean"
@@ -246,6 +288,13 @@ class Divergence(Clouds):
         )
         return layer(values["x"], values["y"], *self.weights(values))
 
+    def read(self, result, name, values):
+        return super().read(result.transport, "apply", values) if name == "transport" else result.value
+
+    def edits(self, draw):
+        edits = super().edits(draw)
+        return edits | {"transposed": edits["transposed"]._replace(without=("transport",))}
+
     def reference(self, values):
         (a, b), x, y, reg = self.weights(values), values["x"], values["y"], values["reg"]
         pairs = (x, y, a, b), (x, x, a, a), (y, y, b, b)
@@ -255,7 +304,9 @@ class Divergence(Clouds):
         ]
         value, size = terms[0].value - (terms[1].value + terms[2].value) / 2, terms[1].value.detach().abs()
         expected = Expected(value, reg.detach() * a.shape[-1] ** -0.5, floor=size, unsure_in=("a", "b"))
-        return Reference({"value": expected}, terms[0].found & terms[1].found & terms[2].found, terms[0].firm)
+        plan = terms[0].plan @ self.points(b.shape[-1], b.dtype)
+        outputs = {"value": expected, "transport": Expected(plan, unsure_in=("a", "b"))}
+        return Reference(outputs, terms[0].found & terms[1].found & terms[2].found, terms[0].firm)
 
 
 @dataclass

@@ -22,7 +22,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
 
 import torchcert as tc
-from torchcert.layers._transport import ranks
+from torchcert.layers._transport.ranks import reading as ranks
 
 from ..helpers import close
 

@@ -3,11 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 import torch
+from scipy.sparse.csgraph import connected_components
 
 import torchcert as tc
+from torchcert._costs import priced
+from torchcert._problems.transport.exact import clouds
+from torchcert._problems.transport.sparse import pairs
 
 from ..problems.gallery import GALLERY, TORCH
 from . import referees as ref
@@ -96,11 +101,11 @@ def _column(values, wide):
     return None if values is None else wide(values[:, None])
 
 
-def _transport_options(draw, allow_partial=True):
+def _transport_options(draw, allow_partial=True, is_exact=False):
     kind = draw.choice(
         "balanced", "balanced", "balanced", "both", "rows", "columns", *["partial"] * allow_partial
     )
-    reg = None if draw.rng.random() < 0.2 else draw.strength()
+    reg = None if draw.rng.random() < 0.2 or is_exact else draw.strength()
     rho = [
         draw.scale * draw.spread(-1, 2) if kind in ("both", side) else None for side in ("rows", "columns")
     ]
@@ -121,8 +126,43 @@ def _padded_by_huge_costs(draw, n):
     return np.where(masked, mask + draw.choice(0, 0, cost), cost)
 
 
-def transport(draw, geometry="matrix"):
-    n, m, (title, reg, rho, options) = draw.length(), draw.length(), _transport_options(draw)
+class _AsIfLarge(tc.EntropicOT):
+    """A sparse cost cannot fall back on a matrix, and a cloud's vertex comes by pricing."""
+
+    def forward(self, *inputs, **options):
+        with (
+            mock.patch.object(pairs, "fits_in_memory", lambda _: False),
+            mock.patch.multiple(clouds, _MOST_STORED=4, _FEWEST_CLUSTERED=2),
+            mock.patch.object(priced, "_MOST_STORED", 0),
+        ):
+            return super().forward(*inputs, **options)
+
+
+def _in_blocks(a, b, allowed):
+    """`b`, rescaled in each block that forbidden pairs cut off, if all balance but for rounding."""
+    b, n = b.copy(), a.shape[1]
+    for k, live in enumerate(allowed & (a > 0).astype(bool)[:, :, None] & (b > 0).astype(bool)[:, None]):
+        count, labels = connected_components(np.pad(live, ((0, b.shape[1]), (n, 0))), directed=False)
+        masses = [(a[k][labels[:n] == own].sum(), b[k][labels[n:] == own].sum()) for own in range(count)]
+        if all(abs(supply - demand) <= 1e-4 * supply for supply, demand in masses):
+            for own, (supply, demand) in enumerate(masses):
+                b[k][labels[n:] == own] *= supply / demand if demand else 1
+    return b
+
+
+def _listed(cost):
+    places = (cost != math.inf).nonzero().T
+    return tc.SparseCost(
+        torch.sparse_coo_tensor(places, cost[tuple(places)], cost.shape, check_invariants=True)
+    )
+
+
+def transport(draw, geometry="matrix", is_exact=False):
+    n, m, (title, reg, rho, options) = (
+        draw.length(),
+        draw.length(),
+        _transport_options(draw, is_exact=is_exact),
+    )
     relaxed, stream = "unbalanced" in options, draw.choice(True, False)
     if geometry == "padding":
         title, reg, rho, options, relaxed = "balanced", draw.spread(-2, 0), [None, None], {}, False
@@ -134,12 +174,15 @@ def transport(draw, geometry="matrix"):
             + 1
         )
         costs, describe = (lambda wide: wide(cost)), lambda dtype: draw.tensor(cost, dtype)
-    elif geometry == "matrix":
+    elif geometry in ("matrix", "sparse"):
         cost = draw.matrix(n, m) * draw.scale[:, None, None] if relaxed else draw.scaled(draw.matrix(n, m))
         wall = draw.choice(np.inf, 1e9 * draw.scale[:, None, None]) if draw.extreme else np.inf
         wall = wall if n <= 7 else 1e9 * draw.scale[:, None, None]  # the referee tries every set of rows
         cost = draw.stored(np.where(draw.some(0.25, 1, 1) & draw.some(0.2, n, m), wall, cost))
-        costs, describe = (lambda wide: wide(cost)), lambda dtype: draw.tensor(cost, dtype)
+        form = _listed if geometry == "sparse" else lambda matrix: matrix
+        if geometry == "sparse" and n <= 7:
+            cost[draw.some(0.6, 1, 1) & draw.some(0.4, n, m)] = np.inf
+        costs, describe = (lambda wide: wide(cost)), lambda dtype: form(draw.tensor(cost, dtype))
     elif geometry == "cloud":
         x, y, metric, rescale = _clouds(draw, n, m)
         reg, *rho = (None if s is None else s * rescale for s in (reg, *rho))
@@ -170,14 +213,18 @@ def transport(draw, geometry="matrix"):
     )
     if mass is not None:
         options["mass"] = draw.tensor(mass)
-    if geometry == "matrix":  # padding may hold anything
+    if geometry == "sparse" and title.startswith("balanced") and n == m:  # at the edge of feasibility
+        b = np.where(draw.some(0.5, 1), a, b)
+    if geometry in ("matrix", "sparse"):  # padding may hold anything
         cost[((a == 0)[:, :, None] | (b == 0)[:, None]) & draw.some(0.5, 1, 1)] = np.nan
 
     def referee(wide):
         return ref.Transport(
             costs(wide),
             wide(a),
-            wide(b),
+            _in_blocks(wide(a), wide(b), cost < np.inf)
+            if geometry == "sparse" and "balanced" in title
+            else wide(b),
             _column(reg, wide),
             [_column(r, wide) for r in rho],
             _column(mass, wide),
@@ -220,9 +267,10 @@ def transport(draw, geometry="matrix"):
             "too far"
         )
 
+    kind = _AsIfLarge if geometry != "padding" and stream else tc.EntropicOT
     return Case(
         f"{geometry}, {title}",
-        lambda **common: tc.EntropicOT(0 if reg is None else draw.tensor(reg), **options, **common),
+        lambda **common: kind(0 if reg is None else draw.tensor(reg), **options, **common),
         lambda dtype: (describe(dtype), draw.tensor(a, dtype), draw.tensor(b, dtype)),
         interval,
         total[:, 0] * draw.scale,
@@ -567,4 +615,6 @@ FAMILIES = {
     "barycentre": barycentre,
     "convex": convex,
     "practice": practice,
+    "sparse": lambda draw: transport(draw, "sparse"),
+    "vertex": lambda draw: transport(draw, draw.choice("cloud", "cloud", "grid", "sparse"), is_exact=True),
 }

@@ -8,7 +8,16 @@ from .cases import FAMILIES, LONG_SIDES, Draw
 from .trial import Trial
 
 DTYPES = [torch.float32, torch.float64]
-SEEDS = {"transport": 12, "game": 6, "tree": 6, "market": 4, "cloud": 3, "practice": 10}
+SEEDS = {
+    "transport": 12,
+    "game": 6,
+    "tree": 6,
+    "market": 4,
+    "cloud": 3,
+    "practice": 10,
+    "sparse": 8,
+    "vertex": 8,
+}
 
 
 @pytest.mark.parametrize(

@@ -52,8 +52,12 @@ class Gibbs(ABC):
     def sweep(self, logs: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """Scale the columns by `exp(logs)`: the rows' norms, and the column sums if rows then get `mass`."""
         scaling = logs.exp()
-        norms = self.right(scaling)
+        norms = self.norms_at(scaling)
         return norms, scaling * self.left(mass / norms)
+
+    def norms_at(self, scaling: Tensor) -> Tensor:
+        """The rows' sums, once the columns have been scaled."""
+        return self.right(scaling)
 
     def row_logs(self, norms: Tensor) -> Tensor:
         """Each row's `logsumexp` in the sweep that gave `norms`."""

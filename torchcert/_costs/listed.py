@@ -125,6 +125,11 @@ class ListedGibbs(Gibbs):
     def left(self, vector: Tensor, power: int = 0) -> Tensor:
         return self.cost.column_sums(self._weighted(power) * self.cost.at_rows(vector))
 
+    def norms_at(self, scaling: Tensor) -> Tensor:
+        """A row without entries keeps its norm."""
+        norms = self.right(scaling)
+        return norms.masked_fill_(norms == 0, 1.0)
+
     def plan(self, mass: Tensor) -> Tensor:
         return self.shares * self.cost.at_rows(mass)
 

@@ -19,12 +19,13 @@ _LONGEST_KEPT = 2**15
 class Arguments:
     """Reads the inputs of one call. The first decides the device, and the data decide the working dtype."""
 
-    def __init__(self, *, may_be_empty: bool = False) -> None:
-        self.may_be_empty = may_be_empty
+    def __init__(self, *, may_be_empty: bool = False, precisions: list[torch.dtype] | None = None) -> None:
+        """With `precisions`, the inputs have been derived from data that had those."""
+        self.may_be_empty, self._is_derived = may_be_empty, precisions is not None
         self.batch: tuple[int, ...] = ()
         self.device: torch.device | None = None
         self.first = ""
-        self.precisions: list[torch.dtype] = []
+        self.precisions: list[torch.dtype] = precisions or []
         self._owned: list[Tensor] = []
 
     @property
@@ -53,7 +54,7 @@ class Arguments:
                     f"{name} is on {tensor.device} but {self.first} is on {self.device}; move it with .to()."
                 )
             tensor = tensor.to(self.device)
-        if data and tensor.is_floating_point() and is_array(value):
+        if data and not self._is_derived and tensor.is_floating_point() and is_array(value):
             self.precisions.append(tensor.dtype)
         return tensor
 

@@ -66,7 +66,7 @@ class Coupling:
     given_metric: Metric | None = None
     """That between the `points` and others."""
     own_rows: tuple[int, int] | None = None
-    """The first and the end of those that the result shows, if refining the potentials takes all ranks' rows."""
+    """The first and the end of those that the result shows, if the refinement takes all ranks' rows."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A stored cloud's result can be pickled even if its metric cannot."""

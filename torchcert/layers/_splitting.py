@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from torch.utils._pytree import tree_map_only
 from .._core.conversion import as_tensor, is_array
 from ..costs import Grid, PointCloud, SparseCost
 from ..result import Result
+from ._arguments import Arguments
+from ._transport.entries import read_entries
 
 
 class Batch:
@@ -33,6 +36,12 @@ class Batch:
         self.size = max(sizes) if ranks else sizes[0]
         if ranks and set(sizes) - {1, self.size}:
             raise ValueError(f"The inputs' first dimensions, {sizes}, differ; give them one batch size.")
+
+    @cached_property
+    def most_entries(self) -> int:
+        """Of any instance of a sparse cost."""
+        matrices = [own.matrix for own in self.inputs if isinstance(own, SparseCost)]
+        return max([1, *(read_entries(Arguments(), own).values.shape[-1] for own in matrices)])
 
     def piece(
         self, part: slice, device: torch.device | str | None = None

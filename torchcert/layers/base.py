@@ -258,6 +258,9 @@ class CertifiedLayer(nn.Module):
     def _result(
         self, kind: type[_R], arguments: Arguments, outcome: Outcome, certify: bool, **fields: Any
     ) -> _R:
+        return self._announced(self._built(kind, arguments, outcome, **fields), certify)
+
+    def _built(self, kind: type[_R], arguments: Arguments, outcome: Outcome, **fields: Any) -> _R:
         history, fields["value"] = None, cast(outcome.value, arguments.dtype)
         if self.output_dtype is not None:
             dtype = self.output_dtype if isinstance(self.output_dtype, torch.dtype) else arguments.input_dtype
@@ -267,7 +270,7 @@ class CertifiedLayer(nn.Module):
         if outcome.trace is not None:
             iterations, lower, upper = outcome.trace
             history = History(iterations.long(), lower, upper)
-        result = kind(
+        return kind(
             lower=outcome.lower,
             upper=outcome.upper,
             gap=outcome.gap,
@@ -280,7 +283,6 @@ class CertifiedLayer(nn.Module):
             finishing_steps=outcome.finishing_steps,
             **fields,
         )
-        return self._announced(result, certify)
 
     def _announced(self, result: _R, certify: bool) -> _R:
         if result.value.requires_grad and not certify and is_plain_call():

@@ -127,7 +127,7 @@ class ScalingSearch:
             self.norms, sums = self.gibbs.sweep(logs, rows.weights)
         else:
             scaling = logs.exp_()
-            self.norms = self.gibbs.right(scaling)
+            self.norms = self.gibbs.norms_at(scaling)
             mass = rows.respond(self._soft_minimum(), self.temperature)[1]
             total = mass.sum(-1, keepdim=True) + 1e-300  # a float32 kernel cannot hold every total
             sums = total * scaling * self.gibbs.left(mass / total / self.norms)

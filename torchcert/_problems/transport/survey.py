@@ -13,6 +13,7 @@ from ..._costs.dense import DenseCost
 from ..._costs.grid import GridCost
 from ..._costs.listed import ListedCost
 from ..._costs.metrics import pairwise, streamed_error
+from ..._costs.priced import PricedCloud
 from ..._costs.sharded import ColumnShards, RowShards, Shards
 from ..._maths.scale import (
     BLUR,
@@ -83,8 +84,11 @@ def build_cost(inputs: Inputs, static: StaticOptions, backend: str = "torch") ->
         return GridCost(static.grid, inputs.error)
     assert inputs.x is not None and inputs.y is not None and static.metric is not None
     error = streamed_error(inputs.error, static.metric, inputs.x.shape[-1])
-    cost = CloudCost(inputs.x, inputs.y, static.metric, error, backend=backend)
-    may_leave_out = not static.unregularised and (inputs.mass is not None or inputs.rho_columns is not None)
+    cost = (PricedCloud if static.finds_vertex else CloudCost)(
+        inputs.x, inputs.y, static.metric, error, backend=backend
+    )
+    is_smoothed = static.unregularised and not static.finds_vertex
+    may_leave_out = not is_smoothed and (inputs.mass is not None or inputs.rho_columns is not None)
     return (
         cost.with_relative_error()
         if may_leave_out and bool((error > _NOTICED_ERROR * inputs.reg).any())

@@ -120,8 +120,9 @@ class TransportLayer(CertifiedLayer):
         certify: bool,
         is_shard: bool = False,
         finds_vertex: bool | None = None,
+        precisions: list[torch.dtype] | None = None,
     ) -> Call:
-        arguments, purpose = Arguments(), Purpose(reg)
+        arguments, purpose = Arguments(precisions=precisions), Purpose(reg)
         if isinstance(cost, (PointCloud, Grid, SparseCost)):
             settings = self._settings(arguments, certify=True)
             if (

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.layouts import LAYOUTS
 from .._arguments import Arguments
 
 
@@ -46,7 +47,7 @@ def read_entries(arguments: Arguments, matrix: Any) -> Entries:
         instances,
         torch.arange(len(values), device=values.device) - (counts.cumsum(0) - counts)[instances],
     )
-    width = max(1, int(counts.max()) if len(counts) else 0)
+    width = max(LAYOUTS.entries, int(counts.max()) if len(counts) else 0)
     fields = zip((indices[-2], indices[-1], values), (0, 0, math.inf))
     return Entries(
         *(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.conversion import as_tensor, is_sparse
+from ..._core.layouts import LAYOUTS
 from ..._core.numerics import roundoff
 from ..._core.settings import Settings
 from ..._core.streams import is_cuda
@@ -239,6 +240,8 @@ def _read_cloud(
 def _is_worth_storing(arguments: Arguments, cloud: PointCloud, x: Tensor, y: Tensor) -> bool:
     """In many dimensions no pair can be skipped, and each streamed pass takes a matrix product."""
     if cloud.stream is not None or callable(cloud.metric) or x.shape[-1] <= NARROW_DIMS:
+        return False
+    if not (torch.compiler.is_compiling() or LAYOUTS.may_vary):
         return False
     needed = _COPIES * 8 * math.prod(arguments.batch) * x.shape[-2] * y.shape[-2]
     return needed <= _STORED_SHARE * min(_memory(x.device), _ASSUMED_MEMORY)

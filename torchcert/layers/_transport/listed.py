@@ -30,10 +30,8 @@ class ListedPlan:
     def of_rows(self, rows: slice) -> "ListedPlan":
         is_own, height = (self.rows >= rows.start) & (self.rows < rows.stop), rows.stop - rows.start
         own = (self.rows - rows.start) * is_own, self.columns, self.flow * is_own, self.is_shown & is_own
-        kept = slice(None if height else 0)
-        return ListedPlan(
-            *(field[..., kept] for field in own), shape=(height, self.shape[1]), layout=self.layout
-        )  # type: ignore[misc]
+        places, columns, flow, is_shown = (field[..., : None if height else 0] for field in own)
+        return ListedPlan(places, columns, flow, is_shown, (height, self.shape[1]), self.layout)
 
     def apply(self, matrix: Tensor, transpose: bool) -> Tensor:
         batch = torch.broadcast_shapes(self.flow.shape[:-1], matrix.shape[:-2])

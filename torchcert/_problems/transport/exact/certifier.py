@@ -5,7 +5,9 @@ from torch import Tensor
 
 from ...._core.numerics import INF, UNIT, log_weights
 from ...._core.tuning import GARBAGE_POTENTIAL
+from ...._costs.base import Cost
 from ...._costs.listed import ListedCost
+from ...._costs.priced import PricedCloud
 from ...._driver.certificate import Certificate
 from ...._kernels.flows import Flows
 from ...._maths.scale import median
@@ -19,9 +21,9 @@ from ..sparse.pairs import ListedPairs
 from ..variants.base import Instances
 from ..variants.pairs import AllPairs
 from ..variants.unregularised import vertex_dual
-from .clouds import PricedCloud
 
-_BLUR = 1e-6
+_SAMPLED = 1024
+_BLUR = 1e-5
 """Of a typical edge's cost. Prices with more rounding than this may have chosen the wrong edges."""
 
 
@@ -49,7 +51,7 @@ def certify_vertex(prepared: Prepared, flows: Flows, *, is_default: bool) -> Cer
     if not is_default:
         return certificate._replace(value=value)
     tol = torch.maximum(inputs.tol, 8 * certificate.allowance.nan_to_num(0.0, 0.0))
-    return certificate._replace(value=value, tol=tol, error=_blur(flows, dual, costs))
+    return certificate._replace(value=value, tol=tol, error=_blur(cost, flows, dual, costs))
 
 
 def _primal(problem: Instances, flows: Flows) -> tuple[Primal, Tensor]:
@@ -96,9 +98,21 @@ def _with_idle_points(problem: Instances, dual: Dual, flows: Flows) -> tuple[Dua
 
 
 @torch.no_grad()
-def _blur(flows: Flows, dual: Dual, costs: Tensor) -> Tensor:
+def _blur(cost: Cost, flows: Flows, dual: Dual, costs: Tensor) -> Tensor:
     """Outliers widen the tolerance, so the gap alone would not show that other points have lost digits."""
-    prices = dual.f.gather(1, flows.rows).abs() + dual.g.gather(1, flows.columns).abs()
-    sample = (slice(None), slice(None, None, 1 + costs.shape[1] // 1024))
-    price, cost = (median(own.masked_fill(costs == 0, torch.nan)[sample]) for own in (prices, costs.abs()))
-    return (UNIT * price / (_BLUR * cost)).nan_to_num(0.0)
+    places = flows.flow.topk(min(_SAMPLED, costs.shape[1]), sorted=False).indices.sort().values
+    rows, columns, flow, paid = (
+        own.gather(1, places) for own in (flows.rows, flows.columns, flows.flow, costs)
+    )
+    prices, noise = dual.f.gather(1, rows).abs() + dual.g.gather(1, columns).abs(), cost.error / 16
+    if isinstance(cost, PricedCloud):  # mass that hardly moves still has neighbours to choose from
+        others = cost.at(rows, columns.roll(columns.shape[1] // 2, 1)).abs() / costs.shape[1]
+        noise = noise * (16 * UNIT if cost.metric == "sqeuclidean" else 1)
+    else:
+        assert isinstance(cost, ListedCost)
+        others = cost.values.abs().masked_fill(~cost.allowed(), torch.nan)[
+            :, :: 1 + cost.values.shape[1] // _SAMPLED
+        ]
+    price, usual = (median(own.masked_fill(flow == 0, torch.nan)) for own in (prices, paid.abs()))
+    scale = torch.fmax(usual, median(others))
+    return (UNIT * price / (_BLUR * scale)).masked_fill(~(scale > noise), 0.0).nan_to_num(0.0)

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from ...._core.numerics import INF, dot, ratio
 from ...._costs.listed import ListedCost
+from ...._costs.priced import PricedCloud
 from ...._kernels.flows import on_host
 from ...._ops.autograd import Seeded
 from ...scaling.marginals import Penalised
@@ -20,7 +21,6 @@ from ..records import Solution
 from ..variants import Partial
 from ..variants.base import Constraints
 from ..variants.fixed_mass import FixedMass
-from .clouds import PricedCloud
 
 if TYPE_CHECKING:
     from ...._kernels.graphs.forests import Rooted

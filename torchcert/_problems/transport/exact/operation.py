@@ -13,10 +13,11 @@ from ...._core.progress import note_gap
 from ...._core.records import Tensors, map_tensors
 from ...._core.streams import forbids_waiting
 from ...._core.tape import spoil
-from ...._costs.cloud import CloudCost
+from ...._costs.base import Cost
 from ...._costs.grid import coordinates
 from ...._costs.listed import ListedCost
 from ...._costs.metrics import condition
+from ...._costs.priced import PricedCloud
 from ...._driver.certificate import Certificate, Outcome, close
 from ...._driver.history import Check
 from ...._driver.loop import written
@@ -34,7 +35,7 @@ from ..survey import build_cost
 from ..variants import Partial, constraints_of
 from ..variants.base import Constraints
 from .certifier import certify_vertex
-from .clouds import PricedCloud, solve_cloud
+from .clouds import solve_cloud
 from .gradients import Cotangents, seeded_formulas
 from .lines import is_line, solve_line
 
@@ -70,15 +71,11 @@ class SolveVertex(SolveTransport):
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         inputs, static = self._as_cloud(inputs)
-        if isinstance(static.metric, str):
+        if isinstance(static.metric, str) and not bool(inputs.error.any()):  # else the layer has done so
             assert inputs.x is not None and inputs.y is not None
             x, y, _, error = condition(inputs.x, inputs.y, inputs.a, inputs.b, static.metric)
-            inputs = inputs._replace(x=x, y=y, error=inputs.error + error)
-        routes, prepared = prepare(inputs, static, self.settings)
-        cost = prepared.cost
-        return routes, prepared._replace(cost=PricedCloud.of(cost)) if isinstance(
-            cost, CloudCost
-        ) else prepared
+            inputs = inputs._replace(x=x, y=y, error=error + inputs.error)
+        return prepare(inputs, static, self.settings)
 
     def closed_form(self, prepared: Prepared, route: int) -> Certificate[Solution] | None:
         inputs = prepared.inputs
@@ -214,15 +211,15 @@ def _solve_listed(cost: ListedCost, constraints: Constraints, g: Tensor) -> Flow
     return constraints.optimal_flows(Priced(each, f), g)
 
 
-def _without_garbage(cost: object, inputs: Inputs) -> PricedCloud | ListedCost:
+def _without_garbage(cost: Cost, inputs: Inputs) -> PricedCloud | ListedCost:
     if isinstance(cost, ListedCost):
         return cost
-    assert isinstance(cost, CloudCost)
+    assert isinstance(cost, PricedCloud)
     x, y = (
         torch.where((weights > 0)[..., None] | (points.abs() < 1e30).all(-1, keepdim=True), points, 1.0)
         for points, weights in ((cost.x, inputs.a), (cost.y, inputs.b))
     )
-    return replace(PricedCloud.of(cost), x=x, y=y)
+    return replace(cost, x=x, y=y)
 
 
 def _tracking_mass(constraints: Constraints, inputs: Inputs) -> Constraints:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._core.numerics import UNIT
+from ...._core.tuning import NEGLIGIBLE_WEIGHT
 from ...._kernels.graphs.forests import Rooted, path_sums, spanning_forest, subtree_sums
 from ...._kernels.graphs.laplacian import Laplacian
 from ...._kernels.graphs.strong import strong_components
@@ -20,6 +21,9 @@ _DAMPING = 1e-14
 """It keeps rounding from driving mass across links that next to none crosses."""
 _LEAST_FACTOR = 1e-4
 """An entry keeps so much of itself in one repair, since one that is 0 could not come back."""
+_SEED = 1e-20
+"""Of its lighter point's weight: what an entry gets, if some point has none with mass."""
+_LIGHT_ERROR, _SWEEPS = 1e-3, 2
 
 
 class Network(NamedTuple):
@@ -79,26 +83,43 @@ class Proof(NamedTuple):
     """Whether the plan's own sums are right to rounding."""
 
 
-def repaired(network: Network, flow: np.ndarray) -> np.ndarray:
+def repaired(network: Network, flow: np.ndarray, is_ordinary: np.ndarray) -> np.ndarray:
     """By Newton's steps on the marginals, each of which changes the entries in proportion to themselves."""
-    target, n = network.targets()[0], network.n
-    sign, least, best = np.where(np.arange(len(target)) < n, 1.0, -1.0), np.inf, flow
-    has_moved = True
+    target, tails, heads = network.targets()[0], network.tails, network.heads
+    sign, rounded = np.where(np.arange(len(target)) < network.n, 1.0, -1.0), _ROUNDED * target.sum()
+    if not network.sums(flow)[target > 0].all():
+        flow = np.maximum(flow, _SEED * np.minimum(target[tails], target[heads]) * is_ordinary)
+    best, least, has_moved = flow, np.inf, True
     for turn in range(_MOST_REPAIRS):
-        missing = target - network.sums(flow)
-        misplaced = np.abs(missing).sum()
-        if not misplaced < 0.9 * least and (turn > 3 or not misplaced < 4 * least):
+        flow, missing = _with_light_points(network, flow, target)
+        misplaced, astray = np.abs(missing).sum(), np.count_nonzero(np.abs(missing) > _LIGHT_ERROR * target)
+        error = max(misplaced, rounded) * (1 + astray)
+        if not error < (0.9 if turn > 3 else 4) * least:
             break
-        if misplaced < least:
-            least, best = misplaced, flow
-        if misplaced <= _ROUNDED * target.sum():
+        if error < least:
+            best, least = flow, error
+        if error <= rounded:
             break
         if has_moved:
-            graph, weight = Laplacian(network.tails, network.heads, flow, _DAMPING * target), flow
-        shift = graph.solve(sign * missing, max(1e-7, _ROUNDED * target.sum() / misplaced / 8))
-        flow = np.maximum(flow + weight * (shift[network.tails] - shift[network.heads]), _LEAST_FACTOR * flow)
+            graph, weight = Laplacian(tails, heads, flow, _DAMPING * target), flow
+        shift = graph.solve(sign * missing, np.clip(rounded / misplaced / 8, 1e-7, 1e-3 if astray else 1.0))
+        flow = np.maximum(flow + weight * (shift[tails] - shift[heads]), _LEAST_FACTOR * flow)
         has_moved = bool((np.abs(flow - weight) > weight / 4).any())
     return best
+
+
+def _with_light_points(
+    network: Network, flow: np.ndarray, target: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scale the sums that the search cannot see to their targets. Also returns what every sum then lacks."""
+    is_light, sums = (target > 0) & (target < NEGLIGIBLE_WEIGHT * target.sum()), network.sums(flow)
+    for ends in (network.heads, network.tails) * _SWEEPS:
+        is_off = is_light & (np.abs(target - sums) > _LIGHT_ERROR * target) & (sums > 0)
+        if not is_off.any():
+            break
+        flow = flow * np.where(is_off, target / sums, 1.0)[ends]
+        sums = network.sums(flow)
+    return flow, target - sums
 
 
 def prove(network: Network, flow: np.ndarray, is_ordinary: np.ndarray) -> Proof:
@@ -108,7 +129,7 @@ def prove(network: Network, flow: np.ndarray, is_ordinary: np.ndarray) -> Proof:
     used = used[np.argsort(-flow[used])]
     own, flow = network._replace(tails=network.tails[used], heads=network.heads[used]), flow[used]
     dropped, error = 0.0, np.abs(target - own.sums(flow)) + rounding
-    is_rounded = bool(error.sum() <= (nodes + 64) * 4 * UNIT * target.sum())
+    is_rounded = bool(error.sum() <= (nodes + 40) * UNIT * target.sum())
     for _ in range(_MOST_CUTS):
         forest = spanning_forest(own.tails, own.heads, np.flatnonzero(flow), target)
         capacity = np.append(flow, 0.0)[forest.link] / 2

@@ -105,7 +105,7 @@ class ListedPairs(Pairs):
         is_ordinary = np.ones(len(own), bool)
         is_ordinary[: len(places)] = _host((cost.values <= problem.high)[0, places])
         with np.errstate(all="ignore"):
-            own = repaired(network, own) if may_repair else own
+            own = repaired(network, own, is_ordinary) if may_repair else own
             changed, is_rounded = prove(network, own, is_ordinary)
         flow = torch.zeros_like(flow).index_copy_(
             1, places, torch.from_numpy(own[None, : len(places)]).to(flow.device)

@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..._core.group import checksum
+from ...._core.group import checksum
 
 Kept = TypeVar("Kept")
 Told = TypeVar("Told", bound=tuple)

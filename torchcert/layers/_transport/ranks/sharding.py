@@ -5,17 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core.batch import per_instance
-from ..._core.group import Group
-from ..._core.numerics import dot, ratio
-from ..._core.records import named
-from ..._core.tuning import GARBAGE_POTENTIAL
-from ..._driver.certificate import Outcome
-from ..._problems.transport.operation import SolveTransport
-from ..._problems.transport.records import Inputs, Solution
-from ..._problems.transport.refinement.operation import Potentials, RefinePotentials
-from .base import Call, TransportLayer
-from .exact import refine
+from ...._core.batch import per_instance
+from ...._core.group import Group
+from ...._core.numerics import dot, ratio
+from ...._core.records import named
+from ...._core.tuning import GARBAGE_POTENTIAL
+from ...._driver.certificate import Outcome
+from ...._problems.transport.operation import SolveTransport
+from ...._problems.transport.records import Inputs, Solution
+from ...._problems.transport.refinement.operation import Potentials, RefinePotentials
+from ..base import Call, TransportLayer
+from ..exact import refine
 
 _SHARED = ("b", "reg", "rho_rows", "rho_columns", "mass")
 

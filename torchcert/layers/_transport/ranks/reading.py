@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._core.conversion import as_tensor
-from ..._core.group import Group
-from ..._core.numerics import INF
-from ..._core.streams import forbids_waiting, refusal
-from ..._maths.scale import BLUR, UNBEARABLE
-from ..._problems.transport.survey import Demands, build_cost, survey_live_pairs
-from ...costs import Grid, PointCloud, SparseCost
-from .._arguments import Arguments
+from ...._core.conversion import as_tensor
+from ...._core.group import Group
+from ...._core.numerics import INF
+from ...._core.streams import forbids_waiting, refusal
+from ...._maths.scale import BLUR, UNBEARABLE
+from ...._problems.transport.survey import Demands, build_cost, survey_live_pairs
+from ....costs import Grid, PointCloud, SparseCost
+from ..._arguments import Arguments
+from ..base import Call, TransportLayer
+from ..geometry import Side
 from .agreement import check_group, on_all_ranks
-from .base import Call, TransportLayer
-from .geometry import Side
 
 _MOST_GATHERED = 2**22
 """Entries of all ranks. Up to here, one kernel on the whole beats the latency of a collective a step."""
@@ -34,7 +34,7 @@ Reader = Callable[[Any, Side, bool], Call]
 class _Told(NamedTuple):
     """What a rank tells the others."""
 
-    count: int
+    rows: int
     has_weights: int
     has_mask: int
     is_streamed: int
@@ -65,7 +65,7 @@ def read_across(layer: TransportLayer, processes: Any, cost: Any, rows: Side, re
         processes, _Told, lambda: _read_own(layer, cost, rows, read, ranks, is_final=False)
     )
     group, is_streamed = (
-        Group(processes, [each.count for each in told]),
+        Group(processes, [each.rows for each in told]),
         any(each.is_streamed for each in told),
     )
     if not any(group.counts):

@@ -1,0 +1,1 @@
+"""`EntropicOT` with `group=`."""
