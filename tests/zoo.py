@@ -57,6 +57,9 @@ ZOO = {
     "streamed": Specimen(
         lambda **o: tc.EntropicOT(0.2, **o), lambda d: (tc.PointCloud(*_clouds(d), stream=True),), "f"
     ),
+    "vertex": Specimen(
+        lambda **o: tc.EntropicOT(0, **o), lambda d: (tc.PointCloud(*_clouds(d), stream=True),), "f"
+    ),
     "grid": Specimen(
         lambda **o: tc.EntropicOT(0.2, **o),
         lambda d: (tc.Grid((2, 2), True), *_histograms(d).unbind(-2)[:2]),

@@ -222,8 +222,13 @@ class Coupling:
         assert self.listed is not None and self.entries is not None
         a, f = (own.gather(-1, self.listed.rows) for own in (self.a, self.f))
         b, g = (own.gather(-1, self.listed.columns) for own in (self._columns(), self.g))
-        is_live = self.entries.abs() < COST_CAP
-        exponent = (f + g - torch.where(is_live, self.entries, 0.0)) / self.reg[..., None]
+        reg = self.reg[..., None]
+        is_live = (
+            (self.entries.abs() < COST_CAP)
+            & ((a > 0) | has_exponents(f, reg))
+            & ((b > 0) | has_exponents(g, reg))
+        )
+        exponent = (f + g - torch.where(is_live, self.entries, 0.0)) / reg
         return a * b * is_live * exponent.nan_to_num(0.0).clamp(-_WIDEST, _WIDEST / 2).exp()
 
     def _columns(self) -> Tensor:

@@ -110,7 +110,16 @@ class ListedForm(PlanForm):
 class FactoredForm(PlanForm):
     def apply(self, matrix: Tensor, transpose: bool) -> Tensor:
         multiply = Coupling.apply_transposed if transpose else Coupling.apply
-        return with_exact_slopes(self.coupling, lambda own: multiply(own, matrix)).to(self.dtype)
+        batch = torch.broadcast_shapes(given := self.coupling.reg.shape, matrix.shape[:-2])
+
+        def spanning(own: Coupling) -> Coupling:
+            return (
+                own
+                if batch == given
+                else tree_map_only(Tensor, lambda t: t.expand(batch + t.shape[len(given) :]), own)
+            )
+
+        return with_exact_slopes(self.coupling, lambda own: multiply(spanning(own), matrix)).to(self.dtype)
 
     def sample(self, draws: Tensor) -> tuple[Tensor, Tensor]:
         """A row first, and then a column of it. Only the rows that have been drawn are formed."""
