@@ -17,6 +17,7 @@ from bench import (
     launches,
     models,
     resources,
+    sizes,
     transport,
     trees,
     workloads,
@@ -43,6 +44,7 @@ TABLES = {
         *(workloads.loops, workloads.pairing, workloads.variants),
         *(acceleration.acceleration, trees.openspiel),
         *(clouds.embeddings, clouds.shapes, clouds.largest),
+        *(sizes.vertices, sizes.scale, sizes.ranks),
         *(resources.bandwidth, resources.growth, resources.first_call, resources.small_calls),
         *(resources.operations, launches.launches, launches.traffic),
     )

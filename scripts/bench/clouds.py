@@ -35,14 +35,14 @@ def embeddings(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
                 layer = tc.EntropicOT(0.02, tol=2e-5, max_iter=steps, backend=backend, on_fail="ignore")
                 assert layer(cloud).iterations == steps
                 runs.append(partial(layer, cloud))
-            short, long, *plain = _least_times(
+            short, long, *plain = least_times(
                 [*runs, *(partial(_tiled, x, y, rows) for rows in (64, 256, 1024))]
             )
             step, layer = (
                 (long - short) / 16,
                 tc.SinkhornDivergence(0.05, metric=metric, stream=True, backend=backend),
             )
-            whole = _least_times([partial(_gradient, layer, x, y)], 1)[0]
+            whole = least_times([partial(_gradient, layer, x, y)], 1)[0]
             yield [
                 f"{n:,} x {dims}, {metric}",
                 duration(step),
@@ -65,7 +65,7 @@ def shapes(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
         peer = SamplesLoss("sinkhorn", blur=_BLUR, scaling=scaling, backend="multiscale")
         solvers[f"GeomLoss multiscale on KeOps, `scaling={scaling}`"] = lambda x, y, peer=peer: 2 * peer(x, y)
     found = [_gradient(solver, x, y) for solver in solvers.values()]
-    times = _least_times([partial(_gradient, solver, x, y) for solver in solvers.values()], 2)
+    times = least_times([partial(_gradient, solver, x, y) for solver in solvers.values()], 2)
     for name, own, seconds in zip(solvers, found, times):
         errors = abs(own[0] / value - 1), (own[1] - gradient).norm() / gradient.norm()
         yield [name, duration(seconds), *(f"{error:.0e}" for error in errors), f"{seconds / times[0]:.2g}"]
@@ -117,7 +117,7 @@ def _gradient(loss: Callable, x: Tensor, y: Tensor) -> tuple[float, Tensor]:
     return value.item(), torch.autograd.grad(value, x)[0]
 
 
-def _least_times(runs: list[Callable[[], Any]], rounds: int = 3) -> list[float]:
+def least_times(runs: list[Callable[[], Any]], rounds: int = 3) -> list[float]:
     """Turn by turn, since the machine's speed drifts."""
 
     def once(run: Callable[[], Any]) -> float:

@@ -17,7 +17,7 @@ from .workloads import Pair, paired_table
 
 
 def models(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
-    return _with_mean(_in_models(4 if quick else 1, backend), device, "a loop")
+    return with_mean(_in_models(4 if quick else 1, backend), device, "a loop")
 
 
 def assignment(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
@@ -36,7 +36,7 @@ def assignment(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
             title = f"{size} x {n} points in {dims} dimensions"
             yield Pair(title, partial(layer, cost), partial(_by_scipy, [*cost.cpu().numpy()]))
 
-    return _with_mean(pairs(), device, "SciPy")
+    return with_mean(pairs(), device, "SciPy")
 
 
 def repeated(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
@@ -52,7 +52,7 @@ def repeated(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
     return paired_table(pairs(), device, "POT at reg 0.1", [])
 
 
-def _with_mean(pairs: Iterator[Pair], device: str, other: str) -> Iterator[list[str]]:
+def with_mean(pairs: Iterator[Pair], device: str, other: str) -> Iterator[list[str]]:
     ratios: list[float] = []
     yield from paired_table(pairs, device, other, ratios)
     yield ["geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2g}"]
