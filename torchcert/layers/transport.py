@@ -1,6 +1,6 @@
 """Entropic, unbalanced, partial and exact optimal transport."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Unpack
 
 import torch
@@ -92,7 +92,7 @@ class EntropicOT(TransportLayer):
             return call if init is None else self._with_potential(call, init, cost)
 
         if group is not None:
-            return torch.compiler.disable(self._run_across)(group, cost, rows, read)
+            return _untraced(self._run_across)(group, cost, rows, read)
         if (restriction := find_restriction(cost, rows, columns, may_wait=self.wait)) is not None:
             return self._run_restricted(restriction, self._reg(reg), init)
         return self._run(read(cost, rows, False), cost)
@@ -117,7 +117,7 @@ class EntropicOT(TransportLayer):
         """
         rows, columns = Side(a, row_mask), Side(b, col_mask)
         if group is not None:
-            return torch.compiler.disable(self._certify_across)(group, cost, rows, columns, reg, candidate)
+            return _untraced(self._certify_across)(group, cost, rows, columns, reg, candidate)
         vertex = candidate._factors.listed if isinstance(candidate, TransportResult) else None
         is_vertex = (
             vertex is not None
@@ -254,6 +254,11 @@ class EntropicOT(TransportLayer):
         return self._announced(
             RestrictedResult.of(whole.spanning(part.result.status.shape), part, tuple(widened)), False
         )
+
+
+def _untraced(run: Callable[..., TransportResult]) -> Callable[..., TransportResult]:
+    """Wrapping it takes a tenth of a small call."""
+    return torch.compiler.disable(run) if torch.compiler.is_compiling() else run
 
 
 def _with_vertex(call: Call, vertex: ListedPlan) -> Call:

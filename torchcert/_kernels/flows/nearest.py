@@ -12,7 +12,7 @@ import numpy as np
 from ..compiling import entry, inner_step, step
 from .arcs import Shortlists, cheapest_only, offer
 
-LEAF = 16
+LEAF = 64
 
 _ROUNDING = 32 * 2.0**-53
 _ABSENT = 1e200
@@ -57,6 +57,7 @@ def list_nearest(
     It is quick if those are in the order of `spatial_order`.
     """
     cells, last = _cells(others, extra, is_root), lists.rank.shape[1] - 1
+    axes, costs = _by_axes(others, extra), np.zeros(LEAF)
     leaves, stack, bounds = len(cells.least) // 2, np.zeros(128, np.int64), np.zeros(128)
     for i in range(len(points)):
         stack[0], bounds[0], depth, limit = 1, -math.inf, 1, lists.rank[first + i, last]
@@ -74,14 +75,44 @@ def list_nearest(
                 stack[depth + 1], bounds[depth + 1] = 2 * cell + (left > right), min(left, right)
                 depth += 2
                 continue
-            for j in range((cell - leaves) * LEAF, min((cell - leaves + 1) * LEAF, len(others))):
-                cost = 0.0
-                for axis in range(points.shape[1]):
-                    cost += (points[i, axis] - others[j, axis]) ** 2
-                cost = math.sqrt(cost) if is_root else cost
-                if cost + extra[j] < limit:
-                    offer(lists, first + i, first_other + j, cost + extra[j], cost)
-                    limit = lists.rank[first + i, last]
+            start = (cell - leaves) * LEAF
+            if _rank_leaf(axes, start, points, i, is_root, costs, limit):
+                for k in range(min(LEAF, len(others) - start)):
+                    if costs[k] + extra[start + k] < limit:
+                        offer(
+                            lists, first + i, first_other + start + k, costs[k] + extra[start + k], costs[k]
+                        )
+                        limit = lists.rank[first + i, last]
+
+
+@step
+def _by_axes(points: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    """With `extra` as one more, and filled up to whole leaves, so that a leaf's costs take vector instructions."""
+    axes = np.full((points.shape[1] + 1, len(points) + LEAF), math.inf)
+    for j in range(len(points)):
+        axes[-1, j] = extra[j]
+        for axis in range(points.shape[1]):
+            axes[axis, j] = points[j, axis]
+    return axes
+
+
+@inner_step
+def _rank_leaf(
+    axes: np.ndarray, start: int, points: np.ndarray, i: int, is_root: bool, costs: np.ndarray, limit: float
+) -> bool:
+    """Writes the leaf's `costs`, and returns whether any beats the `limit`."""
+    for k in range(LEAF):
+        costs[k] = 0.0
+    for axis in range(points.shape[1]):
+        own, along = points[i, axis], axes[axis, start:]
+        for k in range(len(costs)):
+            costs[k] += (own - along[k]) ** 2
+    for k in range(len(costs) * is_root):
+        costs[k] = math.sqrt(costs[k])
+    beaten, extra = 0, axes[-1, start:]
+    for k in range(len(costs)):
+        beaten += costs[k] + extra[k] < limit
+    return beaten > 0
 
 
 @step
@@ -119,7 +150,7 @@ def _fit(
             reach[axis] = max(high - centre[axis], centre[axis] - low)
     moments.fill(0.0)
     terms = moments[dims + 1]  # a constant, the offsets from the centre, and what is fitted
-    for j in range(0, len(points), 1 + len(points) // 64):
+    for j in range(0, len(points), 1 + len(points) // 24):
         terms[0], terms[dims + 1] = 1.0, extra[j]
         for axis in range(dims):
             terms[1 + axis] = points[j, axis] - centre[axis]

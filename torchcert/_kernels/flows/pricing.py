@@ -32,9 +32,16 @@ class Pricing(ABC):
     def offer(self, lists: Shortlists, price: np.ndarray) -> None:
         """To each node, at least the partners that would end on its list."""
 
-    def extended(self, arcs: Arcs, price: np.ndarray) -> Arcs:
-        lists = start_pricing(price, self.n, len(arcs.cost) == 0)
+    def offer_some(self, lists: Shortlists, price: np.ndarray, turn: int) -> None:
+        """To at least one side, which shows whether any arc is missing."""
         self.offer(lists, price)
+
+    def extended(self, arcs: Arcs, price: np.ndarray, turn: int) -> Arcs:
+        lists = start_pricing(price, self.n, turn == 0)
+        if turn:
+            self.offer_some(lists, price, turn)
+        else:
+            self.offer(lists, price)
         return end_pricing(arcs, lists, price, self.n)
 
     def answers(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,6 +67,11 @@ class ByTree(Pricing):
         n, x, y = self.n, self.x, self.y
         _heard(list_nearest, len(price), x, 0, y, n, price[n:], self.is_root, lists)
         _heard(list_nearest, len(price), y, n, x, 0, -price[:n], self.is_root, lists)
+
+    def offer_some(self, lists: Shortlists, price: np.ndarray, turn: int) -> None:
+        n, x, y = self.n, self.x, self.y
+        side = (x, 0, y, n, price[n:]) if turn % 2 else (y, n, x, 0, -price[:n])
+        _heard(list_nearest, len(price), *side, self.is_root, lists)
 
 
 @dataclass(frozen=True)
@@ -100,8 +112,8 @@ class WithSlack(Pricing):
 def solve_balanced(cost: Pricing, weight: np.ndarray, f: np.ndarray, g: np.ndarray, edges: Edges) -> int:
     """From the guesses `f` and `g`. Improves `g`, writes the vertex, and returns the pivots."""
     state, arcs, pivots = network.new_network(cost.n, weight, cost.first_prices(weight, f, g)), _NO_ARCS, 0
-    for _ in range(network.MOST_ROUNDS):
-        arcs = cost.extended(arcs, state.price[:-1])
+    for turn in range(network.MOST_ROUNDS):
+        arcs = cost.extended(arcs, state.price[:-1], turn)
         taken, is_done = _heard(network.improve, len(weight), state, arcs, cost.dearest)
         pivots += taken
         note_steps(taken)
@@ -114,11 +126,11 @@ def solve_balanced(cost: Pricing, weight: np.ndarray, f: np.ndarray, g: np.ndarr
 
 def solve_elastic(cost: Pricing, sides: np.ndarray, f: np.ndarray, g: np.ndarray, edges: Edges) -> int:
     price = cost.first_prices(sides[0], f, g)
-    arcs, pivots = cost.extended(_NO_ARCS, price), 1
+    arcs, pivots = cost.extended(_NO_ARCS, price, 0), 1
     least = float(arcs.cost.min(initial=np.inf))
     active = _heard(elastic.new_active_set, len(price), cost.n, sides, least, edges, arcs, price)
-    for _ in range(elastic.MOST_ROUNDS):
-        arcs = cost.extended(arcs, price)
+    for turn in range(1, elastic.MOST_ROUNDS):
+        arcs = cost.extended(arcs, price, turn)
         taken = _heard(elastic.optimise, len(price), active, arcs, price)
         pivots += taken
         note_steps(taken)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._core.host import to_device, to_host
 from ..._core.numerics import INF, LARGEST_AMOUNT, has_exact_products, ratio, roundoff, unit, within_range
 from ..._core.settings import Settings
-from ..._core.tuning import FLOAT32_LOG_MASS, LEAST_OUTPUT, NEGLIGIBLE_WEIGHT
+from ..._core.tuning import FLOAT32_LOG_MASS, LEAST_MASK, LEAST_OUTPUT, NEGLIGIBLE_WEIGHT
 from ..._costs.base import COST_CAP, Cost
 from ..._costs.dense import DenseCost
 from ..._costs.listed import ListedCost
@@ -59,6 +59,8 @@ class Prepared(NamedTuple):
     """The default before the rounding of the costs has raised it."""
     least_error: Tensor
     """Per unit of mass: the rounding of the data, to which a tiny `value` or `transport_cost` is held."""
+    typical: Tensor
+    """A range of the costs that no few large ones can widen."""
 
 
 class _Numbers(NamedTuple):
@@ -123,7 +125,8 @@ def prepare(inputs: Inputs, static: StaticOptions, settings: Settings) -> tuple[
         raise ValueError(
             totals.misfit(f"a sums to {numbers.mass_a[0].item():.6g} and b to {numbers.mass_b[0].item():.6g}")
         )
-    if wide and not (static.certify or settings.quiet or settings.on_fail == "ignore"):
+    is_advised = wide and not (static.certify or settings.quiet or settings.on_fail == "ignore")
+    if is_advised and not bool((numbers.greatest < LEAST_MASK).all()):
         advice.give(advice.notice(inputs), settings)
     demands = Demands(*constraints.sides, constraints.moved.detach(), inputs.reg.detach())
     if isinstance(cost, DenseCost) and (padded or wide):
@@ -156,9 +159,10 @@ def prepare(inputs: Inputs, static: StaticOptions, settings: Settings) -> tuple[
     resolution = (
         (not settings.double) * unit(torch.float32) / 8 * totals.moved * extent * ~numbers.tol.isnan()
     )
-    typical = torch.maximum(typical_range(numbers.median, numbers.low, numbers.high), numbers.low.abs())
-    least_error = torch.maximum(2 * unit(settings.dtype) * typical, LEAST_OUTPUT * numbers.largest_cost())
-    scales = goal, resolution, numbers.low, numbers.high, extent, least_tol, least_error
+    typical = typical_range(numbers.median, numbers.low, numbers.high)
+    rounding = 2 * unit(settings.dtype) * torch.maximum(typical, numbers.low.abs())
+    least_error = torch.maximum(rounding, LEAST_OUTPUT * numbers.largest_cost())
+    scales = goal, resolution, numbers.low, numbers.high, extent, least_tol, least_error, typical
     tol, *scales = to_device(inputs.tol.device, tol, *scales)  # type: ignore[assignment]
     prepared = Prepared(inputs._replace(tol=tol), constraints, objective, cost, *scales)
     return route.masked_fill(~(valid & fits & (numbers.low > -COST_CAP)), INVALID), prepared

@@ -52,6 +52,8 @@ _CANDIDATE_SMOOTHING = 1e-3
 
 _FINISHED_SMOOTHING, _FINISHED_GAP = 4e-4, 1.5e-3
 """Over the cost's range: from there on, more steps cost more than they save a compiled finisher."""
+_TYPICAL_RANGES = 3
+"""A range of more than so many typical ones comes from a tail of costs that the plan avoids."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Transport(ScalingProblem[Solution]):
     """The search's estimate, per unit of mass, at which the plan is right to a fraction of 1%."""
     least_tol: Tensor
     least_error: Tensor
+    typical: Tensor
     """Those of `Prepared`."""
     is_default: bool
     """Whether `tol` is the default, which asks for an accurate solution as well."""
@@ -93,6 +96,7 @@ class Transport(ScalingProblem[Solution]):
             accurate=constraints.accurate_estimate(scaling, inputs.reg, inputs.tightness),
             least_tol=prepared.least_tol,
             least_error=prepared.least_error,
+            typical=prepared.typical,
             is_default=is_default,
             has_negligible_weights=bool(route & Route.NEGLIGIBLE_WEIGHTS),
             symmetric=is_self and inputs.progress is None and not static.unregularised,
@@ -122,7 +126,8 @@ class Transport(ScalingProblem[Solution]):
             instances, extent, torch.maximum(self.goal, self.resolution)
         )
         if self._finishes() and COMPILED:
-            reg, goal = _FINISHED_SMOOTHING * extent, _FINISHED_GAP * extent * constraints.moved
+            scale = (_TYPICAL_RANGES * self.typical).clamp(extent / 100, extent)
+            reg, goal = _FINISHED_SMOOTHING * scale, _FINISHED_GAP * scale * constraints.moved
         if self._judges_estimate():
             goal = torch.minimum(goal, 0.9 * self.accurate * constraints.moved)
         start = None if init is None else self._column_potential(init, reg)

@@ -239,5 +239,6 @@ def _gathered(own: Call, group: Group, cost: Any, read: Reader, tracked: list[st
         False,
     )
     call.arguments.precisions = arguments.precisions
+    call.arguments.own(rows)
     plan = None if inputs.candidate_plan is None else rest[-1]
     return call._replace(inputs=call.inputs._replace(init=inputs.init, candidate_plan=plan))
