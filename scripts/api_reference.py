@@ -14,7 +14,7 @@ SECTIONS = {
     "Results": "Result TransportResult DivergenceResult BarycentreResult AssignmentResult GameResult "
     "ExtensiveGameResult MarketResult ConvexResult History Status "
     "ConvergenceWarning ConvergenceError plot_bounds",
-    "Costs": "PointCloud Grid",
+    "Costs": "PointCloud Grid SparseCost",
     "Game trees": "GameTree Decision Chance",
     "Domains": "Domain Simplex CappedSimplex Box L1Box Ball L1Ball Spectraplex Product",
     "Training": "Monitor Summary StoppingRule ToleranceRule solve_in_chunks solve_sharded",
@@ -38,6 +38,7 @@ def entry(thing) -> list[str]:
     returned = dataclasses.is_dataclass(thing) and thing.__name__ not in (
         "PointCloud",
         "Grid",
+        "SparseCost",
         "Decision",
         "Chance",
     )

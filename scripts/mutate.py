@@ -20,6 +20,7 @@ GAME, TREE, MARKET, BARYCENTRE, CONVEX, ASSIGNMENT = (
 )
 FUSED, FUSED_GAME = "_kernels/fused/transport/", "_kernels/fused/game/certifier.py"
 FUSED_MARKET, FUSED_DIVERGENCE = "_kernels/fused/market/certifier.py", "_kernels/fused/divergence.py"
+STAIRCASE, SPARSE = "_kernels/flows/staircase.py", TRANSPORT + "sparse/"
 CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
 POLYTOPE, REGIONS = "_maths/polytope.py", "_problems/convex/regions/"
 
@@ -67,6 +68,42 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         "transport",
         ("objective + penalty,", "objective,"),
     ),
+    "line: no lower allowance": (
+        STAIRCASE,
+        "line",
+        ("dual - 2 * rounding * size - 2.01 * mass * (error + 1e-300) - 1e-290", "dual"),
+    ),
+    "line: no upper allowance": (
+        STAIRCASE,
+        "line",
+        ("value * (1 + rounding) + 2 * misplaced * (dearest + 1e-300) + 1e-290", "value"),
+    ),
+    "line: not sorted": (TRANSPORT + "exact/lines.py", "line", ("x.argsort(1)", "(-x).argsort(1)")),
+    "pricing: a cell is a point": (
+        "_kernels/flows/nearest.py",
+        "the_tree_finds",
+        ("* cells.reach[cell, axis]", "* 0.9 * cells.reach[cell, axis]"),
+    ),
+    "sparse: any group balances": (
+        SPARSE + "network.py",
+        "proof",
+        ("bool((ours * columns == theirs * rows).all())", "True"),
+    ),
+    "sparse: any edge carries the error": (
+        SPARSE + "network.py",
+        "proof",
+        ("[forest.link] / 2", "[forest.link] * 1e9"),
+    ),
+    "sparse: no entropy": (
+        SPARSE + "pairs.py",
+        "sparse",
+        ("flow * safe_log(flow)", "flow * safe_log(flow) * 1.001"),
+    ),
+    "sparse: Hall without the slack": (
+        SPARSE + "pairs.py",
+        "infeasibility_is_proven",
+        ("(a.sum(-1) - constraints.moved)", "0"),
+    ),
     "huge masks: not paid": (
         TRANSPORT + "masks/huge.py",
         "offset",
@@ -88,7 +125,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("_is_uniform(a) & _is_uniform(given_b) & ", ""),
     ),
     "links: no repair": (
-        TRANSPORT + "masks/linked.py",
+        EXPLICIT,
         "link",
         ("allowance = changed * (", "allowance = 0 * ("),
     ),
@@ -330,6 +367,7 @@ TESTS += [
     "tests/problems/test_assignment.py",
     "tests/kernels/test_sharp.py",
     "tests/kernels/test_cuda.py",
+    "tests/transport",
 ]
 
 

@@ -4,8 +4,10 @@ import math
 
 import cvxpy as cp
 import nashpy
+import numpy as np
 import ot
 import pytest
+import scipy.sparse
 import torch
 from geomloss import SamplesLoss
 
@@ -91,3 +93,16 @@ def test_cvxpy():
         lambda x, A, b: ((A @ x[..., None])[..., 0] - b).square().sum(-1), tc.Simplex(5), alpha=0.1
     )
     close(layer(A, b).x, x.value, 1e-4)
+
+
+def test_sparse_costs_and_lines_against_pot():
+    matrix, weights = (
+        scipy.sparse.coo_array(np.triu(np.tril(np.random.default_rng(0).random((9, 9)), 2), -2)),
+        np.full(9, 1 / 9),
+    )
+    close(
+        tc.EntropicOT(0)(tc.SparseCost(matrix), weights, weights).plan.to_dense(),
+        ot.emd(weights, weights, matrix).toarray(),
+    )
+    x, y = torch.randn(7).double(), torch.randn(12).double()
+    close(tc.EntropicOT(0)(tc.PointCloud(x[:, None], y[:, None])).value, ot.wasserstein_1d(x, y, p=2), 1e-12)

@@ -83,5 +83,5 @@ ZOO = {
         lambda **o: tc.ConvexLayer(quadratic, tc.Simplex(4), alpha=0.5, **o), lambda d: (d,), "x"
     ),
 }
-ITERATIVE = [name for name in ZOO if name != "assignment"]
-"""Those that take a `method`, and can start warm."""
+ITERATIVE = [name for name in ZOO if name not in ("assignment", "vertex")]
+"""Those that step a `method`, and can start warm."""

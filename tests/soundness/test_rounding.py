@@ -99,6 +99,27 @@ def test_a_vertex(shift):
     )
 
 
+@pytest.mark.parametrize("shift", [0, 1000])
+@pytest.mark.parametrize("dims", [1, 2], ids=["on a line", "in a plane"])
+def test_a_streamed_vertex(shift, dims):
+    x, y = rand(24, 3, dims) + shift, rand(24, 3, dims)
+    costs = [
+        [[sum((p - q) ** 2 for p, q in zip(u, v)) for v in exact(columns)] for u in exact(rows)]
+        for rows, columns in zip(x, y)
+    ]
+    result = tc.EntropicOT(0)(tc.PointCloud(x, y, stream=True), [1, 1, 1], [1, 1, 1])
+    assert_brackets(result, [3 * cheapest_matching(own) for own in costs])
+
+
+@pytest.mark.parametrize("shift", [0, 1000])
+def test_a_sparse_cost(shift):
+    cost = rand(12, 4, 2) + shift
+    result = tc.EntropicOT(0.25, **LIMIT)(tc.SparseCost(cost.to_sparse()))
+    assert_brackets(result, [two_column_transport(exact(c), 0.25) for c in cost])
+    result = tc.EntropicOT(0)(tc.SparseCost(cost[:, :2].to_sparse()), [1, 1], [1, 1])
+    assert_brackets(result, [2 * cheapest_matching(exact(c)) for c in cost[:, :2]])
+
+
 @pytest.mark.parametrize("offset", [1e9, 1e30])
 def test_an_offset_that_half_the_mass_must_pay(offset):
     cost = rand(8, 4, 4)

@@ -108,7 +108,7 @@ def test_a_bare_sparse_matrix_keeps_its_meaning_and_warns():
 
 
 def test_bad_input():
-    with pytest.raises(TypeError, match="matrix must be a sparse.*inf for the forbidden"):
+    with pytest.raises(TypeError, match=r"matrix must be a sparse.*inf for the forbidden"):
         tc.SparseCost(torch.rand(3, 3))
     with pytest.raises(ValueError, match=r"shape \(..., n, m\)"):
         tc.SparseCost(torch.rand(3).to_sparse())
@@ -219,6 +219,7 @@ def test_the_proof_refuses_a_plan_that_is_off_in_its_last_bit():
     assert prove(network, flow, np.ones(3, bool)).changed < 1e-13
     short = network._replace(weight=weight + np.array([0, 0, -1, 1]) * 2.0**-53)
     assert prove(short, flow, np.ones(3, bool)).changed == INF
+    assert prove(short, np.array([0.5, 1e-18, 0.5]), np.ones(3, bool)).changed == INF
     round_trip = short._replace(tails=np.r_[tails, 0], heads=np.r_[heads, 3])
     assert 2.0**-53 < prove(round_trip, np.r_[flow, 0.0], np.ones(4, bool)).changed < 1e-12
 

@@ -303,7 +303,8 @@ def test_without_numba(host):
         x, y = torch.rand(190, 2).double(), torch.rand(180, 2).double()
         for options in {}, {"mass": 0.5}, {"unbalanced": 0.1}:
             layer = tc.EntropicOT(0, backend="torch", **options)
-            assert abs(layer(tc.PointCloud(x, y, stream=True)).value - layer(tc.PointCloud(x, y)).value) < 1e-12
+            streamed, stored = (layer(tc.PointCloud(x, y, stream=own)).value for own in (True, False))
+            assert abs(streamed - stored) < 1e-12
         for reg in 0, 0.1:
             tc.EntropicOT(reg, backend="torch")(tc.SparseCost(torch.rand(9, 9).to_sparse()))
         tc.EntropicOT(0)(tc.PointCloud(x[:, :1], y[:, :1]))

@@ -87,7 +87,7 @@ def list_nearest(
 
 @step
 def _by_axes(points: np.ndarray, extra: np.ndarray) -> np.ndarray:
-    """With `extra` as one more, and filled up to whole leaves, so that a leaf's costs take vector instructions."""
+    """With `extra` as one more, and filled up to whole leaves, for the vector instructions."""
     axes = np.full((points.shape[1] + 1, len(points) + LEAF), math.inf)
     for j in range(len(points)):
         axes[-1, j] = extra[j]

@@ -125,11 +125,8 @@ class TransportLayer(CertifiedLayer):
         arguments, purpose = Arguments(precisions=precisions), Purpose(reg)
         if isinstance(cost, (PointCloud, Grid, SparseCost)):
             settings = self._settings(arguments, certify=True)
-            if (
-                finds_vertex is None
-            ):  # only a sparse cost's smoothed plan is dearer to certify than its vertex
-                is_asked = self.tol is None or isinstance(cost, SparseCost)
-                finds_vertex = _is_zero(reg) and not certify and settings.may_finish and is_asked
+            if finds_vertex is None:
+                finds_vertex = _is_zero(reg) and not certify and settings.may_finish
             may_sort = not (certify or is_shard) and self.mass is None and not any(self._relaxed())
             purpose = Purpose(reg, None if is_shard else settings, finds_vertex, may_sort)
         try:

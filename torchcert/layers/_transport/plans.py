@@ -41,8 +41,8 @@ class PlanForm(ABC):
 
     def sparse(self) -> Tensor:
         raise ValueError(
-            "Only a vertex or a SparseCost has a sparse_plan. For a vertex, pass reg=0, and leave tol, "
-            "finish and adaptive at their defaults. Otherwise use plan, apply or sample."
+            "Only a vertex or a SparseCost has a sparse_plan. For a vertex, pass reg=0, and leave "
+            "finish and adaptive on. Otherwise use plan, apply or sample."
         )
 
 

@@ -19,7 +19,7 @@ from ...._costs.listed import ListedCost
 from ...._costs.metrics import condition
 from ...._costs.priced import PricedCloud
 from ...._driver.certificate import Certificate, Outcome, close
-from ...._driver.history import Check
+from ...._driver.history import Check, tabulate
 from ...._driver.loop import written
 from ...._kernels.flows import Flows, Priced, on_host
 from ...._ops.autograd import backpropagate, recording
@@ -59,15 +59,11 @@ class SolveVertex(SolveTransport):
 
     def run(self, inputs: Inputs) -> Outcome[Solution]:
         spoil()
-        size, is_plain = batch_size(inputs), not (self.static.certify or self.settings.history)
-        may_sort = (
-            size
-            and is_plain
-            and is_line(inputs, self.static)
-            and not forbids_waiting(self.settings, inputs.tol)
-        )
-        outcome = solve_line(inputs, self.static, size) if may_sort else None
-        return super().run(inputs) if outcome is None else outcome
+        size, may_wait = batch_size(inputs), not forbids_waiting(self.settings, inputs.tol)
+        may_sort = size and may_wait and not self.static.certify and is_line(inputs, self.static)
+        if not may_sort or (outcome := solve_line(inputs, self.static, size)) is None:
+            return super().run(inputs)
+        return outcome._replace(trace=tabulate([], outcome)) if self.settings.history else outcome
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         inputs, static = self._as_cloud(inputs)
