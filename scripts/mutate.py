@@ -71,13 +71,14 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "line: no lower allowance": (
         STAIRCASE,
         "line",
-        ("dual - 2 * rounding * size - 2.01 * mass * (error + 1e-300) - 1e-290", "dual"),
+        ("value, value - allowance,", "value, value,"),
     ),
     "line: no upper allowance": (
         STAIRCASE,
         "line",
-        ("value * (1 + rounding) + 2 * misplaced * (dearest + 1e-300) + 1e-290", "value"),
+        ("value + allowance", "value"),
     ),
+    "line: single precision": (STAIRCASE, "line", ("(high, low) if high > 0", "(high, 0.0) if high > 0")),
     "line: not sorted": (TRANSPORT + "exact/lines.py", "line", ("x.argsort(1)", "(-x).argsort(1)")),
     "pricing: a cell is a point": (
         "_kernels/flows/nearest.py",

@@ -252,3 +252,20 @@ def test_memory_is_linear(host):
             print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     """).split()
     assert float(peaks[1]) - float(peaks[0]) < 200  # the matrix would take 3,600 MB
+
+
+@pytest.mark.slow
+def test_it_breaks_a_compiled_graph_and_no_more():
+    places, values = band(8).nonzero().T, rand(34, grad=True)
+
+    def loss(own):
+        cost = tc.SparseCost(torch.sparse_coo_tensor(places, own.square(), (8, 8), check_invariants=True))
+        result = tc.EntropicOT(0.1)(cost)
+        return result.value + result.plan.to_dense().square().sum()
+
+    close(
+        *(
+            torch.autograd.grad(own(values), values)[0]
+            for own in (loss, torch.compile(loss, backend="aot_eager"))
+        )
+    )

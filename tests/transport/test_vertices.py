@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from fractions import Fraction
 
 import cvxpy as cp
 import numpy as np
@@ -214,6 +215,26 @@ def test_an_outlier_leaves_the_rest_exact(far):
     rest, weights = plan[:, plan.sum(0) > 1e-9], torch.ones(299).double() / 300
     cost = matrix(x[1:], y)[:, plan.sum(0) > 1e-9]
     close((rest * cost).sum(), (emd(cost, weights, weights) * cost).sum(), 1e-12)
+
+
+@pytest.mark.parametrize("dims", [1, 2])
+@pytest.mark.parametrize("counts", [(60, 60), (90, 30)])
+def test_far_clusters_loosen_nothing(dims, counts):
+    x, y = (rand(2, k, dims) + torch.tensor([0.0, 1e6]).view(2, 1, 1) for k in counts)
+    apart = tc.EntropicOT(0)(matrix(x, y)).value.mean()
+    result = tc.EntropicOT(0)(tc.PointCloud(x.flatten(0, 1), y.flatten(0, 1), stream=True))
+    assert result.gap < 1e-12 and result.tol < 1e-7
+    holds(result, apart, 1e-15), close(result.value, apart, 1e-13)
+
+
+def test_a_line_counts_the_mass_that_rounding_sends_far():
+    """The weights of each cluster balance in decimals, and not in binary."""
+    a, b = [0.1] * 7 + [0.3], [0.07, 0.63, 0.3]
+    x, y = torch.tensor([0.0] * 7 + [2.0**30]).double(), torch.tensor([0.0, 0.0, 2.0**30]).double()
+    masses = [[*map(Fraction, own)] for own in (a, b)]
+    crossing = abs(masses[0][-1] - masses[1][-1] * sum(masses[0]) / sum(masses[1]))
+    result = tc.EntropicOT(0)(tc.PointCloud(x[:, None], y[:, None]), a, b)
+    assert 0 < result.lower.item() <= crossing * 2**60 <= result.upper.item() < 1.001 * result.lower.item()
 
 
 def test_a_convex_cost_on_a_line_takes_no_pivots():

@@ -28,13 +28,13 @@ def condition(
 ) -> tuple[Tensor, Tensor, Metric, Tensor]:
     """Points and a metric with the same exact costs and better rounding, and the error left in a cost."""
     if metric == "cosine":  # 1 - cos is half the squared distance between unit vectors
-        x, y = (_unit(_unpad(p.double(), w, 1.0)) * 0.5**0.5 for p, w in ((x, a), (y, b)))
+        x, y = (_unit(unpad(p.double(), w, 1.0)) * 0.5**0.5 for p, w in ((x, a), (y, b)))
         return x, y, "sqeuclidean", x.new_full((), 16 * roundoff(x.shape[-1]))
     if not isinstance(metric, str):
-        return _unpad(exact_double(x), a, 1.0), _unpad(exact_double(y), b, 1.0), metric, a.new_zeros(())
+        return unpad(exact_double(x), a, 1.0), unpad(exact_double(y), b, 1.0), metric, a.new_zeros(())
     # Rounding then scales with the clouds' extent, not with their distance from the origin.
     centre = _centre(x.detach().double(), a.detach())
-    x, y = _unpad(_shifted(x, centre), a, 0.0), _unpad(_shifted(y, centre), b, 0.0)
+    x, y = unpad(_shifted(x, centre), a, 0.0), unpad(_shifted(y, centre), b, 0.0)
     reach = _radius(x, a) + _radius(y, b)
     return x, y, metric, roundoff(x.shape[-1]) * reach ** (2 if metric == "sqeuclidean" else 1) + 1e-150
 
@@ -156,7 +156,7 @@ def _shifted(points: Tensor, centre: Tensor) -> Tensor:
     return high - centre if low is None else (high - centre) + low
 
 
-def _unpad(points: Tensor, weights: Tensor, stand_in: float) -> Tensor:
+def unpad(points: Tensor, weights: Tensor, stand_in: float) -> Tensor:
     """Replace padding that would turn into NaN."""
     size = points.detach().abs().amax(-1)
     usable = (size < 1e30) & (size > 0 if stand_in else True)

@@ -1,6 +1,6 @@
 """A cloud's cost as exact transport needs it: the cheapest pairs at given potentials, and single entries."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from .._core.batch import batch_size, expand
+from .._core.numerics import INF
 from .._core.tuning import COINCIDENT, NARROW_DIMS
 from .._kernels.compiling import COMPILED
 from .._kernels.flows import Flows, on_host
 from .._maths.ordering import spatial_order
 from .cloud import CloudCost
-from .metrics import pairwise
+from .metrics import Metric, pairwise
 
 if TYPE_CHECKING:
     from .._kernels.flows.pricing import Pricing
@@ -23,12 +24,39 @@ _MOST_STORED = 2**15
 """So few pairs are not worth a tree."""
 
 
+def takes_differences(metric: Metric | None, points: Tensor) -> bool:
+    """Costs are then right to a rounding of themselves, wherever the points lie."""
+    return isinstance(metric, str) and points.shape[-1] <= NARROW_DIMS
+
+
 @dataclass
 class PricedCloud(CloudCost):
     @property
     def has_tree(self) -> bool:
         """Whether a k-d tree finds the cheapest pairs. Otherwise it takes a pass over all."""
-        return COMPILED and isinstance(self.metric, str) and self.x.shape[2] <= NARROW_DIMS
+        return COMPILED and takes_differences(self.metric, self.x)
+
+    def extremes(self, live_rows: Tensor, live_columns: Tensor) -> tuple[Tensor, Tensor]:
+        if not takes_differences(self.metric, self.x):
+            return super().extremes(live_rows, live_columns)
+        (x_low, x_high), (y_low, y_high) = (
+            (
+                torch.where(live[..., None], points, INF).amin(1),
+                torch.where(live[..., None], points, -INF).amax(1),
+            )
+            for points, live in ((self.x, live_rows), (self.y, live_columns))
+        )
+        high = torch.maximum(x_high - y_low, y_high - x_low).relu().square().sum(-1) * (1 + 1e-12)
+        return torch.zeros_like(high), (high if self.metric == "sqeuclidean" else high.sqrt()) + self.error
+
+    def _parts(
+        self, x: Tensor, y: Tensor
+    ) -> tuple[tuple[Tensor, Tensor], Callable[[Tensor, Tensor], Tensor]]:
+        if self.metric == "sqeuclidean" and takes_differences(self.metric, x):
+            return (x, y), lambda u, v: sum(
+                (u[..., k, None] - v[..., None, :, k]).square() for k in range(u.shape[-1])
+            )  # type: ignore[return-value]
+        return super()._parts(x, y)
 
     def row_minima(self, potential: Tensor) -> Tensor:
         is_tracked = torch.is_grad_enabled() and any(own.requires_grad for own in (potential, self.x, self.y))

@@ -13,7 +13,7 @@ from .._core.tape import cast
 from .._driver.certificate import Outcome
 from .._problems.transport.distributed.gathered import gathered
 from .._problems.transport.records import Solution
-from ..costs import PointCloud
+from ..costs import PointCloud, SparseCost
 from ..methods import State
 from ..status import Status
 from ._arguments import Arguments
@@ -93,6 +93,8 @@ class EntropicOT(TransportLayer):
 
         if group is not None:
             return _untraced(self._run_across)(group, cost, rows, read)
+        if isinstance(cost, SparseCost):
+            return _untraced(lambda: self._run(read(cost, rows, False), cost))()
         if (restriction := find_restriction(cost, rows, columns, may_wait=self.wait)) is not None:
             return self._run_restricted(restriction, self._reg(reg), init)
         return self._run(read(cost, rows, False), cost)
@@ -118,6 +120,11 @@ class EntropicOT(TransportLayer):
         rows, columns = Side(a, row_mask), Side(b, col_mask)
         if group is not None:
             return _untraced(self._certify_across)(group, cost, rows, columns, reg, candidate)
+        return (_untraced(self._certify) if isinstance(cost, SparseCost) else self._certify)(
+            cost, rows, columns, reg, candidate
+        )
+
+    def _certify(self, cost: Any, rows: Side, columns: Side, reg: Any, candidate: Any) -> TransportResult:
         vertex = candidate._factors.listed if isinstance(candidate, TransportResult) else None
         is_vertex = (
             vertex is not None

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..compiling import entry, inner_step, step
+from .doubled import plus, quotient, times, total
 from .forest import Edges
 
 _UNIT = 2.0**-53
@@ -14,34 +15,41 @@ _UNIT = 2.0**-53
 def _climb(a: np.ndarray, b: np.ndarray, rows: np.ndarray, columns: np.ndarray, edges: Edges) -> int:
     """Through the points in these orders, which all have weight. Each edge reaches one new point.
 
-    It comes from both ends, so that light tails keep their digits. Returns the number of edges.
+    It rescales `b` and subtracts in twice the precision, so that next to no mass crosses a gap between
+    clusters by rounding. It comes from both ends, so that light tails keep their digits. Returns the edges.
     """
-    supply, demand, half = a.copy(), b.copy(), a.sum() / 2
+    mass = total(a)
+    scale, supply, demand = quotient(mass, total(b)), np.zeros((len(a), 2)), np.zeros((len(b), 2))
+    for row in rows:
+        supply[row, 0] = a[row]
+    for column in columns:
+        demand[column, 0], demand[column, 1] = times(b[column], scale)
     i, j, last_i, last_j, way, passed = 0, 0, len(rows) - 1, len(columns) - 1, 1, 0.0
     for _ in range(len(rows) + len(columns) - 1):
-        if way > 0 and passed >= half:
+        if way > 0 and 2 * passed >= mass[0]:
             i, j, last_i, last_j, way = last_i, last_j, i, j, -1
         row, column = rows[i], columns[j]
-        is_row_spent = j == last_j or (supply[row] <= demand[column] and i != last_i)
-        amount = supply[row] if is_row_spent else demand[column]
+        high, low = plus((supply[row, 0], supply[row, 1]), (-demand[column, 0], -demand[column, 1]))
+        is_row_spent = j == last_j or (high <= 0 and i != last_i)
+        amount = supply[row, 0] if is_row_spent else demand[column, 0]
         edges.row[i + j], edges.column[i + j], edges.flow[i + j], passed = (
             row,
             column,
             amount,
             passed + amount,
         )
-        supply[row], demand[column] = (
-            _less(supply[row], amount, a[row]),
-            _less(demand[column], amount, b[column]),
-        )
+        supply[row, 0], supply[row, 1] = (high, low) if high > 0 else (0.0, 0.0)
+        demand[column, 0], demand[column, 1] = (-high, -low) if high < 0 else (0.0, 0.0)
         i, j = i + way * is_row_spent, j + way * (not is_row_spent)
     return len(rows) + len(columns) - 1
 
 
 @inner_step
-def _less(left: float, amount: float, weight: float) -> float:
-    """A crumb of rounding is 0."""
-    return left - amount if left - amount > 64 * _UNIT * weight else 0.0
+def _drop_crumbs(edges: Edges, a: np.ndarray, b: np.ndarray) -> None:
+    """Flows that are lost in the rounding of both their points' weights."""
+    for edge in range(len(edges.flow)):
+        if edges.flow[edge] < 64 * _UNIT * min(a[edges.row[edge]], b[edges.column[edge]]):
+            edges.flow[edge] = 0.0
 
 
 @inner_step
@@ -73,6 +81,7 @@ def solve_if_sortable(cost: np.ndarray, weight: np.ndarray, g: np.ndarray, edges
         rows = rows[np.argsort(cost[:, columns[0]][rows] - cost[:, columns[-1]][rows])]
         columns = columns[np.argsort(cost[rows[0]][columns] - cost[rows[-1]][columns])]
     costs, f, own = np.empty(_climb(a, b, rows, columns, edges)), np.zeros(n), np.full(m, -math.inf)
+    _drop_crumbs(edges, a, b)
     for edge in range(len(costs)):
         costs[edge] = cost[edges.row[edge], edges.column[edge]]
     error = _tighten(edges, costs, f, own)
@@ -97,41 +106,33 @@ def solve_lines(
     potentials: np.ndarray,
     bounds: np.ndarray,
 ) -> None:
-    """The vertex, its centred potentials, and `value`, `lower`, `upper` and a typical cost.
+    """The vertex, its centred potentials, and `value`, `lower` and `upper`. Arrays hold the rows first.
 
-    Arrays hold the rows first.
-
-    The exact costs have Monge's property, so the exact potentials of any staircase are feasible. The bounds
-    allow for the rounding of those, of the costs, and of the flows. The masses are equal to rounding.
+    The exact costs have Monge's property, so a staircase is optimal for its own sums. The bounds allow for
+    how far those are from the weights, and for the rounding of the flows, the costs and their sum.
     """
     n, nodes = row_orders.shape[1], points.shape[1]
-    rounding = (nodes + 32) * 2 * _UNIT
     for k in range(len(points)):
         x, y, a, b = points[k, :n], points[k, n:], weights[k, :n], weights[k, n:]
         f, g, own = potentials[k, :n], potentials[k, n:], Edges(edges.row[k], edges.column[k], edges.flow[k])
         rows, columns = row_orders[k][a[row_orders[k]] > 0], column_orders[k][b[column_orders[k]] > 0]
-        costs, left, value = np.empty(_climb(a, b, rows, columns, own)), weights[k].copy(), 0.0
+        costs, value, mass = np.empty(_climb(a, b, rows, columns, own)), 0.0, a.sum()
         for edge in range(len(costs)):
-            i, j, flow = own.row[edge], own.column[edge], own.flow[edge]
-            costs[edge] = _cost(x[i], y[j], is_root)
-            left[i], left[n + j], value = left[i] - flow, left[n + j] - flow, value + flow * costs[edge]
-        error, mass = _tighten(own, costs, f, g), a.sum()
-        dual, size, tilt, misplaced = 0.0, 0.0, 0.0, 3 * rounding * mass
-        for node in range(nodes):
-            term = weights[k, node] * potentials[k, node]
-            dual, size, misplaced = dual + term, size + abs(term), misplaced + abs(left[node])
-            tilt += term if node < n else -term
+            costs[edge] = _cost(x[own.row[edge]], y[own.column[edge]], is_root)
+            value += own.flow[edge] * costs[edge]
         dearest = max(_cost(x[rows[0]], y[columns[-1]], is_root), _cost(x[rows[-1]], y[columns[0]], is_root))
-        lower = dual - 2 * rounding * size - 2.01 * mass * (error + 1e-300) - 1e-290
-        upper = value * (1 + rounding) + 2 * misplaced * (dearest + 1e-300) + 1e-290
-        typical = _cost(x[rows[len(rows) // 4]], y[columns[3 * len(columns) // 4]], is_root)
-        bounds[0, k], bounds[1, k], bounds[2, k], bounds[3, k] = value, lower, upper, typical
+        misplaced = (nodes + 32) * (2.0**-98 * mass + 1e-300)
+        allowance = (nodes + 32) * 2 * _UNIT * value + 2 * misplaced * dearest + 1e-300 * mass + 1e-290
+        bounds[0, k], bounds[1, k], bounds[2, k] = value, value - allowance, value + allowance
+        _drop_crumbs(own, a, b)
+        _tighten(own, costs, f, g)
+        tilt = (a * f).sum() / mass - (b * g).sum() / b.sum()
         count = _answer(x, row_orders[k], a, f, y, columns, g, is_root, own.row, own.column, len(costs))
         count = _answer(y, column_orders[k], b, g, x, rows, f, is_root, own.column, own.row, count)
         for edge in range(count, nodes):
             own.row[edge] = -1
-        f -= tilt / (2 * mass)
-        g += tilt / (2 * mass)
+        f -= tilt / 2
+        g += tilt / 2
 
 
 @inner_step

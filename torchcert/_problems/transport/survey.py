@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.numerics import INF
+from ..._core.numerics import INF, roundoff
 from ..._costs.base import COST_CAP, Cost
 from ..._costs.cloud import CloudCost
 from ..._costs.dense import DenseCost
 from ..._costs.grid import GridCost
 from ..._costs.listed import ListedCost
 from ..._costs.metrics import pairwise, streamed_error
-from ..._costs.priced import PricedCloud
+from ..._costs.priced import PricedCloud, takes_differences
 from ..._costs.sharded import ColumnShards, RowShards, Shards
 from ..._maths.scale import (
     BLUR,
@@ -84,6 +84,9 @@ def build_cost(inputs: Inputs, static: StaticOptions, backend: str = "torch") ->
         return GridCost(static.grid, inputs.error)
     assert inputs.x is not None and inputs.y is not None and static.metric is not None
     error = streamed_error(inputs.error, static.metric, inputs.x.shape[-1])
+    if static.finds_vertex and takes_differences(static.metric, inputs.x):
+        relative = torch.full_like(error, roundoff(inputs.x.shape[-1]))
+        return PricedCloud(inputs.x, inputs.y, static.metric, error + 1e-150, relative_error=relative)
     cost = (PricedCloud if static.finds_vertex else CloudCost)(
         inputs.x, inputs.y, static.metric, error, backend=backend
     )

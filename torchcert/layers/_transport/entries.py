@@ -34,7 +34,7 @@ def read_entries(arguments: Arguments, matrix: Any) -> Entries:
     if n == 0 or m == 0:
         raise ValueError(f"cost has shape {tuple(matrix.shape)}, but only a batch may be empty.")
     indices, values = _from_torch(matrix) if isinstance(matrix, Tensor) else _from_scipy(matrix)
-    values = arguments.hold("cost", values)
+    values = arguments.own(arguments.hold("cost", values))
     arguments.broadcast("cost", tuple(batch))
     indices, values = indices.to(values.device), arguments.widened(values)
     if not batch and len(values):
@@ -63,7 +63,7 @@ def _from_torch(matrix: Tensor) -> tuple[Tensor, Tensor]:
             "A SparseCost's matrix must be sparse in every dimension; build it with torch.sparse_coo_tensor."
         )
     matrix = (matrix if matrix.is_sparse else matrix.to_sparse()).coalesce()
-    return matrix.indices().clone(), matrix.values()
+    return matrix.indices().clone(), matrix.values().clone()
 
 
 def _from_scipy(matrix: Any) -> tuple[Tensor, Tensor]:

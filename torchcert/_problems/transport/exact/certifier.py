@@ -1,13 +1,15 @@
 """The certificate of a vertex."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from ...._core.numerics import INF, UNIT, log_weights
+from ...._core.numerics import INF, UNIT, log_weights, roundoff
 from ...._core.tuning import GARBAGE_POTENTIAL
-from ...._costs.base import Cost
+from ...._costs.base import COST_CAP, Cost
 from ...._costs.listed import ListedCost
-from ...._costs.priced import PricedCloud
+from ...._costs.priced import PricedCloud, takes_differences
 from ...._driver.certificate import Certificate
 from ...._kernels.flows import Flows
 from ...._maths.scale import median
@@ -19,9 +21,12 @@ from ..intake import Prepared
 from ..records import Solution
 from ..sparse.pairs import ListedPairs
 from ..variants.base import Instances
+from ..variants.fixed_mass import FixedMass, repair_allowance
 from ..variants.pairs import AllPairs
 from ..variants.unregularised import vertex_dual
 
+_LOOSE = 1e-6
+"""Of the value. A wider gap comes from costs that the vertex does not pay."""
 _SAMPLED = 1024
 _BLUR = 1e-5
 """Of a typical edge's cost. Prices with more rounding than this may have chosen the wrong edges."""
@@ -34,7 +39,7 @@ def certify_vertex(prepared: Prepared, flows: Flows, *, is_default: bool) -> Cer
     problem = Instances.of(
         cost, constraints, objective, pairs, log_b, inputs.reg, prepared.low, prepared.high
     )
-    dual, (primal, costs) = vertex_dual(problem, flows.g), _primal(problem, flows)
+    dual, (primal, costs) = vertex_dual(problem, flows.g), _primal(problem, flows, inputs.b)
     shown, edges = _with_idle_points(problem, dual, flows)
     f, g = constraints.centred(shown.f, shown.g)
     certificate = assemble(shown._replace(f=f, g=g), primal, torch.ones_like(dual.value), torch.float64)
@@ -50,20 +55,43 @@ def certify_vertex(prepared: Prepared, flows: Flows, *, is_default: bool) -> Cer
     value = torch.where(is_solved[:, 0] & (primal.upper < INF), value, certificate.value)
     if not is_default:
         return certificate._replace(value=value)
-    tol = torch.maximum(inputs.tol, 8 * certificate.allowance.nan_to_num(0.0, 0.0))
+    usual = torch.minimum(inputs.tol, _LOOSE * value.detach().abs().nan_to_num(0.0, 0.0))
+    tol = torch.maximum(usual, 64 * certificate.allowance.nan_to_num(0.0, 0.0))
     return certificate._replace(value=value, tol=tol, error=_blur(cost, flows, dual, costs))
 
 
-def _primal(problem: Instances, flows: Flows) -> tuple[Primal, Tensor]:
+def _primal(problem: Instances, flows: Flows, given_b: Tensor) -> tuple[Primal, Tensor]:
     """With the costs of the edges that have flow."""
     cost = problem.cost
     if isinstance(cost, PricedCloud):
-        return bound_vertex(problem, flows, costs := cost.paid(flows)), costs
+        primal = bound_vertex(problem, flows, costs := cost.paid(flows))
+        if not isinstance(problem.constraints, FixedMass):
+            return primal, costs
+        upper = primal.upper
+        if bool((upper - primal.transport_cost > _LOOSE * primal.transport_cost.abs()).any()):
+            upper = torch.fmin(upper, _on_its_edges(problem, flows, costs, given_b).upper)
+        rounding = repair_allowance(problem, 4 * roundoff(problem.constraints.terms)) + primal.allowance
+        allowance = torch.minimum(upper - primal.transport_cost, rounding).detach()
+        return primal._replace(upper=upper, allowance=allowance), costs
     assert isinstance(cost, ListedCost) and isinstance(problem.pairs, ListedPairs)
     places = cost.places(flows.rows, flows.columns)
     flow = flows.flow.new_zeros(len(places), cost.values.shape[1]).scatter_add(1, places, flows.flow)
     costs = torch.where(flows.flow > 0, cost.values.expand_as(flow).gather(1, places), 0.0)
     return problem.pairs.bound(problem, flow, flows.g, may_repair=False), costs
+
+
+def _on_its_edges(problem: Instances, flows: Flows, costs: Tensor, given_b: Tensor) -> Primal:
+    """With all other pairs forbidden, their costs are no part of the allowance. The bound may be infinite."""
+    shape, values = (
+        (problem.constraints.rows.weights.shape[1], given_b.shape[1]),
+        costs.masked_fill(flows.flow == 0, COST_CAP),
+    )
+    edges, paid = (
+        ListedCost(flows.rows, flows.columns, values, shape, problem.cost.error),
+        costs.detach().abs().amax(-1),
+    )
+    restricted = replace(problem, cost=edges, low=-paid, high=paid, largest_cost=paid)
+    return ListedPairs(given_b, may_route=False).bound(restricted, flows.flow, flows.g, may_repair=False)
 
 
 def _with_idle_points(problem: Instances, dual: Dual, flows: Flows) -> tuple[Dual, Flows]:
@@ -107,6 +135,10 @@ def _blur(cost: Cost, flows: Flows, dual: Dual, costs: Tensor) -> Tensor:
     prices, noise = dual.f.gather(1, rows).abs() + dual.g.gather(1, columns).abs(), cost.error / 16
     if isinstance(cost, PricedCloud):  # mass that hardly moves still has neighbours to choose from
         others = cost.at(rows, columns.roll(columns.shape[1] // 2, 1)).abs() / costs.shape[1]
+        if cost.metric == "sqeuclidean" and not takes_differences(cost.metric, cost.x):
+            prices = prices + cost.x.square().sum(-1).expand(len(rows), -1).gather(
+                1, rows
+            )  # as a product rounds
         noise = noise * (16 * UNIT if cost.metric == "sqeuclidean" else 1)
     else:
         assert isinstance(cost, ListedCost)

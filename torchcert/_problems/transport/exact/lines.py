@@ -9,11 +9,6 @@ from ...._driver.certificate import Outcome
 from ...._kernels.flows import on_host
 from ..records import Inputs, Solution, StaticOptions
 
-_DEFAULT_GAP = 1e-3
-"""Of the value. Beyond it, outliers have taken the bounds' digits, and the general route does better."""
-_LEAST_GAP = 1e-7
-"""Of the mass times a typical cost, for a value that is next to 0."""
-
 
 def is_line(inputs: Inputs, static: StaticOptions) -> bool:
     is_balanced = inputs.mass is None and inputs.rho_columns is None
@@ -30,7 +25,7 @@ def solve_line(inputs: Inputs, static: StaticOptions, size: int) -> Outcome[Solu
     given = inputs.x[..., 0], inputs.y[..., 0], inputs.a, inputs.b, inputs.tol, inputs.error
     x, y, a, b, tol, error = (np.broadcast_to(on_host(own), (size, *own.shape[1:])) for own in given)
     (n, m), mass, demand = (a.shape[1], b.shape[1]), a.sum(1), b.sum(1)
-    points, weights = np.concatenate([x, y], 1), np.concatenate([a, b * (mass / demand)[:, None]], 1)
+    points, weights = np.concatenate([x, y], 1), np.concatenate([a, b], 1)
     is_ordinary = (abs(mass - demand) <= static.mass_slack * mass) & (
         abs(np.log(mass)) < np.log(LARGEST_AMOUNT)
     )
@@ -39,14 +34,13 @@ def solve_line(inputs: Inputs, static: StaticOptions, size: int) -> Outcome[Solu
     edges = Edges(
         np.zeros((size, n + m), np.int64), np.zeros((size, n + m), np.int64), np.zeros((size, n + m))
     )
-    potentials, bounds = np.zeros((size, n + m)), np.zeros((4, size))
+    potentials, bounds = np.zeros((size, n + m)), np.zeros((3, size))
     solve_lines(
         points, weights, x.argsort(1), y.argsort(1), static.metric == "euclidean", edges, potentials, bounds
     )
-    value, lower, upper, typical = bounds
+    value, lower, upper = bounds
     lower, upper = lower - mass * error, upper + mass * error
-    default = np.minimum(8 * (upper - lower), np.maximum(_DEFAULT_GAP * value, _LEAST_GAP * mass * typical))
-    if not (upper - lower <= (tol := np.where(np.isnan(tol), default, tol))).all():
+    if not (upper - lower <= (tol := np.where(np.isnan(tol), 8 * (upper - lower), tol))).all():
         return None
 
     def returned(*arrays: np.ndarray) -> list[Tensor]:

@@ -13,11 +13,10 @@ from ...._core.progress import note_gap
 from ...._core.records import Tensors, map_tensors
 from ...._core.streams import forbids_waiting
 from ...._core.tape import spoil
-from ...._costs.base import Cost
 from ...._costs.grid import coordinates
 from ...._costs.listed import ListedCost
-from ...._costs.metrics import condition
-from ...._costs.priced import PricedCloud
+from ...._costs.metrics import condition, unpad
+from ...._costs.priced import PricedCloud, takes_differences
 from ...._driver.certificate import Certificate, Outcome, close
 from ...._driver.history import Check, tabulate
 from ...._driver.loop import written
@@ -67,9 +66,13 @@ class SolveVertex(SolveTransport):
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         inputs, static = self._as_cloud(inputs)
-        if isinstance(static.metric, str) and not bool(inputs.error.any()):  # else the layer has done so
-            assert inputs.x is not None and inputs.y is not None
-            x, y, _, error = condition(inputs.x, inputs.y, inputs.a, inputs.b, static.metric)
+        if (x := inputs.x) is not None and takes_differences(static.metric, x):
+            inputs = _without_garbage(inputs)
+        elif isinstance(static.metric, str) and not bool(
+            inputs.error.any()
+        ):  # else the layer has centred them
+            assert x is not None and inputs.y is not None
+            x, y, _, error = condition(x, inputs.y, inputs.a, inputs.b, static.metric)
             inputs = inputs._replace(x=x, y=y, error=error + inputs.error)
         return prepare(inputs, static, self.settings)
 
@@ -125,7 +128,8 @@ class SolveVertex(SolveTransport):
         with recording():
             tracked, leaves = self.track(inputs, wanted, size)
             tracked, static = self._as_cloud(tracked.per_instance(size))
-            cost = _without_garbage(build_cost(tracked, static), tracked)
+            cost = build_cost(tracked if callable(static.metric) else _without_garbage(tracked), static)
+            assert isinstance(cost, PricedCloud | ListedCost)
             constraints = _tracking_mass(constraints_of(tracked), tracked)
             if {"a", "b"} & {*wanted} or cotangents.f is not None or cotangents.g is not None:
                 constraints = constraints.within_blocks(cost, static.mass_slack)
@@ -207,15 +211,10 @@ def _solve_listed(cost: ListedCost, constraints: Constraints, g: Tensor) -> Flow
     return constraints.optimal_flows(Priced(each, f), g)
 
 
-def _without_garbage(cost: Cost, inputs: Inputs) -> PricedCloud | ListedCost:
-    if isinstance(cost, ListedCost):
-        return cost
-    assert isinstance(cost, PricedCloud)
-    x, y = (
-        torch.where((weights > 0)[..., None] | (points.abs() < 1e30).all(-1, keepdim=True), points, 1.0)
-        for points, weights in ((cost.x, inputs.a), (cost.y, inputs.b))
-    )
-    return replace(cost, x=x, y=y)
+def _without_garbage(inputs: Inputs) -> Inputs:
+    if inputs.x is None or inputs.y is None:
+        return inputs
+    return inputs._replace(x=unpad(inputs.x, inputs.a, 0.0), y=unpad(inputs.y, inputs.b, 0.0))
 
 
 def _tracking_mass(constraints: Constraints, inputs: Inputs) -> Constraints:

@@ -41,6 +41,8 @@ class _Feasible(NamedTuple):
 class ListedPairs(Pairs):
     given_b: Tensor
     """`b` before any rescaling, which the proof redoes exactly."""
+    may_route: bool = True
+    """Whether a small problem without a proof gets the treatment of a stored one."""
 
     def primal(self, problem: Instances, plan: ScaledPlan) -> Primal:
         kernel, gibbs = plan.kernel, plan.kernel.gibbs
@@ -110,7 +112,7 @@ class ListedPairs(Pairs):
         flow = torch.zeros_like(flow).index_copy_(
             1, places, torch.from_numpy(own[None, : len(places)]).to(flow.device)
         )
-        if (changed == INF or not is_rounded) and fits_in_memory(math.prod(cost.shape)):
+        if (changed == INF or not is_rounded) and self.may_route and fits_in_memory(math.prod(cost.shape)):
             return self._routed(problem, flow, live)
         return _Feasible(flow, stranded + (changed if is_rounded else INF), stranded)
 
