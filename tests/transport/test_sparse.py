@@ -17,7 +17,7 @@ from torchcert._problems.transport.refinement import replies
 from torchcert._problems.transport.sparse.network import Network, prove
 
 from ..helpers import close, holds, normalised, python, rand, relative
-from .test_vertices import VARIANTS
+from .test_vertices import VARIANTS, emd
 
 INF = math.inf
 
@@ -176,6 +176,16 @@ def test_a_matching_of_neighbours_against_scipy():
     result = tc.EntropicOT(0)(tc.SparseCost(matrix))
     holds(result, optimum, 1e-15), close(result.value, optimum, 1e-13)
     assert len(result.plan.values()) == n and result.gap < 1e-10
+
+
+def test_uneven_weights_against_pot():
+    cost, a, b = (
+        rand(300, 340).masked_fill(torch.rand(300, 340) < 0.9, INF),
+        normalised(rand(300)),
+        normalised(rand(340)),
+    )
+    result = tc.EntropicOT(0)(listed(cost), a, b)
+    close(result.plan.to_dense(), emd(cost.clamp(max=1e3), a, b), 1e-12)
 
 
 def test_a_long_chain_gets_its_potentials_and_gradients():

@@ -14,6 +14,7 @@ from ..interrupts import interruptibly
 from . import elastic, network
 from .arcs import Arcs, Shortlists, cheapest_only, end_pricing, price_arcs, price_band, start_pricing
 from .forest import Edges
+from .matching import match
 from .nearest import list_nearest
 
 _Found = TypeVar("_Found")
@@ -111,6 +112,8 @@ class WithSlack(Pricing):
 
 def solve_balanced(cost: Pricing, weight: np.ndarray, f: np.ndarray, g: np.ndarray, edges: Edges) -> int:
     """From the guesses `f` and `g`. Improves `g`, writes the vertex, and returns the pivots."""
+    if isinstance(cost, ByList) and (paths := _match(cost, weight, g, edges)):
+        return paths
     state, arcs, pivots = network.new_network(cost.n, weight, cost.first_prices(weight, f, g)), _NO_ARCS, 0
     for turn in range(network.MOST_ROUNDS):
         arcs = cost.extended(arcs, state.price[:-1], turn)
@@ -122,6 +125,18 @@ def solve_balanced(cost: Pricing, weight: np.ndarray, f: np.ndarray, g: np.ndarr
     g[:] = -state.price[cost.n : -1]
     network.write_vertex(state, edges)
     return pivots
+
+
+def _match(cost: ByList, weight: np.ndarray, g: np.ndarray, edges: Edges) -> int:
+    """The augmenting paths, or 0 unless the weights are all equal and the points can be matched."""
+    n, live, own = cost.n, weight[weight > 0], g.copy()
+    count = np.count_nonzero(weight[:n])
+    is_even = 2 * count == len(live) and np.ptp(live) <= 2.0**-50 * live[0]
+    if not (is_even and _heard(match, len(weight), n, weight, cost.arcs, own, edges.column)):
+        return 0
+    g[:], edges.row[:n], edges.flow[:n] = own, np.arange(n), weight[:n]
+    note_steps(int(count))
+    return int(count)
 
 
 def solve_elastic(cost: Pricing, sides: np.ndarray, f: np.ndarray, g: np.ndarray, edges: Edges) -> int:
