@@ -95,7 +95,7 @@ class Transport(Case):
         if name == APPLY_TRANSPOSED:
             return result.apply(self.points(values["a"].shape[-1], values["a"].dtype), transpose=True)
         if name == "map_points":
-            return result.map_points(self.unseen().to(values["y"].dtype))
+            return result.map_points(self.unseen(values).to(values["y"].dtype))
         if name in ("plan", "sparse_plan"):
             return _dense(getattr(result, name))
         if name == PLAN_TIMES_COST:
@@ -150,9 +150,9 @@ class Transport(Case):
         else:  # a sparse tensor has no slope where it has no entry
             outputs["sparse_plan"] = Expected(plan, moved, no_slope_in=() if both.all() else weights, **usual)
         if "reg" in values and "y" in values:
-            logits = (solved.g[:, None] - distances(self.unseen(), values["y"], self.metric)) / values["reg"][
-                :, None, None
-            ]
+            logits = (solved.g[:, None] - distances(self.unseen(values), values["y"], self.metric)) / values[
+                "reg"
+            ][:, None, None]
             mapped = (logits + b.log()[:, None]).softmax(-1) @ values["y"]
             spread = values["y"].detach().flatten(1).abs().median(-1).values
             outputs["map_points"] = Expected(mapped, spread, ROWS, holds=firm)
@@ -228,9 +228,9 @@ class Clouds(Transport):
     metric: str = "sqeuclidean"
     routes = (*Transport.routes[:-2], "streamed", "large streamed", "streamed group", "streamed supports")
 
-    def unseen(self):
-        x = self.inputs["x"].detach()
-        return (x[:, :3] + x[:, 1:4]).float().double() / 2
+    def unseen(self, values):
+        x = values["x"].detach().double()
+        return (x[:, -3:] + x[:, -4:-1]).float().double() / 2
 
     def cost(self, values):
         return distances(values["x"], values["y"], self.metric)

@@ -20,6 +20,8 @@ from ._transport.listed import ListedPlan
 
 _WIDEST = 700.0
 """An exponent beyond this belongs to a pair without mass."""
+_STEEPEST = 69.0
+"""The logarithm of a slope in a weight of 0, far from all mass. A greater one would overflow float32."""
 
 
 @_register
@@ -128,7 +130,7 @@ class Coupling:
         gibbs = constant._operator().gibbs(
             torch.where(is_empty, constant.g.reshape(size, -1) / reg, MASKED_LOG), reg
         )
-        scale = (log_rows.reshape(size, -1) + gibbs.log_norm).nan_to_num(-INF).clamp(max=_WIDEST / 2).exp()
+        scale = (log_rows.reshape(size, -1) + gibbs.log_norm).nan_to_num(-INF).clamp(max=_STEEPEST).exp()
         change = (b - b.detach()).reshape(size, -1, 1) * self._flat(matrix.detach().nan_to_num(0.0, 0.0, 0.0))
         return (scale[..., None] * gibbs.apply(change * is_empty[..., None])).reshape(*self.a.shape, -1)
 

@@ -1,4 +1,4 @@
-"""Equal weights on a sparse cost, whose vertex is a matching: shortest augmenting paths, by Dijkstra's method.
+"""Equal weights on a sparse cost, whose vertex is a matching: shortest augmenting paths, after Dijkstra.
 
 A simplex basis would join all the pairs by arcs without flow, and spend its pivots on moving those.
 """
