@@ -229,12 +229,14 @@ def test_far_clusters_loosen_nothing(dims, counts):
 
 def test_a_line_counts_the_mass_that_rounding_sends_far():
     """The weights of each cluster balance in decimals, and not in binary."""
-    a, b = [0.1] * 7 + [0.3], [0.07, 0.63, 0.3]
-    x, y = torch.tensor([0.0] * 7 + [2.0**30]).double(), torch.tensor([0.0, 0.0, 2.0**30]).double()
+    a, b = [0.07, 0.33, 0.3, 0.17, 0.13], [0.4, 0.3, 0.013, 0.087, 0.2]
+    x, y = (torch.tensor([0.0] * near + [2.0**30] * (5 - near)).double() for near in (3, 2))
     masses = [[*map(Fraction, own)] for own in (a, b)]
-    crossing = abs(masses[0][-1] - masses[1][-1] * sum(masses[0]) / sum(masses[1]))
-    result = tc.EntropicOT(0)(tc.PointCloud(x[:, None], y[:, None]), a, b)
-    assert 0 < result.lower.item() <= crossing * 2**60 <= result.upper.item() < 1.001 * result.lower.item()
+    crossing = abs(sum(masses[0][3:]) - sum(masses[1][2:]) * sum(masses[0]) / sum(masses[1]))
+    for u, v, p, q in (x, y, a, b), (y, x, b, a):
+        result = tc.EntropicOT(0)(tc.PointCloud(u[:, None], v[:, None]), p, q)
+        optimum = crossing * 2**60 * sum(map(Fraction, p)) / sum(masses[0])
+        assert 0 < result.lower.item() <= optimum <= result.upper.item() < 1.001 * result.lower.item()
 
 
 def test_a_convex_cost_on_a_line_takes_no_pivots():
