@@ -11,7 +11,13 @@ from ..._core.settings import Settings
 from ..._costs.metrics import transposed_metric
 from ..._problems.transport.records import Inputs, StaticOptions
 from ..._problems.transport.refinement.newton import Reached
-from ..._problems.transport.refinement.operation import Potentials, RefinePotentials, Solved
+from ..._problems.transport.refinement.operation import (
+    Potentials,
+    RefinePotentials,
+    RefineRows,
+    RefineRowsFully,
+    Solved,
+)
 from .._coupling import Coupling
 from .memo import remembered
 
@@ -24,6 +30,13 @@ class Exact(NamedTuple):
 def exact(coupling: Coupling, kind: type[RefinePotentials] = RefinePotentials) -> Exact:
     """For a coupling that has a `refinement`."""
     return remembered(coupling, kind, coupling.f, lambda: _find(coupling, kind))
+
+
+def exact_rows(coupling: Coupling) -> Exact:
+    """As far as each row of the plan needs, with the slopes that are asked for."""
+    options = coupling.reg, coupling.rho_rows, coupling.rho_columns, coupling.mass
+    is_learned = torch.is_grad_enabled() and any([own is not None and own.requires_grad for own in options])  # noqa: C419
+    return exact(coupling, RefineRowsFully if is_learned else RefineRows)
 
 
 def refine(operation: RefinePotentials, inputs: Inputs, f: Tensor, g: Tensor, status: Tensor) -> Potentials:

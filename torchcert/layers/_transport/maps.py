@@ -9,6 +9,8 @@ from ...costs import PointCloud
 from .._coupling import Coupling
 from .geometry import is_streamed
 
+_FARTHEST = 1e6
+
 
 def map_points(coupling: Coupling, new_x: Tensor) -> Tensor:
     points, metric = coupling.points, coupling.given_metric
@@ -34,8 +36,15 @@ def map_points(coupling: Coupling, new_x: Tensor) -> Tensor:
     else:
         cost = None if is_streamed(PointCloud(x, y), size * k, m) else pairwise(x, y, metric)
         own = Coupling(ones, b, ones, g, coupling.reg.expand(batch), False, False, cost, x, y, metric)
-        mapped = own.mean_destinations(points)
+        mapped = own.mean_destinations(_without_padding(points, b))
     return torch.where(is_finite, mapped, torch.nan)
+
+
+def _without_padding(points: Tensor, b: Tensor) -> Tensor:
+    """The cost has a stand-in for a far point without weight, whose slope its own place would blow up."""
+    sizes = points.detach().abs().amax(-1, keepdim=True)
+    largest = torch.where(b[..., None] > 0, sizes, 0.0).amax(-2, keepdim=True)
+    return torch.where(sizes <= _FARTHEST * largest, points, 0.0)
 
 
 def _batch(coupling: Coupling, new_x: Tensor, points: Tensor) -> torch.Size:

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ..._problems.transport.refinement.operation import RefineRows
 from .._coupling import Coupling
-from .exact import exact
+from .exact import exact_rows
 from .listed import ListedPlan
 from .memo import remembered
 
@@ -101,9 +100,7 @@ class ListedForm(PlanForm):
         coupling, plan = self.coupling, self.certified
         if coupling.entries is None or not (torch.is_grad_enabled() and coupling.f.requires_grad):
             return plan
-        formula = (
-            coupling if coupling.refinement is None else exact(coupling, RefineRows).coupling
-        ).on_entries()
+        formula = (coupling if coupling.refinement is None else exact_rows(coupling).coupling).on_entries()
         return replace(plan, flow=plan.flow + (formula - formula.detach()).nan_to_num(0.0))
 
 
@@ -150,7 +147,7 @@ def with_exact_slopes(coupling: Coupling, product: Callable[[Coupling], Tensor])
         return product(coupling)
     with torch.no_grad():
         certified = product(coupling)
-    refined = product(exact(coupling, RefineRows).coupling)
+    refined = product(exact_rows(coupling).coupling)
     return certified + (refined - refined.detach()).nan_to_num(0.0)
 
 

@@ -10,10 +10,9 @@ from torch import Tensor
 from ..._core.conversion import as_tensor, is_shape_only
 from ..._core.numerics import ratio
 from ..._core.tape import is_plain_call
-from ..._problems.transport.refinement.operation import RefineRows
 from ...result import Result, _register
 from .._coupling import Coupling
-from .exact import exact
+from .exact import exact, exact_rows
 from .maps import map_points
 from .plans import FactoredForm, PlanForm, form_of
 
@@ -142,7 +141,7 @@ class TransportResult(Result):
     def _map(self, points: Tensor) -> Tensor:
         if self._coupling.refinement is None:
             return self._mean_over_plan(points)
-        coupling, has_digits = exact(self._coupling, RefineRows)
+        coupling, has_digits = exact_rows(self._coupling)
         means = coupling.mean_destinations(points).to(points.dtype)
         if isinstance(self._form, FactoredForm) or (
             is_plain_call() and not is_shape_only(has_digits) and bool(has_digits.all())

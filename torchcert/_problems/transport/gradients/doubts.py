@@ -31,10 +31,14 @@ def shows_in_gradient(solution: Solution, inputs: Inputs, survival: Tensor) -> T
 
 
 @torch.no_grad()
-def has_firm_potentials(solution: Solution, inputs: Inputs) -> Tensor:
-    """Whether the marginal error leaves the potentials right, by a solve with an arbitrary right side."""
+def has_firm_potentials(solution: Solution, gibbs: Tensor | None, inputs: Inputs) -> Tensor:
+    """Whether the marginal error leaves the potentials right.
+
+    A Newton step from their own plan `gibbs` measures that. It can overlook a weak link with a tiny error,
+    so a solve with an arbitrary right side looks for those.
+    """
     plan = solution.plan
-    assert plan is not None
+    assert plan is not None and gibbs is not None
     row_sums, sums = plan.sum(2).double(), plan.sum(1).double()
     probe = sums.sqrt() * (scattered(sums.shape[1], sums.device) - 0.5)
     probe = probe - sums * ratio(probe.sum(-1), sums.sum(-1))[:, None]
@@ -44,6 +48,11 @@ def has_firm_potentials(solution: Solution, inputs: Inputs) -> Tensor:
 
     v, first, last = iterate(laplacian, probe, lambda r: ratio(r, sums), _PROBE_SHRINK, 0.0, _PROBE_STEPS)
     shift = inputs.reg * _marginal_error(solution) * ratio(dot(sums, v.square()), dot(probe, v))
+    repair = plan - gibbs
+    error = repair.sum(1).double() - left_product(ratio(repair.sum(2).double(), row_sums), plan)
+    error = error - sums * ratio(error.sum(-1), sums.sum(-1))[:, None]
+    step = iterate(laplacian, error, lambda r: ratio(r, sums), _PROBE_SHRINK, 0.0, _PROBE_STEPS)[0]
+    shift = torch.maximum(shift, inputs.reg * (step.square().sum(-1) / (sums > 0).sum(-1)).sqrt())
     spread = torch.minimum(_deviation(solution.f, row_sums), _deviation(solution.g, sums))
     light = [
         ((weights > 0) & (own < _LIGHT * own.mean(-1, keepdim=True))).any(-1)

@@ -72,7 +72,7 @@ def pull_back(
     if (survival := gradients.geometry.survival) is not None:
         rows = shows_in_gradient(solution, inputs, survival).nonzero()[:, 0]
     else:
-        rows = (~has_firm_potentials(solution, inputs)).nonzero()[:, 0]
+        rows = (~has_firm_potentials(solution, _unrepaired(call).plan, inputs)).nonzero()[:, 0]
     return (
         gradients
         if len(rows) == 0

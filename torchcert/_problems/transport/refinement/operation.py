@@ -180,5 +180,11 @@ class RefineRows(RefinePotentials):
         return (reached < goal) & ((reached != Reached.NO_DIGITS) | (not is_stored))
 
 
+class RefineRowsFully(RefineRows):
+    """For a slope in an option, which is a sum over the plan whose terms largely cancel."""
+
+    last_step = SHORT
+
+
 def _is_solved(status: Tensor) -> Tensor:
     return status < Status.INFEASIBLE
