@@ -34,6 +34,7 @@ LEVELS += [
     "layers",
     "training",
     "plotting",
+    "_splitting",
     "batching",
     "lightning",
 ]

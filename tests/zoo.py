@@ -49,6 +49,17 @@ def _bluffing():
     return tc.GameTree(tc.Chance([(0.4, hand("high")), (0.6, hand("low"))]))
 
 
+def _program(data):
+    """A definite quadratic on part of a simplex."""
+    diagonal, ones = torch.eye(4, device=data.device) > 0, torch.ones_like(data[..., :1, :])
+    Q, G = torch.cat([data, ones], -2).masked_fill(diagonal, 6.0), data[..., 1:2, :] * ~diagonal[0]
+    return Q, -4 * data[..., 2, :], G, data[..., 0, :1] / 4, ones, ones[..., 0], 0.0
+
+
+def _linear_program(data):
+    return None, *_program(data)[1:]
+
+
 ZOO = {
     "transport": Specimen(lambda **o: tc.EntropicOT(0.2, **o), lambda d: (d,), "plan"),
     "unbalanced": Specimen(
@@ -79,6 +90,9 @@ ZOO = {
         "barycentre",
     ),
     "assignment": Specimen(tc.Assignment, lambda d: (d,), "value"),
+    "program": Specimen(tc.QuadraticProgram, _program, "x"),
+    "linear program": Specimen(tc.QuadraticProgram, _linear_program, "x"),
+    "entropic program": Specimen(lambda **o: tc.QuadraticProgram(0.3, **o), _linear_program, "x"),
     "convex": Specimen(
         lambda **o: tc.ConvexLayer(quadratic, tc.Simplex(4), alpha=0.5, **o), lambda d: (d,), "x"
     ),

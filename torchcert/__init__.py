@@ -12,6 +12,7 @@ from .layers.divergence import DivergenceResult, SinkhornDivergence
 from .layers.extensive import ExtensiveGame, ExtensiveGameResult
 from .layers.game import GameResult, ZeroSumGame
 from .layers.market import FisherMarket, MarketResult
+from .layers.program import ProgramResult, QuadraticProgram
 from .layers.transport import EntropicOT, TransportResult
 from .plotting import plot_bounds
 from .result import History, Result
@@ -51,6 +52,8 @@ __all__ = [
     "Monitor",
     "PointCloud",
     "Product",
+    "ProgramResult",
+    "QuadraticProgram",
     "Result",
     "Select",
     "Simplex",

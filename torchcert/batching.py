@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map
 
 from ._core.layouts import fixed_layouts
 from ._extras import require
-from .layers._splitting import Batch
+from ._splitting import Batch
 from .layers._transport.restricted import RestrictedResult
 from .layers.transport import TransportResult
 from .result import Result

@@ -13,6 +13,7 @@ class Status(IntEnum):
     - `INVALID_INPUT`: the instance holds values outside the problem's domain; its outputs are NaN.
     - `UNSOLVED`: the instance needs the host, and `wait=False` forbids that. Its bounds are infinite, and its
       solution and its gradient are zeros.
+    - `UNBOUNDED`: the objective falls without end; both bounds are `-inf`.
     """
 
     CONVERGED = 0
@@ -21,6 +22,7 @@ class Status(IntEnum):
     INFEASIBLE = 3
     INVALID_INPUT = 4
     UNSOLVED = 5
+    UNBOUNDED = 6
 
 
 class ConvergenceWarning(UserWarning):

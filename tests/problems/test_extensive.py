@@ -88,7 +88,7 @@ def test_a_temperature_gives_the_logit_equilibrium_of_the_reduced_normal_form(se
 
 @pytest.mark.parametrize("method", ["taa", "gem"])
 def test_the_methods_reach_a_nash_equilibrium_by_themselves(method, backend, monkeypatch):
-    monkeypatch.setattr("torchcert._kernels.trees.sparse.Pattern.of", lambda *_: None)
+    monkeypatch.setattr("torchcert._kernels.sparse.Pattern.of", lambda *_: None)
     result = tc.ExtensiveGame(tc.GameTree(poker()), tol=1e-6, method=method, backend=backend, max_iter=400)()
     assert result.lower <= -1 / 18 <= result.upper and result.iterations > 50
 
@@ -106,7 +106,7 @@ def test_the_method_as_printed_and_its_states():
 def test_nash_equilibria_and_their_slopes_against_highs(seed, is_compiled, monkeypatch):
     """The probabilities of the leaves are unique even where the policies are not."""
     if not is_compiled:
-        monkeypatch.setattr("torchcert._kernels.trees.sparse.COMPILED", False)
+        monkeypatch.setattr("torchcert._kernels.sparse.COMPILED", False)
     root = random_tree(np.random.default_rng(5), 7) if seed == 2 else poker(5, 2)
     tree, game = tc.GameTree(root), Game(root)
     torch.manual_seed(seed)

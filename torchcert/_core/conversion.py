@@ -52,6 +52,28 @@ def _from_numbers(value: Any) -> Tensor:
     return torch.tensor(value, dtype=torch.float64, device="cpu") if guess.is_floating_point() else guess
 
 
+def sparse_entries(name: str, matrix: Any) -> tuple[Tensor, Tensor]:
+    """The indices, in row-major order and without repeats, and the values. Both are the caller's to keep."""
+    if not isinstance(matrix, Tensor):
+        return _from_scipy(name, matrix)
+    if matrix.dense_dim():
+        raise ValueError(f"{name} must be sparse in every dimension; build it with torch.sparse_coo_tensor.")
+    matrix = (matrix if matrix.is_sparse else matrix.to_sparse()).coalesce()
+    return matrix.indices().clone(), matrix.values().clone()
+
+
+def _from_scipy(name: str, matrix: Any) -> tuple[Tensor, Tensor]:
+    if matrix.ndim == 2:  # the quickest way to sort
+        matrix = matrix.tocsr(copy=True)
+        matrix.sum_duplicates()
+        matrix = matrix.tocoo(copy=False)
+        indices = np.stack([matrix.row, matrix.col]).astype(np.int64)
+        return torch.from_numpy(indices), torch.from_numpy(matrix.data)
+    places = torch.from_numpy(np.stack(matrix.coords).astype(np.int64))
+    own = torch.sparse_coo_tensor(places, matrix.data, matrix.shape, device="cpu", check_invariants=True)
+    return sparse_entries(name, own)
+
+
 def materialised(tensor: Tensor) -> Tensor:
     """Kernels read memory. A negated view has other values there, and autograd's zeros have none at all."""
     return tensor.clone() if tensor.is_neg() or tensor._is_zerotensor() else tensor

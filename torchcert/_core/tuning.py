@@ -228,3 +228,11 @@ PIVOT_CRUMB = 1e-14
 """A smaller probability, or perturbation, is the rounding of a zero."""
 
 PIVOTS_PER_ACTION = 4
+
+# Quadratic programs
+
+LEAST_BACKWARD_ERROR, DATA_ROUNDINGS = 1e-9, 8
+"""A bound counts if it holds for data within the first of those given, or so many of their own roundings."""
+
+PROGRAM_GAP = 8
+"""The default tolerance, in units of that error times the objective's terms."""

@@ -75,6 +75,7 @@ def close(
     if (verdict := certificate.verdict) is not None:
         status = torch.where(verdict > 0, verdict, status)
         lower, converged = lower.masked_fill(verdict == Status.INFEASIBLE, INF), status == Status.CONVERGED
+        upper = upper.masked_fill(verdict == Status.UNBOUNDED, -INF)
     return Outcome(
         certificate.solution,
         certificate.value,

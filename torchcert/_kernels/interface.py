@@ -30,6 +30,10 @@ from .tasks import (
     Outcomes,
     PlanGradient,
     PlanSeeds,
+    ProgramAdjoint,
+    ProgramFound,
+    ProgramGiven,
+    ProgramSeeds,
     ScalingReport,
     ScalingTask,
     TransportFound,
@@ -72,6 +76,16 @@ class Kernels:
         self, given: AssignmentGiven, size: int, dtype: torch.dtype, limits: Limits
     ) -> KernelResult[AssignmentFound] | None:
         """A whole call of an assignment."""
+
+    def certify_program(
+        self, given: ProgramGiven, size: int, dtype: torch.dtype, limits: Limits
+    ) -> KernelResult[ProgramFound] | None:
+        """A whole call of a small dense program without an entropy."""
+
+    def pull_back_program(
+        self, given: ProgramGiven, seeds: ProgramSeeds, size: int, limits: Limits
+    ) -> KernelGradient[ProgramAdjoint] | None:
+        """Its adjoint."""
 
     def combine_terms(self, terms: DivergenceTerms, size: int) -> tuple[Outcomes, DivergenceFound] | None:
         """A divergence's outcome."""

@@ -1,7 +1,7 @@
 """What a whole-solve kernel is asked and what it reports: tensors outside it, and its own types inside."""
 
 from enum import IntEnum
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -274,6 +274,48 @@ class AssignmentGiven(NamedTuple, Generic[Number]):
 class AssignmentFound(NamedTuple, Generic[Number]):
     col_of_row: Number
     row_of_col: Number
+
+
+class ProgramGiven(NamedTuple, Generic[Number]):
+    """The dense fields of a program's `Inputs`. In the backward pass, `init` and its duals are the solution."""
+
+    q: Number
+    tol: Number
+    Q: Number
+    G: Number
+    h: Number
+    A: Number
+    b: Number
+    lo: Number
+    hi: Number
+    init: Number
+    init_duals: Number
+    equations: Any
+    rows: Any
+    allowed: Any
+    """The largest backward error that counts."""
+
+
+class ProgramFound(NamedTuple, Generic[Number]):
+    x: Number
+    duals: Number
+    backward_error: Number
+    error_bound: Number
+
+
+class ProgramSeeds(NamedTuple, Generic[Number]):
+    status: Number
+    on_x: Number
+    on_duals: Number
+
+
+class ProgramAdjoint(NamedTuple, Generic[Number]):
+    """The fields of a program's `Adjoint`."""
+
+    x: Number
+    duals: Number
+    reaction: Number
+    slope: Number
 
 
 class KernelResult(NamedTuple, Generic[Number]):

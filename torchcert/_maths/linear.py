@@ -102,6 +102,29 @@ def iterate(
     return solution, first, size
 
 
+def minimal_residuals(apply: Map, rhs: Tensor, shrink: float = 1e-8) -> Tensor:
+    """Solve a symmetric system that may be indefinite, by Paige and Saunders's MINRES."""
+    left = rhs.norm(dim=-1, keepdim=True)
+    goal, basis, zeros, zero = shrink * left, ratio(rhs, left), torch.zeros_like(rhs), torch.zeros_like(left)
+    solution = earlier_basis = direction = earlier_direction = zeros
+    link, cosine, sine, carried, reach = zero, zero - 1, zero, zero, zero
+    for step in range(min(10 * rhs.shape[-1] + 20, 5000)):
+        active = left > goal
+        if step % _CHECK_INTERVAL == 0 and not bool(active.any()):
+            break
+        image = apply(basis) - link * earlier_basis
+        diagonal = dot(basis, image)[:, None]
+        image = image - diagonal * basis
+        link = image.norm(dim=-1, keepdim=True)
+        beside, pivot = cosine * carried + sine * diagonal, sine * carried - cosine * diagonal
+        radius = torch.hypot(pivot, link)
+        newest = ratio(basis - beside * direction - reach * earlier_direction, radius)
+        reach, carried, cosine, sine = sine * link, -cosine * link, ratio(pivot, radius), ratio(link, radius)
+        solution, left = solution + active * cosine * left * newest, sine * left
+        earlier_basis, basis, earlier_direction, direction = basis, ratio(image, link), direction, newest
+    return solution
+
+
 def report_backward(failed: Tensor, settings: Settings) -> None:
     if settings.on_fail != "ignore" and (count := int(failed.sum())):
         complain(

@@ -21,11 +21,13 @@ from ..tasks import (
     MarketSeeds,
     Outcomes,
     PlanSeeds,
+    ProgramGiven,
+    ProgramSeeds,
     ScalingReport,
     ScalingTask,
     TransportGiven,
 )
-from . import assignment, divergence, game, market, transport
+from . import assignment, divergence, game, market, program, transport
 from .batches import KINDS, Launches, Shape
 from .game import kernel as game_search
 from .scaling import kernel as scaling_search
@@ -52,6 +54,16 @@ class FusedKernels(Kernels):
         self, given: AssignmentGiven, size: int, dtype: torch.dtype, limits: Limits
     ) -> KernelResult:
         return assignment.certify_assignment(self.launches(given.tol.device, limits), given, size, dtype)
+
+    def certify_program(
+        self, given: ProgramGiven, size: int, dtype: torch.dtype, limits: Limits
+    ) -> KernelResult:
+        return program.certify_program(self.launches(given.tol.device, limits), given, size, dtype)
+
+    def pull_back_program(
+        self, given: ProgramGiven, seeds: ProgramSeeds, size: int, limits: Limits
+    ) -> KernelGradient:
+        return program.pull_back_program(self.launches(given.tol.device, limits), given, seeds, size)
 
     def combine_terms(self, terms: DivergenceTerms, size: int) -> tuple[Outcomes, DivergenceFound]:
         return divergence.combine_terms(

@@ -8,7 +8,7 @@ from ..._core import tuning
 from ..._core.batch import expand
 from ..._maths.treeplex import SequenceForm, Treeplex
 from ..tasks import GameReport, GameTask
-from .threads import share_out
+from ..threads import share_out
 
 
 def solve(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import expand
-from ..._kernels.trees.sparse import Pattern
+from ..._kernels.sparse import Pattern
 from ..._maths.treeplex import SequenceForm
 
 RIGID = 1e30

@@ -4,10 +4,10 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.conversion import sparse_entries
 from ..._core.layouts import LAYOUTS
 from .._arguments import Arguments
 
@@ -33,7 +33,7 @@ def read_entries(arguments: Arguments, matrix: Any) -> Entries:
     *batch, n, m = matrix.shape
     if n == 0 or m == 0:
         raise ValueError(f"cost has shape {tuple(matrix.shape)}, but only a batch may be empty.")
-    indices, values = _from_torch(matrix) if isinstance(matrix, Tensor) else _from_scipy(matrix)
+    indices, values = sparse_entries("A SparseCost's matrix", matrix)
     values = arguments.own(arguments.hold("cost", values))
     arguments.broadcast("cost", tuple(batch))
     indices, values = indices.to(values.device), arguments.widened(values)
@@ -54,27 +54,4 @@ def read_entries(arguments: Arguments, matrix: Any) -> Entries:
             own.new_full((len(counts), width), filler).index_put(places, own).view(*batch, width)
             for own, filler in fields
         )
-    )
-
-
-def _from_torch(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    if matrix.dense_dim():
-        raise ValueError(
-            "A SparseCost's matrix must be sparse in every dimension; build it with torch.sparse_coo_tensor."
-        )
-    matrix = (matrix if matrix.is_sparse else matrix.to_sparse()).coalesce()
-    return matrix.indices().clone(), matrix.values().clone()
-
-
-def _from_scipy(matrix: Any) -> tuple[Tensor, Tensor]:
-    if matrix.ndim == 2:  # the quickest way to sort
-        matrix = matrix.tocsr(copy=True)
-        matrix.sum_duplicates()
-        matrix = matrix.tocoo(copy=False)
-        return torch.from_numpy(np.stack([matrix.row, matrix.col]).astype(np.int64)), torch.from_numpy(
-            matrix.data
-        )
-    indices = torch.from_numpy(np.stack(matrix.coords).astype(np.int64))
-    return _from_torch(
-        torch.sparse_coo_tensor(indices, matrix.data, matrix.shape, device="cpu", check_invariants=True)
     )

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._core.conversion import as_tensor, is_array
-from ..costs import Grid, PointCloud, SparseCost
-from ..result import Result
-from ._arguments import Arguments
-from ._transport.entries import read_entries
+from ._core.conversion import as_tensor, is_array
+from .costs import Grid, PointCloud, SparseCost
+from .result import Result
+from .layers._arguments import Arguments
+from .layers._transport.entries import read_entries
 
 
 class Batch:

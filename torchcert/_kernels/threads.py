@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from ..interrupts import interruptibly
+from .interrupts import interruptibly
 
 _PIECE = 2**19
 """The operations that are worth handing to a thread. Ctrl-C is heard between pieces."""

@@ -1,5 +1,6 @@
-"""Symmetric systems that share a pattern, and can be eliminated in a given order without pivoting."""
+"""Symmetric systems that share a pattern, and can be eliminated without pivoting."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..compiling import COMPILED
-from .threads import share_out
+from ..threads import share_out
 
 Solver = Callable[[Tensor], Tensor]
 
@@ -15,6 +16,9 @@ _MOST_FILL, _MOST_OPERATIONS = 2**25, 2**33
 """Of one sparse factor."""
 
 _MOST_DENSE = 4000
+
+_NO_PIVOT = 1e30
+"""What the factorisation puts in place of a pivot of 0."""
 
 _HELD_ENTRIES = 2**22
 """Of all the factors that are held at once."""
@@ -31,8 +35,7 @@ class Pattern:
         """`None` if it is too large to factorise."""
         if not COMPILED:
             return Pattern(first, second, len(order)) if len(order) <= _MOST_DENSE else None
-        sparse = SparsePattern(first.cpu().numpy(), second.cpu().numpy(), order.numpy())
-        return sparse if sparse.fill <= _MOST_FILL and sparse.operations <= _MOST_OPERATIONS else None
+        return SparsePattern(first.cpu().numpy(), second.cpu().numpy(), order.numpy()).if_affordable()
 
     @property
     def instances_at_once(self) -> int:
@@ -77,21 +80,53 @@ class SparsePattern(Pattern):
         counts = np.diff(self.shape.column_starts.astype(np.int64))
         self.fill, self.operations = int(counts.sum()) + len(order), int((counts * counts).sum())
 
+    @staticmethod
+    def ordered(first: Tensor, second: Tensor, size: int) -> "SparsePattern | None":
+        """In an order that keeps the factor sparse. `None` if it is too large, or without Numba."""
+        return _ordered(torch.stack([first, second]).cpu().numpy().tobytes(), size) if COMPILED else None
+
+    def if_affordable(self) -> "SparsePattern | None":
+        return self if self.fill <= _MOST_FILL and self.operations <= _MOST_OPERATIONS else None
+
+    @functools.cached_property
+    def longest(self) -> int:
+        """The most entries that a row and its column of the factor have together."""
+        return 1 + int((np.diff(self.shape.row_starts) + np.diff(self.shape.column_starts)).max())
+
+    def is_definite(self, diagonal: Tensor, values: Tensor) -> Tensor:
+        """Whether every pivot comes out above 0."""
+        pivots = self._factorised(diagonal, values)[2][:, -diagonal.shape[1] :]
+        return torch.from_numpy(((pivots > 0) & (pivots < _NO_PIVOT)).all(1)).to(diagonal.device)
+
+    def _factorised(self, diagonal: Tensor, values: Tensor) -> list[np.ndarray]:
+        from . import elimination
+
+        arrays = [own.cpu().contiguous().numpy() for own in (diagonal, values)]
+        arrays.append(np.empty((len(diagonal), self.fill)))
+        share_out(lambda *own: elimination.factorise(self.matrix, self.shape, *own), arrays, self.operations)
+        return arrays
+
     def solver(self, diagonal: Tensor, values: Tensor) -> Solver:
         from . import elimination
 
-        given = [own.cpu().contiguous().numpy() for own in (diagonal, values)]
-        factors = np.empty((len(diagonal), self.fill))
-        share_out(
-            lambda *own: elimination.factorise(self.matrix, self.shape, *own),
-            [*given, factors],
-            self.operations,
-        )
+        factorised = self._factorised(diagonal, values)
 
         def solve(rhs: Tensor) -> Tensor:
             found = rhs.to("cpu", copy=True, memory_format=torch.contiguous_format)
-            arrays = [*given, factors, found.numpy()]
+            arrays = [*factorised, found.numpy()]
             share_out(lambda *own: elimination.solve(self.matrix, self.shape, *own), arrays, 8 * self.fill)
             return found.to(rhs.device)
 
         return solve
+
+
+@functools.lru_cache(maxsize=4)
+def _ordered(places: bytes, size: int) -> SparsePattern | None:
+    """A training loop keeps its pattern, and a solve meets it many times."""
+    from .ordering import minimum_degree
+
+    first, second = np.frombuffer(places, np.int64).reshape(2, -1)
+    links = np.unique(np.concatenate([first * size + second, second * size + first]))
+    starts = np.searchsorted(links, size * np.arange(size + 1))
+    order = minimum_degree(starts, links % size, _MOST_FILL)
+    return SparsePattern(first, second, order).if_affordable() if len(order) else None

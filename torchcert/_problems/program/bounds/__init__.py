@@ -1,0 +1,1 @@
+"""What is proven of a program: bounds on its optimum, or a ray."""

@@ -1,0 +1,47 @@
+"""Make a caller's guess into a feasible point with duals, by projections that carry its gradient."""
+
+import torch
+from torch import Tensor
+
+from .gradients import solve_differentiably
+from .intake import read_matrix
+from .operation import SolveProgram
+from .records import Inputs, Solution
+
+
+def completed(operation: SolveProgram, inputs: Inputs) -> Inputs:
+    """Without duals, it takes those of a projected gradient step. They are exact at the solution."""
+    assert inputs.init is not None
+    if inputs.equations + inputs.inequalities == 0:
+        return inputs._replace(init_duals=inputs.init[:, :0])
+    guess = inputs.init.nan_to_num(0.0).clamp(-1e50, 1e50)
+    x = _projection(operation, inputs, guess).x
+    x = torch.where(x.isfinite(), x, guess)
+    if inputs.init_duals is not None:
+        return inputs._replace(init=x)
+    Q = read_matrix(inputs.Q, inputs.Q_places, x, x.shape[1])
+    slope = inputs.q + (Q.times(x) + Q.transposed_times(x)) / 2
+    for limit, sign in ((inputs.lo, 1), (inputs.hi, -1)) if inputs.entropy is not None else ():
+        if limit is not None:
+            distance = torch.where(limit.isfinite(), sign * (x - limit), 1.0).clamp(min=1e-30)
+            slope = slope + sign * limit.isfinite() * inputs.entropy[:, None] * (distance.log() + 1)
+    curvature = Q.magnitudes().row_sums().amax(1, keepdim=True)
+    size = x.norm(dim=1, keepdim=True)
+    stiffness = torch.maximum(curvature, slope.norm(dim=1, keepdim=True) / (size + (size == 0))) + 1e-100
+    return inputs._replace(
+        init=x, init_duals=stiffness * _projection(operation, inputs, x - slope / stiffness).duals
+    )
+
+
+def _projection(operation: SolveProgram, inputs: Inputs, point: Tensor) -> Solution:
+    settings = operation.settings._replace(
+        max_iter=20_000, method="taa", adaptive=True, finish=True, on_fail="ignore", double=True
+    )
+    diagonal = torch.arange(n := point.shape[1], device=point.device).expand(1, 2, n)
+    nearest = inputs._replace(
+        Q=point.new_ones(1, 1, n), Q_places=diagonal, q=-point, tol=inputs.tol * torch.nan, entropy=None
+    )
+    if inputs.G_places is None and inputs.A_places is None:
+        nearest = nearest._replace(Q=torch.diag_embed(point.new_ones(1, n)), Q_places=None)
+    solve = SolveProgram(settings, operation.static._replace(certify=False))
+    return solve_differentiably(solve, nearest._replace(init=None, init_duals=None)).solution

@@ -1,0 +1,1 @@
+"""A program's matrices, the proof that one is definite, and the systems of Newton steps."""
