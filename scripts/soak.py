@@ -83,7 +83,7 @@ def count_kernel_certificates(counts: collections.Counter) -> ExitStack:
         return counted
 
     stack = ExitStack()
-    for name in ("certify_transport", "certify_game", "certify_market"):
+    for name in ("certify_transport", "certify_game", "certify_market", "certify_program"):
         stack.enter_context(mock.patch.object(FusedKernels, name, counting(getattr(FusedKernels, name))))
     return stack
 
@@ -121,7 +121,7 @@ def run(job: tuple[int, str, bool]) -> tuple[str, collections.Counter, str]:
         counting.close()
         faulthandler.cancel_dump_traceback_later()
     counts.update(instances=size, sharp=int(trial.sharp.sum()), mpmath=size * small)
-    feasible = torch.as_tensor(trial.lower < np.inf)
+    feasible = torch.as_tensor((trial.lower < np.inf) & (trial.upper > -np.inf))
     if not extreme:
         counts.update(ordinary=int(feasible.sum()), converged=int(result.converged.cpu()[feasible].sum()))
     missed = counts["ordinary"] - counts["converged"]

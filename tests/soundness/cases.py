@@ -1,8 +1,6 @@
 """Random batches of every problem, each with its referee."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from unittest import mock
 
 import numpy as np
@@ -17,25 +15,11 @@ from torchcert._problems.transport.sparse import pairs
 from ..problems.gallery import GALLERY, TORCH
 from . import referees as ref
 from . import trees
+from .case import Case
+from .programs import entropic_program, program
 
 LONG_SIDES = [(3, 40), (70, 5), (21, 33), (66, 17), (7, 16)]
 """For the kernels' whole blocks and ragged ends, their chunks of rows, and their transposed problems."""
-
-
-@dataclass
-class Case:
-    title: str
-    layer: Callable
-    """From the common options to a layer."""
-    inputs: Callable
-    """From a dtype to the layer's inputs, whose values do not depend on it."""
-    interval: Callable
-    """From a result and a conversion to extended precision, to an interval around the optimum."""
-    scale: np.ndarray
-    """The size of the objective's terms."""
-    garbage: Callable
-    audit: Callable = lambda result, witness, rounding: None
-    """Asserts that a result's solution is feasible, and no worse and no further off than it claims."""
 
 
 class Draw:
@@ -615,6 +599,8 @@ FAMILIES = {
     "barycentre": barycentre,
     "convex": convex,
     "practice": practice,
+    "program": program,
+    "entropic program": entropic_program,
     "sparse": lambda draw: transport(draw, "sparse"),
     "vertex": lambda draw: transport(draw, draw.choice("cloud", "cloud", "grid", "sparse"), is_exact=True),
 }

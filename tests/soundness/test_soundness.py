@@ -17,6 +17,8 @@ SEEDS = {
     "practice": 10,
     "sparse": 8,
     "vertex": 8,
+    "program": 16,
+    "entropic program": 4,
 }
 
 
@@ -63,7 +65,7 @@ def test_every_max_iter(family, dtype, backend, device):
 
 
 @pytest.mark.parametrize(
-    "family", ["transport", "game", "tree", "market", "barycentre", "convex", "practice"]
+    "family", ["transport", "game", "tree", "market", "barycentre", "convex", "practice", "program"]
 )
 @pytest.mark.parametrize("method", ["gem", "mda", "gcg", "agg_gcg", "agg_gcg_primal"])
 @pytest.mark.sampled(7)
@@ -85,7 +87,7 @@ def test_against_a_fifty_digit_referee(family, device):
     [
         *(
             (family, seed, "as it is")
-            for family in ("transport", "padding", "game", "market", "cloud", "divergence")
+            for family in ("transport", "padding", "game", "market", "cloud", "divergence", "program")
             for seed in (0, 1)
         ),
         *(("game", seed, "across") for seed in (0, 1)),

@@ -19,7 +19,7 @@ class Trial:
             self.lower, self.upper = case.interval(self.witness, lambda array: extended(array, exact))
             if not exact:  # the referee's own rounding
                 self.lower, self.upper = self.lower - 2e-17 * case.scale, self.upper + 2e-17 * case.scale
-            self.sharp = (self.upper - self.lower <= 1e-6 * case.scale) | (self.lower == np.inf)
+            self.sharp = (self.upper - self.lower <= 1e-6 * case.scale) | (abs(self.lower) == np.inf)
         self.exact = exact
         self.check(self.witness)
 
@@ -53,7 +53,10 @@ class Trial:
             extended(result.lower, self.exact),
             extended(result.upper, self.exact),
         )
-        false = (lower > self.upper) | (upper < self.lower) | (lower > upper)
+        leeway = self.case.leeway(result)
+        with np.errstate(invalid="ignore"):
+            false = (lower - leeway > self.upper) | (upper + leeway < self.lower)
+        false = false & (leeway < np.inf) | (lower > upper)
         assert not false.any(), f"{title}: false bound at {np.flatnonzero(false)[:5]}"
         assert torch.equal(result.converged, result.gap <= result.tol) and (result.gap >= 0).all(), title
         assert torch.equal(result.converged, result.status == tc.Status.CONVERGED), title

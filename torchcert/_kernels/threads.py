@@ -15,11 +15,13 @@ _SLOWNESS = 1000
 """A search can take so many times its usual operations, which are scattered ones besides."""
 
 
-def share_out(kernel: Callable[..., None], arrays: Sequence[np.ndarray], operations: int) -> None:
+def share_out(
+    kernel: Callable[..., None], arrays: Sequence[np.ndarray], operations: int, worth_threads: int = 0
+) -> None:
     """`arrays` have a row per instance, each of which takes about so many `operations`."""
     step = max(1, _PIECE // max(operations, 1))
     pieces = [[array[k : k + step] for array in arrays] for k in range(0, len(arrays[0]), step)]
-    if len(pieces) == 1 or torch.get_num_threads() == 1:
+    if len(pieces) == 1 or operations * len(arrays[0]) < worth_threads or torch.get_num_threads() == 1:
         for piece in pieces:
             interruptibly(partial(kernel, *piece), _SLOWNESS * operations)
         return

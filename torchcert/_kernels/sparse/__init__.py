@@ -17,6 +17,9 @@ _MOST_FILL, _MOST_OPERATIONS = 2**25, 2**33
 
 _MOST_DENSE = 4000
 
+_WORTH_THREADS = 2**22
+"""Fewer operations take less time than threads do to start."""
+
 _NO_PIVOT = 1e30
 """What the factorisation puts in place of a pivot of 0."""
 
@@ -103,10 +106,15 @@ class SparsePattern(Pattern):
 
         arrays = [own.cpu().contiguous().numpy() for own in (diagonal, values)]
         arrays.append(np.empty((len(diagonal), self.fill)))
-        share_out(lambda *own: elimination.factorise(self.matrix, self.shape, *own), arrays, self.operations)
+        share_out(
+            lambda *own: elimination.factorise(self.matrix, self.shape, *own),
+            arrays,
+            self.operations,
+            _WORTH_THREADS,
+        )
         return arrays
 
-    def solver(self, diagonal: Tensor, values: Tensor) -> Solver:
+    def solver(self, diagonal: Tensor, values: Tensor, passes: int = 3) -> Solver:
         from . import elimination
 
         factorised = self._factorised(diagonal, values)
@@ -114,7 +122,12 @@ class SparsePattern(Pattern):
         def solve(rhs: Tensor) -> Tensor:
             found = rhs.to("cpu", copy=True, memory_format=torch.contiguous_format)
             arrays = [*factorised, found.numpy()]
-            share_out(lambda *own: elimination.solve(self.matrix, self.shape, *own), arrays, 8 * self.fill)
+            share_out(
+                lambda *own: elimination.solve(self.matrix, self.shape, *own, passes),
+                arrays,
+                3 * passes * self.fill,
+                _WORTH_THREADS,
+            )
             return found.to(rhs.device)
 
         return solve

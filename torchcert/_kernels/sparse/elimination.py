@@ -6,9 +6,6 @@ import numpy as np
 
 from ..compiling import entry, step
 
-_REFINEMENTS = 3
-"""Solves for each right-hand side. All but the first take out the error of not pivoting."""
-
 
 class Matrix(NamedTuple):
     """The entries below the diagonal, by rows."""
@@ -99,16 +96,17 @@ def solve(
     values: np.ndarray,
     factors: np.ndarray,
     sides: np.ndarray,
+    passes: int,
 ) -> None:
-    """In place, on the right-hand `sides`."""
+    """In place, on the right-hand `sides`. All `passes` but the first take out the error of not pivoting."""
     size, order = len(matrix.order), matrix.order
     residual = np.empty(size)
     for instance in range(len(sides)):
         found = np.zeros(size)
-        for _ in range(_REFINEMENTS):
+        for turn in range(passes):
             for row in range(size):
                 residual[row] = sides[instance, order[row]] - diagonals[instance, order[row]] * found[row]
-                for k in range(matrix.starts[row], matrix.starts[row + 1]):
+                for k in range(matrix.starts[row], matrix.starts[row + (turn > 0)]):
                     value, column = values[instance, matrix.sources[k]], matrix.columns[k]
                     residual[row] -= value * found[column]
                     residual[column] -= value * found[row]

@@ -1,12 +1,13 @@
 """The derivative of a program's solution, from its optimality conditions on the active constraints."""
 
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core.batch import take, where
-from ..._core.numerics import dot, ratio
+from ..._core.numerics import dot
 from .finishing.active import infinite_where
 from .linear.matrices import joined
 from .linear.systems import System
@@ -38,8 +39,10 @@ class LimitGradients(NamedTuple):
     entropy: Tensor | None
 
 
-def solve_adjoint(given: Program, solution: Point, on_x: Tensor, on_duals: Tensor) -> tuple[Adjoint, Tensor]:
-    """Also says where it has failed. Those instances get zeros."""
+def solve_adjoint(
+    given: Program, solution: Point, on_x: Tensor, on_duals: Tensor, needs_duals: bool
+) -> tuple[Adjoint, Tensor]:
+    """Also says where it has failed. What has no value there, since it is not unique, is 0."""
     program, units = at_unit_scale(given)
     point, seeds = units.scaled(solution), Point(on_x * units.x, on_duals * units.duals)
     residuals = program.residuals(point)
@@ -50,21 +53,20 @@ def solve_adjoint(given: Program, solution: Point, on_x: Tensor, on_duals: Tenso
     # A tight row without a dual holds a vertex in place, though a solution with curvature may leave it.
     is_tight = residuals.excess >= -program.exact * residuals.row_terms
     give = infinite_where(~(program.is_equation | (point.duals > 0) | is_tight))
-    found, change = Point(*map(torch.zeros_like, point)), torch.full_like(units.value, torch.inf)
-    change[(joined(*seeds) == 0).all(1)] = 0.0
-    for system in (systems := program.systems()):
-        for damping in 1e-9, 0.0:
-            for rows in (change > _SETTLED).nonzero()[:, 0].split(system.instances_at_once):
-                if len(rows):
-                    own, moved = _solve(system, damping, *take((program, stiffness, give, seeds), rows))
-                    is_better = ~(moved > change[rows] / 2) | (system is systems[0] and damping > 0)
-                    for whole, part in zip((*found, change), (*own, moved)):
-                        whole[rows] = where(is_better, part, whole[rows])
-    has_failed = change > _BEARABLE
-    x, duals = (where(has_failed, 0 * own, own) / units.value[:, None] for own in found)
-    adjoint = units.given(Point(x, duals))
-    reaction = on_x - given.bend(adjoint.x) - given.C.transposed_times(adjoint.duals)
-    return Adjoint(*adjoint, where(has_failed, 0 * on_x, reaction), given.slope(solution)), has_failed
+    changes = infinite_where(joined(*seeds).any(1, keepdim=True).expand(-1, 2))
+    found, judged = Point(*map(torch.zeros_like, point)), slice(1 + needs_duals)
+    for system, damping in product(program.systems(), (1e-9, 0.0)):
+        for rows in (changes[:, judged].amax(1) > _SETTLED).nonzero()[:, 0].split(system.instances_at_once):
+            if len(rows):
+                own, moved = _solve(system, damping, judged, *take((program, stiffness, give, seeds), rows))
+                is_better = moved[:, judged].amax(1) < changes[rows, judged].amax(1) / 2
+                for whole, part in zip((*found, changes), (*own, moved)):
+                    whole[rows] = where(is_better, part, whole[rows])
+    is_flat, is_loose = (changes > _BEARABLE).unbind(1)
+    x, duals = found.x.masked_fill(is_flat[:, None], 0.0), where(is_flat | (is_loose & on_duals.any(1)), 0.0 * on_duals, found.duals)
+    adjoint = units.given(Point(x / units.value[:, None], duals / units.value[:, None]))
+    reaction = (on_x - given.bend(adjoint.x) - given.C.transposed_times(adjoint.duals)) * ~is_flat[:, None]
+    return Adjoint(*adjoint, reaction, given.slope(solution)), is_flat | (is_loose & needs_duals)
 
 
 def limit_gradients(program: Program, x: Tensor, adjoint: Adjoint, on_value: Tensor) -> LimitGradients:
@@ -88,20 +90,17 @@ def limit_gradients(program: Program, x: Tensor, adjoint: Adjoint, on_value: Ten
 
 
 def _solve(
-    system: System, damping: float, program: Program, stiffness: Tensor, give: Tensor, seeds: Point
+    system: System, damping: float, judged: slice, program: Program, stiffness: Tensor, give: Tensor, seeds: Point
 ) -> tuple[Point, Tensor]:
-    """Refinement takes the damping out. Where the system has no solution, each step is as long as the first."""
+    """With the last correction's share of each part. Without a solution, each is as long as the first."""
     solve, springs = program.solver(system, stiffness, give, damping), stiffness.nan_to_num(posinf=0.0)
-    x, duals = solve(*seeds)
-    floor = _ZERO * joined(*seeds).norm(dim=1)
+    (x, duals), floor = solve(*seeds), _ZERO * joined(*seeds).norm(dim=1)
     for _ in range(_REFINEMENTS):
         pull = seeds.x - program.bend(x) - springs * x - program.C.transposed_times(duals)
         move, step = solve(pull, seeds.duals - program.C.times(x))
         x, duals = x + move, duals + step
-        change = torch.maximum(
-            *(ratio(own.norm(dim=1), whole.norm(dim=1) + floor) for own, whole in ((move, x), (step, duals)))
-        )
-        if bool((change <= _SETTLED).all()):
+        changes = torch.stack([move.norm(dim=1) / (x.norm(dim=1) + floor), step.norm(dim=1) / (duals.norm(dim=1) + floor)], 1)
+        if bool((changes[:, judged] <= _SETTLED).all()):
             break
-    is_broken = ~joined(x, duals).isfinite().all(1)
-    return Point(x, duals), torch.where(is_broken, 1.0 * joined(*seeds).isfinite().all(1), change)
+    # A cotangent that is not finite is passed on, as autograd would.
+    return Point(x, duals), torch.where(floor.isfinite()[:, None], changes.nan_to_num(1.0), 0.0)

@@ -80,10 +80,11 @@ class AttachSolution(Operation[Solved, Attached]):
             None if name not in cotangents else expand(cotangents[name], size) for name in Attached._fields
         )
         limits_wanted = not {"lo", "hi", "entropy"}.isdisjoint(wanted)
+        needs_duals = not {"b", "h"}.isdisjoint(wanted) or ("measured" in wanted and on_duals is not None)
         weight = torch.zeros_like(x[:, :1]) if on_value is None else on_value[:, None].double()
         on_slope, on_rhs, gradients = None, None, {}
         if on_x is not None or on_duals is not None or limits_wanted:
-            adjoint = self._adjoint(given, Point(x, duals), status, on_x, on_duals)
+            adjoint = self._adjoint(given, Point(x, duals), status, on_x, on_duals, needs_duals)
             on_slope, on_rhs = -adjoint.x, adjoint.duals
         on_slope, on_rhs = (
             (torch.zeros_like(x) if on_slope is None else on_slope),
@@ -107,7 +108,7 @@ class AttachSolution(Operation[Solved, Attached]):
         }
 
     def _adjoint(
-        self, given: Inputs, point: Point, status: Tensor, on_x: Tensor | None, on_duals: Tensor | None
+        self, given: Inputs, point: Point, status: Tensor, on_x: Tensor | None, on_duals: Tensor | None, needs_duals: bool
     ) -> Adjoint:
         settings = self.settings
         adjoint, rows = solve_adjoint_fused(given, point, status, on_x, on_duals, settings)
@@ -122,15 +123,15 @@ class AttachSolution(Operation[Solved, Attached]):
         ]
         if len(rows := rows[status[rows] < Status.INFEASIBLE]):
             program = read_program(take(given, rows), len(rows))
-            found, has_failed = solve_adjoint(program, *take((point, seeds[0], seeds[1]), rows))
+            found, has_failed = solve_adjoint(program, *take((point, seeds[0], seeds[1]), rows), needs_duals)
             for whole, part in zip(adjoint, found):
                 whole[rows] = part
         if len(rows) and (count := int(has_failed.sum())):
             complain(
                 settings.on_fail,
                 f"{settings.layer}: the solution or its duals are not unique on {count} of {len(status)} "
-                "instances, so they have no derivative there, and only the value passes a gradient. Add "
-                "curvature to Q or pass entropy=, and drop any constraint that others imply.",
+                "instances, or only within rounding, so their gradients are inexact. Add curvature to Q or "
+                "raise entropy, and drop any constraint that others imply.",
             )
         return adjoint
 

@@ -53,7 +53,9 @@ class SolveProgram(CertifiedOperation[Inputs, Prepared, Solution]):
     def solve_route(self, prepared: Prepared, route: int, log: list[Check] | None) -> Outcome[Solution]:
         outcome = super().solve_route(prepared, route, log)
         assert outcome.finishing_steps is not None
-        return outcome._replace(iterations=outcome.iterations + outcome.finishing_steps)
+        return outcome._replace(
+            iterations=(outcome.iterations + outcome.finishing_steps).clamp(max=self.settings.max_iter)
+        )
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         return outcome.solution.error_bound

@@ -1,6 +1,7 @@
 """A program as the driver sees it: the method, the exact finish, and the search for a ray where both fail."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..._core.batch import choose, take, where
 from ..._core.numerics import INF, length, ratio
 from ..._core.settings import Settings
+from ..._core.tuning import LEAST_BACKWARD_ERROR
 from ..._driver.certificate import Certificate
 from ..._driver.loop import FIRST_BUDGET, Miss, Problem, Retry
 from ..._driver.search import run_search
@@ -23,7 +25,10 @@ from .records import Solution
 from .search import Attempt, DualSearch
 
 _FIRST_GOAL, _LAST_GOAL = 1e-4, 1e-16
-_AUXILIARY_STEPS = 2000
+_AUXILIARY_STEPS, _RAY_GOAL, _INSIDE_GOAL = 1000, 1e-13, 1e-4
+
+_RUN_OFF, _FAR_OFF = 1e3, 1e8
+"""A point of this size, after the method or after finishing, may be on its way along a ray."""
 
 _ROUGH_CANDIDATE = 1e-6
 """The error of a caller's own candidate up to which the default tolerance takes it for a solution."""
@@ -53,26 +58,26 @@ class QuadraticProblem(Problem[Attempt, Solution]):
         return DualSearch(self.prepared.program, attempt, METHODS[settings.method], settings.adaptive)
 
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
-        return self._certificate(attempt.point, self.prepared.allowed)
+        return self._certificate(attempt.point)
 
     def certify_candidate(self) -> Certificate[Solution]:
-        return self._certificate(self.first_attempt().point, max(self.prepared.allowed, _ROUGH_CANDIDATE))
+        return self._certificate(self.first_attempt().point, is_candidate=True)
 
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
-        program, allowed = self.prepared.program, self.prepared.allowed
+        program = self.prepared.program
         if self.settings.may_finish:
             is_cold = self.first_budget() == 0 and self.prepared.guess is None
             best = solve_exactly(program, None if is_cold else attempt.point, persists=False)
         else:
             best = Best.at(program, attempt.point)
         verdict, ray_error = torch.zeros_like(best.steps), torch.zeros_like(best.error)
-        is_lost = best.missing(program) if self.is_factorised else _has_run_off(attempt.point)
-        if len(rows := is_lost.nonzero()[:, 0]):
+        is_lost = _size(best.point) > (_FAR_OFF if self.is_factorised else _RUN_OFF)
+        if len(rows := (is_lost | (best.is_poor() & self.is_factorised)).nonzero()[:, 0]):
             found, verdict[rows], ray_error[rows] = self.select(rows)._investigate(take(best, rows))
-            best = best.including(rows, found)
+            best = best.replaced(rows, found)
         if self.is_factorised:
-            best = at_a_vertex(program, best)
-        certificate = self._certificate(best.point, allowed, best.error)
+            best = at_a_vertex(program, best._replace(error=best.error.masked_fill(verdict > 0, INF)), self.prepared.allowed)
+        certificate = self._certificate(best.point, best.error)
         return _with_verdict(certificate, verdict, ray_error)._replace(finishing_steps=best.steps)
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
@@ -80,9 +85,8 @@ class QuadraticProblem(Problem[Attempt, Solution]):
         return Retry(self, attempt._replace(goal=attempt.goal / 30), exhausted)
 
     def _investigate(self, best: Best) -> tuple[Best, Tensor, Tensor]:
-        """A better point, or else a status with the backward error of its proof."""
+        """A better point; or the least violating one, with a status and the backward error of its proof."""
         prepared, program, allowed = self.prepared, self.prepared.program, self.prepared.allowed
-        best = best._replace(steps=0 * best.steps)
         nearest = self._propose(rays.elastic(program, torch.ones_like(program.rhs)))
         infeasible = rays.infeasibility_error(program, nearest.duals, allowed)
         unbounded = torch.full_like(infeasible, INF)
@@ -92,27 +96,36 @@ class QuadraticProblem(Problem[Attempt, Solution]):
             found = rays.unboundedness_error(own, self._propose(rays.recession(own.program)).x)
             unbounded[rows] = torch.maximum(found, feasible[rows])
         verdict = torch.where(infeasible < INF, Status.INFEASIBLE, Status.UNBOUNDED * (unbounded < INF))
+        best = choose(verdict > 0, Best(nearest, 0 * best.error, best.steps), best)
         rows = (verdict == 0).nonzero()[:, 0]
         if len(rows) and self.is_factorised:
-            best = best.including(rows, _try_harder(*take((program, best, nearest), rows)))
+            best = best.replaced(rows, _try_harder(*take((program, best, nearest), rows), allowed))
         return best, verdict, torch.minimum(infeasible, unbounded)
 
-    def _propose(self, program: Program) -> Point:
+    def _propose(self, program: Program, goal: float = _RAY_GOAL) -> Point:
         """The solution of an auxiliary program, by the means that the caller allows."""
-        if self.is_factorised:
+        settings = self.settings
+        if self.is_factorised or (settings.finish and program.systems()[0].is_direct):
             return solve_exactly(program, persists=False).point
-        goal = torch.full_like(program.q[:, 0], 1e-13)
-        search = DualSearch(program, Attempt(program.origin(), goal), METHODS["taa"], adaptive=True)
-        point = run_search(search, torch.full_like(goal, _AUXILIARY_STEPS, dtype=torch.int64))[0].point
-        return solve_exactly(program, point).point if self.settings.may_finish else point
+        goals = torch.full_like(program.q[:, 0], goal)
+        search = DualSearch(program, Attempt(program.origin(), goals), METHODS["taa"], adaptive=True)
+        budget = torch.full_like(goals, min(settings.max_iter, _AUXILIARY_STEPS), dtype=torch.int64)
+        point = run_search(search, budget)[0].point
+        return solve_exactly(program, point).point if settings.finish else point
 
     def _certificate(
-        self, point: Point, allowed: float, error: Tensor | None = None
+        self, point: Point, error: Tensor | None = None, *, is_candidate: bool = False
     ) -> Certificate[Solution]:
         prepared, (program, units) = self.prepared, (self.prepared.program, self.prepared.units)
-        bounds = certify(prepared, point, self._propose)
+        allowed = max(prepared.allowed, _ROUGH_CANDIDATE * is_candidate)
+        bounds = certify(prepared, point, partial(self._propose, goal=_INSIDE_GOAL))
         with torch.no_grad():
-            error = (program.error(point) if error is None else error) / allowed
+            error = program.error(point) if error is None else error
+            if not is_candidate and bool(
+                (error > LEAST_BACKWARD_ERROR).any()
+            ):  # rounded data excuse only the rows
+                error = program.error(point, slope_weight=allowed / LEAST_BACKWARD_ERROR)
+            error = error / allowed
             error = torch.where(self.tol.isnan(), error, 0.0).masked_fill(~bounds.is_near, INF)
             spread = ratio(units.x.square(), prepared.curvature.modulus).amax(1)
             distance = (2 * (bounds.upper - bounds.lower) * spread).sqrt() + length(bounds.reach * units.x)
@@ -133,9 +146,9 @@ def with_crossed_limits(prepared: Prepared) -> Certificate[Solution]:
     return _with_verdict(blank, verdict, 0 * tol)
 
 
-def _try_harder(program: Program, best: Best, nearest: Point) -> Best:
+def _try_harder(program: Program, best: Best, nearest: Point, allowed: float) -> Best:
     """Rows may be inconsistent by their rounding. So they are moved first, each in proportion to its terms."""
-    sizes = where(best.error < 1e-3, best.point.x, nearest.x).abs()
+    sizes = where((best.error < 1e-3) & (_size(best.point) < _FAR_OFF), best.point.x, nearest.x).abs()
     terms = program.C.magnitudes().times(sizes) + program.rhs.abs().clamp(max=1e6)
     give = (
         (terms / (terms.amax(1, keepdim=True) + FLOOR) if terms.shape[1] else terms).clamp(min=1e-4).square()
@@ -143,11 +156,13 @@ def _try_harder(program: Program, best: Best, nearest: Point) -> Best:
     moved = solve_exactly(rays.elastic(program, give), persists=False)
     shift = (give * moved.point.duals).masked_fill(moved.error[:, None] > 1e-6, 0.0)
     found = solve_exactly(replace(program, rhs=program.rhs + shift))
-    return Best.at(program, found.point)._replace(steps=found.steps + moved.steps)
+    judged = Best.at(program, found.point)
+    is_better = (judged.error < best.error) | ((judged.error <= allowed) & ~found.is_poor())
+    return choose(is_better, judged, best)._replace(steps=best.steps + moved.steps + found.steps)
 
 
-def _has_run_off(point: Point) -> Tensor:
-    return torch.cat(point, 1).abs().amax(1) > 1e3
+def _size(point: Point) -> Tensor:
+    return torch.cat(point, 1).abs().amax(1)
 
 
 def _with_verdict(
@@ -156,7 +171,7 @@ def _with_verdict(
     if not bool(verdict.any()):
         return certificate
     has_none, (x, duals, _, distance) = verdict > 0, certificate.solution
-    blank = Solution(x * torch.nan, duals * torch.nan, error, distance + INF)
+    blank = Solution(x, duals, error, distance + INF)
     value = torch.where(has_none, torch.where(verdict == Status.UNBOUNDED, -INF, INF), certificate.value)
     lower, upper = (torch.where(has_none, value, own) for own in (certificate.lower, certificate.upper))
     solution = choose(has_none, blank, certificate.solution)

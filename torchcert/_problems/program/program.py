@@ -15,7 +15,7 @@ FAR = 1e120
 """Stands for an infinite limit or right-hand side, and makes no NaN."""
 
 FLOOR = 2.0**-200
-"""A row's terms count as no less than this, in a program of unit scale. An entropy leaves smaller ones."""
+"""A row's terms count as no less than this, in a program of unit scale."""
 
 
 _LINKED_SHARE, _HOPS = 1e-3, 4
@@ -40,6 +40,8 @@ class Residuals(NamedTuple):
     def with_neighbours(self, program: "Program", point: Point) -> "Residuals":
         """With the terms whose rounding reaches a row through the tight rows and the free variables."""
         C, Q = program.C.magnitudes(), program.Q.magnitudes()
+        if program.entropy is not None:  # which links all variables, by distances of any smallness
+            return self._replace(row_terms=self.row_terms + _extent(point.x) * C.row_maxima())
         is_tight = self.excess >= -1e-9 * self.row_terms
         is_free = (point.x > program.lo) & (point.x < program.hi)
         rows, slopes = self.row_terms * is_tight, self.slope_terms * is_free
@@ -139,22 +141,22 @@ class Program:
         x, slope, terms = point.x, residuals.slope, residuals.slope_terms
         if self.entropy is None:
             return torch.maximum(slope * (x > self.lo), -slope * (x < self.hi)).relu() / (terms + FLOOR)
-        blur = 8 * UNIT * x.abs() + FLOOR * UNIT
+        blur = 8 * UNIT * (x.abs() + _extent(x))
         rising, falling = (slope + self.entropy_slope(x + sign * blur) for sign in (-1, 1))
         unbalanced = torch.maximum(rising, -falling).relu().masked_fill(self.lo == self.hi, 0.0)
         return unbalanced / (terms + self.entropy * (self.has_lo | self.has_hi) + FLOOR)
 
-    def error(self, point: Point, residuals: Residuals | None = None) -> Tensor:
+    def error(self, point: Point, slope_weight: float = 1.0) -> Tensor:
         """The relative change in each row's data after which the point is the solution."""
-        error = self._largest_error(point, residuals := residuals or self.residuals(point))
-        if self.entropy is not None or bool((error <= self.exact).all()):
-            return error
-        lenient = self._largest_error(point, residuals.with_neighbours(self, point))
-        return torch.where(error <= self.exact, error, lenient)
 
-    def _largest_error(self, point: Point, residuals: Residuals) -> Tensor:
-        errors = torch.cat([self.row_errors(point, residuals), self.slope_errors(point, residuals)], 1)
-        return errors.amax(1).nan_to_num(INF, INF)
+        def largest(own: Residuals) -> Tensor:
+            errors = self.row_errors(point, own), slope_weight * self.slope_errors(point, own)
+            return torch.cat(errors, 1).amax(1).nan_to_num(INF, INF)
+
+        error = largest(residuals := self.residuals(point))
+        if bool((error <= self.exact).all()):
+            return error
+        return torch.where(error <= self.exact, error, largest(residuals.with_neighbours(self, point)))
 
     def entropy_slope(self, x: Tensor) -> Tensor:
         below, above = ((own.relu().log() + 1) for own in (x - self.lo, self.hi - x))
@@ -178,10 +180,9 @@ class Program:
         return x, (self.entropy * curvature).masked_fill(self.lo == self.hi, INF)
 
     def solver(self, system: System, stiffness: Tensor, give: Tensor, damping: float = 0.0) -> Solver:
-        """Without an entropy, a row that only stiff variables can mend still gets some damping."""
+        """A row that only stiff variables can mend still gets some damping."""
         damping, give = max(damping, system.damping), give if self.give is None else give + self.give
-        give = give + damping / 100 if self.entropy is None else give
-        return system.solver(self.Q, self.weight, self.C, stiffness, give, damping)
+        return system.solver(self.Q, self.weight, self.C, stiffness, give + damping / 100, damping)
 
     def systems(self) -> list[System]:
         return systems(self.Q, self.C, int(self.is_equation.sum(1).max()), len(self.q))
@@ -191,3 +192,8 @@ class Program:
         n = q.shape[1]
         Q = Sparse.of_diagonal(q.new_ones(1, n)) if curvature else Sparse.zeros(q, n, n)
         return replace(self, Q=Q, weight=torch.full_like(self.weight, curvature), q=q, entropy=None)
+
+
+def _extent(x: Tensor) -> Tensor:
+    """An entropy's logarithm makes 1 the unit of `x`, unless all of `x` is smaller."""
+    return (x.detach().abs().amax(1, keepdim=True) + 2.0**-30).clamp(max=1.0)

@@ -82,9 +82,12 @@ def _sizes(program: Program) -> tuple[Tensor, Tensor]:
 
 def _typical(vector: Tensor) -> Tensor:
     """The lower median of the magnitudes that are neither 0 nor infinite; 0 if there are none."""
-    sizes = torch.nn.functional.pad(vector.abs() * (vector.abs() < FAR), (1, 0)).sort(1).values
-    zeros = (sizes == 0).sum(1, keepdim=True)
-    return sizes.gather(1, (zeros + sizes.shape[1] - 1) // 2)
+    sizes = torch.nn.functional.pad(vector.abs(), (1, 0))
+    sizes = sizes.masked_fill_((sizes == 0) | (sizes >= FAR), torch.nan)
+    if sizes.is_cpu:
+        return sizes.nanmedian(1, keepdim=True).values.nan_to_num(0.0)
+    middle = ((sizes > 0).sum(1, keepdim=True) - 1).clamp(min=0) // 2  # a GPU has no deterministic median
+    return sizes.sort(1).values.gather(1, middle).nan_to_num(0.0)
 
 
 def _near(size: Tensor) -> Tensor:

@@ -56,19 +56,16 @@ def certify(working: WorkingSet, x: Array, duals: Array, allowed: Value, asked: 
     radius, is_proven = _feasible_radius(program, x, own)
     bent = magnitudes_times(program.Q, radius, variables.map(0.0))
     rise = variables.sum(
-        lambda j: (
-            (abs(slopes.objective[j]) + 2 * program.rounding * slopes.objective_terms[j] + bent[j])
-            * radius[j]
-        )
+        lambda j: (abs(slopes.lagrangian[j]) + 2 * program.rounding * slopes.terms[j] + bent[j]) * radius[j]
     )
     relaxes = ~is_proven & working.has_dependent.value
     row_change = rows.max(lambda i: select(own.worst[i] > 0, own.worst[i] / own.terms[i], 0.0))
-    shift = 2 * rows.sum(lambda i: select(own.worst[i] > 0, abs(duals[i]) * own.worst[i], 0.0))
+    shift = rows.sum(lambda i: select(abs(duals[i]) > 0, abs(duals[i]) * (abs(own.excess[i]) + own.error[i]), 0.0))
     moved = variables.sum(lambda j: tilt[j] * (abs(x[j]) + select(is_proven, radius[j], 0.0)))
-    widening = 1.01 * moved + select(relaxes, shift, 0.0)
+    widening = 1.01 * moved + select(relaxes, 2 * shift, 0.0)
     paid = rows.sum(lambda i: select(abs(duals[i]) > 0, duals[i] * own.excess[i], 0.0))
     lower = value + paid - (1 + 2 * program.rounding) * fall - slack - widening
-    upper = value + select(is_proven, 1.01 * rise, 0.0) + slack + widening
+    upper = value + select(is_proven, 1.01 * (rise + shift), 0.0) + slack + widening
     backward_error = larger(slope_change, select(relaxes, row_change, 0.0))
     noise = variables.sum(
         lambda j: select(modulus[j] > 0, slopes.terms[j] * slopes.terms[j] / modulus[j], 0.0)

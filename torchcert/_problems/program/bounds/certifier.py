@@ -20,6 +20,10 @@ _FARTHEST_REPAIR = 1e-3
 """Of the size of `x`. With a feasible point further off, `x` is no solution, whatever the gap."""
 
 
+_ORDINARY = 100.0
+"""The size of `x`, in a program of unit scale, up to which terms that cancel count in full."""
+
+
 class Bounds(NamedTuple):
     """In the units of the scaled program."""
 
@@ -56,10 +60,10 @@ def certify(prepared: Prepared, point: Point, solve: Solve, doubt: Tensor | floa
         sag = sag.masked_fill(((modulus < 0) & ~(program.has_lo & program.has_hi)).any(1), INF)
         slack = rounding * (terms + dual_terms) + TINY
         allowance = 2 * slack + _resting_loss(program, fixed.x, slope_error, modulus)
-        default = _default_tolerance(terms, allowance, sag, fixed.x, allowed)
+        default = _default_tolerance(program, fixed.x, terms, allowance, sag, allowed)
         tol = torch.where(prepared.tol.isnan(), default, prepared.tol / prepared.units.value)
         repair = prove_feasible(program, fixed, measured, solve)
-        repair_cost = _repair_cost(program, fixed.x, repair)
+        repair_cost = _repair_cost(program, fixed, measured, repair)
         sizes = _Sizes(program, fixed, measured, allowed)
         rows = sizes.of_rows(is_needed=~(repair_cost <= tol / 4))
         slopes, is_moved = sizes.of_slopes(prepared, slope_error, losses, ~(losses.sum(1) + sag <= 0.6 * tol))
@@ -85,6 +89,7 @@ def certify(prepared: Prepared, point: Point, solve: Solve, doubt: Tensor | floa
     fall = (1 + rounding) * (fall + sag.masked_fill(relaxes_slopes, 0.0))
     lower = value + dot(duals, residuals.excess) - fall - slack - widening
     upper = value + rise + slack + widening
+    lower = lower.masked_fill(~is_finite, -INF)
     return Bounds(value, lower, upper, allowance, tol, backward_error, is_near, reach)
 
 
@@ -97,10 +102,20 @@ def _objective_terms(program: Program, x: Tensor) -> Tensor:
     return terms + program.entropy[:, 0] * dot(distances, 1 + safe_log(distances).abs())
 
 
-def _default_tolerance(terms: Tensor, allowance: Tensor, sag: Tensor, x: Tensor, allowed: float) -> Tensor:
-    """Huge duals raise the allowance, and roomy limits the sag. Neither may raise the tolerance far."""
-    floor = torch.minimum(8 * allowance, 1e-6 * (terms + x.abs().amax(1)) + 1e-12)
-    return torch.maximum(PROGRAM_GAP * allowed * terms, floor) + 2 * torch.where(sag < 2e-3 * terms, sag, 0.0)
+def _default_tolerance(
+    program: Program, x: Tensor, terms: Tensor, allowance: Tensor, sag: Tensor, allowed: float
+) -> Tensor:
+    """Huge duals raise the allowance, roomy limits the sag, and a far `x` the terms that cancel in `Q x`.
+
+    None of them may raise the tolerance far.
+    """
+    floor = torch.minimum(8 * allowance, 1e-3 * (terms + x.abs().amax(1)) + 1e-12)
+    tol = torch.maximum(PROGRAM_GAP * allowed * terms, floor) + 2 * torch.where(sag < 2e-3 * terms, sag, 0.0)
+    cancelled = dot(
+        program.weight * program.Q.magnitudes().times(x.abs()) - program.bend(x) * x.sign(), x.abs()
+    )
+    kept = terms - cancelled * (1 - _ORDINARY / x.abs().amax(1)).relu()
+    return torch.minimum(tol, 1e-2 * kept + 1e-3 * x.abs().amax(1) + 1e-12)
 
 
 def _losses(program: Program, x: Tensor, slope: Tensor, error: Tensor, modulus: Tensor) -> Tensor:
@@ -136,16 +151,20 @@ def _resting_loss(program: Program, x: Tensor, slope_error: Tensor, modulus: Ten
     return dot(slope_error, torch.where(modulus > 0, room.minimum(slope_error / modulus), room * (x != 0)))
 
 
-def _repair_cost(program: Program, x: Tensor, repair: Repair) -> Tensor:
-    """The most that the objective is higher at the feasible point."""
-    move, radius, is_proven = repair
+def _repair_cost(program: Program, point: Point, residuals: Residuals, repair: Repair) -> Tensor:
+    """The most that the objective is higher at the feasible point.
+
+    On the way there, each row that it meets loses its excess, which the duals price.
+    """
+    x, (move, radius, is_met, is_proven) = point.x, repair
     reach, sizes = move.abs() + radius, program.Q.magnitudes()
     if not bool(reach.any()):
         return torch.zeros_like(x[:, 0]).masked_fill(~is_proven, INF)
-    slope = program.q + program.bend(x)
-    terms = program.q.abs() + program.weight * sizes.times(x.abs())
+    duals, terms = point.duals * is_met, residuals.slope_terms
+    slope = program.slope(Point(x, duals))
     error = (program.rounding + roundoff(x.shape[1])) * terms + program.weight * sizes.times(reach)
     cost = dot(slope, move) + dot(slope.abs(), radius) + dot(error, reach)
+    cost = cost + 1.01 * dot(duals.abs(), residuals.excess.abs() + excess_error(program, x, residuals))
     if program.entropy is not None:
         for distance, exists in (x - program.lo, program.has_lo), (program.hi - x, program.has_hi):
             steepest = 3 + safe_log(reach).abs() + safe_log(distance + reach).relu()

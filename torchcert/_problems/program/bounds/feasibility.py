@@ -34,6 +34,8 @@ class Repair(NamedTuple):
 
     move: Tensor
     radius: Tensor
+    is_met: Tensor
+    """The rows that it meets with equality."""
     is_proven: Tensor
 
 
@@ -56,14 +58,14 @@ def prove_feasible(program: Program, point: Point, residuals: Residuals, solve: 
     x, excess = point.x, residuals.excess
     error = excess_error(program, x, residuals)
     worst = worst_excess(program, excess, error)
-    repair = Repair(torch.zeros_like(x), torch.zeros_like(x), (worst <= 0).all(1))
+    repair = Repair(torch.zeros_like(x), torch.zeros_like(x), torch.zeros_like(program.is_equation), (worst <= 0).all(1))
     is_tight = program.is_equation | (worst > -_NEAR * residuals.row_terms)
     for prove in _on_face, lambda *own: _by_way_of_inside(*own[:-1], solve):
         rows = (~repair.is_proven).nonzero()[:, 0]
         if len(rows):
             found = prove(*take((program, x, excess, error, is_tight), rows))
             repair = Repair(*(old.index_copy(0, rows, new) for old, new in zip(repair, found)))
-    return choose(repair.is_proven, repair, Repair(0 * x, 0 * x, repair.is_proven))
+    return choose(repair.is_proven, repair, repair._replace(move=0 * x, radius=0 * x))
 
 
 def _on_face(program: Program, x: Tensor, excess: Tensor, error: Tensor, is_tight: Tensor) -> Repair:
@@ -73,7 +75,7 @@ def _on_face(program: Program, x: Tensor, excess: Tensor, error: Tensor, is_tigh
     share = _mending(program.C, is_tight, room)(needed)
     radius = share[:, None] * room
     rest_holds = is_tight | (excess + error + 2 * program.C.magnitudes().times(radius) <= 0)
-    return Repair(0 * x, radius, (share <= 0.5) & rest_holds.all(1))
+    return Repair(0 * x, radius, is_tight, (share <= 0.5) & rest_holds.all(1))
 
 
 def _by_way_of_inside(program: Program, x: Tensor, excess: Tensor, error: Tensor, solve: Solve) -> Repair:
@@ -101,7 +103,7 @@ def _by_way_of_inside(program: Program, x: Tensor, excess: Tensor, error: Tensor
     rows_hold = program.is_equation | (worst + 2 * sizes.times(radius) <= 0)
     spare = 2 * radius + roundoff(0) * move.abs()
     limits_hold = joined(x - program.lo + move >= spare, program.hi - x - move >= spare)
-    return Repair(move, radius, rows_hold.all(1) & limits_hold.all(1))
+    return Repair(move, radius, program.is_equation, rows_hold.all(1) & limits_hold.all(1))
 
 
 def _mending(C: Matrix, chosen: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:

@@ -6,7 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...._core.batch import take
+from ...._core.batch import choose, take
+from ...._core.memory import keep_tiles_in_heap
 from ...._core.numerics import scattered
 from ...._driver.search import run_search
 from ..linear.systems import System
@@ -14,34 +15,39 @@ from ..program import Point, Program
 from .active import ActiveSet, Best, infinite_where, polish
 from .interior import InteriorSearch, has_slack, start
 
-_GOALS = 1e-7, 1e-10, 1e-13, 1e-17
-_ENTROPIC_GOALS = 1e-4, 1e-9, 1e-16, 1e-30, 1e-50, 1e-80
-"""After each, the active set is tried. An entropy can leave far smaller distances than rounding would."""
+_GOALS = 1e-4, 1e-7, 1e-10, 1e-13, 1e-17
+"""After each, the active set is tried."""
 
 _MOST_STEPS, _ROUNDS, _WARM_ROUNDS = 150, 4, 6
 
-_FAR_START = 1e5
+_FAR_STARTS = 1e5, 1e10
 """A path from so much further out is longer, but gets through where the scale has been misjudged."""
 
 
 def solve_exactly(program: Program, guess: Point | None = None, *, persists: bool = True) -> Best:
     """As near as it gets, by one try or by all. Where only products are affordable, it takes a `guess`."""
+    keep_tiles_in_heap()
     best, systems = Best.at(program, program.origin() if guess is None else guess), program.systems()
     tries = [partial(_polish_guess, systems[0])] * (guess is not None)
     if systems[0].is_direct:
-        cold = [(systems[0], 1.0), *((system, 1.0) for system in systems[1:]), (systems[-1], _FAR_START)]
+        cold = [
+            (systems[0], 1.0),
+            *((system, 1.0) for system in systems[1:]),
+            *((systems[-1], own) for own in _FAR_STARTS),
+        ]
         tries += [partial(_follow_path, *own) for own in cold[: None if persists else 1]]
     at_once = min(system.instances_at_once for system in systems)
-    for attempt in tries:
-        for rows in best.missing(program).nonzero()[:, 0].split(at_once):
+    for turn, attempt in enumerate(tries):
+        is_open = best.is_poor() if turn > (guess is not None) else best.missing(program)
+        for rows in is_open.nonzero()[:, 0].split(at_once):
             if len(rows):
                 best = best.including(rows, attempt(*take((program, best), rows)))
     return best
 
 
-def at_a_vertex(program: Program, best: Best) -> Best:
+def at_a_vertex(program: Program, best: Best, allowed: float) -> Best:
     """Where a linear program has a whole face of solutions, go to a corner of it."""
-    is_linear = (program.weight * program.Q.diagonal() == 0).all(1) & ~best.missing(program)
+    is_linear = (program.weight * program.Q.diagonal() == 0).all(1) & (best.error <= allowed)
     active = ActiveSet.at(program, best.point)
     is_held = active.at_lo | active.at_hi
     rows = (is_linear & ~is_held.all(1)).nonzero()[:, 0]
@@ -61,9 +67,11 @@ def at_a_vertex(program: Program, best: Best) -> Best:
     lo, hi = torch.where(is_held, x, own.lo), torch.where(is_held, x, own.hi)
     face = take(replace(own.with_objective(slope), is_equation=tight, lo=lo, hi=hi), flat)
     corner, rows = solve_exactly(face), rows[flat]
-    found = Best.at(take(program, rows), Point(corner.point.x, duals[flat]))._replace(steps=corner.steps)
-    displaced = best.error.index_copy(0, rows, torch.where(found.missing(own), best.error[rows], torch.inf))
-    return best._replace(error=displaced).including(rows, found)
+    found = Best.at(take(program, rows), Point(corner.point.x, duals[flat]))
+    earlier = take(best, rows)
+    return best.replaced(
+        rows, choose(found.error > (4 * earlier.error).clamp(own.exact, allowed), earlier, found)._replace(steps=earlier.steps + corner.steps)
+    )
 
 
 def _polish_guess(system: System, program: Program, best: Best) -> Best:
@@ -73,13 +81,14 @@ def _polish_guess(system: System, program: Program, best: Best) -> Best:
 def _follow_path(system: System, reach: float, program: Program, best: Best) -> Best:
     best, iterate = best._replace(steps=0 * best.steps), start(program, system, reach)
     index = torch.arange(len(best.error), device=best.error.device)
-    for goal in _GOALS if program.entropy is None else _ENTROPIC_GOALS:
+    for goal in _GOALS:
         search = InteriorSearch(program, system, iterate, goal)
         iterate, steps = run_search(search, torch.full_like(index, _MOST_STEPS))
         active = _guess_at(program, iterate.forces > iterate.slacks)
-        found = polish(program, system, iterate.point(), active, _ROUNDS)
+        found = polish(program, system, iterate.point(), active, _ROUNDS if goal < 1e-6 or program.entropy is not None else 2)
         best = best.including(index, found._replace(steps=found.steps + steps))
-        rows = (found.missing(program) & ~iterate.is_stuck & (steps < _MOST_STEPS)).nonzero()[:, 0]
+        is_open = found.missing(program) if goal > 1e-9 else found.is_poor()
+        rows = (is_open & ~iterate.is_stuck & (steps < _MOST_STEPS)).nonzero()[:, 0]
         if len(rows) == 0:
             break
         program, iterate, index = take((program, iterate, index), rows)

@@ -8,6 +8,8 @@ from torch.nn.functional import pad
 
 from ...._core.batch import choose, take
 from ...._core.numerics import INF
+from ...._core.records import map_tensors
+from ...._core.tuning import LEAST_BACKWARD_ERROR
 from ..linear.systems import System
 from ..program import Point, Program
 
@@ -46,14 +48,20 @@ class Best(NamedTuple):
     def missing(self, program: Program) -> Tensor:
         return self.error > program.exact
 
+    def is_poor(self) -> Tensor:
+        """Whether it is worth starting again."""
+        return self.error > LEAST_BACKWARD_ERROR / 4
+
     def including(self, rows: Tensor, other: "Best") -> "Best":
         """With what further steps on some `rows` have found."""
         own = take(self, rows)
-        better = choose(other.error < own.error, other, own)._replace(steps=own.steps + other.steps)
+        better = choose(other.error < own.error, other, own)
+        return self.replaced(rows, better._replace(steps=own.steps + other.steps))
+
+    def replaced(self, rows: Tensor, other: "Best") -> "Best":
         if len(rows) == len(self.error):
-            return better
-        point = Point(*(old.index_copy(0, rows, new) for old, new in zip(self.point, better.point)))
-        return Best(point, *(old.index_copy(0, rows, new) for old, new in zip(self[1:], better[1:])))
+            return other
+        return map_tensors(lambda old, new: old.index_copy(0, rows, new), self, other)
 
 
 def polish(program: Program, system: System, point: Point, active: ActiveSet, rounds: int) -> Best:

@@ -9,16 +9,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...._core.batch import choose
 from ...._core.numerics import INF, UNIT, dot
 from ..linear.matrices import joined
 from ..linear.systems import System
 from ..program import FAR, Point, Program
+from .active import infinite_where
 
 _PATIENCE = 20
 """The steps in which the error has to halve."""
-_DIVERGED = 1e30
+_DIVERGED, _ROUNDING = 1e30, 1e-13
+_TO_BOUNDARY = 0.995
 
 
 class Iterate(NamedTuple):
@@ -53,7 +56,7 @@ def start(program: Program, system: System, reach: float) -> Iterate:
     force = reach * slope.abs().clamp(max=1e3).mean(1, True).clamp(min=1.0)
     pressing = joined(torch.zeros_like(duals), slope, -slope).relu()
     slacks = torch.where(is_slack, torch.maximum(slacks, margin), 1.0)
-    forces = is_slack * (10 * force * margin / slacks).maximum(pressing * (slacks <= 10 * margin))
+    forces = is_slack * (force * margin / slacks).maximum(pressing * (slacks <= 10 * margin))
     return Iterate(x, slacks, forces, torch.zeros_like(x[:, 0], dtype=torch.bool))
 
 
@@ -63,80 +66,113 @@ class InteriorSearch:
     system: System
     goal: float
     iterate: Iterate
-    is_slack: Tensor
+    live: Tensor
+    """1 where there is a slack, and otherwise 0."""
+    counts: Tensor
+    """The same for the constraints, among which are the equations."""
+    ends: Tensor
+    blur: Tensor
+    """The constraints' right-hand sides, and their rounding."""
+    rigid: Tensor
+    """`inf` for a row that is absent, and for a variable that is fixed."""
     slope: Tensor
     excess: Tensor
-    """With `slope`, the residuals at the last check."""
+    products: Tensor
+    """These three are the residuals at the last check."""
     least_error: Tensor
     idle_steps: Tensor
     interval = 1
 
     def __init__(self, program: Program, system: System, iterate: Iterate, goal: float) -> None:
         self.program, self.system, self.iterate, self.goal = program, system, iterate, goal
-        self.is_slack = has_slack(program)
+        self.live = has_slack(program).double()
+        self.counts = self.live + pad(program.is_equation, (0, 2 * program.C.shape[1]))
+        self.ends = joined(program.rhs, -program.lo, program.hi) * self.counts
+        self.blur = 4 * UNIT * self.ends.abs()
+        self.rigid = infinite_where(joined(program.rhs >= FAR, program.lo == program.hi))
         self.least_error = torch.full_like(iterate.x[:, 0], INF)
         self.idle_steps = torch.zeros_like(self.least_error)
 
     def check(self) -> tuple[Iterate, Tensor]:
-        program, (x, slacks, forces, _), point = self.program, self.iterate, self.iterate.point()
-        _, below, above = self._parts(forces - self._entropy_slopes())
-        self.slope = (program.slope(point) - below + above) * (program.lo < program.hi)
-        rows = program.excess(point) * (program.rhs < FAR)
-        self.excess = joined(rows, program.lo - x, x - program.hi) + slacks * self.is_slack
-        self.excess[:, rows.shape[1] :] *= self.is_slack[:, rows.shape[1] :]
+        program, (x, slacks, forces, is_stuck), duals = self.program, self.iterate, self.iterate.point().duals
+        pushes = (
+            forces if program.entropy is None else forces - program.entropy * (slacks.log() + 1) * self.live
+        )
+        (_, below, above), curved = self._parts(pushes), program.bend(x)
+        slope = program.q + curved + program.C.transposed_times(duals) - below + above
+        self.slope = slope.masked_fill_(program.lo == program.hi, 0.0)
+        rows = program.C.times(x) if program.give is None else program.C.times(x) - program.give * duals
+        excess = joined(rows, -x, x).mul_(self.counts).sub_(self.ends).addcmul_(slacks, self.live)
         # The rounding of a far limit, or of x beside a tiny slack, is no reason to move.
-        blur = 4 * UNIT * joined(program.rhs, program.lo, program.hi).abs()
-        self.excess = self.excess * (self.excess.abs() > blur)
-        length, force = 1 + x.abs().amax(1), 1 + joined(point.duals, program.bend(x)).abs().amax(1)
-        slope = (self.slope.abs() / (force[:, None] + program.q.abs())).amax(1)
-        residual = torch.maximum(self.excess.abs().amax(1) / length, slope)
-        gap = (slacks * forces * self.is_slack).amax(1)
-        error = torch.maximum(gap, residual * (residual > 1e-13)).nan_to_num(INF)
+        self.excess = excess.sub_(excess.clamp(-self.blur, self.blur))
+        self.products = (slacks * forces).mul_(self.live)
+        length, force = 1 + x.abs().amax(1), 1 + joined(duals, curved).abs().amax(1)
+        slope = self.slope.abs() / (force[:, None] + program.q.abs())
+        if program.entropy is not None:  # the logarithm of a slack that is on its way to 0 keeps changing
+            slope = slope * torch.minimum(*self._parts(slacks)[1:]).clamp(max=1.0)
+        residual = torch.maximum(self.excess.abs().amax(1) / length, slope.amax(1))
+        error = torch.maximum(self.products.amax(1), residual * (residual > _ROUNDING)).nan_to_num(INF)
         fell = error < self.least_error / 2
         self.least_error = torch.where(fell, error, self.least_error)
         self.idle_steps = (self.idle_steps + 1) * ~fell
-        is_stuck = self.iterate.is_stuck | (self.idle_steps > _PATIENCE) | (length + force > _DIVERGED)
+        is_stuck = is_stuck | (self.idle_steps > _PATIENCE) | (length + force > _DIVERGED)
         return self.iterate._replace(is_stuck=is_stuck), is_stuck | (error <= self.goal)
 
     def step(self) -> None:
-        program, is_slack, (x, slacks, forces, is_stuck) = self.program, self.is_slack, self.iterate
-        pressures, m = torch.where(is_slack, forces, 1.0), program.C.shape[0]
-        stiffnesses = is_slack * (forces if program.entropy is None else forces + program.entropy) / slacks
-        _, below, above = self._parts(stiffnesses)
-        give = (is_slack * slacks / pressures)[:, :m].masked_fill(program.rhs >= FAR, INF)
-        solve = program.solver(self.system, (below + above).masked_fill(program.lo == program.hi, INF), give)
-        springs = stiffnesses * self.excess
+        program, live, (x, slacks, forces, is_stuck) = self.program, self.live, self.iterate
+        m, per_slack, per_force = program.C.shape[0], live / slacks, live / (forces.abs() + (1 - live))
+        stiffnesses = per_slack * (forces if program.entropy is None else forces + program.entropy)
+        (_, below, above), (_, pull_up, pull_down) = (
+            self._parts(stiffnesses),
+            self._parts(stiffnesses * self.excess),
+        )
+        give = torch.addcmul(self.rigid[:, :m], slacks[:, :m], per_force[:, :m])
+        solve = program.solver(self.system, below + above + self.rigid[:, m:], give)
+        # Only then do the two residuals each depend on one side alone, so that the sides can take their own steps.
+        is_linear = program.Q.longest == 0 and program.entropy is None and program.give is None
+        pull = pull_up - pull_down - self.slope
 
         def direction(shortfall: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
             """The step that adds `shortfall` to each slack times its force, and what it shrinks them by."""
-            _, below, above = self._parts(shortfall / slacks + springs)
-            move, duals = solve(below - above - self.slope, -(self.excess + shortfall / pressures)[:, :m])
-            row_steps = (shortfall[:, :m] - slacks[:, :m] * duals) / pressures[:, :m]
-            slack_steps = is_slack * joined(row_steps, joined(move, -move) - self.excess[:, m:])
-            force_steps = (shortfall - forces * slack_steps) / slacks
+            (_, below, above), eased = (
+                self._parts(pushes := shortfall * per_slack),
+                (shortfall * per_force)[:, :m],
+            )
+            move, duals = solve(pull + below - above, -(self.excess[:, :m] + eased))
+            row_steps = eased - slacks[:, :m] * per_force[:, :m] * duals + self.excess[:, :m]
+            slack_steps = joined(row_steps, move, -move).sub_(self.excess).mul_(live)
+            growth = slack_steps * per_slack
+            force_steps = pushes.addcmul_(forces, growth, value=-1)
             force_steps[:, :m] = duals
-            shrinkage = torch.minimum(slack_steps / slacks, is_slack * force_steps / pressures)
-            return move, slack_steps, force_steps, -shrinkage.amin(1, True)
+            shrinkage = -torch.stack([growth.amin(1, True), (force_steps * per_force).amin(1, True)])
+            return move, slack_steps, force_steps, shrinkage if is_linear else shrinkage.amax(0, True)
 
-        products = slacks * forces * is_slack
-        total = products.sum(1, True) + 1e-300
-        _, slack_steps, force_steps, shrinkage = direction(-products)
-        length = 1 / shrinkage.clamp(min=1.0)
-        left = dot(slacks + length * slack_steps, is_slack * (forces + length * force_steps))[:, None] / total
-        target = left.pow(3).clamp(1e-6, 1.0) * total / is_slack.sum(1, True).clamp(min=1)
+        total = self.products.sum(1, True) + 1e-300
+        _, slack_steps, force_steps, shrinkage = direction(-self.products)
+        lengths = 1 / shrinkage.clamp(min=1.0)
+        left = dot(
+            slacks.addcmul(lengths[0], slack_steps), forces.addcmul(lengths[-1], force_steps).mul_(live)
+        )
+        left, length, bend = (
+            (left[:, None] / total).clamp(1e-2, 1.0),
+            lengths.amin(0),
+            slack_steps.mul_(force_steps),
+        )
+        target = left.pow(3) * total / live.sum(1, True).clamp(min=1)
         # After a short first step, its second-order term says little about the path.
-        bend = slack_steps * force_steps * (4 * length).clamp(max=1.0)
-        move, slack_steps, force_steps, shrinkage = direction(is_slack * (target - products - bend))
-        length = 1 / (shrinkage / (1 - left.clamp(1e-3, 1e-2))).clamp(min=1.0)
-        moved = x + length * move, slacks + length * slack_steps, forces + length * force_steps
+        shortfall = (target - self.products).addcmul_(bend, (4 * length).clamp(max=1.0), value=-1)
+        move, slack_steps, force_steps, shrinkage = direction(shortfall)
+        lengths = 1 / (shrinkage / _TO_BOUNDARY).clamp(min=1.0)
+        length = lengths[0]
+        moved = (
+            x.addcmul(length, move),
+            slacks.addcmul(length, slack_steps),
+            forces.addcmul(lengths[-1], force_steps),
+        )
         is_sound = (moved[0].sum(1) + moved[2].sum(1)).isfinite()
         self.iterate = Iterate(*moved, is_stuck)
         if not bool(is_sound.all()):
             self.iterate = choose(is_sound, self.iterate, Iterate(x, slacks, forces, ~is_sound))
-
-    def _entropy_slopes(self) -> Tensor | float:
-        entropy = self.program.entropy
-        return 0.0 if entropy is None else entropy * (self.iterate.slacks.log() + 1) * self.is_slack
 
     def _parts(self, vector: Tensor) -> tuple[Tensor, ...]:
         m, n = self.program.C.shape

@@ -19,7 +19,7 @@ from .matrices import Matrix, Sparse, joined
 Solver = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From the two parts of a right-hand side to the steps in `x` and in the duals."""
 
-_LARGEST_DENSE = 6000
+_LARGEST_DENSE, _SPARE = 6000, 16
 _LITTLE_WORK = 2**24
 """Up to this `batch side^3`, dense factors are quicker than sparse ones."""
 _SPARSE_SLOWNESS = 30
@@ -77,36 +77,48 @@ class System(ABC):
 
 
 class DenseSystem(System):
-    """By pivoting. Of very many rows, only the stiffest stay in the system, and the rest join `Q`."""
+    """By pivoting. Where one side is far longer, only the entries of it with the least diagonal take part."""
 
     damping = 1e-13
 
-    def __init__(self, n: int, m: int, equations: int) -> None:
-        self.kept = min(m, equations + 2 * n + 16)
-        self.side, self.entries = n + self.kept, (n + self.kept) ** 2 + n * m
+    def __init__(self, Q: Matrix, m: int, equations: int) -> None:
+        n = Q.shape[0]
+        is_diagonal = isinstance(Q, Sparse) and bool((Q.rows == Q.columns).all())
+        self.rows, self.columns = min(m, equations + 2 * n + _SPARE), min(n, 2 * m + _SPARE) if is_diagonal else n
+        self.side = self.rows + self.columns
+        self.entries = self.side**2 + n * m
 
     def inverse(self, blocks: Blocks) -> Map:
         Q, weight, C, columns, rows, upper, lower = blocks
-        (m, n), size = C.shape, max(len(columns), len(rows))
-        first = Q.dense().scaled(weight * columns, columns).values + torch.diag_embed(upper)
-        whole, lower = C.dense().scaled(rows, columns).values, expand(lower, size)
-        if self.kept == m:
-            return _factorised(first, whole, lower).solve
-        kept = lower.topk(self.kept, 1, largest=False).indices
-        pulls = lower.reciprocal().scatter(1, kept, 0.0)
-        factors = _factorised(
-            first + whole.mT @ (pulls[:, :, None] * whole),
-            whole.gather(1, kept[:, :, None].expand(-1, -1, n)),
-            lower.gather(1, kept),
-        )
+        (m, n), whole = C.shape, C.dense().scaled(rows, columns).values
+        if self.columns == n:
+            first = Q.dense().scaled(weight * columns, columns).values + torch.diag_embed(upper)
+            return _condensed(first, whole, lower, self.rows)
+        diagonal = upper + weight * columns.square() * Q.diagonal()
+        swapped = _condensed(torch.diag_embed(lower), -whole.mT, diagonal, self.columns)
+        return lambda rhs: swapped(-rhs.roll(m, 1)).roll(n, 1)
 
-        def inverse(rhs: Tensor) -> Tensor:
-            top, bottom = rhs.split([n, m], 1)
-            top = top + ((pulls * bottom)[:, None] @ whole)[:, 0]
-            step, duals = factors.solve(joined(top, bottom.gather(1, kept))).split([n, self.kept], 1)
-            return joined(step, (pulls * ((step[:, None] @ whole.mT)[:, 0] - bottom)).scatter(1, kept, duals))
 
-        return inverse
+def _condensed(first: Tensor, whole: Tensor, lower: Tensor, count: int) -> Map:
+    """The inverse of `[first, whole^T; whole, -diag(lower)]`. All but `count` rows are eliminated first."""
+    (m, n), lower = whole.shape[1:], expand(lower, len(whole))
+    if count == m:
+        return _factorised(first, whole, lower).solve
+    kept = lower.topk(count, 1, largest=False).indices
+    pulls = lower.reciprocal().scatter(1, kept, 0.0)
+    factors = _factorised(
+        first + whole.mT @ (pulls[:, :, None] * whole),
+        whole.gather(1, kept[:, :, None].expand(-1, -1, n)),
+        lower.gather(1, kept),
+    )
+
+    def inverse(rhs: Tensor) -> Tensor:
+        top, bottom = rhs.split([n, m], 1)
+        top = top + ((pulls * bottom)[:, None] @ whole)[:, 0]
+        step, duals = factors.solve(joined(top, bottom.gather(1, kept))).split([n, count], 1)
+        return joined(step, (pulls * ((step[:, None] @ whole.mT)[:, 0] - bottom)).scatter(1, kept, duals))
+
+    return inverse
 
 
 def _factorised(first: Tensor, rows: Tensor, lower: Tensor) -> Factorised:
@@ -131,9 +143,11 @@ class SparseSystem(System):
 
     def inverse(self, blocks: Blocks) -> Map:
         Q, weight, C, columns, rows, upper, lower = blocks
-        own = Q.sparse().scaled(weight * columns, columns)
-        values = joined(own.values[:, (own.rows > own.columns)[0]], C.scaled(rows, columns).values)
-        return self.pattern.solver(joined(own.diagonal() + upper, -lower), values)
+        own, values = Q.sparse(), C.scaled(rows, columns).values
+        if own.longest:
+            own = own.scaled(weight * columns, columns)
+            values, upper = joined(own.values[:, (own.rows > own.columns)[0]], values), own.diagonal() + upper
+        return self.pattern.solver(joined(upper, -lower), values, passes=1)
 
 
 class IterativeSystem(System):
@@ -155,7 +169,7 @@ class IterativeSystem(System):
 
 def systems(Q: Matrix, C: Matrix, equations: int, size: int) -> list[System]:
     """Those that can serve a batch, from the quickest to the most careful."""
-    dense, sparse = DenseSystem(*C.shape[::-1], equations), None
+    dense, sparse = DenseSystem(Q, C.shape[0], equations), None
     if isinstance(Q, Sparse) and isinstance(C, Sparse) and size * dense.side**3 > _LITTLE_WORK:
         sparse = SparseSystem.of(Q, C)
     if dense.entries > _LARGEST_DENSE**2:
