@@ -63,7 +63,10 @@ def solve_adjoint(
                 for whole, part in zip((*found, changes), (*own, moved)):
                     whole[rows] = where(is_better, part, whole[rows])
     is_flat, is_loose = (changes > _BEARABLE).unbind(1)
-    x, duals = found.x.masked_fill(is_flat[:, None], 0.0), where(is_flat | (is_loose & on_duals.any(1)), 0.0 * on_duals, found.duals)
+    x, duals = (
+        found.x.masked_fill(is_flat[:, None], 0.0),
+        where(is_flat | (is_loose & on_duals.any(1)), 0.0 * on_duals, found.duals),
+    )
     adjoint = units.given(Point(x / units.value[:, None], duals / units.value[:, None]))
     reaction = (on_x - given.bend(adjoint.x) - given.C.transposed_times(adjoint.duals)) * ~is_flat[:, None]
     return Adjoint(*adjoint, reaction, given.slope(solution)), is_flat | (is_loose & needs_duals)
@@ -90,7 +93,13 @@ def limit_gradients(program: Program, x: Tensor, adjoint: Adjoint, on_value: Ten
 
 
 def _solve(
-    system: System, damping: float, judged: slice, program: Program, stiffness: Tensor, give: Tensor, seeds: Point
+    system: System,
+    damping: float,
+    judged: slice,
+    program: Program,
+    stiffness: Tensor,
+    give: Tensor,
+    seeds: Point,
 ) -> tuple[Point, Tensor]:
     """With the last correction's share of each part. Without a solution, each is as long as the first."""
     solve, springs = program.solver(system, stiffness, give, damping), stiffness.nan_to_num(posinf=0.0)
@@ -99,7 +108,9 @@ def _solve(
         pull = seeds.x - program.bend(x) - springs * x - program.C.transposed_times(duals)
         move, step = solve(pull, seeds.duals - program.C.times(x))
         x, duals = x + move, duals + step
-        changes = torch.stack([move.norm(dim=1) / (x.norm(dim=1) + floor), step.norm(dim=1) / (duals.norm(dim=1) + floor)], 1)
+        changes = torch.stack(
+            [move.norm(dim=1) / (x.norm(dim=1) + floor), step.norm(dim=1) / (duals.norm(dim=1) + floor)], 1
+        )
         if bool((changes[:, judged] <= _SETTLED).all()):
             break
     # A cotangent that is not finite is passed on, as autograd would.

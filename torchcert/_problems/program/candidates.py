@@ -15,22 +15,17 @@ def completed(operation: SolveProgram, inputs: Inputs) -> Inputs:
     if inputs.equations + inputs.inequalities == 0:
         return inputs._replace(init_duals=inputs.init[:, :0])
     guess = inputs.init.nan_to_num(0.0).clamp(-1e50, 1e50)
-    x = _projection(operation, inputs, guess).x
+    x = _projection(operation, inputs._replace(entropy=None), guess).x
     x = torch.where(x.isfinite(), x, guess)
     if inputs.init_duals is not None:
         return inputs._replace(init=x)
     Q = read_matrix(inputs.Q, inputs.Q_places, x, x.shape[1])
     slope = inputs.q + (Q.times(x) + Q.transposed_times(x)) / 2
-    for limit, sign in ((inputs.lo, 1), (inputs.hi, -1)) if inputs.entropy is not None else ():
-        if limit is not None:
-            distance = torch.where(limit.isfinite(), sign * (x - limit), 1.0).clamp(min=1e-30)
-            slope = slope + sign * limit.isfinite() * inputs.entropy[:, None] * (distance.log() + 1)
     curvature = Q.magnitudes().row_sums().amax(1, keepdim=True)
     size = x.norm(dim=1, keepdim=True)
     stiffness = torch.maximum(curvature, slope.norm(dim=1, keepdim=True) / (size + (size == 0))) + 1e-100
-    return inputs._replace(
-        init=x, init_duals=stiffness * _projection(operation, inputs, x - slope / stiffness).duals
-    )
+    step = inputs._replace(entropy=None if inputs.entropy is None else inputs.entropy / stiffness[:, 0])
+    return inputs._replace(init=x, init_duals=stiffness * _projection(operation, step, x - slope / stiffness).duals)
 
 
 def _projection(operation: SolveProgram, inputs: Inputs, point: Tensor) -> Solution:
@@ -39,7 +34,7 @@ def _projection(operation: SolveProgram, inputs: Inputs, point: Tensor) -> Solut
     )
     diagonal = torch.arange(n := point.shape[1], device=point.device).expand(1, 2, n)
     nearest = inputs._replace(
-        Q=point.new_ones(1, 1, n), Q_places=diagonal, q=-point, tol=inputs.tol * torch.nan, entropy=None
+        Q=point.new_ones(1, 1, n), Q_places=diagonal, q=-point, tol=inputs.tol * torch.nan
     )
     if inputs.G_places is None and inputs.A_places is None:
         nearest = nearest._replace(Q=torch.diag_embed(point.new_ones(1, n)), Q_places=None)

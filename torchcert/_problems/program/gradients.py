@@ -108,7 +108,13 @@ class AttachSolution(Operation[Solved, Attached]):
         }
 
     def _adjoint(
-        self, given: Inputs, point: Point, status: Tensor, on_x: Tensor | None, on_duals: Tensor | None, needs_duals: bool
+        self,
+        given: Inputs,
+        point: Point,
+        status: Tensor,
+        on_x: Tensor | None,
+        on_duals: Tensor | None,
+        needs_duals: bool,
     ) -> Adjoint:
         settings = self.settings
         adjoint, rows = solve_adjoint_fused(given, point, status, on_x, on_duals, settings)

@@ -30,8 +30,8 @@ _AUXILIARY_STEPS, _RAY_GOAL, _INSIDE_GOAL = 1000, 1e-13, 1e-4
 _RUN_OFF, _FAR_OFF = 1e3, 1e8
 """A point of this size, after the method or after finishing, may be on its way along a ray."""
 
-_ROUGH_CANDIDATE = 1e-6
-"""The error of a caller's own candidate up to which the default tolerance takes it for a solution."""
+_PLAIN_VIOLATION = 1e-3
+"""If the method still leaves so much at its second attempt, a ray is looked for."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class QuadraticProblem(Problem[Attempt, Solution]):
 
     def first_attempt(self) -> Attempt:
         point = self.prepared.guess or self.prepared.program.origin()
-        return Attempt(point, torch.full_like(self.tol, _FIRST_GOAL))
+        return Attempt.first(point, _FIRST_GOAL)
 
     def method_search(self, attempt: Attempt) -> DualSearch:
         settings = self.settings
@@ -61,7 +61,7 @@ class QuadraticProblem(Problem[Attempt, Solution]):
         return self._certificate(attempt.point)
 
     def certify_candidate(self) -> Certificate[Solution]:
-        return self._certificate(self.first_attempt().point, is_candidate=True)
+        return self._certificate(self.first_attempt().point, torch.zeros_like(self.tol))
 
     def settle(self, attempt: Attempt) -> Certificate[Solution]:
         program = self.prepared.program
@@ -72,17 +72,28 @@ class QuadraticProblem(Problem[Attempt, Solution]):
             best = Best.at(program, attempt.point)
         verdict, ray_error = torch.zeros_like(best.steps), torch.zeros_like(best.error)
         is_lost = _size(best.point) > (_FAR_OFF if self.is_factorised else _RUN_OFF)
-        if len(rows := (is_lost | (best.is_poor() & self.is_factorised)).nonzero()[:, 0]):
+        if len(
+            rows := (
+                is_lost | (best.is_poor() if self.is_factorised else self._stays_infeasible(attempt))
+            ).nonzero()[:, 0]
+        ):
             found, verdict[rows], ray_error[rows] = self.select(rows)._investigate(take(best, rows))
             best = best.replaced(rows, found)
         if self.is_factorised:
-            best = at_a_vertex(program, best._replace(error=best.error.masked_fill(verdict > 0, INF)), self.prepared.allowed)
+            best = at_a_vertex(
+                program, best._replace(error=best.error.masked_fill(verdict > 0, INF)), self.prepared.allowed
+            )
         certificate = self._certificate(best.point, best.error)
         return _with_verdict(certificate, verdict, ray_error)._replace(finishing_steps=best.steps)
 
     def retry(self, attempt: Attempt, miss: Miss) -> Retry[Attempt]:
         exhausted = (attempt.goal <= _LAST_GOAL) | self.is_factorised
         return Retry(self, attempt._replace(goal=attempt.goal / 30), exhausted)
+
+    def _stays_infeasible(self, attempt: Attempt) -> Tensor:
+        program = self.prepared.program
+        violation = program.with_objective(0 * program.q).error(attempt.point._replace(duals=0 * program.rhs))
+        return (attempt.goal < _FIRST_GOAL) & (violation > _PLAIN_VIOLATION)
 
     def _investigate(self, best: Best) -> tuple[Best, Tensor, Tensor]:
         """A better point; or the least violating one, with a status and the backward error of its proof."""
@@ -107,21 +118,19 @@ class QuadraticProblem(Problem[Attempt, Solution]):
         settings = self.settings
         if self.is_factorised or (settings.finish and program.systems()[0].is_direct):
             return solve_exactly(program, persists=False).point
-        goals = torch.full_like(program.q[:, 0], goal)
-        search = DualSearch(program, Attempt(program.origin(), goals), METHODS["taa"], adaptive=True)
-        budget = torch.full_like(goals, min(settings.max_iter, _AUXILIARY_STEPS), dtype=torch.int64)
+        search = DualSearch(program, Attempt.first(program.origin(), goal), METHODS["taa"], adaptive=True)
+        budget = torch.full_like(program.q[:, 0], min(settings.max_iter, _AUXILIARY_STEPS), dtype=torch.int64)
         point = run_search(search, budget)[0].point
         return solve_exactly(program, point).point if settings.finish else point
 
-    def _certificate(
-        self, point: Point, error: Tensor | None = None, *, is_candidate: bool = False
-    ) -> Certificate[Solution]:
-        prepared, (program, units) = self.prepared, (self.prepared.program, self.prepared.units)
-        allowed = max(prepared.allowed, _ROUGH_CANDIDATE * is_candidate)
+    def _certificate(self, point: Point, error: Tensor | None = None) -> Certificate[Solution]:
+        """The default tolerance also asks for the point's `error` to be small."""
+        prepared, program, units = self.prepared, self.prepared.program, self.prepared.units
+        allowed = prepared.allowed
         bounds = certify(prepared, point, partial(self._propose, goal=_INSIDE_GOAL))
         with torch.no_grad():
             error = program.error(point) if error is None else error
-            if not is_candidate and bool(
+            if bool(
                 (error > LEAST_BACKWARD_ERROR).any()
             ):  # rounded data excuse only the rows
                 error = program.error(point, slope_weight=allowed / LEAST_BACKWARD_ERROR)

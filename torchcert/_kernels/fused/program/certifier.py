@@ -60,22 +60,17 @@ def certify(working: WorkingSet, x: Array, duals: Array, allowed: Value, asked: 
     )
     relaxes = ~is_proven & working.has_dependent.value
     row_change = rows.max(lambda i: select(own.worst[i] > 0, own.worst[i] / own.terms[i], 0.0))
-    shift = rows.sum(lambda i: select(abs(duals[i]) > 0, abs(duals[i]) * (abs(own.excess[i]) + own.error[i]), 0.0))
+    shift = rows.sum(
+        lambda i: select(abs(duals[i]) > 0, abs(duals[i]) * (abs(own.excess[i]) + own.error[i]), 0.0)
+    )
     moved = variables.sum(lambda j: tilt[j] * (abs(x[j]) + select(is_proven, radius[j], 0.0)))
     widening = 1.01 * moved + select(relaxes, 2 * shift, 0.0)
     paid = rows.sum(lambda i: select(abs(duals[i]) > 0, duals[i] * own.excess[i], 0.0))
     lower = value + paid - (1 + 2 * program.rounding) * fall - slack - widening
     upper = value + select(is_proven, 1.01 * (rise + shift), 0.0) + slack + widening
     backward_error = larger(slope_change, select(relaxes, row_change, 0.0))
-    noise = variables.sum(
-        lambda j: select(modulus[j] > 0, slopes.terms[j] * slopes.terms[j] / modulus[j], 0.0)
-    )
-    allowance = 2 * slack + program.rounding * program.rounding * noise
-    tol = select(
-        asked.is_nan(),
-        larger(PROGRAM_GAP * allowed * terms, smaller(8 * allowance, 1e-6 * terms + 8 * fall)),
-        asked,
-    )
+    allowance = 2 * slack + select(program.is_linear, 0.0, fall)  # not what roomy limits make of it
+    tol = select(asked.is_nan(), larger(PROGRAM_GAP * allowed * terms, 8 * allowance), asked)
     least = variables.min(modulus)
     distance = sqrt(2 * (upper - lower) / least) + sqrt(variables.sum(lambda j: radius[j] * radius[j]))
     is_exact = (

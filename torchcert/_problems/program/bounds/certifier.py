@@ -59,7 +59,7 @@ def certify(prepared: Prepared, point: Point, solve: Solve, doubt: Tensor | floa
         sag = dot((-modulus).relu(), torch.maximum(x - program.lo, program.hi - x).square())
         sag = sag.masked_fill(((modulus < 0) & ~(program.has_lo & program.has_hi)).any(1), INF)
         slack = rounding * (terms + dual_terms) + TINY
-        allowance = 2 * slack + _resting_loss(program, fixed.x, slope_error, modulus)
+        allowance = 2 * slack + _resting_loss(program, fixed.x, slope_error * (losses > 0), modulus)
         default = _default_tolerance(program, fixed.x, terms, allowance, sag, allowed)
         tol = torch.where(prepared.tol.isnan(), default, prepared.tol / prepared.units.value)
         repair = prove_feasible(program, fixed, measured, solve)

@@ -58,7 +58,9 @@ def prove_feasible(program: Program, point: Point, residuals: Residuals, solve: 
     x, excess = point.x, residuals.excess
     error = excess_error(program, x, residuals)
     worst = worst_excess(program, excess, error)
-    repair = Repair(torch.zeros_like(x), torch.zeros_like(x), torch.zeros_like(program.is_equation), (worst <= 0).all(1))
+    repair = Repair(
+        torch.zeros_like(x), torch.zeros_like(x), torch.zeros_like(program.is_equation), (worst <= 0).all(1)
+    )
     is_tight = program.is_equation | (worst > -_NEAR * residuals.row_terms)
     for prove in _on_face, lambda *own: _by_way_of_inside(*own[:-1], solve):
         rows = (~repair.is_proven).nonzero()[:, 0]

@@ -20,6 +20,9 @@ _GOALS = 1e-4, 1e-7, 1e-10, 1e-13, 1e-17
 
 _MOST_STEPS, _ROUNDS, _WARM_ROUNDS = 150, 4, 6
 
+_DEAREST = 1e7
+"""A greater cost is a mask as a rule, and this one leads to the same active set."""
+
 _FAR_STARTS = 1e5, 1e10
 """A path from so much further out is longer, but gets through where the scale has been misjudged."""
 
@@ -70,7 +73,10 @@ def at_a_vertex(program: Program, best: Best, allowed: float) -> Best:
     found = Best.at(take(program, rows), Point(corner.point.x, duals[flat]))
     earlier = take(best, rows)
     return best.replaced(
-        rows, choose(found.error > (4 * earlier.error).clamp(own.exact, allowed), earlier, found)._replace(steps=earlier.steps + corner.steps)
+        rows,
+        choose(found.error > (4 * earlier.error).clamp(own.exact, allowed), earlier, found)._replace(
+            steps=earlier.steps + corner.steps
+        ),
     )
 
 
@@ -79,19 +85,26 @@ def _polish_guess(system: System, program: Program, best: Best) -> Best:
 
 
 def _follow_path(system: System, reach: float, program: Program, best: Best) -> Best:
-    best, iterate = best._replace(steps=0 * best.steps), start(program, system, reach)
+    tame = replace(program, q=program.q.clamp(-_DEAREST * reach**3, _DEAREST * reach**3))
+    best, iterate = best._replace(steps=0 * best.steps), start(tame, system, reach)
     index = torch.arange(len(best.error), device=best.error.device)
     for goal in _GOALS:
-        search = InteriorSearch(program, system, iterate, goal)
+        search = InteriorSearch(tame, system, iterate, goal)
         iterate, steps = run_search(search, torch.full_like(index, _MOST_STEPS))
         active = _guess_at(program, iterate.forces > iterate.slacks)
-        found = polish(program, system, iterate.point(), active, _ROUNDS if goal < 1e-6 or program.entropy is not None else 2)
+        found = polish(
+            program,
+            system,
+            iterate.point(),
+            active,
+            _ROUNDS if goal < 1e-6 or program.entropy is not None else 2,
+        )
         best = best.including(index, found._replace(steps=found.steps + steps))
         is_open = found.missing(program) if goal > 1e-9 else found.is_poor()
         rows = (is_open & ~iterate.is_stuck & (steps < _MOST_STEPS)).nonzero()[:, 0]
         if len(rows) == 0:
             break
-        program, iterate, index = take((program, iterate, index), rows)
+        program, tame, iterate, index = take((program, tame, iterate, index), rows)
     return best
 
 

@@ -84,7 +84,10 @@ class DenseSystem(System):
     def __init__(self, Q: Matrix, m: int, equations: int) -> None:
         n = Q.shape[0]
         is_diagonal = isinstance(Q, Sparse) and bool((Q.rows == Q.columns).all())
-        self.rows, self.columns = min(m, equations + 2 * n + _SPARE), min(n, 2 * m + _SPARE) if is_diagonal else n
+        self.rows, self.columns = (
+            min(m, equations + 2 * n + _SPARE),
+            min(n, 2 * m + _SPARE) if is_diagonal else n,
+        )
         self.side = self.rows + self.columns
         self.entries = self.side**2 + n * m
 
