@@ -12,9 +12,9 @@ from torch.utils._pytree import tree_map_only
 
 from ._core.conversion import as_tensor, is_array
 from .costs import Grid, PointCloud, SparseCost
-from .result import Result
 from .layers._arguments import Arguments
 from .layers._transport.entries import read_entries
+from .result import Result
 
 
 class Batch:

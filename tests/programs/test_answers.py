@@ -133,7 +133,11 @@ def test_soft_paths(entropy, has_dead_ends):
     used = tc.QuadraticProgram(1.0)(**program).x[0] > 1e-6  # Clarabel needs an interior
     A = program["A"][:, used]
     rows = A.any(1).nonzero()[1:, 0]
-    holds(result[0], reference(program | {"q": costs[0, used], "A": A[rows], "b": program["b"][rows]}, entropy)[0], 1e-6)
+    holds(
+        result[0],
+        reference(program | {"q": costs[0, used], "A": A[rows], "b": program["b"][rows]}, entropy)[0],
+        1e-6,
+    )
     step = 1e-3 * entropy * direction
     change = (layer(**program | {"q": costs + step}).x - layer(**program | {"q": costs - step}).x) / 2
     close(torch.autograd.grad(result.x, costs, step)[0], change, 1e-6)  # the Jacobian is symmetric

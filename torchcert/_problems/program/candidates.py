@@ -25,7 +25,9 @@ def completed(operation: SolveProgram, inputs: Inputs) -> Inputs:
     size = x.norm(dim=1, keepdim=True)
     stiffness = torch.maximum(curvature, slope.norm(dim=1, keepdim=True) / (size + (size == 0))) + 1e-100
     step = inputs._replace(entropy=None if inputs.entropy is None else inputs.entropy / stiffness[:, 0])
-    return inputs._replace(init=x, init_duals=stiffness * _projection(operation, step, x - slope / stiffness).duals)
+    return inputs._replace(
+        init=x, init_duals=stiffness * _projection(operation, step, x - slope / stiffness).duals
+    )
 
 
 def _projection(operation: SolveProgram, inputs: Inputs, point: Tensor) -> Solution:

@@ -130,9 +130,7 @@ class QuadraticProblem(Problem[Attempt, Solution]):
         bounds = certify(prepared, point, partial(self._propose, goal=_INSIDE_GOAL))
         with torch.no_grad():
             error = program.error(point) if error is None else error
-            if bool(
-                (error > LEAST_BACKWARD_ERROR).any()
-            ):  # rounded data excuse only the rows
+            if bool((error > LEAST_BACKWARD_ERROR).any()):  # rounded data excuse only the rows
                 error = program.error(point, slope_weight=allowed / LEAST_BACKWARD_ERROR)
             error = error / allowed
             error = torch.where(self.tol.isnan(), error, 0.0).masked_fill(~bounds.is_near, INF)

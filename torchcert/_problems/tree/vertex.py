@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import expand
-from ..._kernels.trees import as_array
 from ..._kernels.threads import share_out
+from ..._kernels.trees import as_array
 from ..._maths.treeplex import SequenceForm, Treeplex
 
 _NOISE = 1e-13
