@@ -13,7 +13,7 @@ from .case import Case
 
 
 def complementary(matrix, offset):
-    """`z >= 0` with `matrix z + offset >= 0` and no common support, by Lemke's method; `None` if there is none."""
+    """`z >= 0` with `matrix z + offset >= 0` and no common support, if there is one (Lemke)."""
     size = len(offset)
     rows = [
         [*(Fraction(i == j) for j in range(size)), *(-own for own in matrix[i]), Fraction(-1), offset[i]]
@@ -45,7 +45,7 @@ def complementary(matrix, offset):
 
 
 def optimum(Q, q, G, h, A, b, lo, hi):
-    """Of one instance: a fraction, or an infinity. `x` is the difference of two vectors that are not negative."""
+    """Of one instance: a fraction, or an infinity. `x` is split into its positive and negative parts."""
     exact, n = np.vectorize(Fraction, otypes=[object]), len(q)
     rows, ends = np.vstack([G, A, -A, -np.eye(n), np.eye(n)]), np.concatenate([h, b, -b, -lo, hi])
     rows, ends, Q, q = exact(rows[ends < math.inf]), exact(ends[ends < math.inf]), exact(Q), exact(q)

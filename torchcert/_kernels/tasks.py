@@ -277,7 +277,7 @@ class AssignmentFound(NamedTuple, Generic[Number]):
 
 
 class ProgramGiven(NamedTuple, Generic[Number]):
-    """The dense fields of a program's `Inputs`. In the backward pass, `init` and its duals are the solution."""
+    """The dense fields of a program's `Inputs`. Going backward, `init` and its duals are the solution."""
 
     q: Number
     tol: Number

@@ -78,8 +78,8 @@ class QuadraticProgram(CertifiedLayer):
         """Solve for `Q` `(..., n, n)`, `q` `(..., n)`, `G` `(..., m, n)` and `A` `(..., p, n)`.
 
         `Q=None` is a linear program, and only the symmetric part of `Q` counts. A matrix may be sparse, from
-        torch or SciPy. `lo` and `hi` are numbers or `(..., n)`, and they and `h` may be infinite. `init` is an
-        earlier result, `x`, or `(x, inequality_duals, equality_duals)`.
+        torch or SciPy. `lo` and `hi` are numbers or `(..., n)`, and they and `h` may be infinite. `init` is
+        an earlier result, `x`, or `(x, inequality_duals, equality_duals)`.
         """
         arguments, inputs = self._read(Q, q, G, h, A, b, lo, hi)
         if init is not None:

@@ -154,7 +154,7 @@ def with_crossed_limits(prepared: Prepared) -> Certificate[Solution]:
 
 
 def _try_harder(program: Program, best: Best, nearest: Point, allowed: float) -> Best:
-    """Rows may be inconsistent by their rounding. So they are moved first, each in proportion to its terms."""
+    """Rows may be inconsistent by their rounding. So each is moved first, in proportion to its terms."""
     sizes = where((best.error < 1e-3) & (_size(best.point) < _FAR_OFF), best.point.x, nearest.x).abs()
     terms = program.C.magnitudes().times(sizes) + program.rhs.abs().clamp(max=1e6)
     give = (

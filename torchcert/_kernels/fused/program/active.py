@@ -108,7 +108,7 @@ class WorkingSet:
         return self.cholesky.solve(y.fill(lambda j: y[j] - pushed[j]))
 
     def enter(self, i: Value, values: Array, duals: Array, steps: Variable) -> Value:
-        """Raise the dual of a violated constraint, dropping the members in its way. False if nothing helps."""
+        """Raise a violated constraint's dual, dropping the members in its way. False if nothing helps."""
         program = self.program
         side = select(values[i] > program.high[i], 1.0, -1.0)
         end, state = (
@@ -135,8 +135,8 @@ class WorkingSet:
             state.open = state.sound & (blocked < full)
             with when(state.sound):
                 values.fill(lambda j: fma(-length, self.direction[j], values[j]))
-                for k in held.entries():
-                    duals[self.members[k]] -= length * self.ratios[k]
+                for place in held.entries():
+                    duals[self.members[place]] -= length * self.ratios[place]
                 duals[i] += length
                 with when(state.open):
                     self.drop(first_where(held, lambda k: rooms[k] == blocked), duals)

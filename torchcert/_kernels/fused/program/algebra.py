@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 from ...._core.numerics import UNIT
 from ...staging import (
@@ -37,7 +38,7 @@ def add_rows(out: Array, matrix: Matrix, weights: Callable[[Value], Value], coun
     for group in row_groups(out.axis.layout, constant(0), count):
         own = [
             weights(group[0]),
-            *(select(i > before, weights(i), 0.0) for before, i in zip(group, group[1:])),
+            *(select(i > before, weights(i), 0.0) for before, i in pairwise(group)),
         ]
         for j in blocks_from(out.axis):
             total = out[j]
@@ -82,7 +83,7 @@ class Cholesky:
         return is_definite.value
 
     def least_eigenvalue(self, source: Matrix, diagonal: Array, guess: Value) -> Value:
-        """Proven as in `_problems/program/linear/definite.py`, in the metric of the diagonal; 0 if it fails."""
+        """Proven as in `_problems/program/linear/definite.py`, in the diagonal's metric; 0 if it fails."""
         count = self.axis.count.to(F64)
         error, shift, is_open = 1.01 * UNIT * (count + 12) * count, Variable(guess / _SHRINK), Variable(True)
         for _ in repeat_while(lambda: is_open.value & (shift.value * _SHRINK > 2 * error)):

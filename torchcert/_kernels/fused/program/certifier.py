@@ -1,4 +1,4 @@
-"""The bounds of `_problems/program/bounds/`, for a definite `Q` or none, at a point that is not degenerate."""
+"""The bounds of `_problems/program/bounds/`, for a definite `Q` or none, at a nondegenerate point."""
 
 import math
 from typing import NamedTuple
@@ -87,7 +87,7 @@ def certify(working: WorkingSet, x: Array, duals: Array, allowed: Value, asked: 
 
 
 def _modulus(program: Program, cholesky: Cholesky) -> Array:
-    """A diagonal that is at most `Q`. Inverse iteration gives the guess, and the proof takes the factor's place."""
+    """A diagonal that is at most `Q`. Inverse iteration guesses it, and the proof overwrites the factor."""
     variables, diagonal, least = program.variables, program.diagonal, Variable(0.0)
     with when(~program.is_linear):
         vector = variables.map(lambda j: ((j.position * 40503 & 1023) - 400).to(F64) / sqrt(diagonal[j]))
@@ -143,7 +143,7 @@ def _is_exact(program: Program, x: Array, duals: Array, slopes: _Slopes, own: _R
 
 
 def _fall(program: Program, x: Array, slopes: _Slopes, modulus: Array) -> tuple[Value, Array, Value]:
-    """How far the Lagrangian can fall. Where nothing stops it, `q` is tilted, by a share that is returned too."""
+    """How far the Lagrangian can fall. Where nothing stops it, `q` is tilted by the second result."""
 
     def loss(j: Block, sign: float) -> Value:
         slope = fma(sign * program.rounding, slopes.terms[j], slopes.lagrangian[j])

@@ -119,7 +119,7 @@ def _default_tolerance(
 
 
 def _losses(program: Program, x: Tensor, slope: Tensor, error: Tensor, modulus: Tensor) -> Tensor:
-    """How far the Lagrangian can fall along each coordinate. That is convex in the slope, so its ends decide."""
+    """How far the Lagrangian can fall along each coordinate. It is convex in the slope, so the ends do."""
     slopes = torch.stack([slope - error, slope + error])
     room, steepness = torch.where(slopes > 0, x - program.lo, program.hi - x), slopes.abs()
     is_open = (room > FAR / 2) & (steepness > modulus * FAR / 4)

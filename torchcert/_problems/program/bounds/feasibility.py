@@ -1,7 +1,7 @@
 """Proofs that a point which meets the constraints exactly lies near `x`.
 
-If the rows of `M` are independent, then `M d = r` has a solution no longer than `|r|` over their least singular
-value. So rounding can be mended, as long as the mending breaks no other constraint.
+If the rows of `M` are independent, then `M d = r` has a solution no longer than `|r|` over their least
+singular value. So rounding can be mended, as long as the mending breaks no other constraint.
 """
 
 from collections.abc import Callable

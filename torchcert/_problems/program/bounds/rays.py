@@ -38,7 +38,8 @@ def recession(program: Program) -> Program:
 def infeasibility_error(program: Program, duals: Tensor, allowed: float) -> Tensor:
     """The backward error under which `duals` prove that no point is feasible; `inf` if they do not.
 
-    No point within the limits may bring their sum of the rows down to 0, even with `rhs` moved as far as allowed.
+    No point within the limits may bring their sum of the rows down to 0, even with `rhs` moved as far as
+    is allowed.
     """
     errors = []
     for ray in _cleaned(program.admitted(Point(program.q, duals)).duals):

@@ -14,7 +14,7 @@ from ..linear.systems import System
 from ..program import Point, Program
 
 _DAMPINGS = 1e-7, 1e-8, 1e-11, 1e-13
-"""By round. Much of it keeps rounding from moving duals that are not unique, and little suits a hard system."""
+"""By round. Much keeps rounding from moving duals that are not unique, and little suits a hard system."""
 
 _REFINEMENTS = 3
 

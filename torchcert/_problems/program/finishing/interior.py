@@ -43,7 +43,7 @@ def has_slack(program: Program) -> Tensor:
 
 def start(program: Program, system: System, reach: float) -> Iterate:
     """From a least-squares compromise among the constraints that are near. Far ones get a weak force."""
-    origin, is_slack, (m, n) = program.origin(), has_slack(program), program.C.shape
+    origin, is_slack = program.origin(), has_slack(program)
     excess = program.excess(origin)
     give = torch.where(program.is_equation, 1e-4, 1 + excess.clamp(max=0.0).square())
     stiffness = torch.ones_like(origin.x).masked_fill(program.lo == program.hi, INF)
@@ -128,7 +128,7 @@ class InteriorSearch:
         )
         give = torch.addcmul(self.rigid[:, :m], slacks[:, :m], per_force[:, :m])
         solve = program.solver(self.system, below + above + self.rigid[:, m:], give)
-        # Only then do the two residuals each depend on one side alone, so that the sides can take their own steps.
+        # Only then does each residual depend on one side alone, so that the sides can take their own steps.
         is_linear = program.Q.longest == 0 and program.entropy is None and program.give is None
         pull = pull_up - pull_down - self.slope
 
