@@ -66,6 +66,8 @@ def sources(*folders):
 
 def test_imports_point_one_way():
     for module, targets in imports().items():
+        if module == ("domains", "polyhedron"):  # its projections are programs
+            targets = {target for target in targets if target[:2] != ("_problems", "program")}
         assert all(LEVELS.index(target[0]) <= LEVELS.index(module[0]) for target in targets), module
 
 

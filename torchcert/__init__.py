@@ -3,7 +3,18 @@
 from . import methods
 from .batching import solve_in_chunks, solve_sharded
 from .costs import Grid, PointCloud, SparseCost
-from .domains import Ball, Box, CappedSimplex, Domain, L1Ball, L1Box, Product, Simplex, Spectraplex
+from .domains import (
+    Ball,
+    Box,
+    CappedSimplex,
+    Domain,
+    L1Ball,
+    L1Box,
+    Polyhedron,
+    Product,
+    Simplex,
+    Spectraplex,
+)
 from .layers.assignment import Assignment, AssignmentResult
 from .layers.barycentre import BarycentreResult, WassersteinBarycentre
 from .layers.base import CertifiedLayer, Select
@@ -51,6 +62,7 @@ __all__ = [
     "MarketResult",
     "Monitor",
     "PointCloud",
+    "Polyhedron",
     "Product",
     "ProgramResult",
     "QuadraticProgram",

@@ -102,7 +102,11 @@ MISTAKES = [
     (lambda: tc.Box(torch.zeros(3, 2), 1, total=[1, 1]), "total has shape"),
     (lambda: tc.L1Box(0, 1, 0.1, 2, centre=math.nan), "centre must be finite"),
     (lambda: tc.L1Box(0, 1, 0.1, 2, centre=[0, 0, 0]), r"centre \(3,\).*agree in shape"),
-    (lambda: tc.Box(torch.zeros(2, requires_grad=True), 1), "detach it"),
+    (lambda: tc.Polyhedron(G=[[1.0, 1.0]]), "G needs h"),
+    (lambda: tc.Polyhedron(G=[[1.0, 1.0]], h=[1.0, 2.0]), r"G must have shape.*h \(2,\)"),
+    (lambda: tc.Polyhedron(A=[[1.0, 1.0]], b=1, lo=[0, 0, 0]), "agree in the length"),
+    (lambda: tc.Polyhedron(A=[[1.0, math.nan]], b=1), "NaN"),
+    (lambda: tc.Polyhedron(lo=0), "pass n"),
     (lambda: tc.CappedSimplex(3, 4), "k must be at most"),
     (lambda: tc.Simplex(2, mask=[False, False]), "a True in every row"),
 ]

@@ -83,6 +83,17 @@ class Polytope:
             origin, shift = origin * (excess == 0), shift + pivot
         return Projection(point, free, multiplier + shift)
 
+    def nearest(self, point: Tensor, step: Tensor) -> Tensor:
+        """The proximal point, differentiable in `point` and in the polytope's own tensors."""
+        own = [self.lo, self.hi, self.total, *(self.l1 or ())]
+        lo, hi, total, *l1 = (None if tensor is None else tensor.detach() for tensor in own)
+        still = Polytope(lo, hi, total, L1Penalty(*l1) if l1 else None)  # type: ignore[arg-type]
+        found = still.project(point, point.new_zeros(()), point.new_ones(()), step)
+        if not any(tensor is not None and tensor.requires_grad for tensor in own):
+            return found.point
+        carried = self._carried(found, point, step)
+        return found.point + (carried - carried.detach())
+
     def excess(self, x: Tensor) -> Tensor:
         """How far the sum of `x` is above the total, or 0 if rounding explains it."""
         assert self.total is not None
@@ -113,6 +124,23 @@ class Polytope:
         if self.l1 is not None:
             terms = terms + kept * self.l1.weight * (y - self.l1.centre).abs()
         return torch.where(terms[0] <= terms[1], terms[0], terms[1]).sum(-1) + constant
+
+    def _carried(self, found: Projection, point: Tensor, step: Tensor) -> Tensor:
+        """What moves as `found` does with the polytope. A fixed coordinate follows the limit that it presses."""
+        x, moves, (weight, centre) = found.point.detach(), found.free, self.l1 or (0.0, found.point.detach())
+        tilt = step * weight * (x - centre).sign()
+        pressure = (x - point + found.multiplier + tilt).detach()
+        at_lo = (x <= self.lo) & ((x < self.hi) | (pressure >= 0))
+        held = torch.where(at_lo, self.lo, torch.where(x >= self.hi, self.hi, centre))
+        carried = torch.where(moves, -tilt, held)
+        if self.total is None:
+            return carried
+        # At a vertex, the coordinate that is the nearest to moving keeps the sum.
+        reluctance = (
+            (pressure.abs() - step * weight * (x == centre)).abs().masked_fill(self.lo == self.hi, INF)
+        )
+        moves = torch.where(moves.any(-1, True), moves, reluctance == reluctance.amin(-1, True))
+        return carried + moves * (self.total - carried.sum(-1, True)) / moves.sum(-1, True).clamp(min=1)
 
     def _coordinates(self, origin: Tensor, slope: Tensor, metric: Tensor, step: Tensor | float) -> Tensor:
         """`project` without the total."""

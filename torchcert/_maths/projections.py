@@ -6,7 +6,7 @@ from torch import Tensor
 from .._core.numerics import INF, is_masked, log_weights, safe_log
 
 
-def project_simplex(point: Tensor, total: float = 1.0) -> Tensor:
+def project_simplex(point: Tensor, total: Tensor | float = 1.0) -> Tensor:
     """The nearest non-negative vector that sums to `total`. Entries of `-inf` stay out."""
     point = point - point.detach().amax(-1, keepdim=True)
     counts = torch.arange(1, point.shape[-1] + 1, device=point.device, dtype=point.dtype)

@@ -1,6 +1,7 @@
 """The protocol that a `ConvexLayer` domain follows."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,10 +15,11 @@ class Domain:
     To add one, set `shape` and `radius`, and write `project` and `minimum`; write `penalty` too if `h` is
     not zero on the set. Then `w` is `|x|^2 / 2`. All methods take float64 points flattened to
     `(..., size)`, with `step` and `alpha` of shape `(..., 1)`. The lower bound rests on `minimum`, and
-    the upper bound on `project` returning a member of the set.
+    the upper bound on `project` returning a member of the set. A tensor that `project` and `penalty` read gets
+    a gradient, if they are differentiable in it.
 
     - `shape`: the shape of one point.
-    - `radius`: a bound on the L2 norm of every point. Only a box's may be infinite.
+    - `radius`: a bound on the L2 norm of every point. Only a box's or a polyhedron's may be infinite.
     - `batch_shape`: the leading dimensions of any tensors that the domain holds.
     """
 
@@ -57,7 +59,7 @@ class Domain:
 
     def largest_regulariser(self) -> float:
         """A bound on `w` over the set, the paper's `M`."""
-        return self.radius**2 / 2
+        return _largest(self.radius) ** 2 / 2
 
     def divergence(self, x: Tensor, y: Tensor) -> Tensor:
         """The Bregman divergence `D_w(x | y)`."""
@@ -92,25 +94,44 @@ def _count(name: str, value: object) -> int:
     return count
 
 
-def _positive(name: str, value: float) -> float:
-    number = _constant(name, value)
-    if number.numel() != 1 or not 0 < float(number) < math.inf:
-        raise ValueError(f"{name} must be one finite number above 0, not {value}.")
-    return float(number)
+def _amount(name: str, value: object) -> Any:
+    """A positive number, which stays a tensor if it is learnt or differs between instances."""
+    amount = _held(value)
+    if not amount.numel() or not bool(((amount > 0) & (amount < math.inf)).all()):
+        raise ValueError(f"{name} must be one finite number above 0, or one for each instance, not {value}.")
+    return amount if amount.numel() > 1 or amount.requires_grad else float(amount)
 
 
-def _constant(name: str, value: object) -> Tensor:
+def _batch_of(amount: float | Tensor) -> tuple[int, ...]:
+    return tuple(amount.shape) if isinstance(amount, Tensor) and amount.numel() > 1 else ()
+
+
+def _column(amount: float | Tensor, like: Tensor) -> Tensor:
+    """An `_amount` that broadcasts with points."""
+    if isinstance(amount, Tensor):
+        return amount.to(like).reshape(*_batch_of(amount), 1)
+    return like.new_full((1,), amount)
+
+
+def _largest(amount: float | Tensor) -> float:
+    return float(amount.detach().max()) if isinstance(amount, Tensor) else amount
+
+
+def _held(value: object) -> Tensor:
+    """A copy in float64, unless it is learnt: then each call has to see it as it is by then."""
     if isinstance(value, Tensor) and value.requires_grad:
-        raise ValueError(
-            f"{name} requires a gradient, which a domain cannot give; detach it, or rescale x inside f."
-        )
+        return value
     device = value.device if isinstance(value, Tensor) else "cpu"
     return torch.as_tensor(value, dtype=torch.float64, device=device).clone()
 
 
+def _is_built_in(domain: Domain) -> bool:
+    return "_rebuilt" in vars(type(domain))
+
+
 def _current(domain: Domain) -> Domain:
     """`domain` as it stands, checked as if its attributes had been passed in."""
-    return domain._rebuilt() if "_rebuilt" in vars(type(domain)) else domain
+    return domain._rebuilt() if _is_built_in(domain) else domain
 
 
 def _is_entropic(geometry: str) -> bool:

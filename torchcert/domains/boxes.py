@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core.conversion import is_shape_only
 from .._core.numerics import INF, roundoff
 from .._maths.polytope import L1Penalty, Polytope
-from .base import Domain, _constant, _count
+from .base import Domain, _count, _held
 
 
 class Box(Domain):
@@ -25,11 +25,11 @@ class Box(Domain):
     """As passed in. A subclass may have a `total` of its own, with another meaning."""
 
     def __init__(self, lo: Any, hi: Any, n: int | None = None, *, total: Any = None) -> None:
-        self._describe(n, total, lo=_constant("lo", lo), hi=_constant("hi", hi))
+        self._describe(n, total, lo=_held(lo), hi=_held(hi))
 
     def project(self, point: Tensor, step: Tensor) -> Tensor:
         polytope = self._polytope(point.device)
-        return polytope.project(point, point.new_zeros(()), point.new_ones(()), step).point
+        return polytope.nearest(point, step)
 
     def minimum(self, slope: Tensor) -> Tensor:
         return self._polytope(slope.device).minimum(slope, torch.zeros_like(slope), None)
@@ -46,13 +46,15 @@ class Box(Domain):
         return Box(self.lo, self.hi, self.size, total=self.total)
 
     def _polytope(self, device: torch.device) -> Polytope:
-        total = None if self._total is None else self._total.to(device)[..., None]
-        return Polytope(self.lo.to(device), self.hi.to(device), total)
+        total = None if self._total is None else self._total.to(device, torch.float64)[..., None]
+        lo, hi = (own.to(device, torch.float64) for own in (self.lo, self.hi))
+        shape = torch.broadcast_shapes(lo.shape, hi.shape, self.shape)
+        return Polytope(lo.expand(shape), hi.expand(shape), total)
 
     def _describe(self, n: int | None, total: Any, **vectors: Tensor) -> None:
         """Check the limits among `vectors`, and take the shapes from them all."""
         if total is not None:
-            self.total = self._total = _constant("total", total)
+            self.total = self._total = _held(total)
         shapes = {name: tuple(vector.shape) for name, vector in vectors.items()}
         try:
             shape = torch.broadcast_shapes(*shapes.values(), () if n is None else (_count("n", n),))
@@ -62,19 +64,20 @@ class Box(Domain):
         if not shape:
             raise ValueError("lo and hi are both numbers, so pass the length n as well.")
         device = max((vector.device for vector in vectors.values()), key=lambda device: device.type != "cpu")
-        self.lo, self.hi = (vectors[name].to(device).expand(shape) for name in ("lo", "hi"))
+        limits = vectors["lo"], vectors["hi"]
+        lo, hi = (own.detach().to(device, torch.float64).expand(shape) for own in limits)
+        self.lo, self.hi = (own if own.requires_grad else whole for own, whole in zip(limits, (lo, hi)))
         self.shape, self.batch_shape = (shape[-1],), tuple(shape[:-1])
         if is_shape_only(self.lo) or (self._total is not None and is_shape_only(self._total)):
             self.radius = 0.0  # unknown, until the limits are assigned
             return
-        if not bool(((self.lo <= self.hi) & (self.lo < INF) & (self.hi > -INF)).all()):
+        if not bool(((lo <= hi) & (lo < INF) & (hi > -INF)).all()):
             raise ValueError("lo and hi must have lo <= hi, with no NaN, lo below inf and hi above -inf.")
-        corner = torch.maximum(self.lo.abs(), self.hi.abs())
-        self.radius = _radius(corner)
+        self.radius = _radius(torch.maximum(lo.abs(), hi.abs()))
         if self._total is not None:
-            self._check_total(self._total.to(device))
+            self._check_total(self._total.detach().to(lo), lo, hi)
 
-    def _check_total(self, total: Tensor) -> None:
+    def _check_total(self, total: Tensor, lo: Tensor, hi: Tensor) -> None:
         try:
             self.batch_shape = tuple(torch.broadcast_shapes(self.batch_shape, total.shape))
         except RuntimeError as error:
@@ -84,7 +87,7 @@ class Box(Domain):
             ) from error
         least, most = (
             limit.sum(-1) + sign * roundoff(self.size) / 2 * limit.abs().sum(-1)
-            for limit, sign in ((self.lo, -1), (self.hi, 1))
+            for limit, sign in ((lo, -1), (hi, 1))
         )
         if not bool((total.isfinite() & (least <= total) & (total <= most)).all()):
             raise ValueError("total must be finite and lie between sum(lo) and sum(hi); widen the limits.")
@@ -102,13 +105,13 @@ class L1Box(Box):
     def __init__(
         self, lo: Any, hi: Any, weight: Any, n: int | None = None, *, centre: Any = 0.0, total: Any = None
     ) -> None:
-        self.weight = _constant("weight", weight)
-        self.centre = self._centre = _constant("centre", centre)
+        self.weight = _held(weight)
+        self.centre = self._centre = _held(centre)
         if not is_shape_only(self.weight) and not bool(((self.weight >= 0) & self.weight.isfinite()).all()):
             raise ValueError("weight must be finite and at least 0.")
         if not is_shape_only(self.centre) and not bool(self.centre.isfinite().all()):
             raise ValueError("centre must be finite.")
-        limits = {"lo": _constant("lo", lo), "hi": _constant("hi", hi)}
+        limits = {"lo": _held(lo), "hi": _held(hi)}
         self._describe(n, total, **limits, weight=self.weight, centre=self.centre)
 
     def _rebuilt(self) -> Domain:
@@ -116,11 +119,11 @@ class L1Box(Box):
 
     def _polytope(self, device: torch.device) -> Polytope:
         polytope = super()._polytope(device)
-        weight, centre = (
-            torch.as_tensor(t, dtype=torch.float64, device=device).expand_as(polytope.lo)
-            for t in (self.weight, self._centre)
+        penalty = (
+            torch.as_tensor(t, dtype=torch.float64, device=device) for t in (self.weight, self._centre)
         )
-        return Polytope(polytope.lo, polytope.hi, polytope.total, L1Penalty(weight, centre))
+        lo, hi, weight, centre = torch.broadcast_tensors(polytope.lo, polytope.hi, *penalty)
+        return Polytope(lo, hi, polytope.total, L1Penalty(weight, centre))
 
 
 def _radius(corners: Tensor) -> float:

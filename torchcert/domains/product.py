@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .base import Domain, _current
+from .base import Domain, _current, _largest
 
 
 class Product(Domain):
@@ -16,7 +16,7 @@ class Product(Domain):
         if not domains or not all(isinstance(domain, Domain) for domain in domains):
             raise TypeError("Product takes one or more domains, such as Product(Simplex(3), Ball(2)).")
         self.domains, self.shape = domains, (sum(domain.size for domain in domains),)
-        self.radius = math.hypot(*(domain.radius for domain in domains))
+        self.radius = math.hypot(*(_largest(domain.radius) for domain in domains))
         self.entropic = any(domain.entropic for domain in domains)
         self.batch_shape = tuple(torch.broadcast_shapes(*(domain.batch_shape for domain in domains)))
 

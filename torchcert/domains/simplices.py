@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._core.conversion import as_tensor
 from .._core.numerics import INF, dot, entropic_divergence, safe_log
+from .._maths.polytope import Polytope
 from .._maths.projections import capped_threshold, project_simplex
-from .base import Domain, _count, _is_entropic, _positive
+from .base import Domain, _amount, _batch_of, _column, _count, _is_entropic, _largest
 
 
 class Simplex(Domain):
@@ -66,42 +67,33 @@ class Simplex(Domain):
 
 
 class CappedSimplex(Domain):
-    """Vectors in `[0, 1]^n` that sum to `k`: a soft top-k.
+    """Vectors in `[0, 1]^n` that sum to `k`: a soft top-k. `k` is a number, or one per instance.
 
     - `geometry`: `"entropic"` makes `w` equal `sum x log(x n / k)`; `"euclidean"` makes it `|x|^2 / 2`.
     """
 
-    def __init__(self, n: int, k: float, *, geometry: str = "entropic") -> None:
-        self.shape, self.k, self.entropic = (_count("n", n),), _positive("k", k), _is_entropic(geometry)
-        if self.k > n:
-            raise ValueError(f"k must be at most n = {n}, not {k}.")
-        self.radius = math.sqrt(self.k * min(self.k, 1.0))
+    def __init__(self, n: int, k: Any, *, geometry: str = "entropic") -> None:
+        self.shape, self.k, self.entropic = (_count("n", n),), _amount("k", k), _is_entropic(geometry)
+        if (most := _largest(self.k)) > n:
+            raise ValueError(f"k must be at most n = {n}, not {most:g}.")
+        self.radius, self.batch_shape = math.sqrt(most * min(most, 1.0)), _batch_of(self.k)
 
     def project(self, point: Tensor, step: Tensor) -> Tensor:
-        with torch.no_grad():  # the sum is piecewise linear in the threshold, with these corners
-            centre = point.topk(math.ceil(self.k), -1).values[..., -1:]
-            near = (point - centre).clamp(-2.0, 2.0)
-            corners, order = torch.cat([near, near - 1], -1).sort(-1, descending=True)
-            slopes = (2 * (order < self.size) - 1).cumsum(-1)[..., :-1]
-            sums = (slopes * -corners.diff(dim=-1)).cumsum(-1)
-            piece = (sums < self.k).sum(-1, keepdim=True).clamp(max=sums.shape[-1] - 1)
-            threshold = (corners.gather(-1, piece) + corners.gather(-1, piece + 1)) / 2
-            full, free = near - threshold >= 1, (near > threshold) & (near - threshold < 1)
-        moving = (point - centre) * free
-        excess = (moving.sum(-1, keepdim=True) + full.sum(-1, keepdim=True) - self.k) / free.sum(
-            -1, keepdim=True
-        ).clamp(min=1)
-        return ((moving - excess) * free + full).clamp(0.0, 1.0)
+        zeros = point.new_zeros(self.size)
+        return Polytope(zeros, zeros + 1, _column(self.k, point)).nearest(point, step)
 
     def minimum(self, slope: Tensor) -> Tensor:
-        amounts = (self.k - torch.arange(self.size, dtype=slope.dtype, device=slope.device)).clamp(0.0, 1.0)
-        return dot(slope.sort(-1).values, amounts)
+        ranks = torch.arange(self.size, dtype=slope.dtype, device=slope.device)
+        return dot(slope.sort(-1).values, (_column(self.k, slope) - ranks).clamp(0.0, 1.0))
 
     def regulariser(self, x: Tensor) -> Tensor:
-        return dot(x, safe_log(x) + self._log_ratio()) if self.entropic else super().regulariser(x)
+        return dot(x, safe_log(x) + self._log_ratio(x)) if self.entropic else super().regulariser(x)
 
     def largest_regulariser(self) -> float:
-        return self.k * max(self._log_ratio(), 0.5) if self.entropic else super().largest_regulariser()
+        if not self.entropic:
+            return super().largest_regulariser()
+        k = torch.as_tensor(self.k, dtype=torch.float64)
+        return _largest(k * (self.size / k).log().clamp(min=0.5))
 
     def divergence(self, x: Tensor, y: Tensor) -> Tensor:
         return entropic_divergence(x, y) if self.entropic else super().divergence(x, y)
@@ -115,21 +107,18 @@ class CappedSimplex(Domain):
         if not self.entropic:
             return super().regularised_minimum(slope, alpha)
         logs = self._exponents(slope / alpha).detach().clamp(max=0.0)  # any tangent of w is below it
-        return self.minimum(slope + alpha * (logs + 1 + self._log_ratio())) - alpha[..., 0] * logs.exp().sum(
-            -1
-        )
+        tangent = logs + 1 + self._log_ratio(slope)
+        return self.minimum(slope + alpha * tangent) - alpha[..., 0] * logs.exp().sum(-1)
 
     def _rebuilt(self) -> Domain:
         return CappedSimplex(self.size, self.k, geometry=_geometry(self))
 
     def _exponents(self, thresholds: Tensor) -> Tensor:
-        return (
-            capped_threshold(thresholds, torch.ones_like(thresholds), thresholds.new_full((), self.k))
-            - thresholds
-        )
+        k = _column(self.k, thresholds)
+        return capped_threshold(thresholds, torch.ones_like(thresholds), k) - thresholds
 
-    def _log_ratio(self) -> float:
-        return math.log(self.size / self.k)
+    def _log_ratio(self, like: Tensor) -> Tensor:
+        return (self.size / _column(self.k, like)).log()
 
 
 def _geometry(domain: Domain) -> str:

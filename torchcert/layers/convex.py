@@ -16,8 +16,9 @@ from .._problems.convex.evaluation.function import Findings, Function, StaticOpt
 from .._problems.convex.gradients import attach_gradient
 from .._problems.convex.operation import SolveConvex
 from .._problems.convex.records import Inputs, param_name, state_name
-from ..domains import Domain
-from ..domains.base import _current
+from ..domains import Domain, Polyhedron, Product, Spectraplex
+from ..domains._tensors import DomainParameters, frozen, has_learnt_tensor, parts
+from ..domains.base import _current, _is_built_in, _largest
 from ..methods import State
 from ..result import Result, _register
 from ._arguments import Arguments
@@ -33,9 +34,13 @@ class ConvexResult(Result):
     """A `Result` whose `distance` bounds the L2 (or Frobenius) error of `x` when `alpha` is above 0.
 
     - `x`: the solution, `(..., *domain.shape)`.
+    - `backward_error`: as in a `ProgramResult` if the domain has a `Polyhedron`, and otherwise `None`.
     """
 
+    _warm_starts = ("backward_error",)
+
     x: Tensor
+    backward_error: Tensor | None = None
 
 
 class ConvexLayer(CertifiedLayer):
@@ -66,7 +71,7 @@ class ConvexLayer(CertifiedLayer):
         super().__init__(**options)
         self._configure(f=f, domain=domain, L=L, alpha=alpha)
         self._check_options()
-        _check_bounded(domain, self.alpha)
+        self._check_bounded(domain)
 
     def forward(self, *params: Any, init: Any = None) -> ConvexResult:
         """Solve for `f`'s arguments. `init` is an earlier result or a guess of `x`."""
@@ -85,7 +90,7 @@ class ConvexLayer(CertifiedLayer):
 
         Points are flattened. `dual` is the aggregated cutting plane: `s_k`, then its intercept.
         """
-        operation, _, inputs = self._read(params, init, False)
+        operation, _, inputs = self._read(frozen(self._current_domain()), params, init, False)
         return operation.states(inputs)
 
     def _option(self, name: str, value: Any) -> Stored | None:
@@ -98,6 +103,10 @@ class ConvexLayer(CertifiedLayer):
             return {name: None if number is None else _number(name, number, positive=True)}
         if name == "alpha":
             return {name: _number(name, value, positive=False)}
+        if name == "domain":
+            parameters = DomainParameters(value)
+            if parameters.given or hasattr(self, "domain_parameters"):
+                return {name: value, "domain_parameters": parameters}
         return {name: value} if name in ("f", "domain") else super()._option(name, value)
 
     def _check_options(self) -> None:
@@ -114,7 +123,10 @@ class ConvexLayer(CertifiedLayer):
         return run(params, given, certify)
 
     def _run(self, params: tuple, given: Any, certify: bool) -> ConvexResult:
-        operation, arguments, inputs = self._read(params, given, certify)
+        domain = self._current_domain()
+        operation, arguments, inputs = self._read(
+            domain if certify else frozen(domain), params, given, certify
+        )
         outcome = operation(inputs if certify else inputs.detached())
         if (
             not certify
@@ -122,14 +134,43 @@ class ConvexLayer(CertifiedLayer):
             and 0 not in arguments.batch
             and not is_shape_only(inputs.tol)
         ):
-            outcome = attach_gradient(operation.settings, operation.static, inputs, outcome)
+            outcome = attach_gradient(operation, inputs, outcome, domain if _may_be_learnt(domain) else None)
         outcome = arguments.unflatten(outcome)
         x = outcome.solution.x.to(arguments.dtype).unflatten(-1, self.domain.shape)
-        return self._result(ConvexResult, arguments, outcome, certify, x=x)
+        has_rows = any(isinstance(part, Polyhedron) for _, part in parts(domain))
+        error = outcome.solution.backward_error if has_rows else None
+        return self._result(ConvexResult, arguments, outcome, certify, x=x, backward_error=error)
 
-    def _read(self, params: tuple, given: Any, certify: bool) -> tuple[SolveConvex, Arguments, Inputs]:
-        arguments, domain, held, init = Arguments(), _current(self.domain), {}, None
-        _check_bounded(domain, self.alpha)
+    def _current_domain(self) -> Domain:
+        parameters = getattr(self, "domain_parameters", None)
+        domain = _current(self.domain if parameters is None else parameters.put_into(self.domain))
+        self._check_bounded(domain)
+        for _, part in parts(domain):
+            if type(part) is Polyhedron:
+                part._settings = part._settings._replace(
+                    layer=type(self).__name__, backend=self.backend, on_fail=self.on_fail
+                )
+        return domain
+
+    def _check_bounded(self, domain: Domain) -> None:
+        """A polyhedron's rows may bound it, which the solve finds out. The printed method needs a radius."""
+        if type(domain) is Product:
+            for part in domain.domains:
+                self._check_bounded(part)
+        elif (
+            (type(domain) is not Polyhedron or not self.adaptive)
+            and _is_zero(self.alpha)
+            and _largest(domain.radius) == math.inf
+        ):
+            raise ValueError(
+                "domain has an infinite limit, but at alpha=0 a certificate needs a bounded domain. Pass "
+                "alpha above 0, or finite limits, which may be roomy."
+            )
+
+    def _read(
+        self, domain: Domain, params: tuple, given: Any, certify: bool
+    ) -> tuple[SolveConvex, Arguments, Inputs]:
+        arguments, held, init = Arguments(), {}, None
         refuse_sharded(*(self.f.modules() if isinstance(self.f, nn.Module) else ()))
         for position, param in enumerate(params):
             if _is_data(param):
@@ -172,12 +213,10 @@ def _is_data(param: Any) -> bool:
     return is_array(param) and (hasattr(param, "toarray") or np.asarray(param).dtype.kind in "biuf")
 
 
-def _check_bounded(domain: Domain, alpha: float | Tensor) -> None:
-    if _is_zero(alpha) and domain.radius == math.inf:
-        raise ValueError(
-            "domain has an infinite limit, but at alpha=0 a certificate needs a bounded domain. Pass alpha "
-            "above 0, or finite limits, which may be roomy."
-        )
+def _may_be_learnt(domain: Domain) -> bool:
+    """A caller's own domain may read any tensor, but need not run under a transform."""
+    is_own = not all(_is_built_in(part) or type(part) is Spectraplex for _, part in parts(domain))
+    return has_learnt_tensor(domain) or (is_own and not torch._C._are_functorch_transforms_active())
 
 
 def _require_values(domain: Domain) -> None:

@@ -176,7 +176,7 @@ def _read_rows(
 ) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
     """qpth's callers pass an empty tensor for what is absent."""
     is_absent = [own is None or (isinstance(own, Tensor) and own.shape == (0,)) for own in (matrix, rhs)]
-    shape = (
+    shape: tuple[int, ...] = (
         () if is_absent[0] else matrix.shape if is_array(matrix) else arguments.hold(names[0], matrix).shape
     )
     if (is_absent[0] and is_absent[1]) or (len(shape) > 1 and shape[-2] == 0 and is_absent[1]):

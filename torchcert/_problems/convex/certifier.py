@@ -3,6 +3,7 @@
 docs/certificates.md states what is assumed of `f`, and derives the allowance.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -51,6 +52,7 @@ class Bounds(NamedTuple):
     """What rounding at the solution adds to each bound."""
     refused: Tensor
     """Where `f` is not finite or not convex, and both bounds are infinite."""
+    backward_error: Tensor
 
 
 def plane_minimum(objective: Objective, plane: Plane, depth: Tensor | float = 0.0) -> Tensor:
@@ -65,7 +67,7 @@ def certify_cut(
     objective: Objective, around: Neighbourhood, witnesses: Witnesses, averaged: tuple[Plane, Tensor] | None
 ) -> Bounds:
     """Bounds from the cut at a feasible point and, if there is one, from an averaged plane and its depth."""
-    cut, region = around.cut, objective.region
+    cut = around.cut
     # On the boundary f may be infinite, or NaN as x log x is. Then the point inside is the solution.
     at_x, slack = objective.value(cut.x), objective.precision * around.size
     jump = (at_x - cut.value - dot(cut.slope, cut.x - cut.point)).detach()
@@ -77,6 +79,7 @@ def certify_cut(
     exact = at_x.isfinite() & (at_x <= cut.value + 2 * dot(cut.slope.abs(), inset) + excuse)
     x = where(exact, cut.x, cut.point)
     value = torch.where(exact, at_x, cut.value) + objective.simple_part(x)
+    objective = replace(objective, region=(region := objective.region.holding(x)))
 
     violation = torch.maximum(around.violation, witnesses.violation(cut, objective.precision))
     lower, slope = plane_minimum(objective, Plane.tangent(cut)), cut.slope
@@ -91,6 +94,6 @@ def certify_cut(
         repair = region.repair_cost(x, cut.slope + objective.regulariser.alpha * x)
         refused = ~(cut.finite() & value.isfinite()) | witnesses.rules_out(violation, around.size)
     lower, upper = lower - allowance, value + allowance + repair
-    return Bounds(
-        x, value, lower.masked_fill(refused, -INF), upper.masked_fill(refused, INF), slope, allowance, refused
-    )
+    lower, upper = lower.masked_fill(refused, -INF), upper.masked_fill(refused, INF)
+    backward_error = torch.zeros_like(slack) + region.backward_error()
+    return Bounds(x, value, lower, upper, slope, allowance, refused, backward_error)

@@ -19,12 +19,13 @@ from ..._core.settings import Settings
 from ..._driver.certificate import Outcome
 from ..._ops.autograd import recording
 from ..._ops.operation import Field, Layout, Operation
+from ...domains import Domain
 from ...status import Status
-from .evaluation.derivatives import gradient_of, reads_other_leaves
+from .evaluation.derivatives import gradient_of, products, reads_other_leaves
 from .evaluation.function import Function, StaticOptions
 from .intake import read_objective
 from .objective import Cut, Objective
-from .operation import NOT_SMOOTH
+from .operation import NOT_SMOOTH, SolveConvex
 from .records import Cotangents, Inputs, Solution
 from .regularisers import Entropy
 from .second_order.curvature import Graph, Products
@@ -46,7 +47,7 @@ class Snapshot:
 
 
 class Solved(NamedTuple):
-    """Only `objective` (`f` at the solution), `gradient` (its slope) and `alpha` carry a graph."""
+    """Only `objective` (`f` at the solution), `gradient` (its slope), `response` and `alpha` carry a graph."""
 
     inputs: Inputs
     solution: Solution
@@ -54,6 +55,8 @@ class Solved(NamedTuple):
     status: Tensor
     objective: Tensor
     gradient: Tensor
+    response: Tensor | None = None
+    """A proximal step from `x`, which stays there, as a function of the domain's tensors."""
 
 
 class Attached(NamedTuple):
@@ -66,6 +69,7 @@ class Gradients(NamedTuple):
     objective: Tensor
     gradient: Tensor | None
     alpha: Tensor | None
+    response: Tensor | None
 
 
 class AttachGradient(Operation[Solved, Attached]):
@@ -119,7 +123,13 @@ class AttachGradient(Operation[Solved, Attached]):
             on_alpha = weight * regulariser.detach() + (
                 0.0 if on_gradient is None else dot(on_gradient, slope)
             )
-        return named(Gradients(weight, on_gradient, on_alpha))
+        on_response = None
+        if "response" in wanted and on_x is not None and on_gradient is not None:
+            graph, is_proximal = snapshot.graph, not isinstance(snapshot.objective.regulariser, Entropy)
+            bent = products(graph.gradient, graph.leaf, on_gradient[:, None])[:, 0].nan_to_num(0.0, 0.0, 0.0)
+            pulled = on_x + bent - is_proximal * solution.stiffness[:, None] * on_gradient
+            on_response = where(solved, pulled, torch.zeros_like(x))
+        return named(Gradients(weight, on_gradient, on_alpha, on_response))
 
     def _adjoint(self, snapshot: Snapshot, solution: Solution, on_x: Tensor, solved: Tensor) -> Tensor:
         if self.static.findings.differenced:
@@ -143,9 +153,10 @@ class AttachGradient(Operation[Solved, Attached]):
 
 
 def attach_gradient(
-    settings: Settings, static: StaticOptions, inputs: Inputs, outcome: Outcome[Solution]
+    operation: SolveConvex, inputs: Inputs, outcome: Outcome[Solution], learnt: Domain | None
 ) -> Outcome[Solution]:
-    """Give the solve's `x` and `value` their derivative, if there is anything to differentiate in."""
+    """Give `x` and `value` their derivative, if there is any. `learnt` is the domain with its graphs."""
+    settings, static = operation.settings, operation.static
     size, recorded = static.domain.size, None
     inside = outcome.solution.inside.nan_to_num(1 / size)
     if torch._C._are_functorch_transforms_active():
@@ -154,20 +165,44 @@ def attach_gradient(
     else:
         objective = read_objective(inputs._replace(alpha=inputs.alpha.detach()), static)[0]
         recorded = Snapshot(objective, graph := Graph(objective, inside))
-        if not inputs.alpha.requires_grad and not reads_other_leaves(graph.value, graph.leaf):
-            return outcome
         value, gradient = graph.value, graph.gradient
+    value, gradient, response = value.reshape(-1), gradient.reshape(-1, size), None
+    if learnt is not None:
+        response, simple = _respond(learnt, static, inputs.alpha.detach(), outcome, gradient.detach())
+        value = value + (simple - simple.detach())
+    if recorded is not None and not inputs.alpha.requires_grad and not reads_other_leaves(value, graph.leaf):
+        return outcome
     if static.findings.differenced:  # or even the value's gradient would ask for the missing derivative
         gradient = gradient.detach()
     constants, solution = (
         inputs.detached()._replace(alpha=inputs.alpha),
         outcome.solution._replace(inside=inside),
     )
-    solved = Solved(
-        constants, solution, outcome.value, outcome.status, value.reshape(-1), gradient.reshape(-1, size)
-    )
+    solved = Solved(constants, solution, outcome.value, outcome.status, value, gradient, response)
     attached = AttachGradient(settings, static, recorded)(solved)
     return outcome._replace(solution=solution._replace(x=attached.x), value=attached.value)
+
+
+def _respond(
+    domain: Domain, static: StaticOptions, alpha: Tensor, outcome: Outcome[Solution], gradient: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The response that `x` is a fixed point of, and the objective there with `f` linearised."""
+    solution, solved = outcome.solution, outcome.status < Status.INFEASIBLE
+    is_entropic = domain.entropic and not static.unregularised
+
+    def batched(tensor: Tensor, filling: float) -> Tensor:
+        usable = where(solved, tensor, torch.full_like(tensor, filling)).nan_to_num(0.0, 1e100, -1e100)
+        return usable.reshape(*static.batch, -1)
+
+    x, slope = batched(solution.x, 0.0), batched(solution.slope if is_entropic else gradient, 0.0)
+    alpha, step = batched(alpha, 1.0), 1 / batched(solution.stiffness + alpha, 1.0)
+    if is_entropic:
+        y = domain.regularised_minimiser(slope, alpha)
+    else:
+        y = domain.project(x - step * (slope + alpha * x), step)
+    simple = dot(slope, y) + domain.penalty(y)
+    simple = simple if static.unregularised else simple + alpha[..., 0] * domain.regulariser(y)
+    return y.reshape(solution.x.shape), simple.reshape(-1).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _solve_adjoint(

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._core.batch import expand, where
 from ..._core.numerics import INF, dot
 from ..._ops.autograd import recording
+from ...status import Status
 from .evaluation.derivatives import gradient_of
 from .evaluation.function import Function, StaticOptions
 from .evaluation.rows import Rows
@@ -39,23 +40,25 @@ class Instances:
 
 
 def read_objective(inputs: Inputs, static: StaticOptions) -> tuple[Objective, Tensor]:
-    """The objective on the whole batch, and which instances have a domain and an `alpha` that are allowed."""
+    """The objective on the whole batch, and the status that the domain and `alpha` force, or 0."""
     alpha = inputs.alpha
     with recording():  # so that copies of inference tensors can be saved for the gradient of f
         function, rows = Function(static, inputs.held), Rows.every(static.batch, alpha.device)
-        if static.findings.region is None:
-            static.findings.region = bind(static.domain, rows)
-    region, empty = static.findings.region
-    valid = ~empty if static.unregularised else ~empty & (alpha > 0) & (alpha < INF)
+        if static.findings.binding is None:
+            static.findings.binding = bind(static.domain, rows, must_be_bounded=static.unregularised)
+    region, verdict = static.findings.binding
+    valid = ((alpha > 0) & (alpha < INF)) | static.unregularised
     kind = Unregularised if static.unregularised else Entropy if region.entropic else Regulariser
     usable = alpha if static.unregularised else torch.where(valid, alpha, 1.0)
-    return Objective(function, region, kind(usable[:, None]), rows), valid
+    return Objective(function, region, kind(usable[:, None]), rows), verdict.masked_fill(
+        ~valid, Status.INVALID_INPUT
+    )
 
 
 def prepare(inputs: Inputs, static: StaticOptions, *, at_centre: bool) -> tuple[Instances, Tensor]:
-    """The instances and which are valid. Unless `at_centre`, the start is wherever `f` looks tamest."""
-    objective, valid = read_objective(inputs, static)
-    size = len(valid)
+    """The instances, and their verdicts. Unless `at_centre`, the start is wherever `f` looks tamest."""
+    objective, verdict = read_objective(inputs, static)
+    size = len(verdict)
     with torch.no_grad():
         region = objective.region
         interior = objective.cut(expand(region.interior, size), screened=True)
@@ -72,12 +75,13 @@ def prepare(inputs: Inputs, static: StaticOptions, *, at_centre: bool) -> tuple[
         centre = objective.cut(expand(region.centre(), size))
         start = centre.replaced(~(centre.finite() if at_centre else _is_tamer(centre, interior)), interior)
         if not bool(start.finite().all()):
-            start = _seek_finite(objective, start, static.domain.radius)
-        cuts = [interior, centre, _edge(objective, start, static.domain.radius)]
+            start = _seek_finite(objective, start, static.radius)
+        cuts = [interior, centre, _edge(objective, start, static.radius)]
         witnesses = Witnesses.of(cuts, objective.precision)
     if inputs.init is not None:
         start = _from_guess(objective, inputs.init, start)
-    return Instances(objective, start, witnesses, inputs.tol), valid & start.finite()
+    verdict = verdict.masked_fill((verdict == 0) & ~start.finite(), Status.INVALID_INPUT)
+    return Instances(objective, start, witnesses, inputs.tol), verdict
 
 
 def _from_guess(objective: Objective, guess: Tensor, fallback: Cut) -> Cut:

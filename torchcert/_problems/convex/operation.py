@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..._core.faults import not_finite, not_positive
+from ..._core.numerics import INF
 from ..._core.records import Tensors, map_tensors
 from ..._core.report import Diagnosis
-from ..._driver.certificate import Outcome
-from ..._ops.certified import INVALID, CertifiedOperation
+from ..._driver.certificate import Certificate, Outcome
+from ..._ops.certified import DOUBLE, INVALID, CertifiedOperation
 from ..._ops.operation import Field, Layout
 from ...methods import State
 from ...status import Status
@@ -19,8 +20,10 @@ from .problem import Convex
 from .records import Inputs, Solution, param_name, state_name
 
 NOT_SMOOTH = (
-    "f is not smooth there, since its slope jumps. Move an L1 term into tc.L1Box, or smooth the kink, such "
-    "as with a Huber loss, softplus or logsumexp"
+    "f is not smooth there, since its slope jumps. Move an L1 term into tc.L1Box. For a maximum, a hinge or "
+    "an absolute value of linear terms, minimise a new variable t with each term at most t: that is a linear "
+    "program for tc.QuadraticProgram, or a tc.Polyhedron. Or smooth the kink, such as with a Huber loss, "
+    "softplus or logsumexp"
 )
 
 
@@ -35,7 +38,7 @@ class SolveConvex(CertifiedOperation[Inputs, Instances, Solution]):
 
     def solution_layout(self, inputs: Inputs) -> Layout:
         vector = Field(torch.float64, (self.static.domain.size,))
-        return {"x": vector, "inside": vector, "slope": vector, "kinked": Field(torch.bool)}
+        return dict(zip(Solution._fields, (vector, vector, vector, Field(torch.bool), DOUBLE, DOUBLE)))
 
     def read_inputs(self, tensors: Tensors) -> Inputs:
         return Inputs.among(tensors)
@@ -48,8 +51,16 @@ class SolveConvex(CertifiedOperation[Inputs, Instances, Solution]):
         return map_tensors(torch.clone, outcome)
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Instances]:
-        instances, valid = prepare(inputs, self.static, at_centre=not self.settings.adaptive)
-        return INVALID * ~valid, instances
+        """The route is the status that is known at once, or 0."""
+        instances, verdict = prepare(inputs, self.static, at_centre=not self.settings.adaptive)
+        return verdict.masked_fill(verdict == Status.INVALID_INPUT, INVALID), instances
+
+    def closed_form(self, prepared: Instances, route: int) -> Certificate[Solution] | None:
+        if route != Status.INFEASIBLE:
+            return None
+        tol, x = prepared.tol.nan_to_num(0.0), torch.full_like(prepared.start.x, torch.nan)
+        never, solution = tol + INF, Solution(x, x, x, tol < 0, 0 * tol + 1, 0 * tol)
+        return Certificate(solution, never, never, never, tol, torch.full_like(tol, route).long(), tol)
 
     def problem(self, prepared: Instances, route: int) -> Convex:
         return Convex(self.settings, prepared.tol, prepared, self.static)
@@ -75,7 +86,8 @@ class SolveConvex(CertifiedOperation[Inputs, Instances, Solution]):
     def diagnoses(self, outcome: Outcome[Solution]) -> Sequence[Diagnosis]:
         limited = outcome.status == Status.PRECISION_LIMIT
         rounding = "raise tol, scale x and f nearer to 1, or narrow a domain that is far wider than x"
-        return Diagnosis(outcome.solution.kinked, NOT_SMOOTH), Diagnosis(limited, rounding)
+        empty = Diagnosis(outcome.status == Status.INFEASIBLE, "the domain is empty; loosen its constraints")
+        return Diagnosis(outcome.solution.kinked, NOT_SMOOTH), Diagnosis(limited, rounding), empty
 
     def states(self, inputs: Inputs) -> Iterator[State]:
         for state in super().states(inputs):  # without the magnitudes that the certifier averages alongside

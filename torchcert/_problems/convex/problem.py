@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import choose, take
-from ..._core.numerics import INF
+from ..._core.numerics import INF, dot, ratio
 from ..._core.tuning import STALL_ERROR
 from ..._driver.certificate import Certificate, Outcome, chosen_tolerance
 from ..._driver.loop import Miss, Problem, Retry
@@ -18,7 +18,7 @@ from .certifier import Bounds, Plane, certify_cut
 from .evaluation.function import StaticOptions
 from .intake import Instances
 from .objective import Cut, Objective
-from .probes import Neighbourhood
+from .probes import Neighbourhood, coordinate_scales
 from .records import Solution
 from .search import AdaptiveSearch, PrintedSearch
 from .second_order import newton
@@ -77,7 +77,7 @@ class Convex(Problem[Attempt, Solution]):
         if not self.searches_by_finishing(attempt):
             return self.method_search(attempt)
         cut = attempt.cut(self.objective)
-        return newton.NewtonSearch(self.objective, attempt, cut, self.tol, self.settings.backend)
+        return newton.NewtonSearch(self.objective, attempt, cut, self.tol, self.settings)
 
     def method_search(self, attempt: Attempt) -> PrintedSearch:
         objective, method = self.objective, METHODS[self.settings.method]
@@ -112,9 +112,10 @@ class Convex(Problem[Attempt, Solution]):
             )
             # The default asks for x as well: it is at most the gap at which x would be near enough.
             tol = torch.where(passed, torch.minimum(tol, gap / shortfall), tol)
-        solution = Solution(
-            bounds.x, self.objective.lifted(cut.point), bounds.slope, torch.zeros_like(passed)
-        )
+            scales = coordinate_scales(self.objective, cut.x)
+            stiffness = ratio(around.variation, dot(scales, scales)) + 1e-100
+        inside, kinked = self.objective.lifted(cut.point), torch.zeros_like(passed)
+        solution = Solution(bounds.x, inside, bounds.slope, kinked, stiffness, bounds.backward_error)
         limits = bounds.value, bounds.lower, bounds.upper, bounds.allowance
         return Certificate(solution, *limits, Status.INVALID_INPUT * bounds.refused, tol.nan_to_num(0.0, INF))
 
@@ -167,9 +168,7 @@ class Convex(Problem[Attempt, Solution]):
         )
         if bool(attempt.concavity.curvature.any()):
             is_rounding = attempt.concavity.is_rounding
-            nearby, anywhere = attempt.concavity.sag(
-                objective, around.cut.x.detach(), self.static.domain.radius
-            )
+            nearby, anywhere = attempt.concavity.sag(objective, around.cut.x.detach(), self.static.radius)
             witnesses = witnesses._replace(
                 sag=torch.where(is_rounding, anywhere, nearby), dip=nearby * ~is_rounding
             )
@@ -178,7 +177,7 @@ class Convex(Problem[Attempt, Solution]):
         wide = bounds.upper - bounds.lower > self._tolerance(around, bounds.allowance)
         if polytope is None or not bool((wide & (attempt.error <= newton.NOISY)).any()):
             return bounds
-        plane = Plane.tangent(newton.leaning_cut(objective, around.cut, polytope, self.settings.backend))
+        plane = Plane.tangent(newton.leaning_cut(objective, around.cut, polytope, self.settings))
         leaning = certify_cut(objective, around, witnesses, (plane, torch.zeros_like(attempt.depth)))
         return choose(leaning.lower > bounds.lower, leaning, bounds)
 
@@ -196,7 +195,7 @@ class Convex(Problem[Attempt, Solution]):
         is_measured = not bool(needed.any()) or (finishing and bool(attempt.second_order.all()))
         if is_measured and not bool(refused.any()):
             return attempt.error / newton.NOISY, attempt.concavity
-        step = newton.newton_step(self.objective, cut, self.settings.backend)
+        step = newton.newton_step(self.objective, cut, self.settings)
         if isinstance(step.hessian, ImplicitHessian) and bool(refused.any()):
             step.hessian.store()
         shortfall = step.error / (newton.SETTLED if finishing else _ROUGH_ERROR)

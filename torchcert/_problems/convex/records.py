@@ -38,6 +38,9 @@ class Solution(NamedTuple):
     """Of the plane that gave the lower bound."""
     kinked: Tensor
     """Whether a failure lies at a kink of `f`."""
+    stiffness: Tensor
+    """A curvature at which a gradient step from `x` is no longer than `x`, roughly."""
+    backward_error: Tensor
 
 
 class Cotangents(NamedTuple):

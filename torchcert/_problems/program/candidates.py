@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .gradients import solve_differentiably
 from .intake import read_matrix
 from .operation import SolveProgram
+from .oracle import exact_solver, project
 from .records import Inputs, Solution
 
 
@@ -31,14 +31,7 @@ def completed(operation: SolveProgram, inputs: Inputs) -> Inputs:
 
 
 def _projection(operation: SolveProgram, inputs: Inputs, point: Tensor) -> Solution:
-    settings = operation.settings._replace(
-        max_iter=20_000, method="taa", adaptive=True, finish=True, on_fail="ignore", double=True
-    )
-    diagonal = torch.arange(n := point.shape[1], device=point.device).expand(1, 2, n)
-    nearest = inputs._replace(
-        Q=point.new_ones(1, 1, n), Q_places=diagonal, q=-point, tol=inputs.tol * torch.nan
-    )
-    if inputs.G_places is None and inputs.A_places is None:
-        nearest = nearest._replace(Q=torch.diag_embed(point.new_ones(1, n)), Q_places=None)
-    solve = SolveProgram(settings, operation.static._replace(certify=False))
-    return solve_differentiably(solve, nearest._replace(init=None, init_duals=None)).solution
+    solver = exact_solver(operation.settings._replace(on_fail="ignore"), operation.static.precision)
+    return project(
+        solver, inputs._replace(tol=inputs.tol * torch.nan, init=None, init_duals=None), point
+    ).solution

@@ -20,7 +20,7 @@ KERNEL_COVERS = (
     "finish. It solves small dense programs without an entropy."
 )
 
-_MOST_VARIABLES, _MOST_LINEAR_VARIABLES, _MOST_ENTRIES = 400, 48, 2**19
+MOST_VARIABLES, _MOST_LINEAR_VARIABLES, _MOST_ENTRIES = 400, 48, 2**19
 """The kernel changes one constraint at a time. A larger linear program seldom ends without degeneracy."""
 
 _USUAL_STEPS = 200
@@ -65,7 +65,7 @@ def solve_adjoint_fused(
 
 def _kernels_for(inputs: Inputs, settings: Settings) -> _kernels.Kernels | None:
     n, is_sparse = inputs.q.shape[1], any([own is not None for own in inputs[-3:]])  # noqa: C419
-    is_small = n <= (_MOST_LINEAR_VARIABLES if inputs.Q is None else _MOST_VARIABLES)
+    is_small = n <= (_MOST_LINEAR_VARIABLES if inputs.Q is None else MOST_VARIABLES)
     is_small = is_small and n * (n + inputs.equations + inputs.inequalities) <= _MOST_ENTRIES
     if is_sparse or inputs.entropy is not None or not (is_small and settings.fused):
         return None

@@ -58,7 +58,8 @@ class AttachSolution(Operation[Solved, Attached]):
     can_forgo_waiting = True
 
     def layout(self, inputs: Solved) -> Layout:
-        return {name: Field(own.dtype, own.shape[1:]) for name, own in zip(Attached._fields, inputs[1:])}
+        passed = named(Attached(inputs.x, inputs.duals, inputs.value))
+        return {name: Field(own.dtype, own.shape[1:]) for name, own in passed.items()}
 
     def read_inputs(self, tensors: Tensors) -> Solved:
         return read(Solved, tensors, inputs=read(Inputs, tensors))

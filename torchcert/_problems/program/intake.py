@@ -55,13 +55,8 @@ def read_matrix(values: Tensor | None, places: Tensor | None, like: Tensor, rows
 
 def read_program(inputs: Inputs, size: int) -> Program:
     q, m = expand(inputs.q, size), inputs.equations + inputs.inequalities
-    A, G = (
-        read_matrix(*own, q, rows)
-        for *own, rows in (
-            (inputs.A, inputs.A_places, inputs.equations),
-            (inputs.G, inputs.G_places, inputs.inequalities),
-        )
-    )
+    A = read_matrix(inputs.A, inputs.A_places, q, inputs.equations)
+    G = read_matrix(inputs.G, inputs.G_places, q, inputs.inequalities)
     rhs = joined(q[:, :0], *(own for own in (inputs.b, inputs.h) if own is not None)).clamp(max=FAR)
     lo, hi = (
         torch.full_like(q, far) if own is None else expand(own, size).clamp(-FAR, FAR)

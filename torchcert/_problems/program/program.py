@@ -83,6 +83,12 @@ class Program:
         return self.hi < FAR
 
     @property
+    def temperature(self) -> Tensor:
+        """The `entropy`, of a program that has one."""
+        assert self.entropy is not None
+        return self.entropy
+
+    @property
     def rounding(self) -> float:
         """Of a residual, relative to its terms."""
         return roundoff(self.Q.longest + self.C.longest)
@@ -111,7 +117,7 @@ class Program:
 
     def entropies(self, x: Tensor) -> Tensor:
         below, above = (x - self.lo) * self.has_lo, (self.hi - x) * self.has_hi
-        return self.entropy * (below * safe_log(below) + above * safe_log(above))
+        return self.temperature * (below * safe_log(below) + above * safe_log(above))
 
     def residuals(self, point: Point) -> Residuals:
         sizes, duals, C = point.x.detach().abs(), point.duals.detach().abs(), self.C.magnitudes()
@@ -160,11 +166,13 @@ class Program:
 
     def entropy_slope(self, x: Tensor) -> Tensor:
         below, above = ((own.relu().log() + 1) for own in (x - self.lo, self.hi - x))
-        return self.entropy * (torch.where(self.has_lo, below, 0.0) - torch.where(self.has_hi, above, 0.0))
+        return self.temperature * (
+            torch.where(self.has_lo, below, 0.0) - torch.where(self.has_hi, above, 0.0)
+        )
 
     def log_distances(self, slope: Tensor) -> tuple[Tensor, Tensor]:
         """From the two limits to the point at which the entropy balances `slope`."""
-        pull, both = slope / self.entropy, self.has_lo & self.has_hi
+        pull, both = slope / self.temperature, self.has_lo & self.has_hi
         width = safe_log(self.hi - self.lo)
         return (
             torch.where(both, width + logsigmoid(-pull), (-pull - 1).clamp(max=200.0)),
@@ -177,7 +185,7 @@ class Program:
         from_lo = self.has_lo & (~self.has_hi | (slope >= 0))
         x = torch.where(from_lo, self.lo + below, torch.where(self.has_hi, self.hi - above, free))
         curvature = torch.where(self.has_lo, 1 / below, 0.0) + torch.where(self.has_hi, 1 / above, 0.0)
-        return x, (self.entropy * curvature).masked_fill(self.lo == self.hi, INF)
+        return x, (self.temperature * curvature).masked_fill(self.lo == self.hi, INF)
 
     def solver(self, system: System, stiffness: Tensor, give: Tensor, damping: float = 0.0) -> Solver:
         """A row that only stiff variables can mend still gets some damping."""

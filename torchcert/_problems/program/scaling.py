@@ -68,7 +68,7 @@ def _sizes(program: Program) -> tuple[Tensor, Tensor]:
     excess = program.excess(origin)
     forced = torch.cat([origin.x, torch.where(program.is_equation, excess, excess.relu())], 1)
     curvature = _typical(program.weight * program.Q.diagonal())
-    amounts = program.rhs, program.lo, program.hi
+    amounts = [program.rhs, program.lo, program.hi]
     sizes = torch.cat(amounts, 1).abs()
     noise = _NOISE * ((sizes > _NOISE) & (sizes < 1 / _NOISE)).any(1, keepdim=True)
     forced, *amounts = (own * (own.abs() > noise) for own in (forced, *amounts))

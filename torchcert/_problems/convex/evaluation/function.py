@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 from ...._core.records import Tensors
 from ....domains import Domain
+from ....domains.base import _largest
 from ..records import param_name, state_name
-from ..regions import Region
+from ..regions import Binding
 from .derivatives import has_custom_backward
 from .modes import Factorising, Masking, Screening, Widening, widen
 
@@ -32,8 +33,8 @@ class Findings:
     """Whether conjugate gradients have proved slower than storing the Hessian."""
     factorising: bool = False
     """Whether `f` has raised on a singular matrix, as it may at the domain's edge."""
-    region: tuple[Region, Tensor] | None = None
-    """The domain on the call's device, and the instances for which it is empty."""
+    binding: Binding | None = None
+    """The domain on the call's device."""
     hessian: Any = None
     """The last dense Hessian of the whole batch. It is only a guess, which is tested before any use."""
 
@@ -50,6 +51,10 @@ class StaticOptions(NamedTuple):
     smoothness: float | None
     unregularised: bool
     findings: Findings
+
+    @property
+    def radius(self) -> float:
+        return _largest(self.domain.radius)
 
 
 class Function:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ...._core import numerics
-from ...._core.numerics import INF, roundoff
+from ...._core.numerics import INF, dot, roundoff
 from ...._maths.polytope import Polytope
+from ...program.records import Inputs as Constraints
 
 
 def precision(size: int) -> float:
@@ -92,6 +93,13 @@ class Region(ABC):
         """Per coordinate, the distance to the nearest limit, if that is known."""
         return torch.full_like(x, INF)
 
+    def holding(self, x: Tensor) -> Self:
+        """The region to bound the optimum on, given `x`. Its data may differ by a `backward_error`."""
+        return self
+
+    def backward_error(self) -> Tensor | float:
+        return 0.0
+
     def repair_cost(self, x: Tensor, slope: Tensor) -> Tensor | float:
         """What it can cost to make `x` exactly feasible, beyond the rounding of `magnitudes`."""
         return 0.0
@@ -106,3 +114,31 @@ class Region(ABC):
 
     def as_polytope(self) -> Polytope | None:
         return None
+
+    def as_constraints(self) -> Constraints | None:
+        """Of a program, if it takes one to project onto the region."""
+        return None
+
+
+class EuclideanRegion(Region):
+    """With `w = |x|^2 / 2`, and members that are rounded coordinate by coordinate."""
+
+    entropic = False
+
+    def regularised_response(self, slope: Tensor, alpha: Tensor) -> Response:
+        return self.respond(slope.new_zeros(()), slope, alpha)
+
+    def penalty(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1])
+
+    def regulariser(self, x: Tensor) -> Tensor:
+        return dot(x, x) / 2
+
+    def regulariser_size(self, x: Tensor) -> Tensor:
+        return dot(x, x)
+
+    def divergence(self, x: Tensor, y: Tensor) -> Tensor:
+        return dot(x - y, x - y) / 2
+
+    def magnitudes(self, x: Tensor) -> Tensor:
+        return x.abs()

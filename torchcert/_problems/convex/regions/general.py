@@ -10,6 +10,7 @@ from torch import Tensor
 from ...._core.numerics import INF, length
 from ...._ops.autograd import recording, savable
 from ....domains import Domain
+from ....domains.base import _column
 from ..evaluation.derivatives import products
 from ..evaluation.rows import Rows
 from .base import Region, Response, precision, scattered
@@ -35,14 +36,17 @@ class AutogradFace:
 class GeneralRegion(Region):
     domain: Domain
     rows: Rows
+    radius: Tensor
     interior: Tensor
     inset: Tensor
     entropic: bool
 
     def __init__(self, domain: Domain, rows: Rows) -> None:
         self.domain, self.rows, self.entropic = domain, rows, domain.entropic
-        device, size, reach = rows.index.device, domain.size, min(domain.radius, 1.0)
-        centre = self.feasible(torch.zeros(len(rows.index), size, dtype=torch.float64, device=device))
+        device, size = rows.index.device, domain.size
+        origin = torch.zeros(len(rows.index), size, dtype=torch.float64, device=device)
+        self.radius = rows.flatten(_column(domain.radius, origin)).detach()[:, 0]
+        centre, reach = self.feasible(origin), self.radius.clamp(max=1.0)[:, None]
         if (given := domain.interior_point()) is not None:
             centre = given.to(device, torch.float64).expand(*rows.batch, size).reshape(-1, size)
         direction = scattered(size, device) - 0.4
@@ -50,7 +54,7 @@ class GeneralRegion(Region):
             self.feasible(centre + t * reach * direction / direction.norm()) for t in (0.9, -0.3)
         )
         self.interior = 0.4 * centre + 0.35 * ahead + 0.25 * behind
-        self.inset = (precision(size) * (1 + length(self.interior) / max(reach, 1e-300)))[:, None].clamp(
+        self.inset = (precision(size) * (1 + length(self.interior)[:, None] / (reach + 1e-300))).clamp(
             max=0.5
         )
 
@@ -77,12 +81,12 @@ class GeneralRegion(Region):
         domain, slack = self.domain, precision(self.domain.size)
         if alpha is None:
             least = self._ask(domain.minimum, slope)
-            return least - domain.radius * length(error) - slack * least.detach().abs()
+            return least - self.radius * length(error) - slack * least.detach().abs()
         least = self._ask(domain.regularised_minimum, slope, alpha)
         with torch.no_grad():
             y = self.regularised_response(slope, alpha).point
             # An error in the slope moves the minimiser by at most `error / alpha`.
-            reach = domain.radius if domain.radius < INF else length(y) + length(error) / alpha[:, 0]
+            reach = torch.where(self.radius < INF, self.radius, length(y) + length(error) / alpha[:, 0])
             scale = least.abs() + alpha[:, 0] * (reach * length(y) + self.regulariser_size(y))
             allowance = reach * length(error) + slack * scale
         if self.entropic or type(domain).penalty is not Domain.penalty:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...._core.numerics import INF, UNIT, dot, entropic_divergence, ratio, roundoff, safe_log
 from ...._maths.polytope import Polytope
 from ...._maths.projections import capped_threshold
-from .base import Region, Response, precision, scattered
+from .base import EuclideanRegion, Response, precision, scattered
 
 _INSET = 128 * UNIT
 """Enough to outlast the rounding of a few operations in `f`, and too little to show in a solution."""
@@ -39,13 +39,12 @@ class BalancedFace(NamedTuple):
 
 
 @dataclass
-class PolyhedralRegion(Region):
+class PolyhedralRegion(EuclideanRegion):
     polytope: Polytope
     middle: Tensor
     interior: Tensor
     inset: Tensor
     pinned: Tensor | None
-    entropic = False
 
     @classmethod
     def around(cls, polytope: Polytope) -> Self:
@@ -74,26 +73,11 @@ class PolyhedralRegion(Region):
     def admitted(self, metric: Tensor) -> Tensor:
         return metric
 
-    def regularised_response(self, slope: Tensor, alpha: Tensor) -> Response:
-        return self.respond(slope.new_zeros(()), slope, alpha)
-
     def minimum(self, slope: Tensor, error: Tensor, alpha: Tensor | None) -> Tensor:
         return self.polytope.minimum(slope, error, alpha, 2 * roundoff(slope.shape[-1]))
 
     def penalty(self, x: Tensor) -> Tensor:
         return self.polytope.penalty(x)
-
-    def regulariser(self, x: Tensor) -> Tensor:
-        return dot(x, x) / 2
-
-    def regulariser_size(self, x: Tensor) -> Tensor:
-        return dot(x, x)
-
-    def divergence(self, x: Tensor, y: Tensor) -> Tensor:
-        return dot(x - y, x - y) / 2
-
-    def magnitudes(self, x: Tensor) -> Tensor:
-        return x.abs()
 
     def centre(self) -> Tensor:
         return self.middle

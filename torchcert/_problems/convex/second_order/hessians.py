@@ -128,7 +128,7 @@ class ImplicitHessian(Hessian):
 
     def solve(self, face: Face, shift: Tensor, rhs: Tensor) -> Tensor:
         if self.stored is None:
-            storable = _is_storable(*rhs.shape)
+            storable = is_storable(*rhs.shape)
             solution, reached = self._iterate(face, shift, rhs, rhs.shape[1] if storable else None)
             if not storable or bool(reached.all()):
                 return solution
@@ -139,7 +139,7 @@ class ImplicitHessian(Hessian):
 
     def store(self) -> None:
         """If it can be."""
-        if self.stored is None and _is_storable(*self.majorant.shape):
+        if self.stored is None and is_storable(*self.majorant.shape):
             self.stored = _stored(self.products, shared=False)
 
 
@@ -159,7 +159,7 @@ def is_cheap(objective: Objective, cut: Cut) -> bool:
     if n <= _ALWAYS_STORED:
         return True
     products = products_at(objective, cut)
-    if n <= _CHEAP_DIMENSION and n * products.cost <= _CHEAP_ENTRIES and _is_storable(size, n):
+    if n <= _CHEAP_DIMENSION and n * products.cost <= _CHEAP_ENTRIES and is_storable(size, n):
         return True
     try:
         first, second = (_diagonal_estimate(products, k) for k in range(2))
@@ -186,12 +186,12 @@ def assemble(products: Products | Differences) -> Hessian:
         and all(_agree(y, y[:1], y.abs()) for y in (first, second))
     )
     cheap = -(-n // (size if shared else 1)) * products.cost <= _CHEAP_ENTRIES and n <= _CHEAP_DIMENSION
-    if n <= _ALWAYS_STORED or (_is_storable(size, n) and (cheap or findings.ill_conditioned)):
+    if n <= _ALWAYS_STORED or (is_storable(size, n) and (cheap or findings.ill_conditioned)):
         return _stored(products, shared=shared)
     return ImplicitHessian(products, _estimated_majorant(products, first, second))
 
 
-def _is_storable(size: int, n: int) -> bool:
+def is_storable(size: int, n: int) -> bool:
     return size * n**3 <= _STORED_WORK and size * n**2 <= _STORED_ENTRIES
 
 

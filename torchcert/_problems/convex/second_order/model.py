@@ -4,6 +4,7 @@ Its minimiser is the fixed point of `u -> respond(u)`, one proximal gradient ste
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,11 @@ DAMPING = 1e-11
 
 _LINEAR_STEP = 1e8
 """The longest step of a coordinate without curvature, in units of the size of `x`."""
+
+
+class Minimiser(NamedTuple):
+    point: Tensor
+    solved: Tensor
 
 
 @dataclass
@@ -48,6 +54,10 @@ class Model:
         return self.regulariser.respond(
             self.region, u, self.slope + self.hessian.apply(u - self.x), self.metric
         )
+
+    def damping(self) -> Tensor:
+        """For a solver that needs a definite Hessian: all of the metric, where there is no curvature."""
+        return self.metric - (1 - DAMPING) * self.hessian.majorant
 
     def solve(self, face: Face, rhs: Tensor) -> Tensor:
         return self.hessian.solve(face, self.metric * (1 - DAMPING), rhs)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...._core.batch import where
 from ...._core.numerics import INF, UNIT, dot, ratio
+from ...._core.settings import Settings
 from ...._core.tuning import PROGRESS
 from ...._maths.polytope import Polytope
 from ..attempt import Attempt
@@ -51,9 +52,9 @@ class Step(NamedTuple):
     hessian: Hessian
 
 
-def newton_step(objective: Objective, cut: Cut, backend: str) -> Step:
+def newton_step(objective: Objective, cut: Cut, settings: Settings) -> Step:
     region, hessian = objective.region, hessian_at(objective, cut)
-    target, solved = minimise(Model.at(objective, cut, hessian), backend)
+    target, solved = minimise(Model.at(objective, cut, hessian), settings)
     step, sizes, steepness = target - cut.x, cut.point.abs(), cut.slope.abs()
     bent, stiffness = hessian.apply(step), hessian.majorant + objective.regulariser.alpha
     moved = step.norm(dim=-1) / (cut.x.norm(dim=-1) + _ORIGIN * region.interior.norm(dim=-1) + 1e-150)
@@ -65,7 +66,7 @@ def newton_step(objective: Objective, cut: Cut, backend: str) -> Step:
     )
 
 
-def leaning_cut(objective: Objective, cut: Cut, polytope: Polytope, backend: str) -> Cut:
+def leaning_cut(objective: Objective, cut: Cut, polytope: Polytope, settings: Settings) -> Cut:
     """A cut beside a solution whose slopes, zero but for rounding, all point away from the distant limits.
 
     The rounding is then multiplied by the distance to the near limit, and not by all the room in the box.
@@ -77,7 +78,7 @@ def leaning_cut(objective: Objective, cut: Cut, polytope: Polytope, backend: str
     roots = hessian.majorant.sqrt()
     noise = roots * (dot(roots, cut.x.abs()) + cut.value.abs().sqrt())[:, None] + cut.slope.abs()
     tilted = cut._replace(slope=cut.slope - 4 * objective.precision * noise * lean)
-    return objective.cut(minimise(Model.at(objective, tilted, hessian), backend).point)
+    return objective.cut(minimise(Model.at(objective, tilted, hessian), settings).point)
 
 
 @dataclass(init=False)
@@ -93,21 +94,23 @@ class NewtonSearch:
     since_progress: Tensor
     backtracks: Tensor
     taken: int
-    backend: str
+    settings: Settings
     explicit: bool
     """Whether any `tol` is the caller's own."""
     interval = 1
 
-    def __init__(self, objective: Objective, attempt: Attempt, cut: Cut, tol: Tensor, backend: str) -> None:
+    def __init__(
+        self, objective: Objective, attempt: Attempt, cut: Cut, tol: Tensor, settings: Settings
+    ) -> None:
         """`tol` is NaN where only a settled `x` will do."""
         self.objective, self.attempt, self.cut, self.tol = objective, attempt, cut, tol
-        self.explicit, self.taken, self.backend = not bool(tol.isnan().all()), 0, backend
+        self.explicit, self.taken, self.settings = not bool(tol.isnan().all()), 0, settings
         self.least_error = torch.full_like(cut.value, INF)
         self.since_progress, self.backtracks = torch.zeros_like(cut.value), torch.zeros_like(cut.value)
 
     def check(self) -> tuple[Attempt, Tensor]:
         objective, cut = self.objective, self.cut
-        step = newton_step(objective, cut, self.backend)
+        step = newton_step(objective, cut, self.settings)
         self.planned = step.target, step.curvature
         self.since_progress = (self.since_progress + 1) * (step.error > PROGRESS * self.least_error)
         self.least_error = torch.minimum(self.least_error, step.error)

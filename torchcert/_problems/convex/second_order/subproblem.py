@@ -1,10 +1,8 @@
-"""Minimise a quadratic model: by a kernel if one applies, and otherwise by semismooth Newton steps.
+"""Minimise a quadratic model: by a kernel or as a program, and otherwise by semismooth Newton steps.
 
 On a polytope a Newton step on `u = respond(u)` is an active-set step. That equation is the stationarity of
 the forward-backward envelope, or under an entropy of the dual function, which safeguards the steps.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +10,11 @@ from torch import Tensor
 from .... import _kernels
 from ...._core.batch import take, where
 from ...._core.numerics import dot, ratio
+from ...._core.settings import Settings
 from ..regularisers import Entropy
-from .barrier import follow_central_path
 from .hessians import DenseHessian
-from .model import DAMPING, Model
+from .model import Minimiser, Model
+from .programs import minimise_as_program
 
 _REDUCTION = 1e-7
 _EXACT = 1e-13
@@ -25,13 +24,10 @@ _SAFEGUARDED_STEPS = 60
 _MOST_TRIALS = 30
 
 
-class Minimiser(NamedTuple):
-    point: Tensor
-    solved: Tensor
-
-
-def minimise(model: Model, backend: str) -> Minimiser:
-    found = _from_kernel(model, backend)
+def minimise(model: Model, settings: Settings) -> Minimiser:
+    found = _from_kernel(model, settings.backend)
+    if model.region.as_constraints() is not None:
+        found = minimise_as_program(model, settings)
     if found is None:
         found = _newton_steps(
             model, model.x, _QUICK_STEPS, safeguarded=isinstance(model.regulariser, Entropy)
@@ -39,8 +35,8 @@ def minimise(model: Model, backend: str) -> Minimiser:
     if not bool(found.solved.all()):
         rows = (~found.solved).nonzero()[:, 0]
         rest = take(model, rows)
-        polytope = rest.region.as_polytope()
-        guess = rest.x if polytope is None else follow_central_path(rest, polytope)
+        rough = None if rest.region.as_polytope() is None else minimise_as_program(rest, settings)
+        guess = rest.x if rough is None else rough.point
         found.point[rows], found.solved[rows] = _newton_steps(
             rest, guess, _SAFEGUARDED_STEPS, safeguarded=True
         )
@@ -52,11 +48,8 @@ def _from_kernel(model: Model, backend: str) -> Minimiser | None:
     if polytope is None or not isinstance(hessian, DenseHessian) or isinstance(model.regulariser, Entropy):
         return None
     kernels = _kernels.load(backend, model.x.device)
-    damping = (
-        model.metric - (1 - DAMPING) * hessian.majorant
-    )  # all of the metric, where there is no curvature
     found = kernels and kernels.active_set(
-        hessian.matrix, model.slope, model.x, model.regulariser.alpha, damping, polytope
+        hessian.matrix, model.slope, model.x, model.regulariser.alpha, model.damping(), polytope
     )
     if not found:
         return None

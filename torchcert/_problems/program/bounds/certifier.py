@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from ...._core.numerics import INF, TINY, dot, ratio, roundoff, safe_log
-from ...._core.tuning import PROGRAM_GAP
+from ...._core.tuning import LEAST_BACKWARD_ERROR, PROGRAM_GAP
+from ..finishing import solve_exactly
 from ..intake import Prepared
 from ..program import FAR, FLOOR, Point, Program, Residuals
 from .feasibility import Repair, Solve, excess_error, prove_feasible, worst_excess
@@ -37,6 +38,15 @@ class Bounds(NamedTuple):
     """Whether `x` is feasible, or nearly so."""
     reach: Tensor
     """In each coordinate, from `x` to the point that gives the upper bound."""
+
+
+class Membership(NamedTuple):
+    """A point within `reach` of `x` meets the constraints, once each row has moved by at most `change`."""
+
+    reach: Tensor
+    change: Tensor
+    backward_error: Tensor
+    is_proven: Tensor
 
 
 class _Perturbation(NamedTuple):
@@ -91,6 +101,24 @@ def certify(prepared: Prepared, point: Point, solve: Solve, doubt: Tensor | floa
     upper = value + rise + slack + widening
     lower = lower.masked_fill(~is_finite, -INF)
     return Bounds(value, lower, upper, allowance, tol, backward_error, is_near, reach)
+
+
+@torch.no_grad()
+def prove_membership(program: Program, x: Tensor) -> Membership:
+    """For `x` within the limits. The rows stay as they are if rounding is all that `x` needs mended."""
+    point = Point(x, torch.zeros_like(program.rhs))
+    residuals = program.residuals(point)
+    repair = prove_feasible(program, point, residuals, lambda own: solve_exactly(own, persists=False).point)
+    reach = repair.move.abs() + repair.radius
+    is_strict = repair.is_proven & (reach.amax(1) <= LEAST_BACKWARD_ERROR * x.abs().amax(1))
+    size = _Sizes(program, point, residuals, LEAST_BACKWARD_ERROR).of_rows(~is_strict).size * ~is_strict
+    change = _row_changes(program, x, residuals) * ~is_strict[:, None]
+    is_proven = (size <= LEAST_BACKWARD_ERROR) & ((x >= program.lo) & (x <= program.hi)).all(1)
+    return Membership(reach * is_strict[:, None], change, size, is_proven)
+
+
+def _row_changes(program: Program, x: Tensor, residuals: Residuals) -> Tensor:
+    return worst_excess(program, residuals.excess, excess_error(program, x, residuals)).relu()
 
 
 def _objective_terms(program: Program, x: Tensor) -> Tensor:
@@ -180,10 +208,7 @@ class _Sizes:
         self._linked: Residuals | None = None
 
     def of_rows(self, is_needed: Tensor) -> _Perturbation:
-        program, residuals = self.program, self.residuals
-        change = worst_excess(
-            program, residuals.excess, excess_error(program, self.point.x, residuals)
-        ).relu()
+        change = _row_changes(self.program, self.point.x, self.residuals)
         size = self._relative(change, lambda own: own.row_terms, is_needed)
         return _Perturbation(_largest(size), 2 * dot(self.point.duals.abs(), change))
 

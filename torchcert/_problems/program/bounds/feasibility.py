@@ -62,10 +62,11 @@ def prove_feasible(program: Program, point: Point, residuals: Residuals, solve: 
         torch.zeros_like(x), torch.zeros_like(x), torch.zeros_like(program.is_equation), (worst <= 0).all(1)
     )
     is_tight = program.is_equation | (worst > -_NEAR * residuals.row_terms)
-    for prove in _on_face, lambda *own: _by_way_of_inside(*own[:-1], solve):
+    for is_first in True, False:
         rows = (~repair.is_proven).nonzero()[:, 0]
         if len(rows):
-            found = prove(*take((program, x, excess, error, is_tight), rows))
+            own = take((program, x, excess, error), rows)
+            found = _on_face(*own, is_tight[rows]) if is_first else _by_way_of_inside(*own, solve)
             repair = Repair(*(old.index_copy(0, rows, new) for old, new in zip(repair, found)))
     return choose(repair.is_proven, repair, repair._replace(move=0 * x, radius=0 * x))
 
