@@ -11,6 +11,7 @@ import torchcert as tc
 
 from ..soundness import trees
 from .equilibria import Game, LeastSquares, Market, Matching, Tree
+from .programs import OnPolyhedron, Program
 from .transport import Barycentre, Clouds, Divergence, Images, Transport, distances
 
 
@@ -297,6 +298,43 @@ def least_squares(draw):
     )
 
 
+def _constraints(draw, n):
+    """Rows of unequal scales about a point, and limits."""
+    inside, m, p = draw.uniform(n, 1) - 0.5, draw.sides(2 * n + 2)[0], draw.pick(1, 2)
+    G, A = narrow(draw.normal(m, n) * (draw.pick(0, 2) * draw.normal(m, 1)).exp()), draw.normal(p, n)
+    h = (G @ inside)[..., 0] + G.norm(dim=-1) * draw.uniform(m) * draw.scale(0.03, 1)[:, None]
+    limits = {"lo": narrow(-0.6 - draw.uniform(n)), "hi": narrow(0.6 + draw.uniform(n))}
+    return {"G": G, "h": narrow(h), "A": A, "b": narrow((A @ inside)[..., 0]), **limits}
+
+
+def _quadratic(draw, n):
+    """A factor model with little else, as of a covariance."""
+    root = draw.normal(draw.pick(2, n), n)
+    Q = root.mT @ root / n + torch.diag_embed(draw.scale(1e-3, 1)[:, None] * (0.5 + draw.uniform(n)))
+    return {"Q": narrow(Q), "q": narrow(draw.normal(n) * draw.scale(0.1, 30)[:, None])}
+
+
+def quadratic_programs(draw):
+    n = draw.sides(14)[0]
+    return Program(_quadratic(draw, n) | _constraints(draw, n))
+
+
+def linear_programs(draw):
+    n = draw.sides(14)[0]
+    return Program({"q": draw.normal(n)} | _constraints(draw, n))
+
+
+def entropic_programs(draw):
+    n = draw.sides(14)[0]
+    objective = draw.pick({"q": draw.normal(n)}, _quadratic(draw, n))
+    return Program(objective | _constraints(draw, n) | {"entropy": draw.scale(0.01, 1)})
+
+
+def polyhedra(draw):
+    n = draw.sides(10)[0]
+    return OnPolyhedron(_quadratic(draw, n) | _constraints(draw, n))
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
@@ -315,5 +353,6 @@ FAMILIES = {
         ),
         *(divergences, barycentres, assignments, quantal, one_temperature, nash, quantal_trees, nash_trees),
         *(markets, exact_markets, least_squares, attention, detections, vertices),
+        *(quadratic_programs, linear_programs, entropic_programs, polyhedra),
     )
 }

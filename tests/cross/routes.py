@@ -31,7 +31,7 @@ _THRESHOLDS = {
     "_MOST_STORED": 4,
     "PIVOTED_ENTRIES": 0,
     "_ALWAYS_STORED": 2,
-    "_CHEAP_DIMENSION": 2,
+    "_FACTORISING": 1e9,
     "_LARGEST_BATCHED_LU": 2,
 }
 """Above these sizes the library takes other paths."""

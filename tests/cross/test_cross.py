@@ -52,7 +52,9 @@ def test_every_output_and_gradient(family, seed, host):
     )  # see docs/limits.md
 
 
-@pytest.mark.parametrize("family", ["attention", "divergences", "quantal", "one_temperature", "markets"])
+@pytest.mark.parametrize(
+    "family", ["attention", "divergences", "quantal", "one_temperature", "markets", "quadratic_programs"]
+)
 @pytest.mark.slow
 def test_the_gpu_kernels(family, host, gpu_kernels):
     found = examine(family, 0, 6, gpu="as it is")

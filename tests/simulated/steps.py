@@ -64,6 +64,12 @@ def _between_clouds(layer, points):
     return layer(points[0], points[1])
 
 
+def _in_a_polytope(layer, q):
+    """The rows are made on the device, from what does not depend on `q`."""
+    eye = torch.eye(q.shape[1], device=q.device)
+    return layer(eye, q, eye.cumsum(0), eye[0] + 0.5, lo=-1.0)
+
+
 def divergence(points, spread=1.0):
     """The clouds differ by the `spread`."""
     return Step(
@@ -92,6 +98,7 @@ SMALL = {
 LARGE = {"one large matrix": Step(_transport, uniform(260, 300), "plan")}
 OTHERS = {
     "market": Step(partial(tc.FisherMarket, 0.05), uniform(4, 20, 30), "allocation"),
+    "quadratic program": Step(tc.QuadraticProgram, normal(8, 12), "x", _in_a_polytope),
     "divergence": divergence(150),
     "divergence of close clouds": divergence(40, 1e-3),
 }

@@ -11,7 +11,7 @@ from ..staging.cpu import Workers, launch
 from . import clouds
 from .launches import ThreadLaunches
 
-_LARGEST_ACTIVE_SET = 128
+_LARGEST_ACTIVE_SET = 1024
 """The kernel changes one constraint at a time. Beyond this dimension a few dense solves are quicker."""
 
 

@@ -9,7 +9,7 @@ from ...._core.batch import expand
 from ...._core.numerics import INF, dot, length, ratio
 from ..objective import Objective
 from ..regions import Face
-from .hessians import DenseHessian, DiagonalHessian, Hessian, ImplicitHessian, probe_vectors
+from .hessians import DenseHessian, DiagonalHessian, Hessian, ImplicitHessian, is_storable, probe_vectors
 from .model import DAMPING
 
 _FLOAT32_ROUNDING = 2e-6
@@ -82,7 +82,7 @@ def _least_eigenvalue(hessian: Hessian, hull: Face, metric: Tensor) -> Tensor:
     With products alone it may come out high.
     """
     scale = metric.rsqrt()
-    if isinstance(hessian, DenseHessian):
+    if isinstance(hessian, DenseHessian) and is_storable(*metric.shape):
         matrix = (hessian.matrix * scale[:, None] * scale[:, :, None]).nan_to_num(0.0, 0.0, 0.0)
         return torch.linalg.eigvalsh(hull.apply(hull.apply(matrix).mT))[:, 0]
 

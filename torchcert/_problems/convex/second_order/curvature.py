@@ -17,21 +17,21 @@ class Graph:
     """The gradient of `f` at the points of the whole batch, recorded. It keeps `f` as it is now."""
 
     def __init__(self, objective: Objective, point: Tensor) -> None:
-        rows, sizes = objective.rows, []
+        rows, sizes, shared = objective.rows, [], []
 
         def count(saved: Tensor) -> None:
             """A vectorised pass copies a batch of matrices for each row, but shares a single one.
 
             The graph keeps this hook, so it must not hold `self`: such a cycle would never be freed.
             """
-            sizes.append(saved.numel() if saved.dim() != 2 or saved.requires_grad else 0)
+            (sizes if saved.dim() != 2 or saved.requires_grad else shared).append(saved.numel())
 
         with recording(count):
             self.leaf = rows.spread(objective.lifted(point)).detach().clone().requires_grad_()
             self.value = objective.function(self.leaf.view(*rows.batch, -1)).reshape(-1)
         with recording():
             self.gradient = gradient_of(self.value, self.leaf, create_graph=True)
-        self.saved_entries = sum(sizes)
+        self.saved_entries, self.shared_entries = sum(sizes), sum(shared)
 
 
 @dataclass
@@ -48,6 +48,11 @@ class Products:
         """Roughly the entries that one product reads."""
         return self.graph.saved_entries + self.graph.leaf.numel()
 
+    @property
+    def shared_cost(self) -> int:
+        """And those in matrices that the batch shares, which further products read at little cost."""
+        return self.graph.shared_entries * (1 + len(self.graph.leaf) // 16)
+
     def __call__(self, rows: Tensor) -> Tensor:
         graph, objective = self.graph, self.objective
         spread = objective.rows.spread(objective.movable(rows))
@@ -62,7 +67,7 @@ class Differences:
 
     objective: Objective
     cut: Cut
-    cost = 0
+    cost = shared_cost = 0
     """Unknown. Differences are too rough for conjugate gradients anyway."""
 
     def __call__(self, rows: Tensor) -> Tensor:

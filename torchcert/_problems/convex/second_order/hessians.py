@@ -13,16 +13,18 @@ from ...._maths.linear import Map, iterate, solve_by_lu
 from ..objective import Cut, Objective
 from ..regions import Face
 from ..regions.base import scattered
+from ..regions.polyhedral import BalancedFace, CoordinateFace
 from .curvature import Differences, Products, products_at
 
-_CHEAP_ENTRIES = 2**26
-"""A Hessian whose products read no more than this in all costs less than a few first-order steps."""
+_ALWAYS_STORED, _STORED_ENTRIES = 32, 2**26
+"""A dimension, and the most entries in the matrices of a batch."""
 
-_CHEAP_DIMENSION = 128
-_ALWAYS_STORED = 32
-_STORED_WORK = 2**32
-_STORED_ENTRIES = 2**25
-"""Up to this `batch n^3` and `batch n^2`, a factorisation beats conjugate gradients on a hard problem."""
+_DISPATCH, _PASSES = 300_000, 30
+"""A first-order step costs as much as reading so many entries, so many passes over `x`, and what `f` reads."""
+
+_FACTORISING, _MULTIPLYING = 1 / 4000, 1 / 500
+"""In entries that a whole first-order solve reads at each step: `n^3` of the model's solve, and an entry that
+one of the Hessian's products reads. They are measured, so that neither way is much slower where they meet."""
 
 _UNCHANGED = 1e-9
 """A matrix that predicts a product with the Hessian this well is taken to be the Hessian."""
@@ -105,6 +107,12 @@ class DenseHessian(Hessian):
         return left_product(vector, self.matrix)
 
     def solve(self, face: Face, shift: Tensor, rhs: Tensor) -> Tensor:
+        (size, n), at_once = rhs.shape, _STORED_ENTRIES // rhs.shape[1] ** 2
+        if not is_storable(size, n):  # the batch shares the matrix, but not these systems
+            if not isinstance(face, (CoordinateFace, BalancedFace)):
+                return super().solve(face, shift, rhs)
+            chunks = torch.arange(size, device=rhs.device).split(at_once)
+            return torch.cat([self.solve(*take((face, shift, rhs), rows)) for rows in chunks])
         shifted = expand(self.matrix, len(rhs)).clone(memory_format=torch.contiguous_format)
         shifted.diagonal(dim1=1, dim2=2).sub_(shift)
         system = face.apply(shifted)
@@ -155,17 +163,7 @@ def hessian_at(objective: Objective, cut: Cut) -> Hessian:
 
 def is_cheap(objective: Objective, cut: Cut) -> bool:
     """Whether a Newton step costs less than the first-order steps that it saves."""
-    size, n = cut.x.shape
-    if n <= _ALWAYS_STORED:
-        return True
-    products = products_at(objective, cut)
-    if n <= _CHEAP_DIMENSION and n * products.cost <= _CHEAP_ENTRIES and is_storable(size, n):
-        return True
-    try:
-        first, second = (_diagonal_estimate(products, k) for k in range(2))
-    except RuntimeError:
-        return False
-    return _agree(first, second, first.abs())
+    return cut.x.shape[1] <= _ALWAYS_STORED or not isinstance(hessian_at(objective, cut), ImplicitHessian)
 
 
 def assemble(products: Products | Differences) -> Hessian:
@@ -185,14 +183,16 @@ def assemble(products: Products | Differences) -> Hessian:
         and objective.region.fixed() is None
         and all(_agree(y, y[:1], y.abs()) for y in (first, second))
     )
-    cheap = -(-n // (size if shared else 1)) * products.cost <= _CHEAP_ENTRIES and n <= _CHEAP_DIMENSION
-    if n <= _ALWAYS_STORED or (is_storable(size, n) and (cheap or findings.ill_conditioned)):
+    storing = _FACTORISING * size * n**3 + _MULTIPLYING * -(-n // (size if shared else 1)) * products.cost
+    pays = storing <= _DISPATCH + _PASSES * size * n + products.cost + products.shared_cost
+    pays = pays or findings.ill_conditioned or objective.region.as_constraints() is not None
+    if (pays or n <= _ALWAYS_STORED) and is_storable(1 if shared else size, n):
         return _stored(products, shared=shared)
     return ImplicitHessian(products, _estimated_majorant(products, first, second))
 
 
 def is_storable(size: int, n: int) -> bool:
-    return size * n**3 <= _STORED_WORK and size * n**2 <= _STORED_ENTRIES
+    return n <= _ALWAYS_STORED or size * n**2 <= _STORED_ENTRIES
 
 
 def _diagonal_estimate(products: Products | Differences, probe: int) -> Tensor:

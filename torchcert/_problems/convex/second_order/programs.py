@@ -50,11 +50,13 @@ def minimise_as_program(model: Model, settings: Settings) -> Minimiser | None:
 
 def _stored(model: Model) -> Tensor | None:
     hessian = model.hessian
+    if not is_storable(*model.x.shape):
+        return None
     if isinstance(hessian, ImplicitHessian):
         hessian.store()
         return None if hessian.stored is None else hessian.stored.matrix
     if isinstance(hessian, DiagonalHessian):
-        return torch.diag_embed(hessian.majorant) if is_storable(*model.x.shape) else None
+        return torch.diag_embed(hessian.majorant)
     assert isinstance(hessian, DenseHessian)
     return hessian.matrix
 
