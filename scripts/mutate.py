@@ -23,6 +23,10 @@ FUSED_MARKET, FUSED_DIVERGENCE = "_kernels/fused/market/certifier.py", "_kernels
 STAIRCASE, SPARSE = "_kernels/flows/staircase.py", TRANSPORT + "sparse/"
 CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
 POLYTOPE, REGIONS = "_maths/polytope.py", "_problems/convex/regions/"
+PROGRAM, FEASIBILITY, RAYS = (
+    f"_problems/program/bounds/{name}.py" for name in ("certifier", "feasibility", "rays")
+)
+FUSED_PROGRAM, CONSTRAINED = "_kernels/fused/program/certifier.py", REGIONS + "constrained.py"
 
 MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     "transport: no remainder cost": (
@@ -340,6 +344,83 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         "left_indefinite",
         ("slack + witnesses.sag + 4", "slack - witnesses.sag + 4"),
     ),
+    "program: no duals' term": (
+        PROGRAM,
+        "program",
+        ("value + dot(duals, residuals.excess) - fall", "value - fall"),
+    ),
+    "program: no fall": (PROGRAM, "program", ("fall = (1 + rounding) * (fall", "fall = 0 * (fall")),
+    "program: no repair": (
+        PROGRAM,
+        "program",
+        ("upper = value + rise", "upper = value + 0 * rise.clamp(max=1)"),
+    ),
+    "program: no allowance": (
+        "_problems/program/program.py",
+        "program",
+        ("return roundoff(self.Q.longest + self.C.longest)", "return -roundoff(sum(self.C.shape))"),
+    ),
+    "program: too much curvature": (
+        PROGRAM,
+        "program",
+        ("slope_error, modulus.relu())", "slope_error, 1e3 * modulus.relu())"),
+    ),
+    "program: no conjugate of the entropy": (PROGRAM, "program", ("- whole + conjugate", "- whole")),
+    "program: any backward error": (
+        PROGRAM,
+        "program",
+        ("(rows.size <= allowed) & ~(repair", "~(repair"),
+        ("torch.where(relaxes_rows | ~repair.is_proven, rows.size, 0.0)", "0 * rows.size"),
+    ),
+    "program: rows taken as orthogonal": (FEASIBILITY, "program", ("needed / least.sqrt()", "needed")),
+    "program: a repair may break a limit": (
+        FEASIBILITY,
+        "program",
+        ("(share <= 0.5) & rest_holds.all(1)", "share < INF"),
+    ),
+    "program: a failed factorisation passes": (
+        "_problems/program/linear/definite.py",
+        "program",
+        ("cholesky_ex(shifted).info == 0", "cholesky_ex(shifted).info >= 0"),
+    ),
+    "program: a ray ignores open sides": (
+        RAYS,
+        "program",
+        ("least.masked_fill(is_open, -INF)", "least.masked_fill(is_open, 0.0)"),
+    ),
+    "program: a ray may leave the cone": (RAYS, "program", ("falls & (size <= prepared.allowed)", "falls")),
+    "program: a ray need not fall": (
+        RAYS,
+        "program",
+        ("falls & (size <= prepared.allowed)", "size <= prepared.allowed"),
+    ),
+    "program: kernel, no allowance": (
+        FUSED_PROGRAM,
+        "program",
+        ("slack = 2 * program.rounding * (terms + dual_terms)", "slack = 0 * (terms + dual_terms)"),
+    ),
+    "program: kernel, wrong value": (
+        FUSED_PROGRAM,
+        "program",
+        ("(program.q[j] + slopes.objective[j]) * x[j]", "2 * slopes.objective[j] * x[j]"),
+    ),
+    "polyhedron: no right-hand side": (
+        CONSTRAINED,
+        "polyhedr",
+        ("least - dot(duals, program.rhs) - ", "least - "),
+    ),
+    "polyhedron: no allowance": (
+        CONSTRAINED,
+        "polyhedr",
+        ("error + program.rounding * terms", "0 * terms"),
+        ("doubt = roundoff(duals.shape[1]) *", "doubt = 0 *"),
+        ("2 * dot(slope.abs(), reach)", "0 * dot(slope.abs(), reach)"),
+    ),
+    "polyhedron: a box from the slacks alone": (
+        REGIONS + "landmarks.py",
+        "polyhedr",
+        ("** 0.5 + total) / margin", "** 0.5) + 0 * total"),
+    ),
     "clouds: a box without reach": (CLOUD_PAIRS, "skipped_pair", (" + swing + rounding", " + rounding")),
     "clouds: near pairs from products": (
         CLOUD_PAIRS,
@@ -352,7 +433,13 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("(high - centre) + low", "high - centre"),
     ),
 }
-TESTS = ["tests/soundness/test_rounding.py", "tests/kernels/test_fused.py", "tests/problems/test_masks.py"]
+TESTS = [
+    "tests/programs/test_proofs.py",
+    "tests/programs",
+    "tests/soundness/test_rounding.py",
+    "tests/kernels/test_fused.py",
+    "tests/problems/test_masks.py",
+]
 TESTS += [
     "tests/soundness/test_soundness.py",
     "tests/problems/test_references.py",
