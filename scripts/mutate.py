@@ -435,7 +435,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
 }
 TESTS = [
     "tests/programs/test_proofs.py",
-    "tests/programs",
+    *(f"tests/programs/test_{name}.py" for name in ("polyhedra", "ugly", "answers")),
     "tests/soundness/test_rounding.py",
     "tests/kernels/test_fused.py",
     "tests/problems/test_masks.py",

@@ -1,7 +1,7 @@
 """Quadratic programs, forward and backward, against cvxpylayers."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,45 +20,67 @@ _TARGET = 1e-4
 
 
 @dataclass
-class Program:
+class Task:
     title: str
-    f: Callable[..., Tensor]
-    domain: tc.Domain
+    size: int
     data: list[np.ndarray]
     """The batched params, all of which get a gradient."""
     model: Callable[..., tuple[cp.Expression, list[cp.Constraint]]]
     """From a variable and one instance's params to the objective and the constraints."""
+    ours: Callable[[str, str], Callable[..., Tensor]]
+    """From a back end and a device to our solution as a function of the params."""
 
 
-def _non_negative(x: cp.Variable) -> cp.Constraint:
+def _minimiser(f: Callable[..., Tensor], domain: tc.Domain) -> Callable[[str, str], Callable[..., Tensor]]:
+    def build(backend: str, _: str) -> Callable[..., Tensor]:
+        layer = tc.ConvexLayer(f, domain, backend=backend)
+        return lambda *data: layer(*data).x
+
+    return build
+
+
+def non_negative(x: cp.Variable) -> cp.Constraint:
     """Written plainly, or as `nonneg=True`, the constraint is ignored by cvxpylayers 1.2 with Moreau."""
     return 2 * x >= -1e-30
 
 
-def markowitz(size: int, rng: np.random.Generator, assets: int = 50) -> Program:
+def covariance_of(assets: int, rng: np.random.Generator) -> np.ndarray:
     loadings = 0.15 * rng.normal(size=(assets, 5)) + np.eye(1, 5) * 0.2
-    covariance = loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.05, assets))
+    return loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.05, assets))
+
+
+def markowitz(size: int, rng: np.random.Generator, assets: int = 50) -> Task:
+    covariance = covariance_of(assets, rng)
     risk = torch.tensor(covariance)
-    return Program(
+    return Task(
         f"Markowitz, {assets} assets",
-        lambda w, returns: ((w @ risk.to(w.device)) * w).sum(-1) - (returns * w).sum(-1),
-        tc.Simplex(assets),
+        assets,
         [0.05 + 0.02 * rng.normal(size=(size, assets))],
         lambda w, returns: (
             cp.quad_form(w, cp.psd_wrap(covariance)) - returns @ w,
-            [_non_negative(w), cp.sum(w) == 1],
+            [non_negative(w), cp.sum(w) == 1],
+        ),
+        _minimiser(
+            lambda w, returns: ((w @ risk.to(w.device)) * w).sum(-1) - (returns * w).sum(-1),
+            tc.Simplex(assets),
         ),
     )
 
 
-def control(size: int, rng: np.random.Generator, horizon: int = 50) -> Program:
-    """A double integrator with bounded thrust, steered to rest from a given position and speed."""
+def double_integrator(horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and speeds, in turn, as linear maps of the start and of the thrusts."""
     dynamics, push = np.array([[1, 0.1], [0, 1]]), np.array([0.005, 0.1])
     powers = [np.linalg.matrix_power(dynamics, t) for t in range(horizon + 1)]
     drift = np.concatenate(powers[1:])
     response = np.concatenate(
         [np.stack([powers[t - s] @ push * (s <= t) for s in range(horizon)], 1) for t in range(horizon)]
     )
+    return drift, response
+
+
+def control(size: int, rng: np.random.Generator, horizon: int = 50) -> Task:
+    """With bounded thrust, steered to rest from a given position and speed."""
+    drift, response = double_integrator(horizon)
     hessian = response.T @ response + 0.01 * np.eye(horizon)  # condensed, which suits the peers best
     free, forced = torch.tensor(drift.T), torch.tensor(response.T)
 
@@ -66,55 +88,63 @@ def control(size: int, rng: np.random.Generator, horizon: int = 50) -> Program:
         states = start @ free.to(u.device) + u @ forced.to(u.device)
         return states.square().sum(-1) + 0.01 * u.square().sum(-1)
 
-    return Program(
+    return Task(
         f"control, {horizon} steps",
-        effort,
-        tc.Box(-1, 1, horizon),
+        horizon,
         [rng.normal(size=(size, 2))],
         lambda u, start: (
             cp.quad_form(u, cp.psd_wrap(hessian)) + 2 * (response.T @ drift @ start) @ u,
             [u >= -1, u <= 1],
         ),
+        _minimiser(effort, tc.Box(-1, 1, horizon)),
     )
 
 
-def least_squares(size: int, rng: np.random.Generator, rows: int = 40, columns: int = 20) -> Program:
-    return Program(
+def least_squares(size: int, rng: np.random.Generator, rows: int = 40, columns: int = 20) -> Task:
+    return Task(
         f"non-negative least squares, {rows} x {columns}",
-        lambda x, A, b: ((A @ x[..., None])[..., 0] - b).square().sum(-1),
-        tc.Box(0, 1e3, columns),
+        columns,
         [rng.normal(size=(size, rows, columns)), rng.normal(size=(size, rows))],
-        lambda x, A, b: (cp.sum_squares(A @ x - b), [_non_negative(x)]),
+        lambda x, A, b: (cp.sum_squares(A @ x - b), [non_negative(x)]),
+        _minimiser(
+            lambda x, A, b: ((A @ x[..., None])[..., 0] - b).square().sum(-1), tc.Box(0, 1e3, columns)
+        ),
     )
 
 
 def quadratic_programs(device: str, quick: bool, backend: str) -> Iterator[Race]:
+    yield from against_cvxpylayers((markowitz, control, least_squares), device, quick, backend)
+
+
+def against_cvxpylayers(
+    builders: Sequence[Callable[..., Task]], device: str, quick: bool, backend: str
+) -> Iterator[Race]:
     if not installed("cvxpylayers"):
         return
     for size in [4] if quick else [32, 1024]:
-        for build in (markowitz, control, least_squares):
+        for build in builders:
             yield _race(build(size, np.random.default_rng(0)), device, backend)
 
 
-def _race(program: Program, device: str, backend: str) -> Race:
+def _race(task: Task, device: str, backend: str) -> Race:
     from cvxpylayers.torch import CvxpyLayer
 
     def modelled() -> tuple[cp.Problem, list[cp.Parameter], list[cp.Variable]]:
         """Afresh each time, since a problem that has been solved misleads a layer built on it."""
-        x, params = cp.Variable(program.domain.size), [cp.Parameter(a.shape[1:]) for a in program.data]
-        objective, constraints = program.model(x, *params)
+        x, params = cp.Variable(task.size), [cp.Parameter(a.shape[1:]) for a in task.data]
+        objective, constraints = task.model(x, *params)
         return cp.Problem(cp.Minimize(objective), constraints), params, [x]
 
-    size, (problem, params, [x]) = len(program.data[0]), modelled()
-    exact = np.empty((size, program.domain.size))
+    size, (problem, params, [x]) = len(task.data[0]), modelled()
+    exact = np.empty((size, task.size))
     for instance in range(size):
-        for param, array in zip(params, program.data):
+        for param, array in zip(params, task.data):
             param.value = array[instance]
         problem.solve(solver=cp.OSQP, eps_abs=1e-10, eps_rel=1e-10, max_iter=10**6, polishing=False)
         exact[instance] = x.value
 
     def step(solve: Callable[..., Tensor], count: int = size) -> Tensor:
-        found = solve(*(torch.tensor(a[:count], device=device, requires_grad=True) for a in program.data))
+        found = solve(*(torch.tensor(a[:count], device=device, requires_grad=True) for a in task.data))
         found[:, 0].sum().backward()
         return found
 
@@ -137,14 +167,10 @@ def _race(program: Program, device: str, backend: str) -> Race:
     def gaps(eps: float) -> dict[str, Any]:
         return {"tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps}
 
-    ours = tc.ConvexLayer(program.f, program.domain, backend=backend)
+    ours = task.ours(backend, device)
     return race(
-        f"{program.title}, batch {size}",
-        Solver(
-            "torchcert",
-            lambda _: step(lambda *data: ours(*data).x),
-            warm_up=lambda: step(lambda *d: ours(*d).x),
-        ),
+        f"{task.title}, batch {size}",
+        Solver("torchcert", lambda _: step(ours), warm_up=lambda: step(ours)),
         [
             peer("Moreau's active set", "MOREAU", 1e-8, lambda _: {"solver": "active_set"}),
             peer(

@@ -134,7 +134,8 @@ def test_a_history_only_watches(name, backend, host):
     history = watched.history
     assert history.gap.shape[-1] >= 2 and (history.iterations.diff() >= 0).all()
     assert (history.lower <= plain.upper[:, None]).all() and (history.upper >= plain.lower[:, None]).all()
-    assert history.gap[:, -2].isfinite().all()
+    # Without duals, nothing bounds a linear program from below on its open sides.
+    assert (history.upper if name == "linear program" else history.gap)[:, -2].isfinite().all()
 
 
 def test_a_history_shows_where_the_method_handed_over(host):

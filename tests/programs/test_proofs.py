@@ -91,11 +91,22 @@ def test_a_rough_point_gets_true_bounds_of_a_program():
         assert brackets(result, optima(program)) and result.gap.isfinite().sum() > 10
 
 
+def test_an_infeasible_point_is_no_upper_bound_of_a_program():
+    program = nearly_dependent(20)
+    layer, x = (
+        tc.QuadraticProgram(max_iter=0, finish=False, on_fail="ignore"),
+        tc.QuadraticProgram()(**program).x,
+    )
+    result = layer(**program, init=x - 0.1 * program["q"])
+    assert brackets(result, optima(program)) and (result.backward_error > 1e-6).any()
+
+
 @pytest.mark.parametrize("noise", [1e-12, 1e-6, 1e-3])
 def test_a_feasible_point_lies_where_the_repair_says(noise):
     given = nearly_dependent(16)
     x, program = tc.QuadraticProgram()(**given).x, read_program(as_inputs(given), 16)
-    point = program.admitted(Point(x + noise * torch.randn_like(x), 0 * program.rhs))
+    unseen = torch.linalg.cross(given["A"][:, 1], torch.randn_like(x))  # by one row, and nearly by the other
+    point = program.admitted(Point(x + noise * unseen, 0 * program.rhs))
     repair = prove_feasible(program, point, program.residuals(point), lambda own: solve_exactly(own).point)
     assert repair.is_proven.sum() > 8
     for k in repair.is_proven.nonzero()[:, 0].tolist():

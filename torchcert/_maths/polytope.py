@@ -126,7 +126,7 @@ class Polytope:
         return torch.where(terms[0] <= terms[1], terms[0], terms[1]).sum(-1) + constant
 
     def _carried(self, found: Projection, point: Tensor, step: Tensor) -> Tensor:
-        """What moves as `found` does with the polytope. A fixed coordinate follows the limit that it presses."""
+        """It moves with the polytope as `found` does. A fixed coordinate follows the limit it presses."""
         x, moves, (weight, centre) = found.point.detach(), found.free, self.l1 or (0.0, found.point.detach())
         tilt = step * weight * (x - centre).sign()
         pressure = (x - point + found.multiplier + tilt).detach()

@@ -15,8 +15,8 @@ class Domain:
     To add one, set `shape` and `radius`, and write `project` and `minimum`; write `penalty` too if `h` is
     not zero on the set. Then `w` is `|x|^2 / 2`. All methods take float64 points flattened to
     `(..., size)`, with `step` and `alpha` of shape `(..., 1)`. The lower bound rests on `minimum`, and
-    the upper bound on `project` returning a member of the set. A tensor that `project` and `penalty` read gets
-    a gradient, if they are differentiable in it.
+    the upper bound on `project` returning a member of the set. A tensor that `project` and `penalty` read
+    gets a gradient, if they are differentiable in it.
 
     - `shape`: the shape of one point.
     - `radius`: a bound on the L2 norm of every point. Only a box's or a polyhedron's may be infinite.

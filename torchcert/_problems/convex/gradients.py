@@ -47,7 +47,7 @@ class Snapshot:
 
 
 class Solved(NamedTuple):
-    """Only `objective` (`f` at the solution), `gradient` (its slope), `response` and `alpha` carry a graph."""
+    """Only `objective` (`f` at `x`), `gradient` (its slope), `response` and `alpha` carry a graph."""
 
     inputs: Inputs
     solution: Solution

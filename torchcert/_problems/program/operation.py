@@ -85,7 +85,6 @@ class SolveProgram(CertifiedOperation[Inputs, Prepared, Solution]):
 
     def _replayed(self, inputs: Inputs, outcome: Outcome[Solution]) -> list[Check]:
         """The kernel takes none of the method's steps, so there is only the start."""
-        settings = self.settings._replace(history=False, quiet=True, finish=False, max_iter=0)
-        start = SolveProgram(settings, self.static).run(inputs)
-        everyone = torch.arange(batch_size(inputs), device=inputs.q.device)
-        return [Check(everyone, start.iterations, start.lower, start.upper)]
+        settings, log = self.settings._replace(finish=False, max_iter=0), list[Check]()
+        SolveProgram(settings, self.static)._run_routes(inputs, batch_size(inputs), log)
+        return log

@@ -60,6 +60,13 @@ class QuadraticProblem(Problem[Attempt, Solution]):
     def certify(self, attempt: Attempt) -> Certificate[Solution]:
         return self._certificate(attempt.point)
 
+    def watch(self, attempt: Attempt) -> Certificate[Solution]:
+        """The method's `x` is feasible only in the limit, so the upper bound is from its projection."""
+        program, (x, duals) = self.prepared.program, attempt.point
+        nearest = solve_exactly(program.with_objective(-x, 1.0), Point(x, 0 * duals), persists=False).point
+        own, projected = self.certify(attempt), self._certificate(Point(nearest.x, duals))
+        return own._replace(upper=torch.minimum(own.upper, projected.upper))
+
     def certify_candidate(self) -> Certificate[Solution]:
         return self._certificate(self.first_attempt().point, torch.zeros_like(self.tol))
 

@@ -102,8 +102,9 @@ class ConstrainedRegion(EuclideanRegion):
             box, leeway = enclose(program, interior, lambda slope: solve(slope).solution.duals)
             if not bool(((box.hi - box.lo).isfinite().all(1) | is_empty).all()):
                 raise ValueError(
-                    "domain is a Polyhedron that is unbounded, or too long and thin to tell, but at alpha=0 a "
-                    "certificate needs a bounded domain. Pass alpha above 0, or finite limits, which may be roomy."
+                    "domain is a Polyhedron that is unbounded, or too long and thin to tell, but at alpha=0 "
+                    "a certificate needs a bounded domain. Pass alpha above 0, or finite limits, which may "
+                    "be roomy."
                 )
         pinned = (interior <= lo) | (interior >= hi)
         landmarks = middle, interior, 128 * UNIT * slacks.narrowness(), pinned if bool(pinned.any()) else None

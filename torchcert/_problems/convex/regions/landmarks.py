@@ -51,7 +51,7 @@ class Slacks(NamedTuple):
 
 
 def inner_point(program: Program, member: Tensor, project: Callable[[Tensor], Tensor]) -> Tensor:
-    """In the relative interior: the mean of points that leave, between them, every constraint that can be left.
+    """In the relative interior: a mean of points, of which one leaves each constraint that can be left.
 
     A step against the normals of the tight constraints is projected back to its start only if none can be.
     """

@@ -20,7 +20,7 @@ _ALWAYS_STORED, _STORED_ENTRIES = 32, 2**26
 """A dimension, and the most entries in the matrices of a batch."""
 
 _DISPATCH, _PASSES = 300_000, 30
-"""A first-order step costs as much as reading so many entries, so many passes over `x`, and what `f` reads."""
+"""A first-order step costs as much as reading so many entries, so many passes over `x`, and `f`'s data."""
 
 _FACTORISING, _MULTIPLYING = 1 / 4000, 1 / 500
 """In entries that a whole first-order solve reads at each step: `n^3` of the model's solve, and an entry that
