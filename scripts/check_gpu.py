@@ -131,6 +131,13 @@ def cases(many: int, large: int) -> Iterator[Case]:
         f"market, {many} x 10", market, partial(torch.rand, many, 10, 10), "prices", proportional_response
     )
 
+    def polytope(q: Tensor) -> tuple:
+        eye = torch.eye(q.shape[1], device=q.device)
+        return eye, q, eye.cumsum(0), 0.5
+
+    slopes = partial(torch.randn, many, 12)
+    yield Case(f"quadratic program, {many} x 12", tc.QuadraticProgram, slopes, "x", arrange=polytope)
+
     waiting = partial(Case, is_fused=False)
     yield waiting(f"exact transport, {few} x 16", partial(tc.EntropicOT, 0.0), costs(few, 16), "value")
     yield waiting(f"exact market, {few} x 10", tc.FisherMarket, partial(torch.rand, few, 10, 10), "value")

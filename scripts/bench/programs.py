@@ -1,7 +1,10 @@
 """Linear constraints, forward and backward, against cvxpylayers and LinSATNet."""
 
+import copy
 import math
+import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -11,12 +14,16 @@ from torch import Tensor
 
 import torchcert as tc
 
+from . import convex
 from .convex import Task, against_cvxpylayers, covariance_of, double_integrator, non_negative
 from .race import Race, Solver, race
 from .transport_peers import installed
 
 _VIOLATION = 1e-3
 """The most by which any constraint may be violated. LinSATNet itself stops at about that."""
+
+_SEARCH = 12.0
+"""Seconds. By then one run, with its backward pass, is longer than the race allows."""
 
 
 def safety_filter(size: int, rng: np.random.Generator) -> Task:
@@ -27,9 +34,7 @@ def safety_filter(size: int, rng: np.random.Generator) -> Task:
         2,
         data,
         lambda u, wanted, G, h: (cp.sum_squares(u - wanted), [G @ u <= h]),
-        lambda backend, device: _with(
-            backend, device, lambda eye, wanted, G, h: (eye, -wanted, G, h), np.eye(2)
-        ),
+        _solved(lambda eye, wanted, G, h: (eye, -wanted, G, h), np.eye(2)),
     )
 
 
@@ -47,9 +52,7 @@ def sector_limits(size: int, rng: np.random.Generator, assets: int = 50) -> Task
             cp.quad_form(w, cp.psd_wrap(covariance)) - returns @ w,
             [non_negative(w), cp.sum(w) == 1, sectors @ w <= 0.15],
         ),
-        lambda backend, device: _with(
-            backend, device, arguments, 2 * covariance, sectors, np.ones((1, assets))
-        ),
+        _solved(arguments, 2 * covariance, sectors, np.ones((1, assets))),
     )
 
 
@@ -70,22 +73,54 @@ def speed_limits(size: int, rng: np.random.Generator, horizon: int = 30) -> Task
             cp.quad_form(u, cp.psd_wrap(hessian)) + 2 * (pull @ start) @ u,
             [u >= -1, u <= 1, rows @ u <= 0.6 - reach @ start],
         ),
-        lambda backend, device: _with(backend, device, arguments, hessian, pull.T, rows, reach.T),
+        _solved(arguments, hessian, pull.T, rows, reach.T),
     )
 
 
-def _with(
-    backend: str, device: str, arguments: Callable[..., tuple], *constants: np.ndarray
-) -> Callable[..., Tensor]:
-    layer, held = (
-        tc.QuadraticProgram(backend=backend),
-        [torch.tensor(own, device=device) for own in constants],
+def markowitz(size: int, rng: np.random.Generator) -> Task:
+    """This and the next two are the tasks on which a `ConvexLayer` is timed."""
+    Q, task = 2 * covariance_of(50, copy.deepcopy(rng)), convex.markowitz(size, rng)
+    return replace(
+        task,
+        ours=_solved(lambda Q, ones, returns: (Q, -returns, None, None, ones, 1.0, 0.0), Q, np.ones((1, 50))),
     )
-    return lambda *data: layer(*arguments(*held, *data)).x
+
+
+def control(size: int, rng: np.random.Generator) -> Task:
+    (drift, response), task = double_integrator(50), convex.control(size, rng)
+    held = response.T @ response + 0.01 * np.eye(50), drift.T @ response
+    return replace(
+        task, ours=_solved(lambda Q, pull, start: (Q, start @ pull, *[None] * 4, -1.0, 1.0), *held)
+    )
+
+
+def least_squares(size: int, rng: np.random.Generator) -> Task:
+    ours = _solved(lambda A, b: (A.mT @ A, -(b[:, None] @ A)[:, 0], *[None] * 4, 0.0))
+    return replace(convex.least_squares(size, rng), ours=ours)
+
+
+def _solved(
+    arguments: Callable[..., tuple], *constants: np.ndarray
+) -> Callable[[str, str], Callable[..., Tensor]]:
+    """`arguments` makes the layer's from the `constants` and a task's params."""
+
+    def build(backend: str, device: str) -> Callable[..., Tensor]:
+        layer, held = (
+            tc.QuadraticProgram(backend=backend),
+            [torch.tensor(own, device=device) for own in constants],
+        )
+        return lambda *data: layer(*arguments(*held, *data)).x
+
+    return build
 
 
 def quadratic(device: str, quick: bool, backend: str) -> Iterator[Race]:
-    yield from against_cvxpylayers((safety_filter, sector_limits, speed_limits), device, quick, backend)
+    yield from against_cvxpylayers(
+        (markowitz, control, least_squares, safety_filter, sector_limits, speed_limits),
+        device,
+        quick,
+        backend,
+    )
 
 
 class Rules(NamedTuple):
@@ -120,8 +155,7 @@ def entropic(device: str, quick: bool, backend: str) -> Iterator[Race]:
         return
     torch.manual_seed(0)
     for rules in _rules(device):
-        for entropy in [0.1] if quick else [0.1, 0.02]:
-            yield _against_linsatnet(rules._replace(batch=2) if quick else rules, entropy, backend)
+        yield _against_linsatnet(rules._replace(batch=2) if quick else rules, 0.1, backend)
 
 
 def _against_linsatnet(rules: Rules, entropy: float, backend: str) -> Race:
@@ -140,17 +174,18 @@ def _against_linsatnet(rules: Rules, entropy: float, backend: str) -> Race:
         G, A = (None if own is None else form(own) for own in (rules.G, rules.A))
         prepared = init_constraints(matrix.shape[1], A=G, b=rules.h, E=A, f=rules.b)
 
-        def solve(knob: float) -> Tensor:
-            """The knob is the inverse square of its steps, so that tightening it does not overshoot."""
-            options = {
-                "constr_dict": prepared,
-                "tau": entropy,
-                "max_iter": math.ceil(knob**-0.5),
-                "no_warning": True,
-            }
-            return step(lambda own: linsat_layer(own, **options))
+        def solve(own: Tensor) -> Tensor:
+            return linsat_layer(own, constr_dict=prepared, tau=entropy, max_iter=steps, no_warning=True)
 
-        return Solver(f"LinSATNet {name}", solve, 1e-2)
+        def find_steps() -> None:
+            """The fewest, to within a half."""
+            nonlocal steps
+            start = time.perf_counter()
+            while rules.violation(solve(scores)) > _VIOLATION and time.perf_counter() - start < _SEARCH:
+                steps = math.ceil(1.5 * steps)
+
+        steps = 1
+        return Solver(f"LinSATNet {name}", lambda _: step(solve), warm_up=find_steps)
 
     def ours(_: float = 0.0) -> Tensor:
         return step(lambda own: layer(None, -own, *rules[2:], 0.0, 1.0).x)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..._core.batch import batch_size, expand, take
+from ..._core.batch import batch_size, expand, take, where
 from ..._core.records import Tensors, named, read
 from ..._core.report import complain
 from ..._core.streams import forbids_waiting, refusal
@@ -22,14 +22,13 @@ from ...status import Status
 from .adjoint import Adjoint, limit_gradients, solve_adjoint
 from .fused import KERNEL_COVERS, solve_adjoint_fused
 from .intake import read_matrix, read_program
-from .linear.matrices import joined
 from .operation import SolveProgram
 from .program import Point
 from .records import Inputs, Solution, StaticOptions
 
 
 class Solved(NamedTuple):
-    """The last three carry a graph, as do the vectors and the entropy among the `inputs`."""
+    """The last four carry a graph, as do the vectors and the entropy among the `inputs`."""
 
     inputs: Inputs
     x: Tensor
@@ -40,6 +39,7 @@ class Solved(NamedTuple):
     """`Q x`"""
     pushed: Tensor | None = None
     """`A^T v + G^T u`"""
+    sums: Tensor | None = None
     measured: Tensor | None = None
     """`A x` and `G x`"""
 
@@ -76,37 +76,39 @@ class AttachSolution(Operation[Solved, Attached]):
     ) -> Tensors:
         size, given = batch_size(inputs, cotangents), inputs.inputs
         x, duals, status = (expand(own, size) for own in (inputs.x, inputs.duals, inputs.status))
-        is_solved, equations = status < Status.INFEASIBLE, given.equations
+        is_solved, equations = status[:, None] < Status.INFEASIBLE, given.equations
         on_x, on_duals, on_value = (
             None if name not in cotangents else expand(cotangents[name], size) for name in Attached._fields
         )
         limits_wanted = not {"lo", "hi", "entropy"}.isdisjoint(wanted)
-        needs_duals = not {"b", "h"}.isdisjoint(wanted) or ("measured" in wanted and on_duals is not None)
+        needs_duals = not ({"b", "h"} if on_duals is None else {"b", "h", "sums", "measured"}).isdisjoint(
+            wanted
+        )
         weight = torch.zeros_like(x[:, :1]) if on_value is None else on_value[:, None].double()
-        on_slope, on_rhs, gradients = None, None, {}
         if on_x is not None or on_duals is not None or limits_wanted:
             adjoint = self._adjoint(given, Point(x, duals), status, on_x, on_duals, needs_duals)
             on_slope, on_rhs = -adjoint.x, adjoint.duals
-        on_slope, on_rhs = (
-            (torch.zeros_like(x) if on_slope is None else on_slope),
-            (0 * duals if on_rhs is None else on_rhs),
+        else:
+            on_slope, on_rhs = torch.zeros_like(x), torch.zeros_like(duals)
+        # Instances without a solution get zero, not NaN, which would poison inputs that the batch shares.
+        on_slope = torch.where(is_solved, on_slope, 0.0)
+        on_q = on_slope if on_value is None else torch.where(is_solved, on_slope.addcmul(weight, x), 0.0)
+        on_rhs = torch.where(
+            is_solved, on_rhs if on_value is None else on_rhs.addcmul(weight, duals, value=-1), 0.0
         )
-        on_q = on_slope if on_value is None else on_slope.addcmul(weight, x)
-        on_rhs = on_rhs if on_value is None else on_rhs.addcmul(weight, duals, value=-1)
-        if limits_wanted:
-            program = read_program(given._replace(Q=None, G=None, A=None), size)
-            gradients = named(limit_gradients(program, x, adjoint, weight[:, 0]))
-        gradients |= {"q": on_q, "pushed": on_slope, "b": on_rhs[:, :equations], "h": on_rhs[:, equations:]}
+        gradients = {"q": on_q, "pushed": on_slope, "b": on_rhs[:, :equations], "h": on_rhs[:, equations:]}
+        gradients |= {
+            name: -gradients[rhs] for name, rhs in (("sums", "b"), ("measured", "h")) if name in wanted
+        }
         if "curved" in wanted:
             gradients["curved"] = (on_q + on_slope) / 2
-        if "measured" in wanted:
-            gradients["measured"] = -on_rhs
-        # Instances without a solution get zero, not NaN, which would poison inputs that the batch shares.
-        return {
-            name: torch.where(is_solved.view(-1, *[1] * (own.dim() - 1)), own, 0.0)
-            for name, own in gradients.items()
-            if name in wanted
-        }
+        if limits_wanted:
+            program = read_program(given._replace(Q=None, G=None, A=None), size)
+            on_limits = named(limit_gradients(program, x, adjoint, weight[:, 0]))
+            gradients |= {
+                name: where(is_solved[:, 0], own, own.new_zeros(())) for name, own in on_limits.items()
+            }
+        return {name: own for name, own in gradients.items() if name in wanted}
 
     def _adjoint(
         self,
@@ -149,29 +151,28 @@ def solve_differentiably(operation: SolveProgram, inputs: Inputs) -> Outcome[Sol
         return operation(inputs)
     outcome = operation(Inputs(*[None if own is None else own.detach() for own in inputs]))  # type: ignore[arg-type]
     x, duals, equations = outcome.solution.x, outcome.solution.duals, inputs.equations
-    is_traced = torch.compiler.is_compiling() or forward_ad._current_level >= 0
-    is_traced = (
-        is_traced or torch._C._are_functorch_transforms_active()
-    )  # under vmap, nothing says that it requires one
+    # Under vmap, nothing says that a tensor requires a gradient.
+    is_traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    is_traced = is_traced or forward_ad._current_level >= 0
     tracked = [own is not None and (is_traced or own.requires_grad) for own in (inputs.Q, inputs.A, inputs.G)]
-    curved = pushed = measured = None
+    curved = pushed = sums = measured = None
     if any(tracked):
         point = Point(x.nan_to_num(0.0), duals.nan_to_num(0.0))
     if tracked[0]:
         Q = read_matrix(inputs.Q, inputs.Q_places, x, x.shape[1])
         curved = (Q.times(point.x) + Q.transposed_times(point.x)) / 2
-    if tracked[1] or tracked[2]:
+    if tracked[1]:
         A = read_matrix(inputs.A, inputs.A_places, x, equations)
+        pushed, sums = A.transposed_times(point.duals[:, :equations]), A.times(point.x)
+    if tracked[2]:
         G = read_matrix(inputs.G, inputs.G_places, x, inputs.inequalities)
-        pushed = A.transposed_times(point.duals[:, :equations]) + G.transposed_times(
-            point.duals[:, equations:]
-        )
-        measured = joined(A.times(point.x), G.times(point.x))
+        own, measured = G.transposed_times(point.duals[:, equations:]), G.times(point.x)
+        pushed = own if pushed is None else pushed + own
     matrices = {
         name: own.detach() for name, own in zip("QAG", (inputs.Q, inputs.A, inputs.G)) if own is not None
     }
     constants = inputs._replace(tol=inputs.tol.detach(), init=None, init_duals=None, **matrices)
-    solved = Solved(constants, x, duals, outcome.value, outcome.status, curved, pushed, measured)
+    solved = Solved(constants, x, duals, outcome.value, outcome.status, curved, pushed, sums, measured)
     attached = AttachSolution(operation.settings, operation.static)(solved)
     solution = outcome.solution._replace(x=attached.x, duals=attached.duals)
     return outcome._replace(solution=solution, value=attached.value)
