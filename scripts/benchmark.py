@@ -12,17 +12,16 @@ from collections.abc import Iterable
 from bench import (
     acceleration,
     clouds,
-    convex,
     equilibria,
     launches,
     models,
-    programs,
     resources,
     sizes,
     transport,
     trees,
     workloads,
 )
+from bench.quadratic import convex, programs
 from bench.race import Outcome, Race, duration
 
 RACES = {

@@ -17,7 +17,7 @@ class Graph:
     """The gradient of `f` at the points of the whole batch, recorded. It keeps `f` as it is now."""
 
     def __init__(self, objective: Objective, point: Tensor) -> None:
-        rows, sizes, shared = objective.rows, [], []
+        rows, sizes, shared = objective.rows, list[int](), list[int]()
 
         def count(saved: Tensor) -> None:
             """A vectorised pass copies a batch of matrices for each row, but shares a single one.

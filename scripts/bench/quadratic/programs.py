@@ -14,10 +14,10 @@ from torch import Tensor
 
 import torchcert as tc
 
+from ..race import Race, Solver, race
+from ..transport_peers import installed
 from . import convex
 from .convex import Task, against_cvxpylayers, covariance_of, double_integrator, non_negative
-from .race import Race, Solver, race
-from .transport_peers import installed
 
 _VIOLATION = 1e-3
 """The most by which any constraint may be violated. LinSATNet itself stops at about that."""

@@ -12,8 +12,8 @@ from torch import Tensor
 
 import torchcert as tc
 
-from .race import Race, Solver, race
-from .transport_peers import installed
+from ..race import Race, Solver, race
+from ..transport_peers import installed
 
 _TARGET = 1e-4
 """The worst instance's relative error in `x`."""

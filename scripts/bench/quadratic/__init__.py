@@ -1,0 +1,1 @@
+"""The races on quadratic and linear programs."""
