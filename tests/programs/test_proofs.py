@@ -158,3 +158,13 @@ def test_the_box_holds_a_polyhedron(thinness, device):
     for j, axis in enumerate(np.eye(3)):
         least, most = (sign * optimum(np.zeros((3, 3)), sign * axis, *rest) for sign in (1, -1))
         assert -1e4 / thinness < box.lo[0, j].item() <= least and most <= box.hi[0, j].item()
+
+
+def test_no_repair_is_proven_of_a_program_that_is_just_infeasible():
+    ones = torch.ones(1, 2, dtype=F64)
+    given = {"q": ones, "A": ones[None], "b": 2 * ones[:, :1] + 1e-6, "lo": 0 * ones, "hi": ones}
+    program = read_program(as_inputs(given), 1)
+    point = Point(ones - 1e-9, 0 * program.rhs)
+    assert not prove_feasible(
+        program, point, program.residuals(point), lambda own: solve_exactly(own).point
+    ).is_proven
