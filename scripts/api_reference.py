@@ -10,12 +10,12 @@ import torchcert.lightning as callbacks
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
     "Layers": "CertifiedLayer EntropicOT SinkhornDivergence WassersteinBarycentre Assignment ZeroSumGame "
-    "ExtensiveGame FisherMarket QuadraticProgram ConvexLayer Select",
+    "ExtensiveGame MarkovGame FisherMarket QuadraticProgram ConvexLayer Select",
     "Results": "Result TransportResult DivergenceResult BarycentreResult AssignmentResult GameResult "
-    "ExtensiveGameResult MarketResult ProgramResult ConvexResult History Status "
+    "ExtensiveGameResult MarkovGameResult MarketResult ProgramResult ConvexResult History Status "
     "ConvergenceWarning ConvergenceError plot_bounds",
     "Costs": "PointCloud Grid SparseCost",
-    "Game trees": "GameTree Decision Chance",
+    "Game trees": "GameTree Decision Chance MarkovModel",
     "Domains": "Domain Simplex CappedSimplex Box L1Box Ball L1Ball Spectraplex Polyhedron Product",
     "Training": "Monitor Summary StoppingRule ToleranceRule solve_in_chunks solve_sharded",
     "torchcert.lightning": " ".join(callbacks.__all__),

@@ -14,6 +14,7 @@ from bench import (
     clouds,
     equilibria,
     launches,
+    markov,
     models,
     resources,
     sizes,
@@ -44,7 +45,7 @@ TABLES = {
     for table in (
         *(models.models, models.assignment, models.repeated),
         *(workloads.loops, workloads.pairing, workloads.variants),
-        *(acceleration.acceleration, trees.openspiel),
+        *(acceleration.acceleration, trees.openspiel, markov.soccer),
         *(clouds.embeddings, clouds.shapes, clouds.largest),
         *(sizes.vertices, sizes.scale, sizes.ranks),
         *(resources.bandwidth, resources.growth, resources.first_call, resources.small_calls),

@@ -22,6 +22,7 @@ FUSED, FUSED_GAME = "_kernels/fused/transport/", "_kernels/fused/game/certifier.
 FUSED_MARKET, FUSED_DIVERGENCE = "_kernels/fused/market/certifier.py", "_kernels/fused/divergence.py"
 STAIRCASE, SPARSE = "_kernels/flows/staircase.py", TRANSPORT + "sparse/"
 CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
+MARKOV = "_problems/markov/certifier.py"
 POLYTOPE, REGIONS = "_maths/polytope.py", "_problems/convex/regions/"
 PROGRAM, FEASIBILITY, RAYS = (
     f"_problems/program/bounds/{name}.py" for name in ("certifier", "feasibility", "rays")
@@ -344,6 +345,25 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         "left_indefinite",
         ("slack + witnesses.sag + 4", "slack - witnesses.sag + 4"),
     ),
+    "markov: one step for all": (MARKOV, "markov_game", (" / (1 - game.contraction[:, None])", "")),
+    "markov: no shortfall": (MARKOV, "markov_game", ("sign * values - slack", "sign * values")),
+    "markov: the other player's bound": (
+        MARKOV,
+        "markov_game",
+        ("(stage.lower, stage.upper)[player]", "(stage.upper, stage.lower)[player]"),
+    ),
+    "markov: no allowance": (
+        MARKOV,
+        "markov_game",
+        (" - sign * game.rounding * terms", " + sign * 2 * game.rounding * terms"),
+        ("_MARGIN = 4.0", "_MARGIN = 0.0"),
+        (" - roundoff(0) * (proven.abs() + values.abs())", " + rounding"),
+    ),
+    "markov: the least mass for the most": (
+        "_problems/markov/intake.py",
+        "markov_game",
+        (".amax((1, 2, 3))", ".amin((1, 2, 3))"),
+    ),
     "program: no duals' term": (
         PROGRAM,
         "program",
@@ -434,6 +454,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
     ),
 }
 TESTS = [
+    "tests/equilibria",
     "tests/programs/test_proofs.py",
     *(f"tests/programs/test_{name}.py" for name in ("polyhedra", "ugly", "answers")),
     "tests/soundness/test_rounding.py",

@@ -42,6 +42,7 @@ _ROTATION = [
     "game",
     "tree",
     "market",
+    "program",
     "practice",
     "practice",
     "practice",

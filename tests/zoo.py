@@ -56,6 +56,12 @@ def _program(data):
     return Q, -4 * data[..., 2, :], G, data[..., 0, :1] / 4, ones, ones[..., 0], 0.0
 
 
+def _markov_game(data):
+    """Three states, each with two actions a side."""
+    rewards = data.unflatten(-1, (2, 2))
+    return rewards, torch.stack([rewards.flip(dim) for dim in (-1, -2, -3)], -1).clamp(max=1.25) / 4
+
+
 def _linear_program(data):
     return None, *_program(data)[1:]
 
@@ -83,6 +89,8 @@ ZOO = {
         lambda **o: tc.ExtensiveGame(_bluffing(), 0.3, **o), lambda d: (d.flatten(-2),), "row_policy"
     ),
     "nash tree": Specimen(lambda **o: tc.ExtensiveGame(_bluffing(), **o), lambda d: (d.flatten(-2),), "col"),
+    "markov": Specimen(lambda **o: tc.MarkovGame(0.7, 0.3, **o), _markov_game, "row"),
+    "nash markov": Specimen(lambda **o: tc.MarkovGame(0.7, **o), _markov_game, "values"),
     "market": Specimen(lambda **o: tc.FisherMarket(0.2, **o), lambda d: (d,), "prices"),
     "barycentre": Specimen(
         lambda **o: tc.WassersteinBarycentre(0.2, **o),

@@ -23,13 +23,14 @@ from .layers.divergence import DivergenceResult, SinkhornDivergence
 from .layers.extensive import ExtensiveGame, ExtensiveGameResult
 from .layers.game import GameResult, ZeroSumGame
 from .layers.market import FisherMarket, MarketResult
+from .layers.markov import MarkovGame, MarkovGameResult
 from .layers.program import ProgramResult, QuadraticProgram
 from .layers.transport import EntropicOT, TransportResult
 from .plotting import plot_bounds
 from .result import History, Result
 from .status import ConvergenceError, ConvergenceWarning, Status
 from .training import Monitor, StoppingRule, Summary, ToleranceRule
-from .trees import Chance, Decision, GameTree
+from .trees import Chance, Decision, GameTree, MarkovModel
 
 __version__ = "0.2.0"
 
@@ -60,6 +61,9 @@ __all__ = [
     "L1Ball",
     "L1Box",
     "MarketResult",
+    "MarkovGame",
+    "MarkovGameResult",
+    "MarkovModel",
     "Monitor",
     "PointCloud",
     "Polyhedron",

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map_only
 
 from ._core.conversion import as_tensor, is_array
 from .costs import Grid, PointCloud, SparseCost
-from .layers._arguments import Arguments
+from .layers._calls.arguments import Arguments
 from .layers._transport.entries import read_entries
 from .result import Result
 

@@ -85,6 +85,8 @@ class Result:
 
     _warm_starts: ClassVar[tuple[str, ...]] = ()
     """The fields that stay in float64 whatever the layer's `output_dtype` is."""
+    _proofs: ClassVar[tuple[str, ...]] = ()
+    """Further bounds, which nothing may round."""
 
     value: Tensor
     lower: Tensor
@@ -107,7 +109,7 @@ class Result:
         moved = pytree.tree_map_only(Tensor, lambda field: field.to(like.device, **options), self)
         if like.dtype == self.value.dtype:
             return moved
-        certificate = {field.name for field in dataclasses.fields(Result)} - {"value"}
+        certificate = {field.name for field in dataclasses.fields(Result)} - {"value"} | {*self._proofs}
         own = {
             k: v
             for k, v in vars(moved).items()

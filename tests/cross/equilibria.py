@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 import torchcert as tc
 
+from ..equilibria import markov
 from ..soundness import equilibria, exact, trees
 from .cases import ENTRIES, LOGS, NORM, PROBABILITIES, Case, Edit, Expected, Reference, padded, scaled
 
@@ -127,6 +128,65 @@ class Tree(Game):
 
     def edits(self, draw):
         return {"other units": scaled(_IN_PAYOFFS, _IN_PAYOFFS, 2.0 ** draw.pick(-20, 30))}
+
+
+@dataclass
+class Markov(Case):
+    layer = tc.MarkovGame
+    routes = ("kernel", "torch", "threads", "series")
+
+    def solve(self, values, route, **options):
+        given = (values.get(name) for name in ("rewards", "transitions", "start", "row_mask", "col_mask"))
+        return tc.MarkovGame(values["discount"], _temperatures(values), **options)(*given)
+
+    def unit(self, name):
+        heats = [own for own in _temperatures(self.inputs) if torch.is_tensor(own)]
+        return torch.stack(heats).amin(0) if name == "rewards" and heats else super().unit(name)
+
+    def reference(self, values):
+        rewards, heats = values["rewards"], _temperatures(values)
+        guess = self.solve({name: own.detach() for name, own in values.items()}, "", on_fail="ignore").values
+        exact, solved, found = markov.reference(
+            rewards, values["transitions"], values["discount"], heats, guess
+        )
+        size = rewards.detach().flatten(1).abs().median(-1).values / (1 - values["discount"].detach())
+        outputs = {
+            "value": Expected((values["start"] * exact).sum(-1), self.unit("rewards"), floor=size),
+            "values": Expected(exact, self.unit("rewards"), floor=size),
+        }
+        for name in "state_lower", "state_upper":
+            outputs[name] = Expected(exact.detach(), floor=1e4 * size)
+        for k, name in enumerate(("row", "col")):
+            is_warm, shape = torch.is_tensor(heats[k]), (*exact.shape, -1)
+            outputs[name] = Expected(solved[k].view(shape), 1.0, PROBABILITIES if is_warm else NORM)
+            outputs |= {f"log_{name}": Expected(solved.logs[k].view(shape), 1.0, LOGS)} if is_warm else {}
+        return Reference(outputs, found)
+
+    def edits(self, draw):
+        filling, huge = draw.pick(math.nan, 0.0, 1e30), 10.0 ** draw.pick(4, 9, 20)
+
+        def with_rows(values, reward, chance):
+            wider = {
+                "rewards": padded(values["rewards"], 2, reward),
+                "transitions": padded(values["transitions"], 2, chance),
+            }
+            return values | wider
+
+        def with_padding(values):
+            states, n = values["rewards"].shape[1:3]
+            return with_rows(values, filling, filling) | {
+                "row_mask": (torch.arange(n + 2) > 1).expand(states, -1)
+            }
+
+        def unpadded(name, own):
+            return own[..., 2:] if name.endswith("row") else own
+
+        units = _IN_PAYOFFS | dict.fromkeys(("rewards", "values", "state_lower", "state_upper"), 1)
+        return {
+            "other units": scaled(units, units, 2.0 ** draw.pick(-20, -7, 9, 30)),
+            "padding": Edit(with_padding, unpadded),
+            "huge avoided entries": Edit(lambda values: with_rows(values, -huge, 0.0), unpadded),
+        }
 
 
 @dataclass

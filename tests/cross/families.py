@@ -10,7 +10,7 @@ from sklearn import datasets
 import torchcert as tc
 
 from ..soundness import trees
-from .equilibria import Game, LeastSquares, Market, Matching, Tree
+from .equilibria import Game, LeastSquares, Market, Markov, Matching, Tree
 from .programs import OnPolyhedron, Program
 from .transport import Barycentre, Clouds, Divergence, Images, Transport, distances
 
@@ -262,6 +262,21 @@ def nash_trees(draw):
     return _tree(draw, draw.pick(trees.poker(), trees.poker(2, 3), trees.poker(3, 2)), {})
 
 
+def markov_games(draw):
+    """From moves that are nearly certain to diffuse ones, with or without an end."""
+    states, (n, m) = draw.pick(2, 4, 7), (side - 2 for side in draw.sides(7))
+    logits = draw.normal(states, n, m, states) * draw.scale(0.3, 20)[:, None, None, None, None]
+    inputs = {
+        "rewards": draw.normal(states, n, m),
+        "transitions": narrow(logits.softmax(-1) * draw.pick(1, 0.9)),
+    }
+    inputs |= {"start": draw.weights(states), "discount": narrow(1 - draw.scale(0.01, 0.7))}
+    return Markov(
+        inputs
+        | draw.pick({}, _heats(draw), _heats(draw), {f"temperature[{draw.pick(0, 1)}]": draw.scale(0.03, 1)})
+    )
+
+
 def _market(draw):
     """Shared tastes, goods whose worth differs by orders of magnitude, and unequal budgets."""
     n, m = draw.sides()
@@ -353,6 +368,6 @@ FAMILIES = {
         ),
         *(divergences, barycentres, assignments, quantal, one_temperature, nash, quantal_trees, nash_trees),
         *(markets, exact_markets, least_squares, attention, detections, vertices),
-        *(quadratic_programs, linear_programs, entropic_programs, polyhedra),
+        *(quadratic_programs, linear_programs, entropic_programs, polyhedra, markov_games),
     )
 }

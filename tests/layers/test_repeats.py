@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchcert as tc
 from torchcert._ops.operation import Pullback
-from torchcert.layers._arguments import Arguments
+from torchcert.layers._calls.arguments import Arguments
 
 pytestmark = [pytest.mark.needs("numba"), pytest.mark.usefixtures("host")]
 

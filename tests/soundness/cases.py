@@ -16,6 +16,7 @@ from ..problems.gallery import GALLERY, TORCH
 from . import referees as ref
 from . import trees
 from .case import Case
+from .markov import markov_game
 from .programs import entropic_program, program
 
 LONG_SIDES = [(3, 40), (70, 5), (21, 33), (66, 17), (7, 16)]
@@ -595,6 +596,7 @@ FAMILIES = {
     "divergence": sinkhorn_divergence,
     "game": game,
     "tree": tree,
+    "markov": markov_game,
     "market": market,
     "barycentre": barycentre,
     "convex": convex,

@@ -17,6 +17,7 @@ SEEDS = {
     "practice": 10,
     "sparse": 8,
     "vertex": 8,
+    "markov": 6,
     "program": 16,
     "entropic program": 4,
 }

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._problems.assignment.operation import SolveAssignment
 from .._problems.assignment.records import Inputs, StaticOptions
 from ..result import Result, _register
-from ._arguments import Arguments
+from ._calls.arguments import Arguments
 from .base import CertifiedLayer, Options, repeatable
 
 __all__ = ["Assignment", "AssignmentResult"]

@@ -12,8 +12,8 @@ from .._problems.barycentre.operation import SolveBarycentre
 from .._problems.barycentre.records import Inputs, StaticOptions
 from ..costs import Grid, PointCloud, SparseCost
 from ..result import Result, _register
-from ._arguments import Arguments
-from ._hints import naming_reg
+from ._calls.arguments import Arguments
+from ._calls.hints import naming_reg
 from ._transport.geometry import Purpose, Side, flatten_image, read_grid, read_transport
 from .base import CertifiedLayer, Options, Stored, _number
 

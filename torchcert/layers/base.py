@@ -25,8 +25,8 @@ from .._ops.repeats import Repeats
 from .._ops.tracing import CAN_TRACE, untraced
 from ..methods import METHODS
 from ..result import History, Result
-from ._arguments import Arguments
-from ._hints import explain_missing_gradient
+from ._calls.arguments import Arguments
+from ._calls.hints import explain_missing_gradient
 from ._observers import Observers
 
 __all__ = ["CertifiedLayer", "Select"]
@@ -265,7 +265,11 @@ class CertifiedLayer(nn.Module):
         if self.output_dtype is not None:
             dtype = self.output_dtype if isinstance(self.output_dtype, torch.dtype) else arguments.input_dtype
             for name, own in fields.items():
-                if isinstance(own, Tensor) and own.is_floating_point() and name not in kind._warm_starts:
+                if (
+                    isinstance(own, Tensor)
+                    and own.is_floating_point()
+                    and name not in (*kind._warm_starts, *kind._proofs)
+                ):
                     fields[name] = cast(own, dtype)
         if outcome.trace is not None:
             iterations, lower, upper = outcome.trace

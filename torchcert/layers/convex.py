@@ -21,8 +21,8 @@ from ..domains._tensors import DomainParameters, frozen, has_learnt_tensor, part
 from ..domains.base import _current, _is_built_in, _largest
 from ..methods import State
 from ..result import Result, _register
-from ._arguments import Arguments
-from ._hints import refuse_sharded, watching_for_sharded
+from ._calls.arguments import Arguments
+from ._calls.hints import refuse_sharded, watching_for_sharded
 from .base import CertifiedLayer, Options, Stored, _is_zero, _number
 
 __all__ = ["ConvexLayer", "ConvexResult"]
@@ -37,7 +37,7 @@ class ConvexResult(Result):
     - `backward_error`: as in a `ProgramResult` if the domain has a `Polyhedron`, and otherwise `None`.
     """
 
-    _warm_starts = ("backward_error",)
+    _proofs = ("backward_error",)
 
     x: Tensor
     backward_error: Tensor | None = None

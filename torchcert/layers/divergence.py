@@ -21,8 +21,8 @@ from .._problems.transport.combination import CombineTerms, Floor, Scale, closen
 from .._problems.transport.divergence import Combined, JudgeDivergence, StaticOptions
 from ..costs import Grid, PointCloud, _check_metric
 from ..result import Result, _register
-from ._arguments import Arguments
-from ._hints import naming_reg
+from ._calls.arguments import Arguments
+from ._calls.hints import naming_reg
 from ._transport.base import TransportLayer
 from ._transport.cross import CrossTerm
 from ._transport.geometry import COLUMNS, ROWS, Side, read_sides

@@ -13,7 +13,7 @@ from ..methods import State
 from ..result import _register
 from ..trees import GameTree
 from ..trees.tree import placed
-from ._arguments import Arguments
+from ._calls.arguments import Arguments
 from ._replies import Reply, TreeReply
 from .base import Options, Stored, _is_zero
 from .game import GameResult, _TemperedLayer
@@ -94,8 +94,8 @@ class ExtensiveGame(_TemperedLayer):
     def certify(self, payoffs: Any = None, *, candidate: Any, temperature: Any = None) -> ExtensiveGameResult:
         """Bound the value from a `candidate`, with no solve.
 
-        That is a result, a table like `tree.policy`'s, an OpenSpiel `TabularPolicy`, or a pair with a
-        policy, a plan or a table for each player. Weights are made non-negative and normalised at each
+        That is a result, a table like `tree.policy`'s, any of OpenSpiel's policies, or a pair with a
+        policy, a plan or one of those for each player. Weights are made non-negative and normalised at each
         information set first. `gap`, `lower` and `upper` are differentiable in them.
         """
         temperatures = self._temperatures(temperature)
@@ -126,8 +126,8 @@ class ExtensiveGame(_TemperedLayer):
     def _read_policies(self, arguments: Arguments, name: str, given: Any) -> tuple[Tensor, Tensor]:
         if isinstance(given, ExtensiveGameResult):
             given = given.row_policy, given.col_policy
-        elif isinstance(given, Mapping) or hasattr(given, "to_dict"):
-            given = [given if isinstance(given, Mapping) else given.to_dict()] * len(self.tree._players(None))
+        elif not isinstance(given, (tuple, list)) and (table := self.tree._table_of(given, 0, 1)) is not None:
+            given = [table] * len(self.tree._players(None))
         if not isinstance(given, (tuple, list)) or len(given) != 2:
             raise TypeError(
                 f"{name} must be an earlier result, a table of policies or a pair (row_policy, col_policy), "
@@ -139,8 +139,9 @@ class ExtensiveGame(_TemperedLayer):
 
     def _read_policy(self, arguments: Arguments, name: str, given: Any, player: int) -> Tensor:
         """With the empty sequence."""
-        if isinstance(given, Mapping):
-            given = self.tree._read_policy(name, given, player).to(arguments.device)
+        if isinstance(given, Mapping) or hasattr(given, "action_probabilities"):
+            table = self.tree._table_of(given, player) or {}
+            given = self.tree._read_policy(name, table, player).to(arguments.device)
         name, count = f"{name}'s {('row', 'col')[player]}_policy", len(self.tree._sides[player].owners)
         weights = arguments.hold(name, given, data=False)
         if weights.dim() == 0 or weights.shape[-1] not in (count, count + 1):

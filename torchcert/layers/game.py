@@ -12,7 +12,7 @@ from .._problems.game.operation import SolveGame
 from .._problems.game.records import Inputs, StaticOptions
 from ..methods import State
 from ..result import Result, _register
-from ._arguments import Arguments
+from ._calls.arguments import Arguments
 from ._replies import Reply, plain_logs
 from .base import CertifiedLayer, Options, Stored, _is_zero, _number, _pair, repeatable
 
@@ -21,21 +21,11 @@ __all__ = ["GameResult", "ZeroSumGame"]
 _SIDES = ("row_temperature", "col_temperature")
 
 
-@_register
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GameResult(Result):
-    """A `Result` whose `distance` bounds the sum of the L1 errors of the two strategies.
+class _StrategiesResult(Result):
+    """One with the fields `row` and `col`, and the players' replies."""
 
-    - `row`, `col`: the strategies, zero on illegal actions.
-    - `log_row`, `log_col`: their logarithms, which a temperature keeps finite where the strategies underflow.
-    - `exploitability`: `max(A col) - min(row^T A)` over legal actions, whatever the temperature.
-    """
-
-    row: Tensor
-    col: Tensor
-    exploitability: Tensor
-    _row_reply: Reply | None = field(default=None, repr=False)
-    _col_reply: Reply | None = field(default=None, repr=False)
+    _row_reply: Reply | None
+    _col_reply: Reply | None
 
     @property
     def log_row(self) -> Tensor:
@@ -54,6 +44,23 @@ class GameResult(Result):
 
     def _reply_logs(self, name: str, reply: Reply) -> Tensor:
         return reply.logs()
+
+
+@_register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GameResult(_StrategiesResult):
+    """A `Result` whose `distance` bounds the sum of the L1 errors of the two strategies.
+
+    - `row`, `col`: the strategies, zero on illegal actions.
+    - `log_row`, `log_col`: their logarithms, which a temperature keeps finite where the strategies underflow.
+    - `exploitability`: `max(A col) - min(row^T A)` over legal actions, whatever the temperature.
+    """
+
+    row: Tensor
+    col: Tensor
+    exploitability: Tensor
+    _row_reply: Reply | None = field(default=None, repr=False)
+    _col_reply: Reply | None = field(default=None, repr=False)
 
 
 class _TemperedLayer(CertifiedLayer):

@@ -12,7 +12,7 @@ from .._problems.market.operation import SolveMarket
 from .._problems.market.records import Inputs, StaticOptions
 from ..methods import State
 from ..result import Result, _register
-from ._arguments import Arguments
+from ._calls.arguments import Arguments
 from .base import CertifiedLayer, Options, Stored, _is_zero, _number
 
 __all__ = ["FisherMarket", "MarketResult"]

@@ -15,7 +15,7 @@ from .._problems.program.operation import SolveProgram
 from .._problems.program.records import Inputs, Solution, StaticOptions
 from ..methods import State
 from ..result import Result, _register
-from ._arguments import Arguments
+from ._calls.arguments import Arguments
 from .base import CertifiedLayer, Options, Stored, _is_zero, _number
 
 __all__ = ["ProgramResult", "QuadraticProgram"]
@@ -33,7 +33,7 @@ class ProgramResult(Result):
       relative to the terms of each row. At 0 they hold for the data as given.
     """
 
-    _warm_starts = ("backward_error",)
+    _proofs = ("backward_error",)
 
     x: Tensor
     inequality_duals: Tensor

@@ -16,9 +16,9 @@ from .._problems.transport.records import Solution
 from ..costs import PointCloud, SparseCost
 from ..methods import State
 from ..status import Status
-from ._arguments import Arguments
+from ._calls.arguments import Arguments
+from ._calls.hints import naming_reg
 from ._coupling import Coupling
-from ._hints import naming_reg
 from ._transport.base import Call, TransportLayer
 from ._transport.factors import couple
 from ._transport.geometry import Side

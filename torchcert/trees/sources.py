@@ -1,4 +1,4 @@
-"""Other libraries' games, node by node."""
+"""Other libraries' games, node by node. OpenSpiel's have a module of their own."""
 
 import collections
 import io
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .._extras import require
 from .nodes import Chance, Decision
-from .walk import Expand
+from .walk import Expand, Remedies
 
 _LABEL = re.compile(rb'(^\s*[cpt]\s+)?"((?:[^"\\]|\\.)*)"', re.MULTILINE)
 """In an .efg file, with the letter of the node if it is one's."""
@@ -25,31 +25,7 @@ _UNPAID = Fraction(0), Fraction(0)
 class Source(NamedTuple):
     root: Any
     expand: Expand
-
-
-def openspiel(game: Any) -> Source:
-    pyspiel = require("pyspiel", "openspiel", "open_spiel")
-    game = pyspiel.load_game(game) if isinstance(game, str) else game
-    if not isinstance(game, pyspiel.Game):
-        raise TypeError(f"game must be an OpenSpiel game or its name, not {type(game).__name__}.")
-    _check_players(game.num_players(), str(game))
-    kind, kinds = game.get_type(), pyspiel.GameType
-    if not kind.provides_information_state_string or kind.chance_mode == kinds.ChanceMode.SAMPLED_STOCHASTIC:
-        raise ValueError(
-            f"{game} must name its information states and list its chance outcomes; it does not."
-        )
-    if kind.dynamics == kinds.Dynamics.SIMULTANEOUS:
-        game = pyspiel.convert_to_turn_based(game)
-
-    def expand(state: Any) -> Any:
-        if state.is_terminal():
-            return state.returns()
-        if state.is_chance_node():
-            return Chance([(probability, state.child(move)) for move, probability in state.chance_outcomes()])
-        children = {action: state.child(action) for action in state.legal_actions()}
-        return Decision(state.current_player(), state.information_state_string(), children)
-
-    return Source(game.new_initial_state(), expand)
+    remedies: Remedies = Remedies()
 
 
 def gambit(game: Any) -> Source:
@@ -60,7 +36,8 @@ def gambit(game: Any) -> Source:
         raise TypeError(
             "game must be a pygambit game with a tree, or an .efg file; for a table use ZeroSumGame."
         )
-    _check_players(len(game.players), repr(game.title))
+    if len(game.players) != 2:
+        raise ValueError(f"The game must have two players, but {game.title!r} has {len(game.players)}.")
     return _gambit_nodes(game) if hasattr(game, "root") else _gambit_histories(game, pygambit.H.path)
 
 
@@ -111,11 +88,6 @@ def _gambit_nodes(game: Any) -> Source:
 
 def _with(paid: _Paid, outcome: Any, players: list) -> _Paid:
     return tuple(so_far + Fraction(outcome[player]) for so_far, player in zip(paid, players))
-
-
-def _check_players(count: int, title: str) -> None:
-    if count != 2:
-        raise ValueError(f"The game must have two players, but {title} has {count}.")
 
 
 def _distinct(labels: Sequence[str], numbers: Sequence[Hashable]) -> list[Hashable]:

@@ -3,6 +3,7 @@
 import collections
 import itertools
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -10,8 +11,8 @@ from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from .._core.tape import is_plain_call
-from . import sources
-from .walk import Infoset, Sequence, Walk
+from . import openspiel, sources
+from .walk import ImperfectRecall, Infoset, Sequence, Walk
 
 _MAX_NODES = 2_000_000
 
@@ -42,6 +43,9 @@ class GameTree:
 
     payoffs: Tensor
     chance: Tensor
+    _naming: str = openspiel.Naming.STRINGS.value
+    _strings: Mapping[Hashable, str] | None = None
+    """How an OpenSpiel game's sets are named, and their information-state strings if those differ."""
 
     def __init__(self, root: Any, *, max_nodes: int = _MAX_NODES) -> None:
         source = root if isinstance(root, sources.Source) else sources.Source(root, lambda node: node)
@@ -55,13 +59,32 @@ class GameTree:
         self._roundings = 4 * walk.depth + sum(map(_roundings, self._sides))
 
     @classmethod
-    def from_openspiel(cls, game: Any, *, max_nodes: int = _MAX_NODES) -> Self:
+    def from_openspiel(cls, game: Any, *, max_nodes: int = _MAX_NODES, remember: bool = False) -> Self:
         """From an OpenSpiel game or its name, with its information-state strings and action ids.
 
-        Simultaneous moves are taken in turn, as by `pyspiel.convert_to_turn_based`. Needs the extra
-        `openspiel`.
+        Simultaneous moves are taken in turn, as by `pyspiel.convert_to_turn_based`. Where those strings are
+        missing, or forget what is public, a set is named by the player and what that player has seen.
+        `remember=True` does so for a game of imperfect recall too. Needs the extra `openspiel`.
         """
-        return cls(sources.openspiel(game), max_nodes=max_nodes)
+        game = openspiel.load_game(game)
+        *first, last = openspiel.namings(game, remember)
+        for naming in first:
+            with suppress(ImperfectRecall):
+                return cls._from_openspiel(game, naming, max_nodes)
+        return cls._from_openspiel(game, last, max_nodes)
+
+    @classmethod
+    def _from_openspiel(cls, game: Any, naming: openspiel.Naming, max_nodes: int) -> Self:
+        strings: dict[Hashable, str] = {}
+        differ = naming is not openspiel.Naming.STRINGS and game.get_type().provides_information_state_string
+
+        def note(name: Hashable, state: Any) -> None:
+            if differ and name not in strings:
+                strings[name] = state.information_state_string()
+
+        tree = cls(openspiel.source(game, naming, note), max_nodes=max_nodes)
+        tree._naming, tree._strings = naming.value, strings
+        return tree
 
     @classmethod
     def from_gambit(cls, game: Any, *, max_nodes: int = _MAX_NODES) -> Self:
@@ -95,6 +118,15 @@ class GameTree:
     def __repr__(self) -> str:
         rows, cols = (len(side.owners) + 1 for side in self._sides)
         return f"GameTree({len(self.payoffs):,} leaves, {rows:,} x {cols:,} sequences)"
+
+    def _table_of(self, policy: Any, *players: int) -> Mapping | None:
+        """`None` unless it is a table, or one of OpenSpiel's policies."""
+        if isinstance(policy, Mapping):
+            return policy
+        if not any(hasattr(policy, name) for name in ("to_dict", "action_probabilities")):
+            return None
+        names = [name for player in players for name, _ in self._side(player).infosets]
+        return openspiel.table_of(policy, names, openspiel.Naming(self._naming), self._strings or {})
 
     def _read_policy(self, name: str, table: Mapping[Hashable, Any], player: int) -> Tensor:
         """The inverse of `policy`. An action that is left out has probability 0."""

@@ -22,6 +22,18 @@ _ROUNDING = 1e-6
 """Of probabilities, and of the two players' payoffs."""
 
 
+class Remedies(NamedTuple):
+    """What the user of a source can do about a refusal."""
+
+    forgetful: str = "Give those nodes separate information sets."
+    too_large: str = "Use a smaller game"
+    general_sum: str = "A general-sum game is not a convex problem."
+
+
+class ImperfectRecall(ValueError):
+    pass
+
+
 class Place(NamedTuple):
     """The moves that lead to a node, last first."""
 
@@ -68,6 +80,7 @@ class _Visit(NamedTuple):
 
 @dataclass
 class Walk:
+    remedies: Remedies
     infosets: tuple[dict[Hashable, Infoset], dict[Hashable, Infoset]] = field(
         default_factory=lambda: ({}, {})
     )
@@ -77,17 +90,17 @@ class Walk:
     """Of the players' payoffs, with their size, at the first leaf that has both."""
 
     @classmethod
-    def over(cls, root: Any, expand: Expand, max_nodes: int) -> "Walk":
+    def over(cls, root: Any, expand: Expand, remedies: Remedies, max_nodes: int) -> "Walk":
         if not isinstance(max_nodes, int) or max_nodes < 1:
             raise ValueError(f"max_nodes must be a positive integer, not {max_nodes!r}.")
         if (estimate := _estimate_size(root, expand)) > _HOPELESS * max_nodes:
-            raise _too_large(f"Random play suggests {estimate:.0e} nodes", max_nodes)
-        walk, stack = cls(), [_Visit(root, Place(None, None))]
+            raise _too_large(f"Random play suggests {estimate:.0e} nodes", remedies, max_nodes)
+        walk, stack = cls(remedies), [_Visit(root, Place(None, None))]
         for _ in range(max_nodes):
             stack += reversed(list(walk._children(visit := stack.pop(), expand(visit.node))))
             if not stack:
                 return walk
-        raise _too_large(f"There are more nodes {stack[-1].place}", max_nodes)
+        raise _too_large(f"There are more nodes {stack[-1].place}", remedies, max_nodes)
 
     def _children(self, visit: _Visit, node: Any) -> Iterator[_Visit]:
         _, place, depth, sequences, chance = visit
@@ -118,10 +131,10 @@ class Walk:
                 node.infoset, tuple(node.actions), parent, visit.place, depth
             )
         elif infoset.parent != parent:
-            raise ValueError(
+            raise ImperfectRecall(
                 f"The game has imperfect recall: player {node.player} is in the information set "
                 f"{node.infoset!r} both {infoset.place} and {visit.place}, with different past actions or "
-                "knowledge. Give those nodes separate information sets."
+                f"knowledge. {self.remedies.forgetful}"
             )
         elif node.actions.keys() != set(infoset.actions):
             raise ValueError(
@@ -144,7 +157,7 @@ class Walk:
             if abs(total - first) > _ROUNDING * (size + first_size) * isinstance(total - first, float):
                 raise ValueError(
                     f"The payoffs must have a constant sum, but they add up to {first} {first_place}, and "
-                    f"to {total} {place}. A general-sum game is not a convex problem."
+                    f"to {total} {place}. {self.remedies.general_sum}"
                 )
         return float(payoffs[0])
 
@@ -182,8 +195,8 @@ def _estimate_size(root: Any, expand: Expand) -> float:
     return statistics.median(probe() for _ in range(_PROBES))
 
 
-def _too_large(evidence: str, max_nodes: int) -> ValueError:
+def _too_large(evidence: str, remedies: Remedies, max_nodes: int) -> ValueError:
     return ValueError(
-        f"The tree is too large. {evidence}, beyond max_nodes={max_nodes:,}. Use a smaller game, or raise "
+        f"The tree is too large. {evidence}, beyond max_nodes={max_nodes:,}. {remedies.too_large}, or raise "
         "max_nodes: a million take about 25 s to read."
     )

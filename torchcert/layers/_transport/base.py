@@ -16,8 +16,8 @@ from ..._problems.transport.exact.operation import SolveVertex
 from ..._problems.transport.operation import SolveTransport
 from ..._problems.transport.records import Inputs, Solution, StaticOptions
 from ...costs import Grid, PointCloud, SparseCost
-from .._arguments import Arguments
-from .._hints import refuse_cost_last
+from .._calls.arguments import Arguments
+from .._calls.hints import refuse_cost_last
 from ..base import CertifiedLayer, Options, Stored, _is_zero, _number, _pair
 from .geometry import Geometry, Purpose, Side, flatten_image, read_transport
 

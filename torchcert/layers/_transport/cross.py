@@ -10,7 +10,7 @@ from ..._costs.metrics import Metric
 from ..._ops.tracing import is_exporting
 from ...costs import Grid, PointCloud
 from ...result import _register
-from .._arguments import Arguments
+from .._calls.arguments import Arguments
 from ..transport import EntropicOT, TransportResult
 from .base import TransportLayer
 from .memo import remembered

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._core.conversion import sparse_entries
 from ..._core.layouts import LAYOUTS
-from .._arguments import Arguments
+from .._calls.arguments import Arguments
 
 
 class Entries(NamedTuple):

@@ -20,7 +20,7 @@ from ..._costs.grid import coordinates, grid_error
 from ..._costs.metrics import Metric, condition, condition_plainly, pairwise, split_error
 from ..._kernels import has_cuda
 from ...costs import Grid, PointCloud, SparseCost
-from .._arguments import Arguments
+from .._calls.arguments import Arguments
 from ..base import _is_zero
 from .entries import Entries, read_entries, warn_of_bare_matrix
 

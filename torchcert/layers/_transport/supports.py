@@ -14,7 +14,7 @@ from ..._core.tape import is_plain_call, spoil
 from ..._costs.metrics import Metric
 from ...costs import PointCloud
 from ...result import _register
-from .._arguments import Arguments
+from .._calls.arguments import Arguments
 from .geometry import Side, is_streamed, read_sides
 
 _FEWEST_PAIRS, _LEAST_SAVING = 2**16, 16

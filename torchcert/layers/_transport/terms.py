@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ..._driver.certificate import Outcome, Trace
 from ..._problems.transport.records import Solution
 from ...costs import PointCloud
-from .._arguments import Arguments
+from .._calls.arguments import Arguments
 from .base import Call, TransportLayer
 from .geometry import Side, is_streamed
 

@@ -59,6 +59,13 @@ class Matrix(ABC):
     def magnitudes(self) -> Self:
         return replace(self, values=self.values.detach().abs())
 
+    def detached(self) -> Self:
+        return replace(self, values=self.values.detach())
+
+    @property
+    def longest_row(self) -> int:
+        return min(self.longest, self.shape[1])
+
     def squares(self) -> Self:
         return replace(self, values=self.values.square())
 

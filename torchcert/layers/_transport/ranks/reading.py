@@ -17,7 +17,7 @@ from ...._core.streams import forbids_waiting, refusal
 from ...._maths.scale import BLUR, UNBEARABLE
 from ...._problems.transport.survey import Demands, build_cost, survey_live_pairs
 from ....costs import Grid, PointCloud, SparseCost
-from ..._arguments import Arguments
+from ..._calls.arguments import Arguments
 from ..base import Call, TransportLayer
 from ..geometry import Side
 from .agreement import check_group, on_all_ranks

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.conversion import as_tensor, exact_double, is_array
-from .._core.memory import HUGE_PAGE, large_empty
-from .._core.records import Record, map_tensors
-from .._core.streams import is_capturing, is_cuda, stream_of
-from .._core.tape import cast, derived, device_constant, is_plain_call, shared_constant
+from ..._core.conversion import as_tensor, exact_double, is_array
+from ..._core.memory import HUGE_PAGE, large_empty
+from ..._core.records import Record, map_tensors
+from ..._core.streams import is_capturing, is_cuda, stream_of
+from ..._core.tape import cast, derived, device_constant, is_plain_call, shared_constant
 
 _CPU = torch.device("cpu")
 _LONGEST_KEPT = 2**15

@@ -1,0 +1,1 @@
+"""Zero-sum Markov games."""
