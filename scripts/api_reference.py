@@ -10,9 +10,10 @@ import torchcert.lightning as callbacks
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
     "Layers": "CertifiedLayer EntropicOT SinkhornDivergence WassersteinBarycentre Assignment ZeroSumGame "
-    "ExtensiveGame MarkovGame FisherMarket QuadraticProgram ConvexLayer Select",
+    "ExtensiveGame MarkovGame CorrelatedEquilibrium FisherMarket QuadraticProgram ConvexLayer Select",
     "Results": "Result TransportResult DivergenceResult BarycentreResult AssignmentResult GameResult "
-    "ExtensiveGameResult MarkovGameResult MarketResult ProgramResult ConvexResult History Status "
+    "ExtensiveGameResult MarkovGameResult CorrelatedResult "
+    "MarketResult ProgramResult ConvexResult History Status "
     "ConvergenceWarning ConvergenceError plot_bounds",
     "Costs": "PointCloud Grid SparseCost",
     "Game trees": "GameTree Decision Chance MarkovModel",

@@ -22,7 +22,7 @@ FUSED, FUSED_GAME = "_kernels/fused/transport/", "_kernels/fused/game/certifier.
 FUSED_MARKET, FUSED_DIVERGENCE = "_kernels/fused/market/certifier.py", "_kernels/fused/divergence.py"
 STAIRCASE, SPARSE = "_kernels/flows/staircase.py", TRANSPORT + "sparse/"
 CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
-MARKOV = "_problems/markov/certifier.py"
+MARKOV, CORRELATED = "_problems/markov/certifier.py", "_problems/correlated/certifier.py"
 POLYTOPE, REGIONS = "_maths/polytope.py", "_problems/convex/regions/"
 PROGRAM, FEASIBILITY, RAYS = (
     f"_problems/program/bounds/{name}.py" for name in ("certifier", "feasibility", "rays")
@@ -363,6 +363,23 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         "_problems/markov/intake.py",
         "markov_game",
         (".amax((1, 2, 3))", ".amin((1, 2, 3))"),
+    ),
+    "correlated: no price of epsilon": (CORRELATED, "correlated", ("best + paid + margin", "best + margin")),
+    "correlated: any regret will do": (
+        CORRELATED,
+        "correlated",
+        ("(value - slack).masked_fill(~is_moved[:, 0], -INF)", "value - slack"),
+    ),
+    "correlated: no allowance": (
+        CORRELATED,
+        "correlated",
+        ("(value - slack).masked", "(value + slack).masked"),
+        ("best + paid + margin", "best + paid - margin"),
+    ),
+    "correlated: a regret without rounding": (
+        CORRELATED,
+        "correlated",
+        ("(rounding + output_error) * terms", "0 * terms"),
     ),
     "program: no duals' term": (
         PROGRAM,

@@ -42,7 +42,6 @@ _ROTATION = [
     "game",
     "tree",
     "market",
-    "program",
     "practice",
     "practice",
     "practice",

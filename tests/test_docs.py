@@ -50,6 +50,7 @@ EXAMPLES = {  # what a short run's `main` must return
     "colour_transfer": lambda colour_error: colour_error < 1e-5,
     "amortised_solver": lambda share_of_steps: share_of_steps < 1,
     "markov_rewards": lambda error: error < 0.2,
+    "rate_general_sum": lambda share_of_change: share_of_change < 0.5,
     "safety_filter": lambda found: found[0] < 0.95 and found[1] > -1e-6,
     "shortest_paths": lambda detour: detour < 0.15,
     "tolerance_schedule": lambda loss: loss < 4.1,

@@ -91,6 +91,9 @@ ZOO = {
     "nash tree": Specimen(lambda **o: tc.ExtensiveGame(_bluffing(), **o), lambda d: (d.flatten(-2),), "col"),
     "markov": Specimen(lambda **o: tc.MarkovGame(0.7, 0.3, **o), _markov_game, "row"),
     "nash markov": Specimen(lambda **o: tc.MarkovGame(0.7, **o), _markov_game, "values"),
+    "correlated": Specimen(
+        lambda **o: tc.CorrelatedEquilibrium(epsilon=0.01, **o), lambda d: (d, d.flip(-1, -2)), "joint"
+    ),
     "market": Specimen(lambda **o: tc.FisherMarket(0.2, **o), lambda d: (d,), "prices"),
     "barycentre": Specimen(
         lambda **o: tc.WassersteinBarycentre(0.2, **o),

@@ -19,6 +19,7 @@ from .layers.assignment import Assignment, AssignmentResult
 from .layers.barycentre import BarycentreResult, WassersteinBarycentre
 from .layers.base import CertifiedLayer, Select
 from .layers.convex import ConvexLayer, ConvexResult
+from .layers.correlated import CorrelatedEquilibrium, CorrelatedResult
 from .layers.divergence import DivergenceResult, SinkhornDivergence
 from .layers.extensive import ExtensiveGame, ExtensiveGameResult
 from .layers.game import GameResult, ZeroSumGame
@@ -47,6 +48,8 @@ __all__ = [
     "ConvergenceWarning",
     "ConvexLayer",
     "ConvexResult",
+    "CorrelatedEquilibrium",
+    "CorrelatedResult",
     "Decision",
     "DivergenceResult",
     "Domain",

@@ -71,8 +71,8 @@ class Result:
     - `lower`, `upper`, `gap`: float64, with `lower <= true optimum <= upper` and `gap = upper - lower`.
     - `tol`, `converged`: the tolerance that applied, and `gap <= tol`.
     - `status`: a `Status` code.
-    - `iterations`: the steps of `method` that this instance took. A `ConvexLayer` or a `QuadraticProgram`
-      adds its finishing steps.
+    - `iterations`: the steps of `method` that this instance took. A `ConvexLayer`, a `QuadraticProgram` or
+      a `CorrelatedEquilibrium` adds its finishing steps.
     - `finishing_steps`: the Newton, pivoting and interior-point steps that it took; 0 with `finish=False`,
       and `None` in a result that release 0.2 or an earlier one has stored.
     - `distance`: a bound on the distance to the exact solution, in the norm that the layer documents;

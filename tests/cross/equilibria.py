@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 import torchcert as tc
 
-from ..equilibria import markov
+from ..equilibria import correlated, markov
 from ..soundness import equilibria, exact, trees
 from .cases import ENTRIES, LOGS, NORM, PROBABILITIES, Case, Edit, Expected, Reference, padded, scaled
 
@@ -187,6 +187,52 @@ class Markov(Case):
             "padding": Edit(with_padding, unpadded),
             "huge avoided entries": Edit(lambda values: with_rows(values, -huge, 0.0), unpadded),
         }
+
+
+@dataclass
+class Correlated(Case):
+    coarse: bool = False
+    layer = tc.CorrelatedEquilibrium
+    routes = ("torch", "threads", "products")
+
+    def solve(self, values, route, **options):
+        layer = tc.CorrelatedEquilibrium(
+            self.coarse, values.get("epsilon", 0.0), values["welfare"], **options
+        )
+        return layer(*_payoffs(values))
+
+    def read(self, result, name, values):
+        return result.marginals[-1] if name == "marginals" else getattr(result, name)
+
+    def reference(self, values):
+        zeros = torch.zeros_like(values["welfare"])
+        options = values.get("epsilon", zeros), values["welfare"]
+        each = (
+            correlated.differentiable(tables, self.coarse, *own)
+            for tables, *own in zip(zip(*_payoffs(values)), *options)
+        )
+        value, joint, found = map(torch.stack, zip(*each))
+        gains = [
+            correlated.deviations(own, self.coarse) @ weights.flatten()
+            for *own, weights in zip(*_payoffs(values), joint)
+        ]
+        regret = torch.stack(gains).detach().amax(1).clamp(min=-math.inf if self.coarse else 0.0)
+        outputs = {
+            "value": Expected(value, floor=100.0),
+            "joint": Expected(joint),
+            "marginals": Expected(joint.flatten(1, -2).sum(1)),
+            "regret": Expected(regret, floor=100.0),
+            "backward_error": Expected(zeros, floor=100.0),
+        }
+        return Reference(outputs, found, slack=1e-9)
+
+    def edits(self, draw):
+        units = {f"payoffs[{k}]": 1 for k in range(4)} | {"epsilon": 1, "welfare": -1}
+        return {"other units": scaled(units, {"regret": 1}, 2.0 ** draw.pick(-20, -7, 9, 30))}
+
+
+def _payoffs(values):
+    return [own for name, own in values.items() if name.startswith("payoffs")]
 
 
 @dataclass

@@ -10,7 +10,7 @@ from sklearn import datasets
 import torchcert as tc
 
 from ..soundness import trees
-from .equilibria import Game, LeastSquares, Market, Markov, Matching, Tree
+from .equilibria import Correlated, Game, LeastSquares, Market, Markov, Matching, Tree
 from .programs import OnPolyhedron, Program
 from .transport import Barycentre, Clouds, Divergence, Images, Transport, distances
 
@@ -277,6 +277,18 @@ def markov_games(draw):
     )
 
 
+def general_sums(draw):
+    """Interests that are opposed, unrelated or partly shared."""
+    actions = draw.pick((3, 4), (4, 4), (3, 3, 3), (2, 3, 2, 2))
+    shared = draw.pick(0, 1) * draw.normal(*actions)
+    inputs = {
+        f"payoffs[{k}]": narrow(draw.normal(*actions) + draw.pick(-1, 1) * shared)
+        for k in range(len(actions))
+    }
+    inputs |= {"welfare": draw.scale(0.01, 3)} | draw.pick({}, {"epsilon": draw.scale(1e-3, 0.1)})
+    return Correlated(inputs, coarse=draw.pick(False, True))
+
+
 def _market(draw):
     """Shared tastes, goods whose worth differs by orders of magnitude, and unequal budgets."""
     n, m = draw.sides()
@@ -368,6 +380,6 @@ FAMILIES = {
         ),
         *(divergences, barycentres, assignments, quantal, one_temperature, nash, quantal_trees, nash_trees),
         *(markets, exact_markets, least_squares, attention, detections, vertices),
-        *(quadratic_programs, linear_programs, entropic_programs, polyhedra, markov_games),
+        *(quadratic_programs, linear_programs, entropic_programs, polyhedra, markov_games, general_sums),
     )
 }

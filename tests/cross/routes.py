@@ -12,6 +12,7 @@ import torch.distributed as dist
 import torchcert._kernels.cpu  # noqa: F401
 from torchcert._core import tuning
 from torchcert._kernels.staging.cpu import threads
+from torchcert._problems.correlated import newton
 from torchcert._problems.markov import chain
 from torchcert._problems.scaling.system import System
 from torchcert.layers._transport import supports
@@ -50,6 +51,8 @@ def taking(route):
         if route in ("large", "large streamed"):
             _lower(stack, _THRESHOLDS)
             stack.enter_context(mock.patch.object(System.__init__, "__defaults__", (None, None, 2)))
+        if route == "products":
+            stack.enter_context(mock.patch.object(newton, "MOST_LISTED", 0))
         if route == "series":
             stack.enter_context(mock.patch.object(chain, "_MOST_FACTORISED", 0))
         if route.endswith("supports"):

@@ -24,6 +24,7 @@ NOT_NUMBERS = {
     "progress",
     "metric",
     "tree",
+    "coarse",
     "f",
     "domain",
     "L",

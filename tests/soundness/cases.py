@@ -16,6 +16,7 @@ from ..problems.gallery import GALLERY, TORCH
 from . import referees as ref
 from . import trees
 from .case import Case
+from .correlated import correlated
 from .markov import markov_game
 from .programs import entropic_program, program
 
@@ -597,6 +598,7 @@ FAMILIES = {
     "game": game,
     "tree": tree,
     "markov": markov_game,
+    "correlated": correlated,
     "market": market,
     "barycentre": barycentre,
     "convex": convex,

@@ -18,6 +18,7 @@ SEEDS = {
     "sparse": 8,
     "vertex": 8,
     "markov": 6,
+    "correlated": 6,
     "program": 16,
     "entropic program": 4,
 }

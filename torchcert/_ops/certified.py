@@ -86,6 +86,8 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
     """What `INVALID_INPUT` means for this problem."""
     has_kernel: ClassVar[bool] = False
     """Whether `fused` can ever apply."""
+    counts_finishing: ClassVar[bool] = False
+    """Whether `iterations` includes the finishing steps, since they do all the work as a rule."""
     fused_inputs: ClassVar[tuple[str, ...]] = ()
     """Those in which `fused_pullback` gives the gradient."""
     ranks: ClassVar[tuple[int | None, ...]]
@@ -119,7 +121,11 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
 
     def solve_route(self, prepared: Prepared, route: int, log: list[Check] | None) -> Outcome[Solution]:
         problem = self.problem(prepared, route)
-        return problem.conclude(solve(problem, log))
+        outcome = problem.conclude(solve(problem, log))
+        if not self.counts_finishing or outcome.finishing_steps is None:
+            return outcome
+        steps = outcome.iterations + outcome.finishing_steps
+        return outcome._replace(iterations=steps.clamp(max=self.settings.max_iter))
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         raise NotImplementedError

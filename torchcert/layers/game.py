@@ -235,7 +235,8 @@ def _read_mask(arguments: Arguments, name: str, given: Any, payoff: Tensor, side
     if mask.dtype != torch.bool and mask.dim() >= payoff.dim() and mask.shape[-2:] == payoff.shape[-2:]:
         raise TypeError(
             f"{name} looks like a second payoff matrix, but a zero-sum game has one: the row player's, which "
-            "the column player loses. Pass that alone, or pass a mask of dtype bool."
+            "the column player loses. Pass that alone, or pass a mask of dtype bool. For a general-sum "
+            "game, use tc.CorrelatedEquilibrium()(A, B)."
         )
     return arguments.mask(name, mask, payoff.shape[side])
 

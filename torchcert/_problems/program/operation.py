@@ -27,7 +27,7 @@ _CROSSED_LIMITS = 1
 class SolveProgram(CertifiedOperation[Inputs, Prepared, Solution]):
     static_type, inputs_type, solution_type = StaticOptions, Inputs, Solution
     static: StaticOptions
-    has_kernel = can_forgo_waiting = True
+    has_kernel = can_forgo_waiting = counts_finishing = True
     valid_input = f"entries must be under {LARGEST_ENTRY:g} in size; rescale the problem"
 
     def solution_layout(self, inputs: Inputs) -> Layout:
@@ -49,13 +49,6 @@ class SolveProgram(CertifiedOperation[Inputs, Prepared, Solution]):
 
     def problem(self, prepared: Prepared, route: int) -> QuadraticProblem:
         return QuadraticProblem.of(prepared, self.settings)
-
-    def solve_route(self, prepared: Prepared, route: int, log: list[Check] | None) -> Outcome[Solution]:
-        outcome = super().solve_route(prepared, route, log)
-        assert outcome.finishing_steps is not None
-        return outcome._replace(
-            iterations=(outcome.iterations + outcome.finishing_steps).clamp(max=self.settings.max_iter)
-        )
 
     def distance(self, prepared: Prepared, outcome: Outcome[Solution]) -> Tensor:
         return outcome.solution.error_bound

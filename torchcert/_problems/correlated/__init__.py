@@ -1,0 +1,1 @@
+"""Correlated equilibria of games with any number of players."""

@@ -1,0 +1,147 @@
+"""Correlated equilibria of general-sum games."""
+
+import math
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from .._core.conversion import exact_double
+from .._problems.correlated.deviations import deviation_counts
+from .._problems.correlated.operation import SolveCorrelated
+from .._problems.correlated.records import Inputs, StaticOptions
+from ..methods import State
+from ..result import Result, _register
+from ._calls.arguments import Arguments
+from .base import CertifiedLayer, Options, Stored, _number
+
+__all__ = ["CorrelatedEquilibrium", "CorrelatedResult"]
+
+
+@_register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CorrelatedResult(Result):
+    """A `Result` whose `distance` bounds the L1 error of `joint`.
+
+    - `joint`: the distribution over the players' actions, `(..., a_1, ..., a_N)`.
+    - `marginals`: each player's own distribution.
+    - `regret`: a float64 bound on the most that any deviation gains under `joint`.
+    - `backward_error`: float64. The bounds hold for an `epsilon` that is larger by at most this share of the
+      terms of each deviation's gain.
+    """
+
+    _proofs = ("regret", "backward_error", "_duals")
+
+    joint: Tensor
+    regret: Tensor
+    backward_error: Tensor
+    _duals: Tensor | None = field(default=None, repr=False)
+
+    @property
+    def marginals(self) -> tuple[Tensor, ...]:
+        """One for each player, `(..., a_p)`."""
+        lead = self.status.dim()
+        lined_up = (self.joint.movedim(own, lead)[..., None] for own in range(lead, self.joint.dim()))
+        return tuple(own.flatten(lead + 1).sum(-1) for own in lined_up)
+
+
+class CorrelatedEquilibrium(CertifiedLayer):
+    """The joint distribution of most entropy under which no player gains over `epsilon` by deviating.
+
+    - `coarse`: whether a player has to choose a deviation before being told which action to take.
+    - `epsilon`: a number or a tensor, in the payoffs' units.
+    - `welfare`: a number or a tensor. The objective also has this times the expected sum of the payoffs.
+    """
+
+    _shown = ("coarse", "epsilon", "welfare")
+    coarse: bool
+    epsilon: float | Tensor
+    welfare: float | Tensor
+
+    def __init__(
+        self,
+        coarse: bool = False,
+        epsilon: float | Tensor = 0.0,
+        welfare: float | Tensor = 0.0,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(**options)
+        self._configure(coarse=coarse, epsilon=epsilon, welfare=welfare)
+        self._check_options()
+
+    def _option(self, name: str, value: Any) -> Stored | None:
+        if name == "coarse":
+            if not isinstance(value, (bool, numbers.Integral)) and getattr(value, "shape", None) != ():
+                raise TypeError(
+                    f"coarse must be True or False, not {type(value).__name__}; pass payoffs to the call."
+                )
+            return {name: bool(value)}
+        if name == "welfare" and isinstance(value, numbers.Real) and -math.inf < float(value) < 0:
+            return {name: float(value)}
+        if name in ("epsilon", "welfare"):
+            return {name: _number(name, value, positive=False)}
+        return super()._option(name, value)
+
+    def forward(self, *payoffs: Any, init: Any = None) -> CorrelatedResult:
+        """Solve for one tensor of `payoffs` per player, each `(..., a_1, ..., a_N)`. All of them maximise.
+
+        `init` is an earlier result, or a guess of `joint`.
+        """
+        arguments, inputs, static = self._read(payoffs, False)
+        if init is not None:
+            joint, duals = _read_guess(arguments, "init", init, static)
+            inputs = inputs._replace(init=joint.detach(), init_duals=duals)
+        return self._run(arguments, inputs, static)
+
+    def certify(self, *payoffs: Any, candidate: Any) -> CorrelatedResult:
+        """Bound the `regret` of a result or a distribution, and the optimum from it, with no solve.
+
+        Weights are made non-negative and normalised first. `lower` is `-inf` if the regret is over `epsilon`.
+        `regret`, `lower` and `gap` are differentiable in the candidate.
+        """
+        arguments, inputs, static = self._read(payoffs, True)
+        joint, duals = _read_guess(arguments, "candidate", candidate, static)
+        return self._run(arguments, inputs._replace(init=joint, init_duals=duals), static)
+
+    def states(self, *payoffs: Any) -> Iterator[State]:
+        """The method's states, without end, as for a `QuadraticProgram` whose rows are the deviations."""
+        arguments, inputs, static = self._read(payoffs, False)
+        return SolveCorrelated(self._settings(arguments), static).states(
+            arguments.flat(inputs, SolveCorrelated.ranks)
+        )
+
+    def _read(self, payoffs: tuple, certify: bool) -> tuple[Arguments, Inputs, StaticOptions]:
+        if not payoffs:
+            raise TypeError(
+                "Pass one tensor of payoffs for each player, as in layer(A, B) or layer(*payoffs)."
+            )
+        arguments, players = Arguments(), len(payoffs)
+        first = arguments.read("payoffs[0]", payoffs[0], tuple([f"a_{k + 1}" for k in range(players)]))
+        actions = tuple([int(count) for count in first.shape[-players:]])
+        others = [arguments.read(f"payoffs[{k}]", payoffs[k], actions) for k in range(1, players)]
+        tables = torch.broadcast_tensors(*[exact_double(own).flatten(-players) for own in (first, *others)])
+        options = arguments.scalar("epsilon", self.epsilon), arguments.scalar("welfare", self.welfare)
+        inputs = Inputs(torch.stack(tables, -2), *options, self._tolerance(arguments))
+        return arguments, inputs, StaticOptions(certify, actions, self.coarse)
+
+    def _run(self, arguments: Arguments, inputs: Inputs, static: StaticOptions) -> CorrelatedResult:
+        outcome = self._solve(
+            SolveCorrelated(self._settings(arguments, static.certify), static), arguments, inputs
+        )
+        joint, duals, regret, error = outcome.solution
+        joint = joint.to(arguments.dtype).unflatten(-1, static.actions)
+        fields = {"joint": joint, "regret": regret, "backward_error": error, "_duals": duals}
+        return self._result(CorrelatedResult, arguments, outcome, static.certify, **fields)
+
+
+def _read_guess(
+    arguments: Arguments, name: str, given: Any, static: StaticOptions
+) -> tuple[Tensor, Tensor | None]:
+    """The distribution, and a result's duals if they are for the same deviations."""
+    joint, duals = (given.joint, given._duals) if isinstance(given, CorrelatedResult) else (given, None)
+    joint = arguments.read(name, joint, static.actions, data=False).double().flatten(-len(static.actions))
+    fits = duals is not None and duals.shape[-1] == sum(deviation_counts(static.actions, static.coarse))
+    return joint, duals if fits else None
