@@ -32,6 +32,7 @@ RACES = {
     "quantal": equilibria.quantal,
     "nash": equilibria.nash,
     "trees": trees.nash,
+    "exact_trees": trees.exact,
     "correlated": general_games.correlated,
     "market": equilibria.market,
     "convex": convex.quadratic_programs,

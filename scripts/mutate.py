@@ -20,6 +20,7 @@ GAME, TREE, MARKET, BARYCENTRE, CONVEX, ASSIGNMENT = (
 )
 FUSED, FUSED_GAME = "_kernels/fused/transport/", "_kernels/fused/game/certifier.py"
 FUSED_MARKET, FUSED_DIVERGENCE = "_kernels/fused/market/certifier.py", "_kernels/fused/divergence.py"
+FUSED_TREE, NASH_TREE = "_kernels/fused/tree/certifier.py", "_kernels/trees/nash.py"
 STAIRCASE, SPARSE = "_kernels/flows/staircase.py", TRANSPORT + "sparse/"
 CLOUD_PAIRS = "_kernels/cpu/clouds/pairs.py"
 MARKOV, CORRELATED = "_problems/markov/certifier.py", "_problems/correlated/certifier.py"
@@ -285,6 +286,24 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("2 * roundoff(roundings)", "0"),
         ("2 * roundoff(roundings + 2 * math.isqrt(x.shape[1]))", "0"),
         ("roundoff(0)", "0"),
+    ),
+    "tree kernel: no entropy": (FUSED_TREE, "tree", ("row.best - col.bonus", "row.best - 2 * col.bonus")),
+    "tree kernel: hard reply": (FUSED_TREE, "tree", ("top + heat * log(mass)", "top + 0 * log(mass)")),
+    "tree kernel: no allowance": (
+        FUSED_TREE,
+        "tree",
+        ("plans[1 - k], error)", "plans[1 - k], 0 * error)"),
+        ("2 * sum_error(axis.depth())", "0"),
+        ("roundoff(0) * abs(row.best)", "0"),
+        ("roundoff(0) * abs(col.best)", "0"),
+    ),
+    "tree kernel: Nash replies fall short": (NASH_TREE, "tree", ("+= bound +", "+= bound - 1e-9 +")),
+    "tree kernel: Nash has no allowance": (
+        NASH_TREE,
+        "tree",
+        ("allowances.sequence * bounds", "0 * bounds"),
+        ("allowances.sequence * abs", "0 * abs"),
+        ("allowances.operation *", "0 *"),
     ),
     "market: no constant": (MARKET, "market", ("utility) + economy.constant()", "utility)")),
     "market: flipped penalty": (MARKET, "market", ("lower - dot(slope", "lower + dot(slope")),

@@ -15,11 +15,12 @@ import torchcert as tc
 
 from .race import Race, Solver, duration, race
 
-_TARGET = 1e-4
+_TARGET, _EXACT = 1e-4, 1e-7
 _NAMES = {
     "Kuhn": "kuhn_poker",
     "Leduc": "leduc_poker",
     "liar's dice, 4 sides": "liars_dice(dice_sides=4)",
+    "liar's dice, 5 sides": "liars_dice(dice_sides=5)",
     "liar's dice, 6 sides": "liars_dice",
 }
 
@@ -45,20 +46,29 @@ class Side(NamedTuple):
 
 def nash(device: str, quick: bool, backend: str) -> Iterator[Race]:
     """A batch has noise of 0.1 on every payoff."""
-    cases = [*((title, 1) for title in _NAMES), *((title, 256) for title in list(_NAMES)[:3])]
+    small = list(_NAMES)[:3]
+    cases = [*((title, 1) for title in (*small, "liar's dice, 6 sides")), *((title, 256) for title in small)]
     for title, size in [("Kuhn", 1), ("Kuhn", 4)] if quick else cases:
-        yield _race(title, size, device, backend)
+        yield _race(title, size, device, backend, _TARGET)
 
 
-def _race(title: str, size: int, device: str, backend: str) -> Race:
+def exact(device: str, quick: bool, backend: str) -> Iterator[Race]:
+    """At the default `tol`, which only HiGHS can match."""
+    sizes = {"Kuhn": 256, "Leduc": 32, "liar's dice, 4 sides": 32}
+    cases = [*((title, 1) for title in (*sizes, "liar's dice, 5 sides")), *sizes.items()]
+    for title, size in [("Kuhn", 4)] if quick else cases:
+        yield _race(title, size, device, backend, None)
+
+
+def _race(title: str, size: int, device: str, backend: str, tol: float | None) -> Race:
     tree = tc.GameTree.from_openspiel(_NAMES[title])
     rows, cols = map(Side.of, tree._sides)
     noise = np.random.default_rng(0).normal(size=(size, len(tree.payoffs))) * 0.1 * (size > 1)
     payoffs = tree.payoffs + torch.from_numpy(noise)
     entries = (tree.chance * payoffs).numpy()
 
-    def ours(tol: float) -> Any:
-        result = tc.ExtensiveGame(tree, tol=tol, backend=backend)(payoffs.to(device))
+    def ours(knob: float) -> Any:
+        result = tc.ExtensiveGame(tree, tol=knob or None, backend=backend)(payoffs.to(device))
         return zip(result.row.cpu().numpy(), result.col.cpu().numpy())
 
     def each(solve: Callable[[np.ndarray], Any]) -> list:
@@ -68,25 +78,24 @@ def _race(title: str, size: int, device: str, backend: str) -> Race:
     def referee(answer: Any) -> float:
         return max(_gap(rows, cols, own, *plans) for own, plans in zip(entries, answer))
 
-    peers = [
-        *(
-            Solver(f"HiGHS {way}", lambda _, way=way: each(lambda own: _highs(rows, cols, own, way)))
-            for way in ("ds", "ipm")
-        ),
-        Solver(
-            "PCFR+",
-            lambda tol: each(lambda own: _predictive_cfr(rows, cols, own, tol)),
-            0.99 * _TARGET,
-            warm_up=lambda: _predictive_cfr(rows, cols, entries[0], 1.0),
-        ),
+    simplex_and_barrier = [
+        Solver(f"HiGHS {way}", lambda _, way=way: each(lambda own: _highs(rows, cols, own, way)))
+        for way in ("ds", "ipm")
     ]
-    warm_up = tc.ExtensiveGame(tc.GameTree.from_openspiel("kuhn_poker"), backend=backend).to(device)
+    regrets = Solver(
+        "PCFR+",
+        lambda knob: each(lambda own: _predictive_cfr(rows, cols, own, knob)),
+        0.99 * _TARGET,
+        warm_up=lambda: _predictive_cfr(rows, cols, entries[0], 1.0),
+    )
+    kuhn = tc.GameTree.from_openspiel("kuhn_poker")
+    warm_up = tc.ExtensiveGame(kuhn, tol=tol, backend=backend).to(device)
     return race(
         f"{title}, {size}",
-        Solver("torchcert", ours, _TARGET, warm_up),
-        peers,
+        Solver("torchcert", ours, tol, warm_up),
+        [*simplex_and_barrier, *([regrets] if tol else [])],
         referee,
-        _TARGET,
+        tol or _EXACT,
         all_finish=True,
     )
 

@@ -57,6 +57,13 @@ def test_launches_and_waits(name, wait):
     assert usage.launches.total() <= launches and usage.synchronisations.total() <= waits * wait
 
 
+def test_the_launches_of_a_step_of_leduc_poker():
+    pytest.importorskip("pyspiel")
+    tree = tc.GameTree.from_openspiel("leduc_poker")
+    step = Step(lambda: tc.ExtensiveGame(tree, 0.1), lambda: [tree.payoffs.float()], "row_policy")
+    assert step.usage().launches.total() <= 40
+
+
 def test_only_a_team_is_launched_cooperatively_and_on_the_current_stream(monkeypatch):
     monkeypatch.setattr(STREAM, "cuda_stream", 0xBEEF0)
     for step, is_team in (SMALL["transport"], False), (LARGE["one large matrix"], True):

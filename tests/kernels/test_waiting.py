@@ -142,7 +142,7 @@ def _gradient_in(layer, name):
 REFUSED = {
     **{
         name: lambda data, name=name: ZOO[name].solve(data, wait=False)
-        for name in ("streamed", "grid", "tree", "barycentre", "convex")
+        for name in ("streamed", "grid", "nash tree", "barycentre", "convex")
     },
     "exact transport": tc.EntropicOT(0, wait=False),
     "exact market": tc.FisherMarket(wait=False),

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -203,3 +204,22 @@ def test_threads_share_a_batch(two_threads):
     together = layer(payoffs)
     torch.set_num_threads(1)
     close(together.row, layer(payoffs).row, 1e-9)
+
+
+@pytest.mark.parametrize("temperature", [0, 0.1])
+def test_the_kernels_take_a_whole_step(temperature, host):
+    tree = tc.GameTree(poker())
+    payoffs = (tree.payoffs + 0.1 * torch.randn(20, len(tree.payoffs))).requires_grad_()
+    slope = torch.randn(20, len(tree.actions(0)), dtype=payoffs.dtype)
+
+    def step(backend):
+        result = tc.ExtensiveGame(tree, temperature, backend=backend)(payoffs)
+        return result.row_policy, *torch.autograd.grad((slope * result.row_policy).sum(), payoffs)
+
+    expected = step("torch")
+    with mock.patch.multiple(
+        "torchcert._ops.certified.CertifiedOperation", _run_routes=None, pull_back_routes=None
+    ):
+        found = step("numba")
+    for ours, theirs in zip(found, expected):
+        assert (ours - theirs).norm() < 1e-2 * theirs.norm()

@@ -8,6 +8,7 @@ import torch
 
 import torchcert as tc
 
+from ..soundness import trees
 from .device import DEVICE, simulated_device
 
 
@@ -70,6 +71,10 @@ def _in_a_polytope(layer, q):
     return layer(eye, q, eye.cumsum(0), eye[0] + 0.5, lo=-1.0)
 
 
+def _poker(**options):
+    return tc.ExtensiveGame(_POKER, 0.3, **options)
+
+
 def divergence(points, spread=1.0):
     """The clouds differ by the `spread`."""
     return Step(
@@ -80,6 +85,7 @@ def divergence(points, spread=1.0):
     )
 
 
+_POKER = tc.GameTree(trees.poker())
 _transport = partial(tc.EntropicOT, 0.05)
 
 SMALL = {
@@ -98,6 +104,7 @@ SMALL = {
 LARGE = {"one large matrix": Step(_transport, uniform(260, 300), "plan")}
 OTHERS = {
     "market": Step(partial(tc.FisherMarket, 0.05), uniform(4, 20, 30), "allocation"),
+    "tree with temperatures": Step(_poker, normal(3, len(_POKER.payoffs)), "row_policy"),
     "quadratic program": Step(tc.QuadraticProgram, normal(8, 12), "x", _in_a_polytope),
     "divergence": divergence(150),
     "divergence of close clouds": divergence(40, 1e-3),

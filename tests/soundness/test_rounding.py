@@ -189,7 +189,8 @@ def test_tree(heat, backend):
     tree = tc.GameTree(tc.Chance([(Fraction(1, 3), moves(0, "a", 3)), (Fraction(2, 3), moves(1, "b", 3))]))
     payoffs, best = rand(32, 16) + 1000, lambda values: soft_max(values, heat) if heat else max(values)
     optima = [best([u / 3 for u in own[:8]]) - best([-2 * u / 3 for u in own[8:]]) for own in exact(payoffs)]
-    assert_brackets(tc.ExtensiveGame(tree, heat, backend=backend, **LIMIT)(payoffs), optima)
+    for options in LIMIT, {}:
+        assert_brackets(tc.ExtensiveGame(tree, heat, backend=backend, **options)(payoffs), optima)
 
 
 @pytest.mark.parametrize("smoothing", [0, 0.25])

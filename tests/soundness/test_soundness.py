@@ -104,3 +104,18 @@ def test_the_gpu_kernels(family, seed, geometry, host, gpu_kernels):
         for steps in (1, 12, 100):
             trial.solve(backend="cuda", max_iter=steps, warm=steps == 1)
             trial.solve_without_waiting(backend="cuda", max_iter=steps)
+
+
+@pytest.mark.slow
+def test_the_gpu_kernel_of_trees(host, gpu_kernels):
+    """It takes those with two temperatures."""
+    solved = 0
+    for seed in range(20, 26):
+        draw = Draw(seed, 4, torch.float32, extreme=seed % 2 == 1)
+        case = FAMILIES["tree"](draw)
+        if case.title == "tree, soft and soft":
+            trial = Trial(case, draw, witness_steps=300)
+            with cpu_as_gpu():
+                for steps in (1, 12, 100):
+                    solved += trial.solve_without_waiting(backend="cuda", max_iter=steps) is not None
+    assert solved >= 3

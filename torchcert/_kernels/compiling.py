@@ -38,12 +38,14 @@ def inner_step(function: _Function) -> _Function:
 
 
 def entry(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For one that Python calls. All the source in its folder may go into it."""
+    """For one that Python calls. All the source in its folder, and in `sparse/`, may go into it."""
     if not COMPILED:
         return function
     from numba import njit
 
-    function.__qualname__ += f"_{digest(Path(function.__code__.co_filename).parent)}"
+    function.__qualname__ += (
+        f"_{digest(Path(function.__code__.co_filename).parent, Path(__file__).parent / 'sparse')}"
+    )
     compiled = _with_cache(njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
     return lambda *arguments: (
         compiled(*arguments) if compiled.signatures else _announced(compiled, *arguments)

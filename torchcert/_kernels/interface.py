@@ -38,6 +38,11 @@ from .tasks import (
     ScalingTask,
     TransportFound,
     TransportGiven,
+    TreeFound,
+    TreeGiven,
+    TreeGradient,
+    TreeLevels,
+    TreeSeeds,
 )
 
 Found = TypeVar("Found")
@@ -86,6 +91,26 @@ class Kernels:
         self, given: ProgramGiven, seeds: ProgramSeeds, size: int, limits: Limits
     ) -> KernelGradient[ProgramAdjoint] | None:
         """Its adjoint."""
+
+    def certify_tree(
+        self,
+        sides: tuple[TreeLevels, TreeLevels],
+        given: TreeGiven,
+        size: int,
+        dtype: torch.dtype,
+        limits: Limits,
+    ) -> KernelResult[TreeFound] | None:
+        """A whole call of a game tree with two temperatures."""
+
+    def pull_back_tree(
+        self,
+        sides: tuple[TreeLevels, TreeLevels],
+        given: TreeGiven,
+        seeds: TreeSeeds,
+        size: int,
+        limits: Limits,
+    ) -> KernelGradient[TreeGradient] | None:
+        """Its gradient in the payoffs."""
 
     def combine_terms(self, terms: DivergenceTerms, size: int) -> tuple[Outcomes, DivergenceFound] | None:
         """A divergence's outcome."""

@@ -330,3 +330,63 @@ class KernelGradient(NamedTuple, Generic[Number]):
     gradient: Number
     left: Tensor | None
     """The instances that torch has to do again, if there are any."""
+
+
+class TreeLevels(NamedTuple, Generic[Number]):
+    """One player's tree, as indices that the batch shares. Sets and sequences come level by level."""
+
+    depth: Any
+    sets: Any
+    sequences: Any
+    leaves: Any
+    """These four are counts."""
+    levels: Number
+    """The first set of each, and the end of the last. The next three likewise say where lists begin."""
+    starts: Number
+    child_starts: Number
+    leaf_starts: Number
+    children: Number
+    leaf_order: Number
+    partners: Number
+    """By sequence: the sets that it leads to, its leaves, and the other player's sequences at those."""
+    above: Number
+    owners: Number
+    """Each sequence's parent, and its set."""
+    places: Number
+    """The sequence of each leaf."""
+
+
+class TreeGiven(NamedTuple, Generic[Number]):
+    """The fields of a tree's `Inputs`. Going backward, the two guesses are the policies."""
+
+    payoffs: Number
+    row_temperature: Number
+    col_temperature: Number
+    tol: Number
+    chance: Number
+    init_row: Number
+    init_col: Number
+    roundings: Any
+    bearable: Any
+    """How far a reply may be from what it answers, at the default tolerance."""
+
+
+class TreeFound(NamedTuple, Generic[Number]):
+    row: Number
+    col: Number
+    row_policy: Number
+    col_policy: Number
+    exploitability: Number
+
+
+class TreeSeeds(NamedTuple, Generic[Number]):
+    status: Number
+    on_value: Number
+    on_row: Number
+    on_col: Number
+    on_row_policy: Number
+    on_col_policy: Number
+
+
+class TreeGradient(NamedTuple, Generic[Number]):
+    payoffs: Number

@@ -230,8 +230,8 @@ class CertifiedOperation(Operation[Inputs, Outcome[Solution]], Generic[Inputs, P
     def refusal(self) -> RuntimeError:
         covered = (
             "Only the GPU kernels do without it, which need the extra `cuda`, and the default method, "
-            "adaptive and history. They solve stored transport with reg > 0, matrix games, assignments, and "
-            "smoothed markets with free prices."
+            "adaptive and history. They solve stored transport with reg > 0, matrix games, trees with two "
+            "temperatures, assignments, and smoothed markets with free prices."
         )
         return refusal(self.settings, "certify" if self.static.certify else "this solve", covered)
 

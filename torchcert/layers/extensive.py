@@ -106,7 +106,7 @@ class ExtensiveGame(_TemperedLayer):
     def states(self, payoffs: Any = None) -> Iterator[State]:
         """The method's states, without end, as for a `ZeroSumGame` whose strategies are the plans."""
         arguments, inputs = self._read(payoffs, self._temperatures(None))
-        return self._operation(arguments, inputs, certify=False).states(
+        return self._operation(arguments, inputs, False, certify=False).states(
             arguments.flat(inputs, SolveTree.ranks)
         )
 
@@ -152,18 +152,23 @@ class ExtensiveGame(_TemperedLayer):
         arguments.broadcast(name, tuple(weights.shape[:-1]))
         return torch.nn.functional.pad(weights.double(), (count + 1 - weights.shape[-1], 0), value=1.0)
 
-    def _operation(self, arguments: Arguments, inputs: Inputs, *, certify: bool) -> SolveTree:
+    def _operation(
+        self, arguments: Arguments, inputs: Inputs, may_be_smooth: bool, *, certify: bool
+    ) -> SolveTree:
         rows, cols = self.tree._sides
         is_learned = inputs.row_temperature.requires_grad or inputs.col_temperature.requires_grad
         return SolveTree(
             self._settings(arguments, certify),
-            StaticOptions(certify, rows.blocks, cols.blocks, self.tree._roundings, is_learned),
+            StaticOptions(certify, rows.blocks, cols.blocks, self.tree._roundings, is_learned, may_be_smooth),
         )
 
     def _run(
         self, arguments: Arguments, inputs: Inputs, temperatures: list, *, certify: bool
     ) -> ExtensiveGameResult:
-        outcome = self._solve(self._operation(arguments, inputs, certify=certify), arguments, inputs)
+        may_be_smooth = not (_is_zero(temperatures[0]) or _is_zero(temperatures[1]))
+        outcome = self._solve(
+            self._operation(arguments, inputs, may_be_smooth, certify=certify), arguments, inputs
+        )
         row, col, row_policy, col_policy, exploitability = solution = outcome.solution
         rows, cols = (
             None if certify or _is_zero(temperatures[k]) else self._reply(arguments, inputs, solution, k)

@@ -26,8 +26,10 @@ from ..tasks import (
     ScalingReport,
     ScalingTask,
     TransportGiven,
+    TreeGiven,
+    TreeSeeds,
 )
-from . import assignment, divergence, game, market, program, transport
+from . import assignment, divergence, game, market, program, transport, tree
 from .batches import KINDS, Launches, Shape
 from .game import kernel as game_search
 from .scaling import kernel as scaling_search
@@ -64,6 +66,16 @@ class FusedKernels(Kernels):
         self, given: ProgramGiven, seeds: ProgramSeeds, size: int, limits: Limits
     ) -> KernelGradient:
         return program.pull_back_program(self.launches(given.tol.device, limits), given, seeds, size)
+
+    def certify_tree(
+        self, sides: tree.Sides, given: TreeGiven, size: int, dtype: torch.dtype, limits: Limits
+    ) -> KernelResult:
+        return tree.certify_tree(self.launches(given.tol.device, limits), sides, given, size, dtype)
+
+    def pull_back_tree(
+        self, sides: tree.Sides, given: TreeGiven, seeds: TreeSeeds, size: int, limits: Limits
+    ) -> KernelGradient:
+        return tree.pull_back_tree(self.launches(given.tol.device, limits), sides, given, seeds, size)
 
     def combine_terms(self, terms: DivergenceTerms, size: int) -> tuple[Outcomes, DivergenceFound]:
         return divergence.combine_terms(

@@ -69,23 +69,29 @@ def _transpose(starts: np.ndarray, indices: np.ndarray, ends: np.ndarray, transp
 def factorise(
     matrix: Matrix, shape: Shape, diagonals: np.ndarray, values: np.ndarray, factors: np.ndarray
 ) -> None:
-    size, rows = len(matrix.order), shape.rows
-    work = np.zeros(size)
     for instance in range(len(factors)):
-        lower, pivots, ends = factors[instance], factors[instance, len(rows) :], shape.column_starts.copy()
-        for row in range(size):
-            for k in range(matrix.starts[row], matrix.starts[row + 1]):
-                work[matrix.columns[k]] += values[instance, matrix.sources[k]]
-            pivot = diagonals[instance, matrix.order[row]]
-            for k in range(shape.row_starts[row], shape.row_starts[row + 1]):
-                column = shape.columns[k]
-                value, work[column] = work[column], 0.0
-                for above in range(shape.column_starts[column], ends[column]):
-                    work[rows[above]] -= lower[above] * value
-                lower[ends[column]] = value / pivots[column]
-                pivot -= lower[ends[column]] * value
-                ends[column] += 1
-            pivots[row] = pivot if pivot != 0 else 1e30
+        factorise_one(matrix, shape, diagonals[instance], values[instance], factors[instance])
+
+
+@step
+def factorise_one(
+    matrix: Matrix, shape: Shape, diagonal: np.ndarray, values: np.ndarray, factor: np.ndarray
+) -> None:
+    size, rows = len(matrix.order), shape.rows
+    work, pivots, ends = np.zeros(size), factor[len(rows) :], shape.column_starts.copy()
+    for row in range(size):
+        for k in range(matrix.starts[row], matrix.starts[row + 1]):
+            work[matrix.columns[k]] += values[matrix.sources[k]]
+        pivot = diagonal[matrix.order[row]]
+        for k in range(shape.row_starts[row], shape.row_starts[row + 1]):
+            column = shape.columns[k]
+            value, work[column] = work[column], 0.0
+            for above in range(shape.column_starts[column], ends[column]):
+                work[rows[above]] -= factor[above] * value
+            factor[ends[column]] = value / pivots[column]
+            pivot -= factor[ends[column]] * value
+            ends[column] += 1
+        pivots[row] = pivot if pivot != 0 else 1e30
 
 
 @entry
@@ -98,23 +104,37 @@ def solve(
     sides: np.ndarray,
     passes: int,
 ) -> None:
-    """In place, on the right-hand `sides`. All `passes` but the first take out the error of not pivoting."""
-    size, order = len(matrix.order), matrix.order
-    residual = np.empty(size)
     for instance in range(len(sides)):
-        found = np.zeros(size)
-        for turn in range(passes):
-            for row in range(size):
-                residual[row] = sides[instance, order[row]] - diagonals[instance, order[row]] * found[row]
-                for k in range(matrix.starts[row], matrix.starts[row + (turn > 0)]):
-                    value, column = values[instance, matrix.sources[k]], matrix.columns[k]
-                    residual[row] -= value * found[column]
-                    residual[column] -= value * found[row]
-            _substitute(shape, factors[instance], residual)
-            for row in range(size):
-                found[row] += residual[row]
+        solve_one(
+            matrix, shape, diagonals[instance], values[instance], factors[instance], sides[instance], passes
+        )
+
+
+@step
+def solve_one(
+    matrix: Matrix,
+    shape: Shape,
+    diagonal: np.ndarray,
+    values: np.ndarray,
+    factor: np.ndarray,
+    side: np.ndarray,
+    passes: int,
+) -> None:
+    """In place, on the right-hand `side`. All `passes` but the first take out the error of not pivoting."""
+    size, order = len(matrix.order), matrix.order
+    residual, found = np.empty(size), np.zeros(size)
+    for turn in range(passes):
         for row in range(size):
-            sides[instance, order[row]] = found[row]
+            residual[row] = side[order[row]] - diagonal[order[row]] * found[row]
+            for k in range(matrix.starts[row], matrix.starts[row + (turn > 0)]):
+                value, column = values[matrix.sources[k]], matrix.columns[k]
+                residual[row] -= value * found[column]
+                residual[column] -= value * found[row]
+        _substitute(shape, factor, residual)
+        for row in range(size):
+            found[row] += residual[row]
+    for row in range(size):
+        side[order[row]] = found[row]
 
 
 @step

@@ -1,4 +1,6 @@
-"""Game trees on the CPU, in plain Numba: the search, and the sparse factors of Newton steps."""
+"""Game trees on the CPU, in plain Numba: the search, the central path and the simplex method."""
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,21 +19,33 @@ def solve(
     """A whole search from two policies, on payoffs of unit range; returns the new ones."""
     from . import search  # on first use, since it imports Numba
 
-    rows, cols = (
-        search.Tree(as_array(_starts(tree)), as_array(tree.parents), as_array(places))
-        for tree, places in zip(form.trees, form.places)
-    )
-    rules = search.Rules(*(float(getattr(tuning, name.upper())) for name in search.Rules._fields))
+    rows, cols = sides_of(form)
     row, col = (own.clone(memory_format=torch.contiguous_format) for own in (row, col))
     reports = row.new_empty(len(row), len(GameReport._fields))
     arrays = [as_array(own) for own in (expand(entries, len(row)), torch.stack(task, 1), row, col, reports)]
-    share_out(lambda *own: search.solve(rows, cols, rules, *own), arrays, 100 * entries.shape[1])
+    share_out(lambda *own: search.solve(rows, cols, rules(), *own), arrays, 100 * entries.shape[1])
     return row, col, GameReport(*reports.unbind(1))
 
 
-def _starts(tree: Treeplex) -> Tensor:
+def sides_of(form: SequenceForm) -> tuple[Any, Any]:
+    """Each player's `replies.Tree`."""
+    from .replies import Tree
+
+    rows, cols = (
+        Tree(*map(as_array, (starts(tree), tree.parents, own))) for tree, own in zip(form.trees, form.places)
+    )
+    return rows, cols
+
+
+def rules() -> Any:
+    from .search import Rules
+
+    return Rules(*(float(getattr(tuning, name.upper())) for name in Rules._fields))
+
+
+def starts(tree: Treeplex) -> Tensor:
     """Each information set's first sequence, and the end of the last."""
-    return 1 + torch.searchsorted(tree.owners, torch.arange(len(tree.parents) + 1, device="cpu"))
+    return 1 + torch.searchsorted(tree.owners, torch.arange(len(tree.parents) + 1, device=tree.owners.device))
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

@@ -87,6 +87,31 @@ def normalise(tree: Tree, plan: np.ndarray, policy: np.ndarray) -> None:
 
 
 @step
+def normalise_weights(tree: Tree, weights: np.ndarray, policy: np.ndarray) -> None:
+    """At each set; uniform where they vanish."""
+    policy[0] = 1.0
+    for infoset in range(len(tree.parents)):
+        actions, total = range(tree.starts[infoset], tree.starts[infoset + 1]), 0.0
+        for s in actions:
+            total += weights[s]
+        for s in actions:
+            policy[s] = weights[s] / total if total > 1e-290 else 1 / len(actions)
+
+
+@step
+def regrets(tree: Tree, gains: np.ndarray) -> None:
+    """In place: what each action lacks of the best at its set, if play below is best."""
+    for infoset in range(len(tree.parents) - 1, -1, -1):
+        actions, top = range(tree.starts[infoset], tree.starts[infoset + 1]), -math.inf
+        for s in actions:
+            top = max(top, gains[s])
+        for s in actions:
+            gains[s] = top - gains[s]
+        gains[tree.parents[infoset]] += top
+    gains[0] = 0.0
+
+
+@step
 def regret(side: Side, plan: np.ndarray, reply: Reply) -> float:
     tree, total = side.tree, 0.0
     if side.temperature == 0:

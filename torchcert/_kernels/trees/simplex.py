@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import entry, step
+from ..compiling import step
 from . import basis
 from .basis import Columns, Factors
 
@@ -52,39 +52,36 @@ class State(NamedTuple):
     """What a perturbation adds to `levels`, which makes them all positive."""
 
 
-@entry
+@step
+def room_for(program: Program) -> Factors:
+    return basis.no_factors(2 * len(program.row_units) + _UPDATES, program.most_entries)
+
+
+@step
 def solve(
     program: Program,
+    factors: Factors,
     values: np.ndarray,
-    guesses: np.ndarray,
+    guess: np.ndarray,
     candidates: np.ndarray,
-    unknowns: np.ndarray,
-    multipliers: np.ndarray,
-    pivots: np.ndarray,
-) -> None:
-    """Go from the first basis among the `candidates` to an optimal one, and solve with that.
+    objectives: np.ndarray,
+    limits: np.ndarray,
+) -> int:
+    """Go from the first basis among the `candidates` to an optimal one; returns the pivots, or -1 for none.
 
-    `guesses` has rows like `units`. `multipliers` come in holding limits, and `unknowns` objectives, the
-    program's own first. They leave as the solutions for those. `pivots` is -1 where no optimum was reached.
+    `guess` has rows like `units`. The first of the `objectives` and of the `limits` are the program's own.
+    They all leave as the unknowns for those limits, and the multipliers for those objectives.
     """
     m, n = len(program.row_units), len(program.is_free)
-    factors = basis.no_factors(2 * m + _UPDATES, program.most_entries)
-    for k in range(len(values)):
-        matrix = Columns(program.starts, program.rows, values[k])
-        transposed = Columns(program.row_starts, program.columns, values[k][program.by_rows])
-        state = State(
-            matrix,
-            transposed,
-            factors,
-            np.empty(m, np.int64),
-            np.zeros(n, np.bool_),
-            np.zeros(n),
-            np.zeros(n),
-        )
-        objectives, limits = unknowns[k], multipliers[k]
-        pivots[k] = _optimise(program, state, guesses[k], candidates[k], objectives[0], limits[0])
-        for j in range(len(limits) if pivots[k] >= 0 else 0):
-            objectives[j], limits[j] = _unknowns(state, limits[j]), _multipliers(state, objectives[j])
+    matrix = Columns(program.starts, program.rows, values)
+    transposed = Columns(program.row_starts, program.columns, values[program.by_rows])
+    state = State(
+        matrix, transposed, factors, np.empty(m, np.int64), np.zeros(n, np.bool_), np.zeros(n), np.zeros(n)
+    )
+    pivots = _optimise(program, state, guess, candidates, objectives[0], limits[0])
+    for j in range(len(limits) if pivots >= 0 else 0):
+        objectives[j], limits[j] = _unknowns(state, limits[j]), _multipliers(state, objectives[j])
+    return pivots
 
 
 @step

@@ -18,7 +18,7 @@ from ..._maths.treeplex import SequenceForm
 RIGID = 1e30
 """The stiffness of a sequence that is to stay as it is."""
 
-_DAMPING = 1e-8
+DAMPING = 1e-8
 """Of a sequence's payoffs. With less, elimination without pivoting would lose every digit."""
 
 
@@ -66,7 +66,7 @@ class System:
         self.values = torch.cat([expand(form.chance * payoffs, size), conditions.links.expand(size, -1)], 1)
         stakes = expand(form.chance * (payoffs.abs().clamp(max=1.0) + 1e-6), size) + 1e-20
         ones = [stakes.new_ones(1, tree.size) for tree in form.trees]
-        self.damping = _DAMPING * torch.cat([form.product(stakes, ones[1 - k], k) for k in range(2)], 1)
+        self.damping = DAMPING * torch.cat([form.product(stakes, ones[1 - k], k) for k in range(2)], 1)
 
     def coupling(self, unknowns: Tensor) -> Tensor:
         """The product with all but the diagonal."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._core.batch import where
 from ..._core.numerics import dot, safe_log
+from ..._maths.treeplex import SequenceForm
 from ..game.records import Finished
 from .certifier import Players
 from .conditions import System
@@ -80,17 +81,23 @@ def approach(system: System, players: Players, barrier: float) -> Finished:
     return Finished(*_policies(players, point.plans), steps)
 
 
-def _centre(system: System, players: Players) -> _Iterate:
+def centre_of(form: SequenceForm) -> Tensor:
     """The plans that maximise `sum log x` play each action in proportion to the sequences below it."""
     plans, values = [], []
-    for player in players:
-        tree = player.tree
-        sizes = tree.gather_up(player.legal.double(), lambda _, below: below.sum(-1))
+    for tree in form.trees:
+        sizes = tree.gather_up(form.chance.new_ones(1, tree.size), lambda _, below: below.sum(-1))
         plans.append(tree.spread_down(tree.policy(sizes)))
         values.append(tree.set_sums(sizes) / tree.set_sums(plans[-1]))
-    point, barrier = torch.cat(plans, 1), 1 / system.conditions.sequences
-    slack = (barrier / point).masked_fill(system.conditions.is_root, 0.0)
-    return _Iterate(torch.cat([point, barrier * torch.cat(values, 1)], 1), slack)
+    point = torch.cat(plans, 1)
+    return torch.cat([point, torch.cat(values, 1) / point.shape[1]], 1)
+
+
+def _centre(system: System, players: Players) -> _Iterate:
+    own = system.conditions
+    unknowns = centre_of(own.form).expand(len(players[0].legal), -1)
+    return _Iterate(
+        unknowns, (1 / own.sequences / unknowns[:, : own.sequences]).masked_fill(own.is_root, 0.0)
+    )
 
 
 def _step(system: System, players: Players, temperature: Tensor, point: _Iterate) -> _Iterate:

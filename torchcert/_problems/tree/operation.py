@@ -4,41 +4,47 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ... import _kernels
 from ..._core.faults import not_amounts, not_finite
 from ..._core.records import Tensors, named
 from ..._core.report import Diagnosis
 from ..._driver.certificate import Outcome
 from ..._driver.loop import Problem
-from ..._maths.treeplex import SequenceForm
-from ..._ops.certified import CertifiedOperation
+from ..._ops.certified import CertifiedOperation, Fused, Pulled
 from ..._ops.operation import Field, Layout
 from ..game import intake, records
 from ..game.intake import Route
 from .certifier import Players, TreePlayer
 from .gradients import pull_back
+from .nash import pull_back_nash, solve_nash
 from .problem import NashTreeGame, QuantalTreeGame, TreeGame
+from .quantal import pull_back_quantal, solve_quantal
 from .records import Cotangents, Inputs, Solution, StaticOptions
 from .stakes import tree_stakes
+from .structure import Structure, structure_of
 
 
 class Prepared(NamedTuple):
     game: intake.Prepared
     """Of a matrix with one row, which holds the leaves' payoffs."""
-    form: SequenceForm
+    structure: Structure
 
     def players(self, route: int) -> Players:
         rows, cols = (
             TreePlayer(own.legal[:, :1].expand(-1, tree.size), own.temperature, own.entropic, tree)
-            for own, tree in zip(intake.read_players(self.game.inputs, route), self.form.trees)
+            for own, tree in zip(intake.read_players(self.game.inputs, route), self.structure.form.trees)
         )
         return rows, cols
 
 
 class SolveTree(CertifiedOperation[Inputs, Prepared, Solution]):
     static_type, inputs_type, solution_type, cotangents_type = StaticOptions, Inputs, Solution, Cotangents
+    has_kernel = can_forgo_waiting = True
+    fused_inputs = ("payoffs",)
     valid_input = "payoffs must be finite and under 1e150, and temperature must be finite and at least 0"
 
     def solution_layout(self, inputs: Inputs) -> Layout:
@@ -46,18 +52,54 @@ class SolveTree(CertifiedOperation[Inputs, Prepared, Solution]):
         row, col = (Field(dtype, (own.shape[1] + 1,)) for own in (inputs.row_owners, inputs.col_owners))
         return {"row": row, "col": col, "row_policy": row, "col_policy": col, "exploitability": Field(dtype)}
 
+    def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:
+        if (kernels := _kernels.load(self.settings.backend, inputs.tol.device)) is None:
+            return None
+        structure = structure_of(inputs, self.static)
+        if self._is_exact_on_host(inputs) and self.settings.may_finish:
+            return solve_nash(structure, inputs, size, self.settings, self.static.roundings)
+        if self.static.may_be_smooth:
+            return solve_quantal(kernels, structure, inputs, size, self.settings, self.static)
+        return None
+
+    def fused_pullback(
+        self, inputs: Inputs, outcome: Outcome[Solution], cotangents: Cotangents, wanted: Sequence[str]
+    ) -> Pulled | None:
+        if (kernels := _kernels.load(self.settings.backend, inputs.tol.device)) is None:
+            return None
+        structure = structure_of(inputs, self.static)
+        if self._is_exact_on_host(inputs):
+            return pull_back_nash(structure, inputs, outcome, cotangents)
+        if self.static.may_be_smooth:
+            return pull_back_quantal(
+                kernels, structure, inputs, outcome, cotangents, self.settings, self.static
+            )
+        return None
+
+    def _is_exact_on_host(self, inputs: Inputs) -> bool:
+        """Whether all are Nash games at the default tolerance, and Numba may have them."""
+        if not inputs.tol.is_cpu or self.settings.backend not in ("auto", "numba"):
+            return False
+        row_heat, col_heat, tol = (own.detach().numpy() for own in inputs[1:4])
+        return not row_heat.any() and not col_heat.any() and bool(np.isnan(tol).all())
+
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         options = inputs.row_temperature, inputs.col_temperature, inputs.tol
         matrix = records.Inputs(
             inputs.payoffs[:, None], *options, init_row=inputs.init_row, init_col=inputs.init_col
         )
-        routes, game = intake.prepare(matrix, partial(tree_stakes, form := inputs.form(self.static)))
+        structure = (
+            structure_of(inputs, self.static)
+            if not self.static.certify
+            else Structure(inputs.form(self.static))
+        )
+        routes, game = intake.prepare(matrix, partial(tree_stakes, structure.form))
         # Proximal weights and damping follow the payoffs' sizes, which no outlier may shift.
         ordered = inputs.payoffs.detach().sort(-1).values
         median = ordered[:, (ordered.shape[1] - 1) // 2].double()
         is_ordinary = (median - game.payoffs.centre).abs() <= game.payoffs.scale
         payoffs = game.payoffs._replace(centre=torch.where(is_ordinary, median, game.payoffs.centre))
-        return routes, Prepared(game._replace(payoffs=payoffs), form)
+        return routes, Prepared(game._replace(payoffs=payoffs), structure)
 
     def problem(self, prepared: Prepared, route: int) -> Problem[Any, Any]:
         is_default = route & Route.DEFAULT_TOL
@@ -66,7 +108,7 @@ class SolveTree(CertifiedOperation[Inputs, Prepared, Solution]):
             prepared.game,
             prepared.players(route),
             self.settings,
-            form=prepared.form,
+            structure=prepared.structure,
             roundings=self.static.roundings,
             learns_temperature=self.static.learns_temperature,
         )
@@ -96,7 +138,7 @@ class SolveTree(CertifiedOperation[Inputs, Prepared, Solution]):
         refines = bool(route & Route.DEFAULT_TOL) and any(name != "payoffs" for name in wanted)
         return named(
             pull_back(
-                prepared.form,
+                prepared.structure.form,
                 prepared.game.payoffs,
                 players,
                 outcome.solution,

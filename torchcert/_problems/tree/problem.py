@@ -24,18 +24,18 @@ from .newton import Policies, approach, polish
 from .rare import UnitGame, with_rare_replies
 from .replies import EntropicSide
 from .search import TreeSearch
-from .vertex import LinearProgram
+from .structure import Structure
 
-_TORCH_BUDGET, _KERNEL_BUDGET = 100, 1000
+_TORCH_BUDGET, KERNEL_BUDGET = 100, 1000
 """The steps that cost about as much as following the central path."""
 
-_EXACT_BUDGET = 8
+EXACT_BUDGET = 8
 """An exact equilibrium nearly always takes the path, which can use no start. Only a warm start need not."""
 
-_EXACT_GAP = 1e-13
+EXACT_GAP = 1e-13
 """Over the payoffs' range."""
 
-_CROSSOVER_BARRIER = 1e-7
+CROSSOVER_BARRIER = 1e-7
 """Where the simplex method takes over from the central path."""
 
 _POLICY_GAP = 1e-3
@@ -48,16 +48,20 @@ class TreeGame(Game):
 
     players: Players
     _: KW_ONLY
-    form: SequenceForm
+    structure: Structure
     roundings: int
     learns_temperature: bool
+
+    @property
+    def form(self) -> SequenceForm:
+        return self.structure.form
 
     def first_budget(self) -> int:
         is_nash = not any(player.entropic for player in self.players)
         may_pivot = is_nash and self.settings.may_finish and self.settings.is_tuned
-        if may_pivot and bool((self.tol < _CROSSOVER_BARRIER * self.payoffs.scale).all()):
-            return _EXACT_BUDGET
-        return _KERNEL_BUDGET if self._has_kernel() else _TORCH_BUDGET
+        if may_pivot and bool((self.tol < CROSSOVER_BARRIER * self.payoffs.scale).all()):
+            return EXACT_BUDGET
+        return KERNEL_BUDGET if self._has_kernel() else _TORCH_BUDGET
 
     def first_attempt(self) -> Attempt:
         attempt = super().first_attempt()
@@ -107,7 +111,7 @@ class TreeGame(Game):
     def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> Finished:
         """Once, since the path does not depend on where the search has got to."""
         is_due = self.settings.may_polish and not self.polished
-        if not is_due or (conditions := Conditions(self.form)).pattern is None:
+        if not is_due or (conditions := self.structure.conditions).pattern is None:
             return Finished.untouched(row, col)
         step = conditions.pattern.instances_at_once
         parts = (take((self, row, col, goal), slice(k, k + step)) for k in range(0, len(row), step))
@@ -118,8 +122,8 @@ class TreeGame(Game):
         payoffs, players, trees = self._unit_payoffs(), self._unit_players(), self.form.trees
         system, found = System(conditions, payoffs, len(row)), Finished.untouched(row, col)
         if not any(player.entropic for player in players):
-            row, col, steps = approach(system, players, _CROSSOVER_BARRIER)
-            vertex = LinearProgram(self.form).solve(
+            row, col, steps = approach(system, players, CROSSOVER_BARRIER)
+            vertex = self.structure.program.solve(
                 payoffs, (trees[0].spread_down(row), trees[1].spread_down(col))
             )
             row, col = (
@@ -134,7 +138,7 @@ class TreeGame(Game):
             bounds = certify_policies(self.form, payoffs, players, policies, self.roundings)
             return bounds.upper - bounds.lower - bounds.allowance
 
-        polished = polish(system, players, (row, col), gap, goal.clamp(min=_EXACT_GAP))
+        polished = polish(system, players, (row, col), gap, goal.clamp(min=EXACT_GAP))
         return polished._replace(steps=found.steps + polished.steps)
 
     def _unit_payoffs(self) -> Tensor:
@@ -156,7 +160,7 @@ class TreeGame(Game):
 class NashTreeGame(TreeGame, NashGame):
     def first_attempt(self) -> Attempt:
         attempt = super().first_attempt()
-        goal = torch.full_like(attempt.goal, _EXACT_GAP)
+        goal = torch.full_like(attempt.goal, EXACT_GAP)
         return attempt._replace(goal=goal, estimate=goal)
 
 

@@ -15,9 +15,9 @@ from .newton import Policies
 from .replies import EntropicSide, reply_change
 
 _RARE = 1e-3
-_BEARABLE = 1e-3
+BEARABLE = 1e-3
 """A reply that differs by less in the logarithms of common play is right in those of rare play too."""
-_SHARP = 1e-5
+SHARP = 1e-5
 """What the logarithms' slope in a temperature needs, which is a sum of large terms that cancel."""
 _CLEAR, _EXACT = 1e-7, 1e-13
 """The regrets that leave no doubt of a cold player's support, and those that the central path can reach."""
@@ -57,14 +57,14 @@ def with_rare_replies(
         return _against_cold_play(game, policies, _SHIFTS * finish, _EXACT if can_polish else _CLEAR)
     plans, replies = (
         game.plans(policies),
-        exact_policies(game, policies, _SHARP if is_sharp else _BEARABLE, _NEWTON_STEPS * finish),
+        exact_policies(game, policies, SHARP if is_sharp else BEARABLE, _NEWTON_STEPS * finish),
     )
-    is_better = (replies.misfit[:, None] <= _SHARP) & is_sharp
+    is_better = (replies.misfit[:, None] <= SHARP) & is_sharp
     row, col = (
         p.strategy(torch.where((x < _RARE) | is_better, new, old))
         for p, x, new, old in zip(game.players, plans, replies.policies, policies)
     )
-    return Finished(row, col, replies.steps), None if finish else replies.misfit / _BEARABLE
+    return Finished(row, col, replies.steps), None if finish else replies.misfit / BEARABLE
 
 
 def exact_policies(
@@ -107,7 +107,7 @@ def _against_cold_play(
         found[warm] = game.players[warm].strategy(reply)
         plans = game.plans(found)
         share, regrets = ratio(reach(plans[warm]), whole), tree.regrets(game.gains(plans, cold))
-        allowed = _BEARABLE * game.players[warm].temperature * (1 - safe_log(share))
+        allowed = BEARABLE * game.players[warm].temperature * (1 - safe_log(share))
         errors = tree.set_sums(ratio(plans[cold] * regrets, share) / allowed * (share > 1e-280))
         is_off = ((errors > 1) & is_rare).any(-1, keepdim=True)
         if step == most_steps or not bool(is_off.any()):

@@ -18,6 +18,8 @@ class StaticOptions(NamedTuple):
     """The most that lie between the inputs and any one sequence's total."""
     learns_temperature: bool = False
     """Whether one requires a gradient, for which the plans have to be more exact."""
+    may_be_smooth: bool = True
+    """False if a temperature is the number 0."""
 
 
 class Inputs(NamedTuple):

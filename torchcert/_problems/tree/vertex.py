@@ -5,6 +5,7 @@ sets, and the row player's plan. The rows are the column player's sequences, who
 and then the equations of the other plan. The empty sequence counts as the one action of a first set.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,9 @@ from torch import Tensor
 
 from ..._core.batch import expand
 from ..._kernels.threads import share_out
-from ..._kernels.trees import as_array
+from ..._kernels.trees import as_array, sides_of
 from ..._maths.treeplex import SequenceForm, Treeplex
 
-_NOISE = 1e-13
-"""Of a probability."""
-_REGRET_NOISE = 1e-6
-"""What rounding a plan to float32 leaves, of a regret's usual size."""
 _PIVOTS_PER_ROW, _FILL = 5, 64
 
 Pair = tuple[Tensor, Tensor]
@@ -63,6 +60,8 @@ class _Equations(NamedTuple):
 
 class LinearProgram:
     def __init__(self, form: SequenceForm) -> None:
+        from ..._kernels.trees import simplex, vertices  # on first use, since they import Numba
+
         own, other = map(_Equations.of, form.trees)
         self.form, self.sizes = form, (form.trees[1].size, len(other.depths), form.trees[0].size)
         (m, q, _), regrets = self.sizes, torch.arange(self.sizes[0], device=form.chance.device)
@@ -75,7 +74,7 @@ class LinearProgram:
         rows = self.rows.argsort()[torch.cat([form.places[1], regrets, other.sequences, m + own.sets])]
         columns = torch.cat([m + q + form.places[0], regrets, m + other.sets, m + q + own.sequences])
         columns, self.entries = self.variables.argsort()[columns].sort(stable=True)
-        self.constants = torch.cat([torch.ones_like(regrets), other.signs, own.signs])[None]
+        constants = torch.cat([torch.ones_like(regrets), other.signs, own.signs])
         self.stakes = _stakes(form, 0), _stakes(form, 1)
         ones = [torch.ones_like(stakes) for stakes in self.stakes]
         units = [
@@ -85,7 +84,7 @@ class LinearProgram:
         self.units = torch.cat(units)
         in_order, by_rows = rows[self.entries].sort(stable=True)
         self.is_free = (self.variables >= m) & (self.variables < m + q)
-        self.shared = (
+        shared = (
             _starts(columns, len(self.variables)),
             rows[self.entries],
             _starts(in_order, len(self.rows)),
@@ -95,47 +94,23 @@ class LinearProgram:
             self.units,
             torch.nn.functional.pad(self.stakes[1][0], (0, len(own.depths)), value=1.0)[self.rows],
         )
+        most = _PIVOTS_PER_ROW * len(self.rows), _FILL * len(self.entries)
+        self.simplex, self.sides = simplex.Program._make([*map(as_array, shared), *most]), sides_of(form)
+        self.layout = vertices.Layout(*map(as_array, (constants, self.entries, self.variables, self.rows)))
 
     def solve(self, payoffs: Tensor, plans: Pair, cotangents: Pair | None = None) -> Vertex:
         """From a guess, for payoffs of unit range. A guess that is a vertex stays that vertex."""
-        from ..._kernels.trees import simplex  # on first use, since it imports Numba
+        from ..._kernels.trees import vertices
 
-        (m, q, n), size = self.sizes, len(plans[0])
-        entries = expand(self.form.chance * payoffs, size)
-        objectives, limits = (entries.new_zeros(size, 2, len(own)) for own in (self.variables, self.rows))
-        objectives[:, 0, m], limits[:, 0, m] = 1.0, 1.0
-        if cotangents is not None:
-            objectives[:, 1, m + q :], limits[:, 1, :m] = cotangents
-        arrays = [
-            as_array(torch.cat([-entries, expand(self.constants, size)], 1)[:, self.entries]),
-            *map(as_array, self._guess(entries, plans)),
-            as_array(objectives[..., self.variables]),
-            as_array(limits[..., self.rows]),
-            np.zeros(size, np.int64),
+        entries = expand(self.form.chance * payoffs, len(plans[0]))
+        sides = [
+            torch.stack(own, 1) for own in (zip(plans) if cotangents is None else zip(plans, cotangents))
         ]
-        most = _PIVOTS_PER_ROW * len(self.rows), _FILL * len(self.entries)
-        program = simplex.Program._make([*map(as_array, self.shared), *most])
-        share_out(lambda *part: simplex.solve(program, *part), arrays, len(self.rows) * len(self.entries))
-        unknowns, multipliers, pivots = (torch.from_numpy(array).to(entries.device) for array in arrays[3:])
-        row, col = unknowns[..., self.variables.argsort()[-n:]], multipliers[..., self.rows.argsort()[:m]]
-        found = [torch.threshold(own[:, 0].nan_to_num(0.0, 0.0, 0.0), _NOISE, 0.0) for own in (row, col)]
-        return Vertex((found[0], found[1]), (row[:, 1], col[:, 1]), pivots)
-
-    def _guess(self, entries: Tensor, plans: Pair) -> tuple[Tensor, Tensor]:
-        """The variables with their reduced costs, and their order as candidates for a first basis.
-
-        That has those above 0 first, and then those at 0 whose cost is 0 too.
-        """
-        form, (row, col), is_regret = self.form, plans, self.variables < self.sizes[0]
-        gains = form.product(entries, col, 0), -form.product(entries, row, 1)
-        regrets = [tree.regrets(own) for tree, own in zip(form.trees, gains)]
-        guess = torch.stack(
-            [self._by_variable(regrets[1], 0.0, row), self._by_variable(col, 0.0, regrets[0])], 1
-        )
-        sizes, costs = (guess / self.units).unbind(1)
-        is_large = sizes > torch.maximum(costs, _REGRET_NOISE * is_regret)
-        rank = torch.where(is_large, torch.where(is_regret, -3.0, -1.0), costs)
-        return guess, rank.masked_fill(self.is_free, -2.0).argsort(stable=True)
+        arrays = [*map(as_array, (entries, *sides)), np.zeros(len(entries), np.int64)]
+        solve = partial(vertices.solve, *self.sides, self.layout, self.simplex)
+        share_out(solve, arrays, len(self.rows) * len(self.entries))
+        row, col, pivots = (torch.from_numpy(array).to(entries.device) for array in arrays[1:])
+        return Vertex((row[:, 0], col[:, 0]), (row[:, -1], col[:, -1]), pivots)
 
     def _by_variable(self, regrets: Tensor, values: float, plan: Tensor) -> Tensor:
         return torch.cat([regrets, plan.new_full((len(plan), self.sizes[1]), values), plan], 1)[
