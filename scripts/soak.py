@@ -83,7 +83,7 @@ def count_kernel_certificates(counts: collections.Counter) -> ExitStack:
         return counted
 
     stack = ExitStack()
-    for name in ("certify_transport", "certify_game", "certify_market", "certify_program"):
+    for name in ("certify_transport", "certify_game", "certify_market", "certify_program", "certify_tree"):
         stack.enter_context(mock.patch.object(FusedKernels, name, counting(getattr(FusedKernels, name))))
     return stack
 

@@ -17,7 +17,7 @@ def certify_tree(
 ) -> KernelResult:
     new, outcomes = given.tol.new_empty, new_outcomes(given.tol, size, dtype)
     plans_and_policies = [new(size, own.sequences, dtype=dtype) for own in (*sides, *sides)]
-    found = TreeFound._make([*plans_and_policies, new(size, dtype=dtype)])
+    found: TreeFound[torch.Tensor] = TreeFound._make([*plans_and_policies, new(size, dtype=dtype)])
     launches.solve_all(
         kernel.certify_tree, _shape(sides, size), (*sides, given, outcomes, found), in_teams=False
     )
