@@ -1,6 +1,7 @@
 """Markov soccer against OpenSpiel's value iteration, and correlated equilibria against CVXPY."""
 
 import itertools
+import sys
 import time
 from collections.abc import Iterator
 from unittest import mock
@@ -30,7 +31,9 @@ def soccer(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
         "its largest error",
         "our proven error",
     ]
-    game = pyspiel.load_game("markov_soccer", {"grid": "AO.\n.B."} if quick else {})
+    # OpenSpiel lists the states depth first, and must meet neither the horizon nor Python's limit.
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), 10_000))
+    game = pyspiel.load_game("markov_soccer", {"horizon": 10**6} | ({"grid": "AO.\n.B."} if quick else {}))
     layer, times = tc.MarkovGame(_DISCOUNT, backend=backend), []
     for _ in range(3):
         start, model = time.perf_counter(), tc.MarkovGame.from_openspiel(game)
