@@ -297,7 +297,7 @@ MUTANTS = {  # name: the file, the tests to run, and the replacements to make
         ("roundoff(0) * abs(row.best)", "0"),
         ("roundoff(0) * abs(col.best)", "0"),
     ),
-    "tree kernel: Nash replies fall short": (NASH_TREE, "tree", ("+= bound +", "+= bound - 1e-9 +")),
+    "tree kernel: Nash bounds swapped": (NASH_TREE, "tree", ("= -ceiling, upper,", "= upper, -ceiling,")),
     "tree kernel: Nash has no allowance": (
         NASH_TREE,
         "tree",
