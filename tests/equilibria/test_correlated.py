@@ -148,12 +148,12 @@ def test_bad_input():
 def test_three_players_with_fifty_actions_fit_in_a_gibibyte(host):
     peak = python(
         """
-        import resource, torch, torchcert as tc
+        import torch, torchcert as tc
         torch.manual_seed(0), torch.set_num_threads(1)
         result = tc.CorrelatedEquilibrium()(*torch.randn(3, 50, 50, 50).requires_grad_())
         result.marginals[0][0].backward()
         assert result.converged
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+        print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))
         """
     )
     assert int(peak) < 2**20

@@ -250,7 +250,7 @@ def test_the_passes_over_a_graph_against_scipy():
 @pytest.mark.slow
 def test_memory_is_linear(host):
     peaks = python("""
-        import resource, torch, torchcert as tc
+        import torch, torchcert as tc
         for n in 3000, 30_000:
             rows = torch.arange(n).repeat(5)
             places = torch.stack([rows, torch.cat([rows[:n], torch.randint(n, (4 * n,))])])
@@ -259,7 +259,7 @@ def test_memory_is_linear(host):
                 cost = tc.SparseCost(torch.sparse_coo_tensor(places, values, (n, n)))
                 result = tc.EntropicOT(reg, on_fail="raise")(cost)
                 (result.value + result.plan.values().square().sum()).backward()
-            print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+            print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)
     """).split()
     assert float(peaks[1]) - float(peaks[0]) < 200  # the matrix would take 3,600 MB
 

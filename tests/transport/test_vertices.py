@@ -306,12 +306,12 @@ def test_an_exact_divergence_between_large_clouds():
 @pytest.mark.slow
 def test_memory_is_linear(host):
     peaks = python("""
-        import resource, torch, torchcert as tc
+        import torch, torchcert as tc
         for n in 500, 20_000:
             x = torch.rand(n, 2, requires_grad=True)
             result = tc.EntropicOT(0, on_fail="raise")(tc.PointCloud(x, torch.randn(n, 2), stream=True))
             result.value.backward()
-            print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+            print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)
     """).split()
     assert float(peaks[1]) - float(peaks[0]) < 150  # the matrix would take 3,200 MB
 
