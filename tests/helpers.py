@@ -52,5 +52,18 @@ def python(code, **options):
     return finished.stdout
 
 
+# A child's `ru_maxrss` starts at its parent's, so its own peak is read from /proc.
+HEADER = """
+        import torch, torchcert as tc
+        torch.manual_seed(0)
+        def memory(name="VmHWM"):
+            return 1024 * int(next(l for l in open("/proc/self/status") if name in l).split()[1])
+"""
+
+
+def measure(code, **options):
+    return [float(word) for word in python(HEADER + code, **options).split()]
+
+
 def relative(actual, expected):
     return ((actual.double() - expected.double()).norm() / expected.double().norm()).item()

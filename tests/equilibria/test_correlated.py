@@ -6,7 +6,7 @@ import torch
 import torchcert as tc
 from torchcert._problems.correlated import newton
 
-from ..helpers import array, close, double, gradcheck, python, rand
+from ..helpers import array, close, double, gradcheck, measure, rand
 from .correlated import by_cvxpy, deviations
 
 F64 = torch.float64
@@ -146,14 +146,13 @@ def test_bad_input():
 
 @pytest.mark.slow
 def test_three_players_with_fifty_actions_fit_in_a_gibibyte(host):
-    peak = python(
+    (peak,) = measure(
         """
-        import torch, torchcert as tc
         torch.manual_seed(0), torch.set_num_threads(1)
         result = tc.CorrelatedEquilibrium()(*torch.randn(3, 50, 50, 50).requires_grad_())
         result.marginals[0][0].backward()
         assert result.converged
-        print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))
+        print(memory() / 1024)
         """
     )
     assert int(peak) < 2**20

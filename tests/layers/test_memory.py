@@ -9,21 +9,11 @@ import torch
 
 import torchcert as tc
 
-from ..helpers import python
+from ..helpers import measure
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
-HEADER = """
-        import torch, torchcert as tc
-        torch.manual_seed(0)
-        def memory(name="VmHWM"):
-            return 1024 * int(next(l for l in open("/proc/self/status") if name in l).split()[1])
-"""
 # Freed matrices go straight back to the system, so that the peak counts only live ones.
 PROMPT_FREES = os.environ | {"MALLOC_MMAP_THRESHOLD_": "4000000"}
-
-
-def measure(code, **options):
-    return [float(word) for word in python(HEADER + code, **options).split()]
 
 
 @pytest.mark.parametrize("kernels", ["torch", "auto"])

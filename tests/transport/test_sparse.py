@@ -16,7 +16,7 @@ from torchcert._kernels.graphs.strong import strong_components
 from torchcert._problems.transport.refinement import replies
 from torchcert._problems.transport.sparse.network import Network, prove
 
-from ..helpers import close, holds, normalised, python, rand, relative
+from ..helpers import close, holds, measure, normalised, rand, relative
 from .test_vertices import VARIANTS, emd
 
 INF = math.inf
@@ -249,8 +249,7 @@ def test_the_passes_over_a_graph_against_scipy():
 
 @pytest.mark.slow
 def test_memory_is_linear(host):
-    peaks = python("""
-        import torch, torchcert as tc
+    peaks = measure("""
         for n in 3000, 30_000:
             rows = torch.arange(n).repeat(5)
             places = torch.stack([rows, torch.cat([rows[:n], torch.randint(n, (4 * n,))])])
@@ -259,8 +258,8 @@ def test_memory_is_linear(host):
                 cost = tc.SparseCost(torch.sparse_coo_tensor(places, values, (n, n)))
                 result = tc.EntropicOT(reg, on_fail="raise")(cost)
                 (result.value + result.plan.values().square().sum()).backward()
-            print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)
-    """).split()
+            print(memory() / 2**20)
+    """)
     assert float(peaks[1]) - float(peaks[0]) < 200  # the matrix would take 3,600 MB
 
 

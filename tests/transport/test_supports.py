@@ -10,7 +10,7 @@ import torch
 import torchcert as tc
 from torchcert.layers._transport import supports
 
-from ..helpers import close, normalised, python, rand
+from ..helpers import close, measure, normalised, rand
 from .test_vertices import VARIANTS, matrix
 
 WORDS = 260
@@ -93,14 +93,13 @@ def test_a_large_cost_that_changes_is_noticed():
 
 @pytest.mark.slow
 def test_memory_follows_the_supports(host):
-    peaks = python("""
-        import torch, torchcert as tc
+    peaks = measure("""
         for words in 300, 3000:
             cost = torch.rand(words, words, requires_grad=True)
             a, b = torch.zeros(2, 200, words).scatter(2, torch.randint(words, (2, 200, 20)), 1.0)
             for reg in 0, 0.1:
                 result = tc.EntropicOT(reg, on_fail="raise")(cost, a / a.sum(1, True), b / b.sum(1, True))
                 (result.value + result.transport_cost).sum().backward()
-            print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)
-    """).split()
+            print(memory() / 2**20)
+    """)
     assert float(peaks[1]) - float(peaks[0]) < 300  # the plans would take 7,200 MB

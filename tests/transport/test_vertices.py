@@ -13,7 +13,7 @@ import torch
 import torchcert as tc
 from torchcert._costs.priced import PricedCloud
 
-from ..helpers import array, close, holds, normalised, python, rand, relative
+from ..helpers import array, close, holds, measure, normalised, python, rand, relative
 
 VARIANTS = [
     {},
@@ -305,14 +305,13 @@ def test_an_exact_divergence_between_large_clouds():
 
 @pytest.mark.slow
 def test_memory_is_linear(host):
-    peaks = python("""
-        import torch, torchcert as tc
+    peaks = measure("""
         for n in 500, 20_000:
             x = torch.rand(n, 2, requires_grad=True)
             result = tc.EntropicOT(0, on_fail="raise")(tc.PointCloud(x, torch.randn(n, 2), stream=True))
             result.value.backward()
-            print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)
-    """).split()
+            print(memory() / 2**20)
+    """)
     assert float(peaks[1]) - float(peaks[0]) < 150  # the matrix would take 3,200 MB
 
 
