@@ -10,7 +10,7 @@ import argparse
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -93,6 +93,17 @@ def proportional_response(valuations: Tensor) -> Tensor:
     return bids.sum(-2)
 
 
+def guessing(sides: int) -> tc.GameTree:
+    """One player sees a die and names a side. The other hears that, and guesses the die."""
+    faces = range(sides)
+
+    def named(die: int) -> tc.Decision:
+        guesses = {name: tc.Decision(1, name, {own: -int(own == die) for own in faces}) for name in faces}
+        return tc.Decision(0, die, guesses)
+
+    return tc.GameTree(tc.Chance([(1 / sides, named(die)) for die in faces]))
+
+
 def cases(many: int, large: int) -> Iterator[Case]:
     """`many` small instances, or one with sides of `large`."""
 
@@ -138,7 +149,26 @@ def cases(many: int, large: int) -> Iterator[Case]:
     slopes = partial(torch.randn, many, 12)
     yield Case(f"quadratic program, {many} x 12", tc.QuadraticProgram, slopes, "x", arrange=polytope)
 
+    tree = guessing(4)
+    stakes = partial(torch.randn, many, len(tree.payoffs))
+    yield Case(f"game tree, {many} x 64", partial(tc.ExtensiveGame, tree, 0.1), stakes, "row_policy")
+
     waiting = partial(Case, is_fused=False)
+    yield waiting(f"exact game tree, {many} x 64", partial(tc.ExtensiveGame, tree), stakes, "value")
+    yield waiting(
+        f"Markov game, {few} x 8 x 4",
+        partial(tc.MarkovGame, 0.9, 0.1),
+        partial(torch.randn, few, 8, 4, 4, 9),
+        "values",
+        arrange=lambda table: (table[..., 0], table[..., 1:].softmax(-1)),
+    )
+    yield waiting(
+        f"correlated, {many} x 3 x 3 x 3",
+        partial(tc.CorrelatedEquilibrium, epsilon=0.01),
+        partial(torch.randn, 3, many, 3, 3, 3),
+        "joint",
+        arrange=Tensor.unbind,
+    )
     yield waiting(f"exact transport, {few} x 16", partial(tc.EntropicOT, 0.0), costs(few, 16), "value")
     yield waiting(f"exact market, {few} x 10", tc.FisherMarket, partial(torch.rand, few, 10, 10), "value")
     yield waiting(
@@ -245,11 +275,11 @@ def ways(case: Case, device: torch.device, compiles: bool) -> dict[str, Callable
     }
 
 
-def check(device: torch.device, many: int, large: int, repeats: int, compiles: bool) -> int:
+def check(device: torch.device, chosen: Iterable[Case], repeats: int, compiles: bool) -> int:
     """Prints the table, and returns the number of faults."""
-    torch.manual_seed(0)
     count = 0
-    for number, case in enumerate(cases(many, large)):
+    for number, case in enumerate(chosen):
+        torch.manual_seed(0)
         data, known = case.draw(), ways(case, device, compiles)
         if number == 0:
             print(
@@ -283,13 +313,18 @@ def check(device: torch.device, many: int, large: int, repeats: int, compiles: b
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda")
-    device = torch.device(parser.parse_args().device)
+    parser.add_argument("titles", nargs="*", default=[""], help="run only the cases that start with these")
+    options = parser.parse_args()
+    device, starts = torch.device(options.device), tuple(options.titles)
+    chosen = [case for case in cases(many=1024, large=2048) if case.title.startswith(starts)]
+    if not chosen:
+        parser.error(f"no case starts with {' or '.join(starts)}")
     if device.type != "cuda" or not torch.cuda.is_available():
         parser.error("this needs a GPU, and a build of torch with CUDA")
     name, threads = torch.cuda.get_device_name(device), torch.get_num_threads()
     print(f"{name}, torch {torch.__version__}, {threads} CPU threads\n")
     with torch.cuda.device(device):
-        sys.exit(check(device, many=1024, large=2048, repeats=5, compiles=torch.__version__ >= "2.9") > 0)
+        sys.exit(check(device, chosen, repeats=5, compiles=torch.__version__ >= "2.9") > 0)
 
 
 if __name__ == "__main__":

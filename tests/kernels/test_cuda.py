@@ -248,7 +248,7 @@ def test_the_gpu_check_passes_and_can_fail():
         mock.patch("torch.cuda.graph", captured),
         mock.patch("torch.cuda.set_sync_debug_mode"),
     ):
-        assert script["check"](DEVICE, many=2, large=16, repeats=1, compiles=False) == 0
+        assert script["check"](DEVICE, script["cases"](2, 16), repeats=1, compiles=False) == 0
     case = next(script["cases"](2, 16))
     right, wrong = (script["run"](case.step(backend="auto"), k * case.draw(), 1) for k in (1, 2))
     assert script["faults"](wrong, right) == ["disjoint bounds", "wrong solution", "wrong gradient"]
