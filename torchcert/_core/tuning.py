@@ -236,3 +236,19 @@ LEAST_BACKWARD_ERROR, DATA_ROUNDINGS = 1e-9, 8
 
 PROGRAM_GAP = 8
 """The default tolerance, in units of that error times the objective's terms."""
+
+# Correlated equilibria
+
+BARRIER_LEAD = 100.0
+"""The barrier stays within this factor of the one that suits the duals."""
+
+BARRIER_RELAXATION = 1e-2
+"""Of the barrier, which every deviation may gain besides. It keeps the duals finite if there is no room."""
+
+BARRIER_PATIENCE = 60
+"""The steps for which the barrier may stand still."""
+
+BONUS_STAGE, STAGE_MISFIT = 3.0, 3.0
+"""The welfare grows by the first factor once the duals suit the barrier to within the second."""
+
+DUAL_DAMPING, TO_BOUNDARY, MOST_BACKTRACKS = 1e-14, 0.995, 30

@@ -12,6 +12,8 @@ from .scaling import Cloud, ScalingGiven
 from .tasks import (
     AssignmentFound,
     AssignmentGiven,
+    BarrierFound,
+    BarrierGiven,
     DivergenceFound,
     DivergenceTerms,
     GameFound,
@@ -139,6 +141,9 @@ class Kernels:
         self, matrix: Tensor, row_mask: Tensor, col_mask: Tensor, row: Tensor, col: Tensor, task: GameTask
     ) -> tuple[Tensor, Tensor, GameReport[Tensor]] | None:
         """A whole solve of games of unit range; returns the new strategies."""
+
+    def solve_correlated(self, given: BarrierGiven) -> BarrierFound | None:
+        """A whole interior-point search for correlated equilibria."""
 
     def active_set(
         self, hessians: Tensor, slope: Tensor, x: Tensor, alpha: Tensor, damping: Tensor, polytope: Polytope

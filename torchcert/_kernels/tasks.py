@@ -45,6 +45,26 @@ class GameReport(NamedTuple, Generic[Number]):
     steps: Number
 
 
+class BarrierGiven(NamedTuple):
+    """A correlated equilibrium's dual, and an interior point of it."""
+
+    gains: Any
+    """`(batch, deviations, profiles)`"""
+    bonus: Any
+    allowed: Any
+    duals: Any
+    slacks: Any
+    barrier: Any
+    share: Any
+    last_barrier: Any
+    budget: Any
+
+
+class BarrierFound(NamedTuple):
+    duals: Any
+    steps: Any
+
+
 class Ending(IntEnum):
     """How a certifying kernel leaves an instance. The first two are statuses, and final."""
 

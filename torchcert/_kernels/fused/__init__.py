@@ -7,6 +7,8 @@ from ..interface import Kernels
 from ..scaling import Marginal, ScalingGiven
 from ..tasks import (
     AssignmentGiven,
+    BarrierFound,
+    BarrierGiven,
     DivergenceFound,
     DivergenceTerms,
     Fallback,
@@ -29,7 +31,7 @@ from ..tasks import (
     TreeGiven,
     TreeSeeds,
 )
-from . import assignment, divergence, game, market, program, transport, tree
+from . import assignment, correlated, divergence, game, market, program, transport, tree
 from .batches import KINDS, Launches, Shape
 from .game import kernel as game_search
 from .scaling import kernel as scaling_search
@@ -112,6 +114,14 @@ class FusedKernels(Kernels):
             game_search.solve_game, Shape(len(row), *matrix.shape[1:]), (own,)
         )
         return own.row, own.col, GameReport(*reports.unbind(1))
+
+    def solve_correlated(self, given: BarrierGiven) -> BarrierFound | None:
+        size, deviations, profiles = given.gains.shape
+        found = BarrierFound(given.duals.new_empty(size, deviations), given.budget.new_empty(size))
+        self._for_search(given.budget).solve_all(
+            correlated.solve_correlated, Shape(size, profiles, deviations), (given, found), in_teams=False
+        )
+        return found
 
     def _for_search(self, budget: Tensor) -> Launches:
         """Each instance has a budget of its own, and a GPU need not wait to hear the largest."""

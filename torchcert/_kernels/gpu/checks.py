@@ -13,7 +13,7 @@ from ..._core.tuning import PROXIMAL_WEIGHT, USUAL_STAGE_ERROR
 from ..clouds import CostSlopes
 from ..interface import Kernels
 from ..scaling import Cloud, Marginal, ScalingGiven
-from ..tasks import GameTask, ScalingTask
+from ..tasks import BarrierGiven, GameTask, ScalingTask
 
 _REG, _RHO, _TEMPERATURE = 0.5, 2.0, 0.2
 _BUDGET = 200
@@ -56,6 +56,18 @@ def check_game(solve: Callable[..., Any], like: Tensor, shape: tuple[int, int]) 
     x, y = (own[0].cpu() for own in solve(payoff.to(like), row > 0, col > 0, row, col, task)[:2])
     upper = (payoff[0] @ y).max() + _TEMPERATURE * torch.xlogy(y, y).sum()
     return bool((upper + _TEMPERATURE * (-x @ payoff[0] / _TEMPERATURE).logsumexp(0)).abs() < 3e-3)
+
+
+def check_correlated(solve: Callable[..., Any], like: Tensor, shape: tuple[int, int]) -> bool:
+    """Planted duals give the distribution, and those that are 0 get room."""
+    profiles, deviations = shape
+    gains, duals = _numbers(deviations, profiles) - 0.5, (_numbers(deviations) - 0.5).relu()
+    bonus, ones = _numbers(profiles), torch.ones_like(duals)
+    joint = (bonus - duals @ gains[0]).softmax(1)
+    allowed = joint @ gains[0].T + 0.1 * (duals == 0)
+    start = gains, bonus, allowed, ones, ones, ones[:, 0], ones[:, 0], 1e-9 * ones[:, 0]
+    found = solve(BarrierGiven(*(own.to(like) for own in start), like.new_full((1,), _BUDGET).long()))
+    return bool(((bonus - found.duals.cpu() @ gains[0]).softmax(1) - joint).abs().max() < 1e-5)
 
 
 def check_passes(kernels: Kernels, like: Cloud) -> bool:

@@ -11,7 +11,7 @@ from ..fused import FusedKernels
 from ..fused.batches import Shape
 from ..interface import Found
 from ..scaling import Cloud, ScalingGiven
-from ..tasks import GameReport, GameTask, Limits, ScalingReport, ScalingTask
+from ..tasks import BarrierFound, BarrierGiven, GameReport, GameTask, Limits, ScalingReport, ScalingTask
 from . import checks, clouds
 from .guard import guarded, require_tested
 from .launches import BlockLaunches
@@ -51,6 +51,14 @@ class GpuKernels(FusedKernels):
         return self.guarded(
             lambda: solve(matrix, row_mask, col_mask, row, col, task),
             lambda: checks.check_game(solve, matrix, self._small_sides(matrix)),
+        )
+
+    def solve_correlated(self, given: BarrierGiven) -> BarrierFound | None:
+        solve, (_, deviations, _) = super().solve_correlated, given.gains.shape
+        sides = self.small_like(1, 1, deviations, given.gains.device)[1:]
+        return self.guarded(
+            lambda: solve(given),
+            lambda: checks.check_correlated(solve, given.gains, sides),
         )
 
     def lay_out_cloud(self, cloud: Cloud) -> clouds.Passes | None:

@@ -6,8 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import _kernels
 from ..._core.batch import where
 from ..._core.numerics import dot
+from ..._core.progress import note_steps
+from ..._core.tuning import (
+    BARRIER_LEAD,
+    BARRIER_PATIENCE,
+    BARRIER_RELAXATION,
+    BONUS_STAGE,
+    DUAL_DAMPING,
+    MOST_BACKTRACKS,
+    STAGE_MISFIT,
+    TO_BOUNDARY,
+)
+from ..._driver.search import run_search
+from ..._kernels.tasks import BarrierGiven
 from ..._maths.linear import Map, iterate
 from ..program.linear.matrices import Dense
 from .deviations import Deviations
@@ -18,15 +32,10 @@ MOST_LISTED = 2**23
 
 LAST_BARRIER = 1e-11
 
-_LEAD = 100.0
-"""The barrier stays within this factor of the one that suits the duals."""
+_MILD_BONUS = 2.0
 
-_MILD_BONUS, _STAGE, _STAGE_MISFIT = 2.0, 3.0, 3.0
-
-_RELAXATION = 1e-2
-"""Of the barrier, which every deviation may gain besides. It keeps the duals finite if there is no room."""
-
-_DAMPING, _TO_BOUNDARY, _MOST_TRIALS, _PATIENCE = 1e-14, 0.995, 30, 60
+_MOST_FUSED = 2**25
+"""The operations of a step, beyond which torch's factorisation is quicker than a kernel's."""
 
 
 def quickest(deviations: Deviations) -> Deviations | Dense:
@@ -49,7 +58,7 @@ def solver(rows: Deviations | Dense, joint: Tensor, give: Tensor, shrink: float)
     if isinstance(rows, Dense):
         weighted = (rows.values - rows.times(joint)[..., None]).mul_(joint.sqrt()[:, None])
         hessian = weighted @ weighted.mT
-        hessian.diagonal(dim1=1, dim2=2).mul_(1 + _DAMPING * len(give[0])).add_(give)
+        hessian.diagonal(dim1=1, dim2=2).mul_(1 + DUAL_DAMPING * len(give[0])).add_(give)
         factor = torch.linalg.cholesky_ex(hessian).L
 
         def solve(rhs: Tensor) -> Tensor:
@@ -58,7 +67,7 @@ def solver(rows: Deviations | Dense, joint: Tensor, give: Tensor, shrink: float)
 
         return solve
     diagonal = rows.squares().times(joint)
-    give = give + _DAMPING * diagonal
+    give = give + DUAL_DAMPING * diagonal
 
     def product(duals: Tensor, _: Tensor) -> Tensor:
         return rows.times(spread(joint, rows.transposed_times(duals))) + give * duals
@@ -103,27 +112,27 @@ class InteriorSearch:
     idle_steps: Tensor
     interval = 1
 
-    def __init__(self, game: Game, iterate: Iterate, last_barrier: Tensor) -> None:
-        self.rows, self.bonus, self.allowed = quickest(game.deviations), game.bonus, game.allowed
+    def __init__(self, game: Game, rows: Deviations | Dense, iterate: Iterate, last_barrier: Tensor) -> None:
+        self.rows, self.bonus, self.allowed = rows, game.bonus, game.allowed
         self.iterate, self.last_barrier = iterate, last_barrier[:, None]
         self.idle_steps = torch.zeros_like(last_barrier)
 
     def check(self) -> tuple[Iterate, Tensor]:
         self._measure()
         duals, slacks, barrier, share = self.iterate
-        if bool((is_due := (share < 1) & (self.misfit <= _STAGE_MISFIT * barrier)).any()):
-            sharper = torch.where(is_due, (_STAGE * share).clamp(max=1.0), share)
+        if bool((is_due := (share < 1) & (self.misfit <= STAGE_MISFIT * barrier)).any()):
+            sharper = torch.where(is_due, (BONUS_STAGE * share).clamp(max=1.0), share)
             self.iterate = Iterate(duals * (sharper / share), slacks * (share / sharper), barrier, sharper)
             self.idle_steps = self.idle_steps * ~is_due[:, 0]
             self._measure()
-        is_there = (barrier <= self.last_barrier) & (self.misfit <= _LEAD * self.last_barrier)
-        return self.iterate, is_there[:, 0] | (self.idle_steps > _PATIENCE)
+        is_there = (barrier <= self.last_barrier) & (self.misfit <= BARRIER_LEAD * self.last_barrier)
+        return self.iterate, is_there[:, 0] | (self.idle_steps > BARRIER_PATIENCE)
 
     def step(self) -> None:
         duals, slacks, before, share = self.iterate
-        barrier = torch.maximum(before / 100, self.misfit / _LEAD).clamp(self.last_barrier, before)
+        barrier = torch.maximum(before / 100, self.misfit / BARRIER_LEAD).clamp(self.last_barrier, before)
         barrier = torch.where(share < 1, before, barrier)
-        slope = self.room + barrier * (_RELAXATION - 1 / duals)
+        slope = self.room + barrier * (BARRIER_RELAXATION - 1 / duals)
         move = -solver(self.rows, self.logs.exp(), slacks / duals, 1e-6)(slope).nan_to_num(0.0, 0.0, 0.0)
         change = barrier / duals - slacks - slacks / duals * move
         duals = duals + self._length(move, slope, barrier) * move
@@ -137,7 +146,7 @@ class InteriorSearch:
         duals, _, barrier, share = self.iterate
         self.logs = (share * self.bonus - self.rows.transposed_times(duals)).log_softmax(1)
         self.room = self.allowed - self.rows.times(self.logs.exp())
-        relaxed = self.room + _RELAXATION * barrier
+        relaxed = self.room + BARRIER_RELAXATION * barrier
         self.misfit = torch.maximum(duals * relaxed, -relaxed * duals.clamp(min=1.0)).amax(1, keepdim=True)
 
     def _length(self, move: Tensor, slope: Tensor, barrier: Tensor) -> Tensor:
@@ -156,19 +165,34 @@ class InteriorSearch:
             return t * gain - rise
 
         t = _reach(shares).clamp(max=1.0)
-        for _ in range(_MOST_TRIALS):
+        for _ in range(MOST_BACKTRACKS):
             if not bool((is_long := ~(fall(t) >= 0.1 * t * gain) & (gain > 0)).any()):
                 break
             t = torch.where(is_long, t / 3, t)
         return t
 
 
-def on_support(game: Game, duals: Tensor, faint: float, margin: float) -> Tensor:
+def follow_path(
+    game: Game, rows: Deviations | Dense, duals: Tensor, last_barrier: Tensor, budget: Tensor, backend: str
+) -> tuple[Tensor, Tensor]:
+    """The duals at the `last_barrier`, and the steps that they took."""
+    start, (m, n), kernels = Iterate.near(game, duals), rows.shape, _kernels.load(backend, duals.device)
+    if kernels is not None and isinstance(rows, Dense) and m * m * (m + n) <= _MOST_FUSED:
+        numbers = start.barrier[:, 0], start.share[:, 0], last_barrier, budget
+        given = BarrierGiven(rows.values, game.bonus, game.allowed, start.duals, start.slacks, *numbers)
+        if (found := kernels.solve_correlated(given)) is not None:
+            note_steps(found.steps)
+            return found
+    iterate, steps = run_search(InteriorSearch(game, rows, start, last_barrier), budget)
+    return iterate.duals, steps
+
+
+def on_support(game: Game, rows: Deviations | Dense, duals: Tensor, faint: float, margin: float) -> Tensor:
     """These duals' distribution without `faint` entries, moved to leave a `margin` of each gain's terms.
 
     The dual cannot reach an exact zero, and only one proves that a dominated action gains nothing.
     """
-    rows, joint = quickest(game.deviations), game.logits(duals).softmax(1)
+    joint = game.logits(duals).softmax(1)
     joint = joint * (joint > faint * joint.amax(1, keepdim=True))
     joint = joint / joint.sum(1, keepdim=True)
     room, terms = game.allowed - rows.times(joint), game.terms(joint)
@@ -179,4 +203,4 @@ def on_support(game: Game, duals: Tensor, faint: float, margin: float) -> Tensor
 
 
 def _reach(shares: Tensor) -> Tensor:
-    return _TO_BOUNDARY / (-shares).amax(1, keepdim=True).clamp(min=1e-10)
+    return TO_BOUNDARY / (-shares).amax(1, keepdim=True).clamp(min=1e-10)

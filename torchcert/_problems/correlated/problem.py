@@ -12,7 +12,6 @@ from ..._core.numerics import roundoff, safe_log, unit
 from ..._core.tuning import LEAST_BACKWARD_ERROR
 from ..._driver.certificate import Certificate, chosen_tolerance
 from ..._driver.loop import FIRST_BUDGET, Miss, Problem, Retry
-from ..._driver.search import run_search
 from ..program.intake import allowed_error
 from ..program.search import Attempt, DualSearch
 from . import newton, search
@@ -91,11 +90,12 @@ class CorrelatedProblem(Problem[Attempt, Solution]):
         steps = torch.full_like(last, _MOST_STEPS, dtype=torch.int64)
         if self.prepared.duals is not None:
             steps = steps * ~self._passes(self._bounds(game.logits(duals).softmax(1), duals))
-        found, steps = run_search(newton.InteriorSearch(game, newton.Iterate.near(game, duals), last), steps)
-        duals = where(steps > 0, found.duals, duals)
+        rows = newton.quickest(game.deviations)
+        found, steps = newton.follow_path(game, rows, duals, last, steps, self.settings.backend)
+        duals = where(steps > 0, found, duals)
         joint, sparse = (
             game.logits(duals).softmax(1),
-            newton.on_support(game, duals, _FAINT, 4 * roundoff(2 * n)),
+            newton.on_support(game, rows, duals, _FAINT, 4 * roundoff(2 * n)),
         )
         return where(self._passes(self._bounds(sparse, duals)), sparse, joint), duals, steps
 
