@@ -82,6 +82,17 @@ def test_products_alone_give_the_same(coarse, monkeypatch):
 
 
 @both_kinds
+@pytest.mark.parametrize("actions", [(3, 3), (5, 6), (3, 4, 2)])
+def test_the_kernel_takes_the_steps_of_torch(actions, coarse):
+    payoffs, welfare = game(8, *actions), double([0, 0, 0, 0, 1, -1, 30, 300])
+    found, plain = (
+        tc.CorrelatedEquilibrium(coarse, 0.01, welfare, backend=own)(*payoffs) for own in ("auto", "torch")
+    )
+    close(found.joint, plain.joint, 1e-6)
+    close(found.finishing_steps, plain.finishing_steps, 1)
+
+
+@both_kinds
 @pytest.mark.parametrize("welfare", [0.0, 3.0])
 @pytest.mark.parametrize("huge", [1e4, 1e12])
 def test_ruinous_actions_shifts_and_units_change_nothing(huge, welfare, coarse):

@@ -74,6 +74,14 @@ def test_noisy_payoffs_and_few_products(name):
     assert 2 * tc.ExtensiveGame(tree, 0.1, tol=1e-8)().iterations + 3 < 100
 
 
+def test_each_tolerance_of_a_batch_is_met_and_a_loose_one_needs_no_finishing():
+    tree, tol = tc.GameTree(poker()), torch.tensor([1e-1, 1e-5, 1e-12, 1e-19], dtype=torch.float64)
+    result = tc.ExtensiveGame(tree, tol=tol, on_fail="ignore")()
+    assert result.converged.tolist() == [True, True, True, False] and torch.equal(result.tol, tol)
+    assert (result.gap <= tol)[:3].all() and result.finishing_steps[0] == 0
+    assert (result.lower <= -1 / 18).all() and (result.upper >= -1 / 18).all()
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("temperature", [0.05, (0.3, 0.1), (0.2, 0.0)], ids=str)
 @pytest.mark.sampled(3)

@@ -9,7 +9,7 @@ from ..compiling import entry, step
 from .replies import Tree, multiply, normalise_weights, spread_down
 
 VALUE, LOWER, UPPER, GAP, TOL, EXPLOITABILITY, SCALE, IS_DONE = range(8)
-"""The numbers that an instance gets."""
+"""The numbers that an instance gets. `TOL` starts as the caller's, which is NaN for the default."""
 
 
 _UNREACHED = 1e-20
@@ -95,9 +95,11 @@ def certify(
             )
         largest, least, played = _sizes(rows, cols, chance, payoffs[k], row, col)
         exact = allowances.tolerance * largest + 4 * (own[GAP] - row_best - col_best)
-        own[TOL] = exact + 4 * allowances.output * (scale + largest)
+        is_accurate = not math.isnan(own[TOL]) or exact_gap <= exact
+        if math.isnan(own[TOL]):
+            own[TOL] = exact + 4 * allowances.output * (scale + largest)
         is_ordinary = scale > 0 and scale <= allowances.far_payoff * max(least, played)
-        own[IS_DONE] = is_ordinary and exact_gap <= exact and own[GAP] <= own[TOL]
+        own[IS_DONE] = is_ordinary and is_accurate and own[GAP] <= own[TOL]
 
 
 @step

@@ -1,4 +1,4 @@
-"""A whole call of a tree without temperatures in Numba, forward or backward, at the default tolerance."""
+"""A whole call of a tree without temperatures in Numba, forward or backward."""
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ from .structure import Structure
 
 _WORK = 2000
 """The usual operations for each leaf."""
+
+_ROUGH_GAP, _ROUGH_BUDGET = 1e-3, 150
+"""From a cold start, so many steps get to about this gap, and cost about as much as the exact answer."""
 
 
 def solve_nash(
@@ -44,8 +47,12 @@ def solve_nash(
         nash.take_in(chance, payoffs, entries, numbers)
         tasks = np.empty((len(payoffs), 5))
         tasks[:] = 0.0, 0.0, EXACT_GAP, tuning.TREE_PROXIMAL_WEIGHT, EXACT_BUDGET
+        goals, budgets = tasks[:, 2], tasks[:, 4]
+        np.fmax(goals, 0.9 * numbers[:, nash.TOL].clip(max=1e30) / (numbers[:, nash.SCALE] + 1e-30), goals)
+        is_in_reach = goals > (_ROUGH_GAP if inputs.init_row is None else CROSSOVER_BARRIER)
+        budgets[is_in_reach] = min(_ROUGH_BUDGET, settings.max_iter)
         search.solve(*sides, rules, entries, tasks, row, col, reports)
-        steps, plans = (reports[:, 0] <= EXACT_GAP) * -1, (row[:, None], col[:, None])
+        steps, plans = (reports[:, 0] <= goals) * -1, (row[:, None], col[:, None])
         path.approach(*sides, tree.conditions, CROSSOVER_BARRIER, entries, *plans, steps)
         pivots = np.minimum(steps, 0)
         vertices.solve(*sides, tree.program.layout, tree.program.simplex, entries, *plans, pivots)
@@ -61,6 +68,7 @@ def solve_nash(
     ]
     kind = np.float64 if settings.double else np.float32
     found = np.empty((size, 2, n), kind), np.empty((size, 2, m), kind), np.empty((size, nash.IS_DONE + 1))
+    found[2][:, nash.TOL] = as_array(inputs.tol.detach())
     share_out(solve, [payoffs, *starts, counts := np.empty((size, 2), np.int64), *found], _WORK * leaves)
     value, lower, upper, gap, tol, exploitability, _, is_done = found[2].T
     plans, policies = ([own[:, k] for own in found[:2]] for k in range(2))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,7 +55,7 @@ class SolveTree(CertifiedOperation[Inputs, Prepared, Solution]):
         if (kernels := _kernels.load(self.settings.backend, inputs.tol.device)) is None:
             return None
         structure = structure_of(inputs, self.static)
-        if self._is_exact_on_host(inputs) and self.settings.may_finish:
+        if self._is_nash_on_host(inputs) and self.settings.may_finish:
             return solve_nash(structure, inputs, size, self.settings, self.static.roundings)
         if self.static.may_be_smooth:
             return solve_quantal(kernels, structure, inputs, size, self.settings, self.static)
@@ -68,7 +67,7 @@ class SolveTree(CertifiedOperation[Inputs, Prepared, Solution]):
         if (kernels := _kernels.load(self.settings.backend, inputs.tol.device)) is None:
             return None
         structure = structure_of(inputs, self.static)
-        if self._is_exact_on_host(inputs):
+        if self._is_nash_on_host(inputs):
             return pull_back_nash(structure, inputs, outcome, cotangents)
         if self.static.may_be_smooth:
             return pull_back_quantal(
@@ -76,12 +75,11 @@ class SolveTree(CertifiedOperation[Inputs, Prepared, Solution]):
             )
         return None
 
-    def _is_exact_on_host(self, inputs: Inputs) -> bool:
-        """Whether all are Nash games at the default tolerance, and Numba may have them."""
+    def _is_nash_on_host(self, inputs: Inputs) -> bool:
+        """Whether all are Nash games, and Numba may have them."""
         if not inputs.tol.is_cpu or self.settings.backend not in ("auto", "numba"):
             return False
-        row_heat, col_heat, tol = (own.detach().numpy() for own in inputs[1:4])
-        return not row_heat.any() and not col_heat.any() and bool(np.isnan(tol).all())
+        return not any(own.detach().numpy().any() for own in (inputs.row_temperature, inputs.col_temperature))
 
     def prepare(self, inputs: Inputs) -> tuple[Tensor, Prepared]:
         options = inputs.row_temperature, inputs.col_temperature, inputs.tol
