@@ -5,6 +5,7 @@ the layer, and we count the steps that this saves.
 """
 
 import lightning
+import matplotlib.pyplot as plt
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
@@ -59,13 +60,22 @@ def main(short: bool = False) -> float:
     trainer.fit(model, DataLoader(mixes[1000:], 200, shuffle=True), DataLoader(mixes[500:1000], 500))
     with torch.no_grad():
         games = model.payoffs(mixes[:500])
-        cold, warm = (
-            model.game(games, init=init).iterations.float().mean().item()
-            for init in (None, model(mixes[:500]))
-        )
+        steps = [model.game(games, init=init).iterations for init in (None, model(mixes[:500]))]
+    cold, warm = (own.float().mean().item() for own in steps)
     print(f"Stopped after {trainer.current_epoch} epochs: {stopping.reason or 'the epochs ran out'}.")
     print(f"Mean steps on held-out games: {cold:.1f} cold, {warm:.1f} warm; {1 - warm / cold:.0%} saved.")
+    draw(*steps)
     return warm / cold if stopping.reason else float("inf")
+
+
+def draw(cold: Tensor, warm: Tensor) -> None:
+    figure, panel = plt.subplots(figsize=(6, 3), layout="constrained")
+    for name, steps in ("from scratch", cold), ("from the network's prediction", warm):
+        panel.bar(*steps.unique(return_counts=True), alpha=0.7, label=name)
+    panel.set(xlabel="steps to a gap of 1e-4", ylabel="held-out games")
+    panel.legend()
+    figure.savefig("amortised-solver.png", dpi=100)
+    print("Saved amortised-solver.png.")
 
 
 if __name__ == "__main__":

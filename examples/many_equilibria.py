@@ -2,6 +2,7 @@
 
 import time
 
+import matplotlib.pyplot as plt
 import torch
 
 import torchcert as tc
@@ -16,7 +17,22 @@ def main(short: bool = False) -> float:
     result = layer(games)
     print(result)
     print(f"{time.perf_counter() - start:.2f} s on {device}; median of {result.iterations.median()} steps")
+    draw(result.cpu())
     return result.exploitability.max().item()
+
+
+def draw(result: tc.GameResult) -> None:
+    figure, (values, supports, gaps) = plt.subplots(1, 3, figsize=(8, 2.6), layout="constrained")
+    values.hist(result.value, 50)
+    values.set(xlabel="value of the game", ylabel="games")
+    supports.bar(*(result.row > 0).sum(-1).unique(return_counts=True))
+    supports.set(xlabel="rows that are played")
+    gaps.hist(result.gap.log10(), 50)
+    gaps.axvline(result.tol.log10().max(), color="grey", linestyle=":", label="tol")
+    gaps.set(xlabel="log10 of the proven gap")
+    gaps.legend()
+    figure.savefig("many-equilibria.png", dpi=100)
+    print("Saved many-equilibria.png.")
 
 
 if __name__ == "__main__":

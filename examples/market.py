@@ -1,5 +1,6 @@
 """Share a cluster among teams through a Fisher market, and ask what more hardware would do."""
 
+import matplotlib.pyplot as plt
 import torch
 
 import torchcert as tc
@@ -18,7 +19,19 @@ def main(short: bool = False) -> float:
     print(f"The Nash welfare is in [{result.lower:.8f}, {result.upper:.8f}].")
     (slopes,) = torch.autograd.grad(result.prices[1], supplies)
     print(f"One more GPU moves the price of GPUs by {slopes[1]:.3f}.")
+    draw(result.detach())
     return (result.allocation @ result.prices - budgets).abs().max().item()
+
+
+def draw(result: tc.MarketResult) -> None:
+    figure, panel = plt.subplots(figsize=(6, 2.8), layout="constrained")
+    spending = (result.allocation * result.prices).T
+    for name, price, own, total in zip(MACHINES, result.prices, spending, spending.cumsum(0)):
+        panel.barh([*TEAMS], own, left=total - own, label=f"{name}, at {price:.2f}")
+    panel.set(xlabel="budget spent")
+    panel.legend()
+    figure.savefig("market.png", dpi=100)
+    print("Saved market.png.")
 
 
 if __name__ == "__main__":

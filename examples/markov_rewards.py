@@ -4,6 +4,7 @@ A hunter and its prey step round a ring at the same time. What a capture is wort
 is fitted by maximum likelihood through the equilibrium.
 """
 
+import matplotlib.pyplot as plt
 import torch
 from torch import Tensor
 
@@ -28,16 +29,29 @@ def main(short: bool = False) -> float:
     seen = [torch.distributions.Multinomial(2000, own).sample() for own in (truth.row, truth.col)]
     worth, result = torch.ones(PLACES, requires_grad=True), None
     optimiser = torch.optim.Adam([worth], 0.15)
+    guesses = []
     for step in range(61 if short else 201):
         result = layer(captures @ worth, transitions, init=result)
         loss = -((seen[0] * result.log_row).sum() + (seen[1] * result.log_col).sum()) / (2 * seen[0].sum())
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
+        guesses.append(worth.detach().clone())
         error = (worth - hidden).abs().max().item()
         if step % 20 == 0:
             print(f"step {step:3}  loss {loss:.4f}  worst error {error:.3f}  gap {result.gap:.0e}")
+    draw(hidden, torch.stack(guesses))
     return error
+
+
+def draw(hidden: Tensor, guesses: Tensor) -> None:
+    figure, panel = plt.subplots(figsize=(6, 3.2), layout="constrained")
+    for place, truth in enumerate(hidden):
+        panel.plot(guesses[:, place], color=f"C{place}")
+        panel.axhline(truth, color=f"C{place}", linestyle=":")
+    panel.set(xlabel="training step", ylabel="worth of a capture", title="Fitted (solid) and hidden (dotted)")
+    figure.savefig("markov-rewards.png", dpi=100)
+    print("Saved markov-rewards.png.")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Decision-focused learning: train a return forecaster on the portfolios that its forecasts lead to."""
 
+import matplotlib.pyplot as plt
 import torch
 from torch import Tensor, nn
 
@@ -22,6 +23,7 @@ def main(short: bool = False) -> float:
     forecast = nn.Linear(FEATURES, ASSETS)
     optimiser = torch.optim.Adam(forecast.parameters(), 5e-2)
     best = disutility(invest(expected[:300]).x, expected[:300]).mean()
+    regrets = {}
     for step in range(8 if short else 61):
         days = torch.randint(300, 1500, (256,))
         result = invest(forecast(features[days]))
@@ -31,8 +33,20 @@ def main(short: bool = False) -> float:
         if step % (7 if short else 10) == 0:
             with torch.no_grad():
                 regret = (disutility(invest(forecast(features[:300])).x, expected[:300]).mean() - best).item()
+            regrets[step] = regret
             print(f"step {step:2}  held-out regret {regret:.4f}  worst gap {result.gap.max():.1e}")
+    draw(regrets, invest(forecast(features[:30])).x.detach())
     return regret
+
+
+def draw(regrets: dict[int, float], weights: Tensor) -> None:
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
+    left.semilogy(regrets.keys(), regrets.values(), "o-")
+    left.set(xlabel="training step", ylabel="held-out regret")
+    figure.colorbar(right.imshow(weights.T, cmap="Blues", aspect="auto"), label="share of the portfolio")
+    right.set(xlabel="held-out day", ylabel="asset")
+    figure.savefig("portfolio.png", dpi=100)
+    print("Saved portfolio.png.")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ agents does not change when copies are added, provided that the mix is unique. H
 takes the one of greatest entropy, and counts copies once: they would add entropy of their own.
 """
 
+import matplotlib.pyplot as plt
 import torch
 from torch import Tensor
 
@@ -52,7 +53,22 @@ def main(short: bool = False) -> float:
         f"Ten copies of one agent move a mean by up to {mean_change:.2f}, and a rating by {nash_change:.2f}."
     )
     print(f"No mix of agents beats the equilibrium by more than {exploitability:.1e}.")
+    draw(table, ratings)
     return nash_change
+
+
+def draw(table: Tensor, ratings: Tensor) -> None:
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained", sharey=True)
+    places = torch.arange(len(AGENTS))
+    figure.colorbar(left.imshow(table, cmap="RdBu", aspect="auto"), label="the row's win rate")
+    left.set_yticks(places, AGENTS)
+    left.set_xticks(places, AGENTS, rotation=40, ha="right")
+    right.barh(places - 0.2, table.mean(1), 0.4, color="lightgrey", label="all alike")
+    right.barh(places + 0.2, ratings, 0.4, label="the equilibrium")
+    right.set(xlabel="win rate")
+    right.legend(title="against")
+    figure.savefig("rate-agents.png", dpi=100)
+    print("Saved rate-agents.png.")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ The game is the repeated prisoner's dilemma with slips of the hand. An average o
 whoever exploits the weak ones, and changes when those are added. The equilibrium gives them little weight.
 """
 
+import matplotlib.pyplot as plt
 import torch
 from torch import Tensor
 
@@ -44,7 +45,19 @@ def main(short: bool = False) -> float:
     for k, name in enumerate(STRATEGIES):
         print(f"{name:22}" + "".join(f"{old[k]:9.2f}{new[k]:5.2f}" for old, new in zip(before, after)))
     changes = [(new[: len(old)] - old).abs().max() for old, new in zip(before, after)]
+    draw(before, after)
     return (changes[0] / changes[1]).item()
+
+
+def draw(before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) -> None:
+    figure, panels = plt.subplots(1, 2, figsize=(8, 3), layout="constrained", sharex=True, sharey=True)
+    for panel, opponents, old, new in zip(panels, ("the equilibrium", "all alike"), before, after):
+        panel.plot(old, [*STRATEGIES], "o", label="before")
+        panel.plot(new[: len(old)], [*STRATEGIES], "x", label="with five more pushovers")
+        panel.set(xlabel=f"earnings against {opponents}")
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.savefig("rate-general-sum.png", dpi=100)
+    print("Saved rate-general-sum.png.")
 
 
 if __name__ == "__main__":

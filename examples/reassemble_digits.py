@@ -4,6 +4,7 @@ A network scores each row against each position. The layer turns those costs int
 matrix, and the loss is the log-likelihood that this matrix gives the true positions.
 """
 
+import matplotlib.pyplot as plt
 import torch
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
@@ -59,7 +60,21 @@ def main(short: bool = False) -> float:
                 f"epoch {epoch:2}  loss {sum(losses) / len(losses):.3f}  "
                 f"held-out rows placed {accuracy:.1%}  worst gap {worst_gap:.1e}"
             )
+    with torch.no_grad():
+        draw(held_out[:8].cpu(), model(held_out[:8]).plan.cpu(), images[:8].cpu())
     return accuracy
+
+
+def draw(shuffled: Tensor, plans: Tensor, originals: Tensor) -> None:
+    figure, panels = plt.subplots(4, len(plans), figsize=(8, 4), layout="constrained")
+    rows = {"shuffled": shuffled, "plan": plans, "restored": plans.mT @ shuffled, "original": originals}
+    for row, (name, images) in zip(panels, rows.items()):
+        for panel, image in zip(row, images):
+            panel.imshow(image, cmap="Blues" if name == "plan" else "Greys")
+            panel.set(xticks=[], yticks=[])
+        row[0].set(ylabel=name)
+    figure.savefig("reassemble-digits.png", dpi=100)
+    print("Saved reassemble-digits.png.")
 
 
 if __name__ == "__main__":

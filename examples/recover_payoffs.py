@@ -5,6 +5,7 @@ noisily rational players, and fit a network from context to stakes by maximum li
 reveals two numbers per context, so the three stakes are known to add up to 3.
 """
 
+import matplotlib.pyplot as plt
 import torch
 from torch import Tensor, nn
 
@@ -40,7 +41,19 @@ def main(short: bool = False) -> float:
                 f"step {step:3}  loss {loss.item():.4f}  "
                 f"held-out error in the stakes {error:.3f}  worst gap {result.gap.max():.1e}"
             )
+    draw(stakes[:100], 3 * network(contexts[:100]).detach())
     return error
+
+
+def draw(hidden: Tensor, fitted: Tensor) -> None:
+    figure, panel = plt.subplots(figsize=(6, 3.4), layout="constrained")
+    panel.axline((0, 0), slope=1, color="lightgrey", zorder=0)
+    for name, truth, guess in zip(("rock", "paper", "scissors"), hidden.T, fitted.T):
+        panel.plot(truth, guess, ".", label=name)
+    panel.set(xlabel="hidden stake, in held-out contexts", ylabel="fitted stake")
+    panel.legend()
+    figure.savefig("recover-payoffs.png", dpi=100)
+    print("Saved recover-payoffs.png.")
 
 
 if __name__ == "__main__":

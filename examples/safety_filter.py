@@ -4,6 +4,7 @@ The filter changes the network's velocity as little as it can, subject to a cont
 obstacle. The controller is safe from its first, random step, and it learns through the filter to go round.
 """
 
+import matplotlib.pyplot as plt
 import torch
 from torch import Tensor, nn
 
@@ -57,7 +58,26 @@ def main(short: bool = False) -> tuple[float, float]:
     with torch.no_grad():
         crashes = (clearances(drive(policy, None, held_out).flatten(0, 1)) < 0).view(STEPS, -1, len(CENTRES))
     print(f"Without the filter, {crashes.any(2).any(0).float().mean():.0%} of the same runs hit an obstacle.")
+    with torch.no_grad():
+        draw(
+            {
+                "Without the filter": drive(policy, None, held_out[:30]),
+                "With it": drive(policy, layer, held_out[:30]),
+            }
+        )
     return costs[-1] / costs[0], least
+
+
+def draw(runs: dict[str, Tensor]) -> None:
+    figure, panels = plt.subplots(1, 2, figsize=(8, 3.8), layout="constrained", sharex=True, sharey=True)
+    for panel, (title, paths) in zip(panels, runs.items()):
+        for centre in CENTRES.tolist():
+            panel.add_patch(plt.Circle(centre, RADIUS, color="lightgrey"))
+        panel.plot(*paths.unbind(-1), color="C0", linewidth=0.7)
+        panel.plot(0, 0, "*", color="C1", markersize=14)
+        panel.set(title=title, aspect="equal", xticks=[], yticks=[])
+    figure.savefig("safety-filter.png", dpi=100)
+    print("Saved safety-filter.png.")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ A route is a unit of flow across a grid, which is a linear program. With an entr
 function of the costs, so it can be trained. Without one, the same layer gives the exact shortest path.
 """
 
+import matplotlib.pyplot as plt
 import torch
 from torch import Tensor, nn
 
@@ -43,7 +44,22 @@ def main(short: bool = False) -> float:
                 paths = route(exact, model(terrain[:100])).x
             detour = ((paths * true_costs[:100]).sum(-1) / taken.lower[:100] - 1).mean().item()
             print(f"step {step:3}  held-out routes cost {detour:.1%} more than the proven least")
+    with torch.no_grad():
+        smoothed = route(soft, model(terrain[:1])).x
+    flows = {"Route taken": taken.x[0], "Learnt, with an entropy": smoothed[0], "Learnt, exact": paths[0]}
+    draw(incidence.to_dense(), flows)
     return detour
+
+
+def draw(incidence: Tensor, flows: dict[str, Tensor]) -> None:
+    figure, panels = plt.subplots(1, 3, figsize=(8, 2.9), layout="constrained")
+    ends = torch.stack([incidence.argmax(0), incidence.argmin(0)])
+    for panel, (title, flow) in zip(panels, flows.items()):
+        for edge, amount in zip(ends.T, flow.tolist()):
+            panel.plot(edge % SIDE, -(edge // SIDE), color="C0", linewidth=0.1 + 5 * amount)
+        panel.set(title=title, aspect="equal", xticks=[], yticks=[])
+    figure.savefig("shortest-paths.png", dpi=100)
+    print("Saved shortest-paths.png.")
 
 
 if __name__ == "__main__":

@@ -34,14 +34,30 @@ def solve_in_chunks(
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> _R:
-    """`layer(*inputs)` without gradients, `chunk_size` entries of the first dimension at a time.
+    """Run `layer(*inputs)` without gradients on a batch that does not fit in memory.
 
-    - `inputs` may be memory-mapped arrays; only one chunk is read at a time.
-    - `shared`: positions of inputs not to split. Built-in layers need none. For a `ConvexLayer` or a plain
-      function, every input as long as the first is split otherwise.
-    - `keep`: which of the solution's fields to keep beside the certificate; the others are `None`.
-    - `device`: where to solve. The result then comes back on the CPU.
-    - `progress`: show a progress bar (extra `progress`).
+    Args:
+        layer: A certified layer, or a function that returns a :class:`Result`.
+        *inputs: Its inputs, which are split along their first dimension. They may be memory-mapped arrays,
+            of which only one chunk is read at a time.
+        chunk_size: The number of entries of that dimension to solve at a time.
+        init: A warm start, which is split likewise. Default: `None`.
+        shared: The positions of inputs not to split. Built-in layers need none. For a `ConvexLayer` or a
+            plain function, every input as long as the first is split otherwise. Default: none.
+        keep: The names of the solution's fields to keep beside the certificate. The others are then `None`.
+            By default all are kept.
+        device: Where to solve. The result then comes back on the CPU. By default the inputs stay where they
+            are.
+        progress: Whether to show a progress bar, which needs the extra `progress`. Default: `False`.
+
+    Returns:
+        The layer's result for the whole batch.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> result = tc.solve_in_chunks(tc.ZeroSumGame(), torch.randn(10, 3, 3), chunk_size=4, keep=["row"])
+        >>> result.row.shape, result.col
+        (torch.Size([10, 3]), None)
     """
     if not isinstance(chunk_size, int) or chunk_size < 1:
         raise ValueError(f"chunk_size must be an integer of at least 1, not {chunk_size!r}.")
@@ -68,10 +84,26 @@ def solve_sharded(
     keep: Collection[str] | None = None,
     group: Any = None,
 ) -> _R:
-    """`layer(*inputs)` without gradients, each rank of `group` solving its share of the first dimension.
+    """Run `layer(*inputs)` without gradients, with each rank solving its share of the first dimension.
 
-    Every rank passes the same inputs, and gets the whole result. `shared` and `keep` are as in
-    `solve_in_chunks`. If one rank raises, all do. Without `torch.distributed`, one process solves it all.
+    Every rank passes the same inputs. If one rank raises, all do. Without `torch.distributed`, one process
+    solves the whole batch.
+
+    Args:
+        layer: A certified layer, or a function that returns a :class:`Result`.
+        *inputs: Its inputs.
+        init: A warm start, which is split likewise. Default: `None`.
+        shared: The positions of inputs not to split, as for :func:`solve_in_chunks`. Default: none.
+        keep: The names of the solution's fields to keep. By default all are kept.
+        group: The process group. The default has all ranks.
+
+    Returns:
+        The layer's result for the whole batch, on every rank.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.solve_sharded(tc.ZeroSumGame(), torch.randn(10, 3, 3)).row.shape
+        torch.Size([10, 3])
     """
     batch, alone = Batch(layer, inputs, init, shared), not (dist.is_available() and dist.is_initialized())
     rank, ranks = (0, 1) if alone else (dist.get_rank(group), dist.get_world_size(group))

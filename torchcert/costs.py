@@ -15,14 +15,24 @@ __all__ = ["Grid", "PointCloud", "SparseCost"]
 
 @dataclass(frozen=True, eq=False)
 class PointCloud:
-    """The cost between points `x` of shape `(..., n, d)` and `y` of shape `(..., m, d)`.
+    """The cost between two sets of points, for a transport layer.
 
-    - `metric`: `"sqeuclidean"` (no factor 1/2), `"euclidean"`, `"cosine"` (one minus the cosine), or a
-      function from float64 points `(..., n, d)` and `(..., m, d)` to costs `(..., n, m)`.
-    - `stream`: whether to recompute the cost in tiles, in O(n + m) memory, and leave `plan` unstored.
-      `None` stores up to 4096 x 4096 pairs. Above that it streams, unless the problem is entropic, the
-      metric is built in, the points have over four dimensions, and the matrices take at most 4 GiB and a
-      quarter of the device's memory.
+    Args:
+        x: Points, `(..., n, d)`.
+        y: Points, `(..., m, d)`.
+        metric: `"sqeuclidean"` (the default, with no factor 1/2), `"euclidean"`, or `"cosine"`, which is one
+            minus the cosine. It may also be a function from float64 points `(..., n, d)` and `(..., m, d)` to
+            costs `(..., n, m)`.
+        stream: Whether to recompute the cost in tiles, in O(n + m) memory, and leave `plan` unstored. The
+            default, `None`, stores up to 4096 x 4096 pairs. Above that it streams, unless the problem is
+            entropic, the metric is built in, the points have over four dimensions, and the matrices take at
+            most 4 GiB and a quarter of the device's memory.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> cloud = tc.PointCloud(torch.zeros(3, 2), torch.tensor([[3.0, 4.0]]), metric="euclidean")
+        >>> print(f"{tc.EntropicOT(0.1)(cloud).transport_cost:.2f}")
+        5.00
     """
 
     x: Tensor
@@ -36,11 +46,21 @@ class PointCloud:
 
 @dataclass(frozen=True)
 class Grid:
-    """The squared Euclidean cost between the points of a regular grid, each of whose axes spans [0, 1].
+    """The squared Euclidean cost between the points of a regular grid, such as an image's pixels.
 
-    Weights have the grid's `shape` as their last dimensions, or are flattened in row-major order.
+    Each axis spans [0, 1]. Weights have the grid's `shape` as their last dimensions, or are flattened in
+    row-major order.
 
-    - `stream`: whether to work axis by axis and leave `plan` unstored. `None` does so above 256 points.
+    Args:
+        shape: The number of points along each axis.
+        stream: Whether to work axis by axis, and leave `plan` unstored. The default, `None`, does so above
+            256 points.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> corner = torch.tensor([[1.0, 0.0], [0.0, 0.0]])
+        >>> print(f"{tc.EntropicOT(0.1)(tc.Grid((2, 2)), corner, corner.flip(0, 1)).transport_cost:.2f}")
+        2.00
     """
 
     shape: Sequence[int]
@@ -57,11 +77,21 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class SparseCost:
-    """The cost of the pairs that a sparse `matrix` stores. All other pairs are forbidden.
+    """The cost of the pairs that a sparse matrix stores. All other pairs are forbidden.
 
-    `matrix` is a sparse tensor of shape `(..., n, m)` in any layout, or a SciPy sparse matrix. A stored 0 is
-    a pair that costs nothing, and duplicates add up. Time and memory follow the number of entries, gradients
-    reach their values, and the result's `plan` is a sparse COO tensor.
+    Time and memory follow the number of entries. Gradients reach their values, and the result's `plan` is a
+    sparse COO tensor.
+
+    Args:
+        matrix: A sparse tensor `(..., n, m)` in any layout, or a SciPy sparse matrix. A stored 0 is a pair
+            that costs nothing, and duplicates add up.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> cost = tc.SparseCost(torch.tensor([[1.0, 5.0], [0.0, 2.0]]).to_sparse())  # the 0 is left out
+        >>> tc.EntropicOT(0)(cost).plan.to_dense()
+        tensor([[0.5000, 0.0000],
+                [0.0000, 0.5000]])
     """
 
     matrix: Any

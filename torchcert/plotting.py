@@ -9,9 +9,20 @@ __all__ = ["plot_bounds"]
 
 
 def plot_bounds(result: Result, instance: int = 0) -> Any:
-    """Draw one instance's bounds closing over its iterations, and return the Matplotlib figure.
+    """Draw one instance's bounds closing over its iterations. It needs the extra `plot`.
 
-    The layer must have `history=True`. `instance` counts through the flattened batch. Needs the extra `plot`.
+    Args:
+        result: The result of a layer with `history=True`.
+        instance: The instance's place in the flattened batch. Default: 0.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> figure = tc.plot_bounds(tc.EntropicOT(0.01, history=True)(torch.rand(20, 20)))
+        >>> len(figure.axes)  # the bounds, and their gap
+        2
     """
     pyplot = require("matplotlib.pyplot", "plot")
     if result.history is None:

@@ -50,7 +50,19 @@ def _register(cls: _T) -> _T:
 @_register
 @dataclass(frozen=True, eq=False)
 class History:
-    """The certified bounds at each check of a solve, along the last dimension; see `history=True`."""
+    """The bounds at each check of a solve, which a layer records with `history=True`.
+
+    Attributes:
+        iterations: The steps taken up to each check, `(..., checks)`.
+        lower: The lower bound there, `(..., checks)`.
+        upper: The upper bound there, `(..., checks)`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> history = tc.EntropicOT(0.01, history=True)(torch.rand(20, 20)).history
+        >>> history.gap[-1] < history.gap[0]
+        tensor(True)
+    """
 
     iterations: Tensor
     lower: Tensor
@@ -65,22 +77,34 @@ class History:
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """A solve's certificate, with one entry per instance in every field.
+    """What every layer returns: a certificate, with one entry for each instance in every field.
 
-    - `value`: the objective, differentiable, in the working dtype.
-    - `lower`, `upper`, `gap`: float64, with `lower <= true optimum <= upper` and `gap = upper - lower`.
-    - `tol`, `converged`: the tolerance that applied, and `gap <= tol`.
-    - `status`: a `Status` code.
-    - `iterations`: the steps of `method` that this instance took. A `ConvexLayer`, a `QuadraticProgram` or
-      a `CorrelatedEquilibrium` adds its finishing steps.
-    - `finishing_steps`: the Newton, pivoting and interior-point steps that it took; 0 with `finish=False`,
-      and `None` in a result that release 0.2 or an earlier one has stored.
-    - `distance`: a bound on the distance to the exact solution, in the norm that the layer documents;
-      `inf` without strong convexity.
-    - `history`: a `History` if the layer has `history=True`, else `None`.
+    Each layer's own class of result adds the solution. `result[index]` selects from the batch. A saved result
+    loads under `weights_only=True`, once `torchcert` is imported.
 
-    `result[index]` selects from the batch. A saved result loads under `weights_only=True`, once
-    `torchcert` is imported.
+    Attributes:
+        value: The objective, `(...)`. It is differentiable.
+        lower: A proven lower bound on the optimum, in float64.
+        upper: A proven upper bound, in float64.
+        gap: `upper - lower`.
+        tol: The tolerance that applied.
+        converged: Whether `gap <= tol`.
+        status: A :class:`Status` code, which says why the solve stopped.
+        iterations: The steps of `method` that the instance took. A `ConvexLayer`, a `QuadraticProgram` or a
+            `CorrelatedEquilibrium` adds its finishing steps.
+        finishing_steps: The Newton, pivoting and interior-point steps that it took. It is 0 with
+            `finish=False`, and `None` in a result that release 0.2 or an earlier one has stored.
+        distance: A bound on the distance to the exact solution, in the norm that each class of result
+            names. It is `inf` without strong convexity.
+        history: A :class:`History` if the layer has `history=True`, and otherwise `None`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> batch = tc.ZeroSumGame()(torch.randn(8, 3, 4))
+        >>> batch.gap.shape, batch.converged.all()
+        (torch.Size([8]), tensor(True))
+        >>> batch[0].row.shape
+        torch.Size([3])
     """
 
     _warm_starts: ClassVar[tuple[str, ...]] = ()

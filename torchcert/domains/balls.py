@@ -11,7 +11,21 @@ from .base import Domain, _amount, _batch_of, _column, _count
 
 
 class Ball(Domain):
-    """Vectors of length `n` whose L2 norm is at most `radius`: a number, or one per instance."""
+    r"""Vectors of limited Euclidean length.
+
+    .. math::
+        \|x\|_2 \le \mathrm{radius}
+
+    Args:
+        n: Their number of entries.
+        radius: A number, or a tensor with one for each instance. Default: 1.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> nearest = tc.ConvexLayer(lambda x, point: (x - point).square().sum(-1), tc.Ball(2))
+        >>> nearest(torch.tensor([3.0, 4.0])).x
+        tensor([0.6000, 0.8000])
+    """
 
     def __init__(self, n: int, radius: Any = 1.0) -> None:
         self.shape, self.radius = (_count("n", n),), _amount("radius", radius)
@@ -29,7 +43,21 @@ class Ball(Domain):
 
 
 class L1Ball(Ball):
-    """Vectors of length `n` whose L1 norm is at most `radius`: a number, or one per instance."""
+    r"""Vectors of limited L1 norm, which makes solutions sparse.
+
+    .. math::
+        \|x\|_1 \le \mathrm{radius}
+
+    Args:
+        n: Their number of entries.
+        radius: A number, or a tensor with one for each instance. Default: 1.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> nearest = tc.ConvexLayer(lambda x, point: (x - point).square().sum(-1), tc.L1Ball(2))
+        >>> nearest(torch.tensor([3.0, 1.0])).x
+        tensor([1., 0.])
+    """
 
     def project(self, point: Tensor, step: Tensor) -> Tensor:
         radius = _column(self.radius, point)

@@ -10,17 +10,33 @@ from .._core.numerics import dot
 
 
 class Domain:
-    """A convex set with an optional penalty: the `h` of `f + h + alpha w`.
+    """The base class of the convex sets that a :class:`ConvexLayer` minimises over.
 
-    To add one, set `shape` and `radius`, and write `project` and `minimum`; write `penalty` too if `h` is
-    not zero on the set. Then `w` is `|x|^2 / 2`. All methods take float64 points flattened to
-    `(..., size)`, with `step` and `alpha` of shape `(..., 1)`. The lower bound rests on `minimum`, and
-    the upper bound on `project` returning a member of the set. A tensor that `project` and `penalty` read
-    gets a gradient, if they are differentiable in it.
+    A domain is the `h` of `f + h + alpha w`: a set, with an optional penalty. To add one, set `shape` and
+    `radius`, and write :meth:`project` and :meth:`minimum`. Write :meth:`penalty` too if `h` is not zero on
+    the set. The regulariser `w` is then `|x|^2 / 2`.
 
-    - `shape`: the shape of one point.
-    - `radius`: a bound on the L2 norm of every point. Only a box's or a polyhedron's may be infinite.
-    - `batch_shape`: the leading dimensions of any tensors that the domain holds.
+    All methods take float64 points that are flattened to `(..., size)`, with `step` and `alpha` of shape
+    `(..., 1)`. The lower bound rests on `minimum`, and the upper bound on `project` returning a member of the
+    set. A tensor that `project` and `penalty` read gets a gradient, if they are differentiable in it.
+
+    Attributes:
+        shape: The shape of one point.
+        radius: A bound on the L2 norm of every point. Only that of a box or a polyhedron may be infinite.
+        batch_shape: The leading dimensions of any tensors that the domain holds.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> class UnitInterval(tc.Domain):
+        ...     shape, radius = (1,), 1.0
+        ...
+        ...     def project(self, point, step):
+        ...         return point.clamp(0, 1)
+        ...
+        ...     def minimum(self, slope):
+        ...         return slope.clamp(max=0).sum(-1)
+        >>> tc.ConvexLayer(lambda x: (x - 2).square().sum(-1), UnitInterval())().x
+        tensor([1.])
     """
 
     shape: tuple[int, ...]

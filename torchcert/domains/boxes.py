@@ -13,11 +13,23 @@ from .base import Domain, _count, _held
 
 
 class Box(Domain):
-    """`lo <= x <= hi`. The limits are `(..., n)`, or numbers if `n` is given.
+    r"""Vectors between limits, and optionally with a fixed sum.
 
-    They may be infinite in a layer whose `alpha` is above 0.
+    .. math::
+        \mathrm{lo} \le x \le \mathrm{hi}, \quad \sum_i x_i = \mathrm{total}
 
-    - `total`: adds `sum x = total`; a number, or one per instance.
+    Args:
+        lo: The lower limits, `(..., n)`, or a number if `n` is given. They may be infinite in a layer whose
+            `alpha` is above 0.
+        hi: The upper limits, likewise.
+        n: The vectors' length. By default the limits show it.
+        total: The sum of `x`: a number, or a tensor with one for each instance. By default it is free.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> nearest = tc.ConvexLayer(lambda x, point: (x - point).square().sum(-1), tc.Box(0, 1, n=3))
+        >>> nearest(torch.tensor([-1.0, 0.5, 2.0])).x
+        tensor([0.0000, 0.5000, 1.0000])
     """
 
     total: Tensor | None = None
@@ -94,9 +106,24 @@ class Box(Domain):
 
 
 class L1Box(Box):
-    """A `Box` with the penalty `h(x) = sum weight |x - centre|`, as in the lasso or a cost of turnover.
+    r"""A :class:`Box` with an L1 penalty, as in the lasso or a cost of turnover.
 
-    `weight` and `centre` are numbers or `(..., n)`.
+    .. math::
+        h(x) = \sum_i \mathrm{weight}_i \, |x_i - \mathrm{centre}_i|
+
+    Args:
+        lo: The lower limits, `(..., n)`, or a number if `n` is given.
+        hi: The upper limits, likewise.
+        weight: The penalty's weight: a number, or `(..., n)`.
+        n: The vectors' length. By default the other arguments show it.
+        centre: Where the penalty is zero: a number, or `(..., n)`. Default: 0.
+        total: The sum of `x`: a number, or a tensor with one for each instance. By default it is free.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> shrink = tc.ConvexLayer(lambda x, y: (x - y).square().sum(-1) / 2, tc.L1Box(-5, 5, weight=1, n=2))
+        >>> shrink(torch.tensor([3.0, 0.5])).x
+        tensor([2., 0.])
     """
 
     centre: Tensor | float = 0.0

@@ -20,14 +20,27 @@ _RANKS = {"G": 2, "h": 1, "A": 2, "b": 1, "lo": 1, "hi": 1}
 
 
 class Polyhedron(Domain):
-    """`G x <= h`, `A x = b` and `lo <= x <= hi`, with any of them left out.
+    r"""Vectors that meet linear constraints, any of which may be left out.
 
-    - `G`, `A`: `(..., rows, n)`. A sparse matrix is stored dense.
-    - `h`, `b`: numbers or `(..., rows)`. `h` may be infinite.
-    - `lo`, `hi`: numbers or `(..., n)`, which may be infinite.
-    - `n`: needed only if no other argument shows it.
+    .. math::
+        G x \le h, \quad A x = b, \quad \mathrm{lo} \le x \le \mathrm{hi}
 
-    A layer whose `alpha` is 0 needs the set to be bounded. An instance for which it is empty is `INFEASIBLE`.
+    A layer whose `alpha` is 0 needs the set to be bounded. An instance whose set is empty is `INFEASIBLE`.
+
+    Args:
+        G: The rows of the inequalities, `(..., m, n)`. A sparse matrix is stored dense.
+        h: Their right-hand sides: a number, or `(..., m)`. They may be infinite.
+        A: The rows of the equations, `(..., p, n)`.
+        b: Their right-hand sides: a number, or `(..., p)`.
+        lo: The lower limits: a number, or `(..., n)`. They may be infinite.
+        hi: The upper limits, likewise.
+        n: The vectors' length, which is needed only if no other argument shows it.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> triangle = tc.Polyhedron(G=[[1.0, 2.0]], h=[4.0], lo=0)
+        >>> tc.ConvexLayer(lambda x: -x.log().sum(-1), triangle)().x
+        tensor([2., 1.])
     """
 
     G: Tensor | None

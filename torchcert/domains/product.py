@@ -10,7 +10,19 @@ from .base import Domain, _current, _largest
 
 
 class Product(Domain):
-    """One point from each domain, flattened and concatenated; `h` and `w` add up. See `split`."""
+    """One point from each of several domains, flattened and concatenated.
+
+    The domains' penalties and regularisers add up.
+
+    Args:
+        *domains: The parts, in order.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> both = tc.Product(tc.Simplex(2), tc.Box(0, 1, n=1))
+        >>> both.split(tc.ConvexLayer(lambda x: (x - 2).square().sum(-1), both)().x)
+        (tensor([0.5000, 0.5000]), tensor([1.]))
+    """
 
     def __init__(self, *domains: Domain) -> None:
         if not domains or not all(isinstance(domain, Domain) for domain in domains):

@@ -14,12 +14,23 @@ from .base import Domain, _amount, _batch_of, _column, _count, _is_entropic, _la
 
 
 class Simplex(Domain):
-    """Probability vectors of length `n`.
+    r"""Probability vectors.
 
-    - `geometry`: `"entropic"` makes `w` the KL divergence from the uniform vector, `sum x log x + log n`;
-      `"euclidean"` makes it `|x|^2 / 2`, which gives exact zeros.
-    - `mask`: `(..., n)`, `True` for the entries that may be positive; `n` above then counts only those.
-      In a batch, a row without any is `INVALID_INPUT`.
+    .. math::
+        x \ge 0, \quad \sum_i x_i = 1
+
+    Args:
+        n: Their length.
+        geometry: The default, `"entropic"`, makes the regulariser `w` the KL divergence from the uniform
+            vector, `sum x log x + log n`. `"euclidean"` makes it `|x|^2 / 2`, which gives exact zeros.
+        mask: Booleans `(..., n)` that are `True` for the entries that may be positive. The `n` in `w` then
+            counts only those. In a batch, a row without any is `INVALID_INPUT`. Default: `None`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> softmax = tc.ConvexLayer(lambda x, scores: -(scores * x).sum(-1), tc.Simplex(2), alpha=1.0)
+        >>> softmax(torch.tensor([1.0, 0.0])).x
+        tensor([0.7311, 0.2689])
     """
 
     def __init__(self, n: int, *, geometry: str = "entropic", mask: Any = None) -> None:
@@ -67,9 +78,22 @@ class Simplex(Domain):
 
 
 class CappedSimplex(Domain):
-    """Vectors in `[0, 1]^n` that sum to `k`: a soft top-k. `k` is a number, or one per instance.
+    r"""Vectors that choose `k` of `n` items in fractions, which gives a soft top-k.
 
-    - `geometry`: `"entropic"` makes `w` equal `sum x log(x n / k)`; `"euclidean"` makes it `|x|^2 / 2`.
+    .. math::
+        0 \le x \le 1, \quad \sum_i x_i = k
+
+    Args:
+        n: Their length.
+        k: Their sum: a number, or a tensor with one for each instance.
+        geometry: The default, `"entropic"`, makes the regulariser `w` equal `sum x log(x n / k)`.
+            `"euclidean"` makes it `|x|^2 / 2`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> top_2 = tc.ConvexLayer(lambda x, scores: -(scores * x).sum(-1), tc.CappedSimplex(3, 2), alpha=1.0)
+        >>> top_2(torch.tensor([5.0, 0.0, 0.0])).x
+        tensor([1.0000, 0.5000, 0.5000])
     """
 
     def __init__(self, n: int, k: Any, *, geometry: str = "entropic") -> None:

@@ -12,9 +12,21 @@ from .simplices import Simplex
 
 
 class Spectraplex(Domain):
-    """Positive semidefinite `n x n` matrices of trace 1.
+    r"""Positive semidefinite matrices of trace 1.
 
-    - `geometry`: `"entropic"` makes `w` equal `tr(X log X) + log n`; `"euclidean"` makes it `|X|_F^2 / 2`.
+    .. math::
+        X \succeq 0, \quad \operatorname{tr} X = 1
+
+    Args:
+        n: Their number of rows and of columns.
+        geometry: The default, `"entropic"`, makes the regulariser `w` equal `tr(X log X) + log n`.
+            `"euclidean"` makes it `|X|_F^2 / 2`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> least = tc.ConvexLayer(lambda X, A: (X * A).sum((-2, -1)), tc.Spectraplex(2))
+        >>> print(f"{least(torch.tensor([[2.0, 1.0], [1.0, 2.0]])).value:.3f}")  # the least eigenvalue
+        1.000
     """
 
     def __init__(self, n: int, *, geometry: str = "entropic") -> None:

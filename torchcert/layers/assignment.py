@@ -18,9 +18,18 @@ __all__ = ["Assignment", "AssignmentResult"]
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AssignmentResult(Result):
-    """A `Result` whose `value` is the sum of the matched costs. `finishing_steps` counts augmenting paths.
+    """The :class:`Result` of :class:`Assignment`.
 
-    - `col_of_row`, `row_of_col`: each point's partner, `(..., n)` and `(..., m)`, or -1 if it has none.
+    Its `value` is the sum of the matched costs, and `finishing_steps` counts augmenting paths.
+
+    Attributes:
+        col_of_row: Each row's partner, `(..., n)`, or -1 if it has none.
+        row_of_col: Each column's partner, `(..., m)`, or -1 if it has none.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.Assignment()([[4, 1, 3], [2, 0, 5]]).row_of_col
+        tensor([ 1,  0, -1])
     """
 
     col_of_row: Tensor
@@ -28,9 +37,24 @@ class AssignmentResult(Result):
 
 
 class Assignment(CertifiedLayer):
-    """Matches every live point of the smaller side to one of the other, at the least sum of costs.
+    r"""The cheapest one-to-one matching of the rows and the columns of a cost matrix.
 
-    It is combinatorial throughout. So it takes no `method` or `finish`, and `max_iter` never stops it.
+    .. math::
+        \min_{\sigma \text{ one-to-one}} \; \sum_i C_{i, \sigma(i)}
+
+    Every point of the smaller side gets a partner. Call it as `layer(cost)`. It returns an
+    :class:`AssignmentResult`, with `col_of_row`, `row_of_col`, the `value`, and the bounds `lower` and
+    `upper`.
+
+    Args:
+        **options: Those of :class:`CertifiedLayer`, such as `tol=None` and `on_fail="warn"`. The solver is
+            combinatorial, so it takes no `method` or `finish`, and `max_iter` never stops it.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> result = tc.Assignment()([[4, 1, 3], [2, 0, 5]])
+        >>> result.col_of_row, result.value
+        (tensor([1, 0]), tensor(3.))
     """
 
     _input_ranks = (2, 1, 1)
@@ -44,18 +68,23 @@ class Assignment(CertifiedLayer):
 
     @repeatable
     def forward(self, cost: Any, row_mask: Any = None, col_mask: Any = None) -> AssignmentResult:
-        """Solve for a `cost` of shape `(..., n, m)`, in which `inf` forbids a pair.
+        """Match a batch of cost matrices. A side may be empty.
 
-        The masks are `False` at padding, whose costs may be anything. A side may be empty.
+        Args:
+            cost: `(..., n, m)`. A cost of `inf` forbids a pair.
+            row_mask: Booleans `(..., n)` that are `False` at padding, whose costs may be anything. By default
+                there is no padding.
+            col_mask: The same for the columns, `(..., m)`.
         """
         return self._run(*self._read(cost, row_mask, col_mask))
 
     def certify(
         self, cost: Any, row_mask: Any = None, col_mask: Any = None, *, candidate: Any
     ) -> AssignmentResult:
-        """Bound how far a `candidate` is from the best matching: a result, or its `col_of_row`.
+        """Bound how far a `candidate` is from the best matching. It is a result, or its `col_of_row`.
 
-        `upper` is its cost, or `inf` if it is no complete matching. `lower` takes a solve.
+        `upper` is the candidate's cost, or `inf` if it is not a complete matching. `lower` takes a solve. The
+        other arguments are those of :meth:`forward`.
         """
         arguments, inputs = self._read(cost, row_mask, col_mask)
         given = candidate.col_of_row if isinstance(candidate, AssignmentResult) else candidate

@@ -23,10 +23,18 @@ __all__ = ["BarycentreResult", "WassersteinBarycentre"]
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BarycentreResult(Result):
-    """A `Result` whose `distance` bounds the L1 error of the barycentre.
+    """The :class:`Result` of :class:`WassersteinBarycentre`. Its `distance` bounds the barycentre's L1 error.
 
-    - `barycentre`: a histogram on the cost's columns.
-    - `g`: one float64 potential per measure, `(..., measures, m)`, for `init`. It carries no gradient.
+    Attributes:
+        barycentre: A histogram on the cost's columns, `(..., m)`.
+        g: A float64 potential for each measure, `(..., measures, m)`, which serves as a warm start. It
+            carries no gradient.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> result = tc.WassersteinBarycentre(0.05)(torch.rand(6, 4), torch.rand(3, 6))
+        >>> result.barycentre.shape, result.g.shape
+        (torch.Size([4]), torch.Size([3, 4]))
     """
 
     _warm_starts = ("g",)
@@ -36,9 +44,27 @@ class BarycentreResult(Result):
 
 
 class WassersteinBarycentre(CertifiedLayer):
-    """`min_q sum_k w_k OT(a_k, q)` over histograms `q`, where `OT` is `min <C, P> - reg H(P)`.
+    r"""The average of several histograms under a transport cost.
 
-    Plain entropy stands in place of `KL(P | a q^T)`, which makes the problem convex in `q`.
+    .. math::
+        \min_q \; \sum_k w_k \min_{P 1 = a_k, \; P^T 1 = q} \langle C, P \rangle - \mathrm{reg} \cdot H(P)
+
+    The plain entropy `H` stands in place of the KL divergence of :class:`EntropicOT`, which makes the
+    problem convex in `q`.
+
+    Call it as `layer(cost, histograms)`. It returns a :class:`BarycentreResult`, with the `barycentre`, the
+    `value`, and the bounds `lower` and `upper`.
+
+    Args:
+        reg: The weight of the entropy, in the cost's units: a positive number or tensor.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> ends = torch.eye(9)[[0, 8]]  # all the mass on the left, and all on the right
+        >>> tc.WassersteinBarycentre(0.01)(tc.Grid((9,)), ends).barycentre.argmax()
+        tensor(4)
     """
 
     _shown = ("reg",)
@@ -62,18 +88,26 @@ class WassersteinBarycentre(CertifiedLayer):
     def forward(
         self, cost: Any, histograms: Any, weights: Any = None, *, init: Any = None, reg: Any = None
     ) -> BarycentreResult:
-        """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud` or a `Grid`.
+        """Average a batch of sets of histograms.
 
-        `histograms` has shape `(..., measures, n)`, and each is rescaled to sum to exactly 1. `weights` are
-        equal, of total 1, when omitted. `init` is an earlier result or its `g`. `reg` replaces the option
-        for this call.
+        Args:
+            cost: A finite tensor `(..., n, m)`, a :class:`PointCloud` or a :class:`Grid`. The barycentre lies
+                on its columns.
+            histograms: `(..., measures, n)`. Each is rescaled to a total of 1.
+            weights: The weight of each histogram, `(..., measures)`. By default they are equal, with a total
+                of 1.
+            init: A warm start: an earlier result, or its `g`.
+            reg: A value that replaces the layer's `reg` for this call.
         """
         return self._run(cost, histograms, weights, "init", init, reg)
 
     def certify(
         self, cost: Any, histograms: Any, weights: Any = None, *, candidate: Any, reg: Any = None
     ) -> BarycentreResult:
-        """Bound the optimum from a result or its `g`, with no solve. The bounds are differentiable in `g`."""
+        """Bound the optimum from a `candidate`, which is a result or its `g`, without solving.
+
+        The other arguments are those of :meth:`forward`. The bounds are differentiable in `g`.
+        """
         return self._run(cost, histograms, weights, "candidate", candidate, reg)
 
     def _run(

@@ -54,24 +54,40 @@ class Options(TypedDict, total=False):
 
 
 class CertifiedLayer(nn.Module):
-    """The base of every layer. Each takes these options, which stay attributes that you may change.
+    """The base class of every layer, with the options that they all take.
 
-    So do a layer's own options. An assigned value is checked and used like one passed in.
+    Each option is also an attribute, and so are a layer's own options. Assigning one, as in
+    `layer.tol = 1e-3`, is checked like passing it in.
 
-    - `tol`: the gap to reach, absolute and in the objective's units; a number, or a tensor with one per
-      instance. `None` follows the data's scale.
-    - `max_iter`: the most steps that any instance takes.
-    - `method`: a key of `torchcert.methods.METHODS`.
-    - `backend`: `"auto"`, `"torch"`, `"numba"`, `"cuda"` or `"triton"`.
-    - `on_fail`: `"warn"`, `"raise"` or `"ignore"`, when an instance is not certified.
-    - `adaptive`: `False` runs the method as the paper prints it, with a fixed weight and no restarts.
-    - `history`: whether results record the bounds along the way. That takes time, and changes no result.
-    - `finish`: `False` runs `method` alone, with no Newton, pivoting or interior-point steps. A problem
-      without regularisation then needs a `tol`.
-    - `output_dtype`: a dtype for `value` and the solution, or `"input"` for that of the first floating-point
-      input. It changes neither the solve nor the bounds. `None` gives the working dtype.
-    - `wait`: with `False` the host reads nothing back from a GPU, forward or backward, and nothing warns.
-      Capturing a CUDA graph implies it. A call that cannot run so raises. It changes nothing on the CPU.
+    Args:
+        tol: The gap to reach, in the objective's units: a number, or a tensor with one for each instance.
+            The default, `None`, solves until the solution and its gradient are within 1%.
+        max_iter: The most steps that any instance takes. Default: 20,000.
+        method: The algorithm, as a key of `torchcert.methods.METHODS`. Default: `"taa"`.
+        backend: `"auto"` (the default), `"torch"`, `"numba"`, `"cuda"` or `"triton"`.
+        on_fail: What to do if an instance is not certified: `"warn"` (the default), `"raise"` or `"ignore"`.
+        adaptive: With `False`, the method runs as the paper prints it, with a fixed weight and no restarts.
+            Default: `True`.
+        history: Whether results record the bounds along the way. That takes time, and changes no result.
+            Default: `False`.
+        finish: With `False`, `method` runs alone, without Newton, pivoting or interior-point steps. A
+            problem without regularisation then needs a `tol`. Default: `True`.
+        output_dtype: A dtype for `value` and the solution, or `"input"` for that of the first
+            floating-point input. It changes neither the solve nor the bounds. The default, `None`, gives
+            float64 if any input is float64, and float32 otherwise.
+        wait: With `False`, the host reads nothing back from a GPU, forward or backward, and nothing warns.
+            Capturing a CUDA graph implies that. A call that cannot run so raises. It changes nothing on the
+            CPU. Default: `True`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> layer = tc.EntropicOT(0.001, max_iter=2, on_fail="ignore")
+        >>> cost = torch.rand(50, 50)
+        >>> tc.Status(layer(cost).status.item()).name
+        'MAX_ITER'
+        >>> layer.max_iter = 20_000
+        >>> layer(cost).converged.item()
+        True
     """
 
     tol: float | Tensor | None
@@ -313,7 +329,17 @@ def repeatable(forward: _Method) -> _Method:
 
 
 class Select(nn.Module):
-    """Picks one field of a result, so that a layer fits in `nn.Sequential`: `Select("plan")`."""
+    """Pick one field of a result, so that a layer fits in `nn.Sequential`.
+
+    Args:
+        field: The field's name, such as `"plan"`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> model = torch.nn.Sequential(torch.nn.Linear(3, 5), tc.EntropicOT(0.1), tc.Select("plan"))
+        >>> model(torch.rand(4, 3)).shape
+        torch.Size([4, 5])
+    """
 
     def __init__(self, field: str) -> None:
         super().__init__()
@@ -322,7 +348,7 @@ class Select(nn.Module):
         self.field = field
 
     def forward(self, result: Result) -> Tensor:
-        """The chosen field of `result`."""
+        """Return the chosen field of `result`."""
         if not isinstance(result, Result):
             raise TypeError(
                 f"Select takes a torchcert result, not {type(result).__name__}; put it after a layer."

@@ -31,10 +31,21 @@ __all__ = ["ConvexLayer", "ConvexResult"]
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ConvexResult(Result):
-    """A `Result` whose `distance` bounds the L2 (or Frobenius) error of `x` when `alpha` is above 0.
+    """The :class:`Result` of :class:`ConvexLayer`.
 
-    - `x`: the solution, `(..., *domain.shape)`.
-    - `backward_error`: as in a `ProgramResult` if the domain has a `Polyhedron`, and otherwise `None`.
+    If `alpha` is above 0, its `distance` bounds the L2 or Frobenius error of `x`.
+
+    Attributes:
+        x: The solution, `(..., *domain.shape)`.
+        backward_error: As in a :class:`ProgramResult` if the domain has a :class:`Polyhedron`, and otherwise
+            `None`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> layer = tc.ConvexLayer(lambda x, slope: (slope * x).sum(-1), tc.Ball(2), alpha=0.1)
+        >>> result = layer(torch.tensor([3.0, 4.0]))
+        >>> result.x, result.distance < 1e-2
+        (tensor([-0.6000, -0.8000]), tensor(True))
     """
 
     _proofs = ("backward_error",)
@@ -44,13 +55,33 @@ class ConvexResult(Result):
 
 
 class ConvexLayer(CertifiedLayer):
-    """`min f(x, *params) + h(x) + alpha w(x)`, where the `domain` supplies `h` and `w`.
+    r"""The minimiser of your own smooth convex function over a domain.
 
-    - `f`: a convex, smooth torch function or module that returns one value per instance and is batched
-      over leading dimensions. It runs in float64, and only just inside the domain, so it may be infinite on
-      the boundary. The bounds rest on its convexity. Dropout and batch norm on `x` need `.eval()`.
-    - `alpha`: a number or a positive tensor. At the number 0 the bounds are on the unregularised problem.
-    - `L`: the smoothness of `f`. It is only a first guess, except that `adaptive=False` needs it.
+    .. math::
+        \min_x \; f(x, \mathrm{params}) + h(x) + \alpha \, w(x)
+
+    The domain supplies the constraints and any penalty in `h`, and the strongly convex regulariser `w`.
+
+    Call it as `layer(*params)`. It returns a :class:`ConvexResult`, with `x`, the `value`, and the bounds
+    `lower` and `upper`. The bounds rest on `f` being convex.
+
+    Args:
+        f: A torch function or module `f(x, *params)` that returns one value for each instance, and is batched
+            over leading dimensions. It runs in float64, and only just inside the domain, so it may be
+            infinite on the boundary. Dropout and batch norm on `x` need `.eval()`.
+        domain: A :class:`Domain`, such as a :class:`Simplex`, a :class:`Box` or a :class:`Polyhedron`.
+        alpha: The weight of `w`: a number, or a positive tensor. At the default of 0, the bounds are on the
+            problem without it.
+        L: The Lipschitz constant of the gradient of `f`. It is only a first guess, except that
+            `adaptive=False` needs it. Default: `None`.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> nearest = tc.ConvexLayer(lambda x, point: (x - point).square().sum(-1), tc.Simplex(3))
+        >>> nearest(torch.tensor([0.9, 0.5, -1.0])).x
+        tensor([0.7000, 0.3000, 0.0000])
     """
 
     _shown = ("domain", "alpha", "L")
@@ -74,14 +105,23 @@ class ConvexLayer(CertifiedLayer):
         self._check_bounded(domain)
 
     def forward(self, *params: Any, init: Any = None) -> ConvexResult:
-        """Solve for `f`'s arguments. `init` is an earlier result or a guess of `x`."""
+        """Solve a batch of problems.
+
+        Args:
+            *params: The arguments that `f` takes after `x`. The batch has the shape of what `f` returns.
+            init: A warm start: an earlier result, or a guess of `x`, `(..., *domain.shape)`.
+        """
         return self._eagerly(params, init, False)
 
     def certify(self, *params: Any, candidate: Any) -> ConvexResult:
-        """Bound the optimum from a result or a point, which is projected onto the domain, with no solve.
+        """Bound the optimum from a solution that you supply, without solving.
 
-        Where `f` is not finite there, the default start stands in. `gap`, `lower` and `upper` are
-        differentiable in the candidate.
+        The result's `gap`, `lower` and `upper` are differentiable in the candidate.
+
+        Args:
+            *params: As for :meth:`forward`.
+            candidate: A result, or a point, which is first projected onto the domain. Where `f` is not finite
+                there, the default start stands in.
         """
         return self._eagerly(params, candidate, True)
 

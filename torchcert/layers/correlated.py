@@ -24,13 +24,19 @@ __all__ = ["CorrelatedEquilibrium", "CorrelatedResult"]
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CorrelatedResult(Result):
-    """A `Result` whose `distance` bounds the L1 error of `joint`.
+    """The :class:`Result` of :class:`CorrelatedEquilibrium`. Its `distance` bounds the L1 error of `joint`.
 
-    - `joint`: the distribution over the players' actions, `(..., a_1, ..., a_N)`.
-    - `marginals`: each player's own distribution.
-    - `regret`: a float64 bound on the most that any deviation gains under `joint`.
-    - `backward_error`: float64. The bounds hold for an `epsilon` that is larger by at most this share of the
-      terms of each deviation's gain.
+    Attributes:
+        joint: The distribution over all the players' actions, `(..., a_1, ..., a_N)`.
+        regret: A float64 bound on the most that any deviation gains under `joint`.
+        backward_error: In float64. The bounds hold for an `epsilon` that is larger by at most this share of
+            the terms of each deviation's gain. At 0 they hold for the game as given.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> dilemma = torch.tensor([[3.0, 0.0], [5.0, 1.0]])
+        >>> tc.CorrelatedEquilibrium()(dilemma, dilemma.T).marginals[0]  # always defect
+        tensor([0., 1.])
     """
 
     _proofs = ("regret", "backward_error", "_duals")
@@ -42,18 +48,39 @@ class CorrelatedResult(Result):
 
     @property
     def marginals(self) -> tuple[Tensor, ...]:
-        """One for each player, `(..., a_p)`."""
+        """Each player's own distribution, `(..., a_p)`."""
         lead = self.status.dim()
         lined_up = (self.joint.movedim(own, lead)[..., None] for own in range(lead, self.joint.dim()))
         return tuple(own.flatten(lead + 1).sum(-1) for own in lined_up)
 
 
 class CorrelatedEquilibrium(CertifiedLayer):
-    """The joint distribution of most entropy under which no player gains over `epsilon` by deviating.
+    r"""The correlated equilibrium of most entropy, for any number of players with any payoffs.
 
-    - `coarse`: whether a player has to choose a deviation before being told which action to take.
-    - `epsilon`: a number or a tensor, in the payoffs' units.
-    - `welfare`: a number or a tensor. The objective also has this times the expected sum of the payoffs.
+    .. math::
+        \max_p \; H(p) + \mathrm{welfare} \cdot \sum_i \langle u_i, p \rangle
+        \quad \text{subject to no deviation gaining over } \epsilon
+
+    Here `p` is a distribution over all the players' actions, and `u_i` are the payoffs of player `i`.
+
+    Call it as `layer(u_1, ..., u_N)`. It returns a :class:`CorrelatedResult`, with the distribution `joint`,
+    its `marginals`, a proven `regret`, and the bounds `lower` and `upper`.
+
+    Args:
+        coarse: Whether a player has to choose a deviation before being told which action to take. Default:
+            `False`.
+        epsilon: The most that a deviation may gain, in the payoffs' units: a number or a tensor. Keep it
+            above the default of 0 when you train through the layer.
+        welfare: The weight of the expected sum of the payoffs: a number or a tensor. Default: 0.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> chicken = torch.tensor([[6.0, 2.0], [7.0, 0.0]])
+        >>> tc.CorrelatedEquilibrium(welfare=100.0)(chicken, chicken.T).joint
+        tensor([[0.5000, 0.2500],
+                [0.2500, 0.0000]])
     """
 
     _shown = ("coarse", "epsilon", "welfare")
@@ -86,9 +113,12 @@ class CorrelatedEquilibrium(CertifiedLayer):
         return super()._option(name, value)
 
     def forward(self, *payoffs: Any, init: Any = None) -> CorrelatedResult:
-        """Solve for one tensor of `payoffs` per player, each `(..., a_1, ..., a_N)`. All of them maximise.
+        """Solve a batch of games.
 
-        `init` is an earlier result, or a guess of `joint`.
+        Args:
+            *payoffs: One tensor for each of the `N` players, each `(..., a_1, ..., a_N)`. All players
+                maximise.
+            init: A warm start: an earlier result, or a guess of `joint`.
         """
         arguments, inputs, static = self._read(payoffs, False)
         if init is not None:
@@ -97,10 +127,15 @@ class CorrelatedEquilibrium(CertifiedLayer):
         return self._run(arguments, inputs, static)
 
     def certify(self, *payoffs: Any, candidate: Any) -> CorrelatedResult:
-        """Bound the `regret` of a result or a distribution, and the optimum from it, with no solve.
+        """Bound the `regret` of a distribution that you supply, and the optimum from it, without solving.
 
-        Weights are made non-negative and normalised first. `lower` is `-inf` if the regret is over `epsilon`.
-        `regret`, `lower` and `gap` are differentiable in the candidate.
+        `lower` is `-inf` if the regret is over `epsilon`. `regret`, `lower` and `gap` are differentiable in
+        the candidate.
+
+        Args:
+            *payoffs: As for :meth:`forward`.
+            candidate: A result, or weights `(..., a_1, ..., a_N)`, which are first made non-negative and
+                normalised.
         """
         arguments, inputs, static = self._read(payoffs, True)
         joint, duals = _read_guess(arguments, "candidate", candidate, static)

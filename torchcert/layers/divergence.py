@@ -36,11 +36,20 @@ __all__ = ["DivergenceResult", "SinkhornDivergence"]
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DivergenceResult(Result):
-    """A `Result` whose `iterations` is the most that any of the three terms took; `distance` is `inf`.
+    """The :class:`Result` of :class:`SinkhornDivergence`.
 
-    `finishing_steps` adds up those of the terms.
+    Its `iterations` is the most that any of the three terms took, and `finishing_steps` adds theirs up. Its
+    `distance` is `inf`.
 
-    - `g_xy`, `g_xx`, `g_yy`: the float64 column potentials of the terms, for `init`.
+    Attributes:
+        g_xy: The float64 column potential of `OT(x, y)`, `(..., m)`, which serves as a warm start.
+        g_xx: That of `OT(x, x)`, `(..., n)`.
+        g_yy: That of `OT(y, y)`, `(..., m)`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.SinkhornDivergence(0.1)(torch.rand(5, 2), torch.rand(7, 2)).transport.plan.shape
+        torch.Size([5, 7])
     """
 
     _warm_starts = ("g_xy", "g_xx", "g_yy")
@@ -61,10 +70,34 @@ class DivergenceResult(Result):
 
 
 class SinkhornDivergence(TransportLayer):
-    """`OT(x, y) - OT(x, x) / 2 - OT(y, y) / 2`, where `OT` is the value of `EntropicOT`.
+    r"""A loss between two point clouds or images that is 0 when they coincide.
 
-    `reg`, `unbalanced` and `progress` are those of `EntropicOT`; `metric` and `stream` those of `PointCloud`.
-    With a built-in metric, equal masses and the same treatment of both sides, it is never negative.
+    .. math::
+        \mathrm{OT}(x, y) - \tfrac{1}{2} \mathrm{OT}(x, x) - \tfrac{1}{2} \mathrm{OT}(y, y)
+
+    OT is the value of :class:`EntropicOT`. With a built-in metric, equal masses and the same treatment of
+    both sides, the divergence is never negative.
+
+    Call it as `layer(x, y)`. It returns a :class:`DivergenceResult`, with the `value`, the bounds `lower` and
+    `upper`, and the plan between the clouds in `transport`.
+
+    Args:
+        reg: The weight of the entropy, in the cost's units: a number, or a positive tensor.
+        metric: The cost between points, as for a :class:`PointCloud`. Default: `"sqeuclidean"`.
+        unbalanced: The weight of a penalty that replaces the constraints on the marginals, as for
+            :class:`EntropicOT`. Default: `None`.
+        stream: Whether to recompute the costs in tiles instead of storing them. The default, `None`,
+            decides by their size.
+        progress: Whether to show the steps and the gap during a solve. Default: `False`.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> x = torch.rand(50, 2)
+        >>> shifted = x + torch.tensor([3.0, 4.0])
+        >>> print(f"{tc.SinkhornDivergence(0.1)(x, shifted).value:.2f}")  # the squared shift
+        25.00
     """
 
     _shown = ("reg", "metric", "unbalanced", "stream")
@@ -107,11 +140,17 @@ class SinkhornDivergence(TransportLayer):
         reg: Any = None,
         init: Any = None,
     ) -> DivergenceResult:
-        """Compare points `(..., n, d)` and `(..., m, d)`, with weights that are uniform when omitted.
+        """Compare two batches of point clouds. `layer(grid, a, b)` compares images on a :class:`Grid`.
 
-        `layer(grid, a, b)` compares two images on a `Grid`. `row_mask` and `col_mask` are `False` at the
-        padding of `x` and of `y`, and `reg` replaces the option for this call. `init` is an earlier result,
-        the three potentials `(g_xy, g_xx, g_yy)`, or `g_xy` alone.
+        Args:
+            x: Points, `(..., n, d)`.
+            y: Points, `(..., m, d)`.
+            a: The weights of `x`, `(..., n)`. By default they are equal, with a total of 1.
+            b: The weights of `y`, `(..., m)`, likewise.
+            row_mask: Booleans `(..., n)` that are `False` at the padding of `x`. By default there is none.
+            col_mask: The same for `y`, `(..., m)`.
+            reg: A value that replaces the layer's `reg` for this call.
+            init: A warm start: an earlier result, the potentials `(g_xy, g_xx, g_yy)`, or `g_xy` alone.
         """
         return self._run(x, y, Side(a, row_mask), Side(b, col_mask), self._reg(reg), init, certify=False)
 
@@ -127,7 +166,10 @@ class SinkhornDivergence(TransportLayer):
         col_mask: Any = None,
         reg: Any = None,
     ) -> DivergenceResult:
-        """Bound the divergence from a `candidate` in the form of `init`, with no solve."""
+        """Bound the divergence from a `candidate` in any form that `init` takes, without solving.
+
+        The other arguments are those of :meth:`forward`.
+        """
         return self._run(x, y, Side(a, row_mask), Side(b, col_mask), self._reg(reg), candidate, certify=True)
 
     def _run(

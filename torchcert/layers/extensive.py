@@ -24,13 +24,26 @@ __all__ = ["ExtensiveGame", "ExtensiveGameResult"]
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ExtensiveGameResult(GameResult):
-    """A `Result` whose `distance` bounds the two plans' largest errors, added up and doubled.
+    """The :class:`Result` of :class:`ExtensiveGame`.
 
-    - `row_policy`, `col_policy`: the probability of each of `tree.actions(player)` at its information set.
-    - `row`, `col`: the realisation plans: 1, and then each action's probability times those of the player's
-      own earlier actions.
-    - `log_row_policy`, `log_col_policy`, `log_row`, `log_col`: their logarithms, finite under a temperature.
-    - `exploitability`: what both players' best replies would gain, whatever the temperature (NashConv).
+    Its `distance` bounds twice the sum of the largest errors in the two realisation plans.
+
+    Attributes:
+        row_policy: The probability of each of `tree.actions(0)` at its information set, `(..., actions)`.
+        col_policy: The same for `tree.actions(1)`.
+        row: Player 0's realisation plan, `(..., 1 + actions)`. It starts with 1, and then has each action's
+            probability times those of the player's own earlier actions.
+        col: The same for player 1.
+        log_row: The logarithm of `row`, which a temperature keeps finite.
+        log_col: The logarithm of `col`.
+        exploitability: What both players' best replies would gain, whatever the temperature. OpenSpiel calls
+            it NashConv.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tree = tc.GameTree(tc.Decision(0, "start", {"left": 1, "right": 2}))
+        >>> tc.ExtensiveGame(tree)().row_policy
+        tensor([0., 1.], dtype=torch.float64)
     """
 
     row_policy: Tensor
@@ -52,11 +65,33 @@ class ExtensiveGameResult(GameResult):
 
 
 class ExtensiveGame(_TemperedLayer):
-    """The equilibrium of a `GameTree`, whose player 0 has the rows and maximises.
+    r"""The equilibrium of a game with sequential moves and hidden information, such as poker.
 
-    - `temperature`: a number or tensor, or a pair. 0 gives a Nash equilibrium. Above 0, each player also
-      earns it times the entropy of every decision, weighted by the player's own chance of getting there. That
-      gives the logit equilibrium of the reduced normal form.
+    .. math::
+        \max_{x} \min_{y} \; x^T A y + t_{\mathrm{row}} H(x) - t_{\mathrm{col}} H(y)
+
+    Here `x` and `y` are the players' realisation plans, and `A` holds each leaf's payoff times its chance.
+    `H` is the entropy of every decision, weighted by the player's own chance of getting there.
+
+    Call it as `layer()` or `layer(payoffs)`. It returns an :class:`ExtensiveGameResult`, with `row_policy`,
+    `col_policy`, the game's `value`, the `exploitability`, and the bounds `lower` and `upper`.
+
+    Args:
+        tree: A :class:`GameTree`. Its player 0 is the row player, who maximises.
+        temperature: A number, a tensor, or a pair `(t_row, t_col)`. The default of 0 gives a Nash
+            equilibrium. Above 0 it gives the logit equilibrium of the reduced normal form.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> def deal(card, showdown):  # player 1 does not see the card
+        ...     reply = tc.Decision(1, "facing a bet", {"fold": 1, "call": 2 * showdown})
+        ...     return tc.Decision(0, card, {"check": showdown, "bet": reply})
+        >>> tree = tc.GameTree(tc.Chance([(0.5, deal("high", 1)), (0.5, deal("low", -1))]))
+        >>> result = tc.ExtensiveGame(tree)()
+        >>> print(f"{tree.policy(result)['low']['bet']:.3f}")  # how often to bluff
+        0.333
     """
 
     _shown = ("tree", "temperature")
@@ -80,9 +115,13 @@ class ExtensiveGame(_TemperedLayer):
     def forward(
         self, payoffs: Any = None, *, temperature: Any = None, init: Any = None
     ) -> ExtensiveGameResult:
-        """Solve for player 0's `payoffs`, of shape `(..., leaves)`; by default the tree's own.
+        """Solve the tree for a batch of payoffs.
 
-        `init` is anything that `certify` takes. `temperature` replaces the option for this call.
+        Args:
+            payoffs: Player 0's payoff at each leaf, `(..., leaves)`, in depth-first order. The default is
+                `tree.payoffs`.
+            temperature: A value that replaces the layer's `temperature` for this call.
+            init: A warm start, in any form that :meth:`certify` takes.
         """
         temperatures = self._temperatures(temperature)
         arguments, inputs = self._read(payoffs, temperatures)
@@ -92,11 +131,15 @@ class ExtensiveGame(_TemperedLayer):
         return self._run(arguments, inputs, temperatures, certify=False)
 
     def certify(self, payoffs: Any = None, *, candidate: Any, temperature: Any = None) -> ExtensiveGameResult:
-        """Bound the value from a `candidate`, with no solve.
+        """Bound the game's value from policies that you supply, without solving.
 
-        That is a result, a table like `tree.policy`'s, any of OpenSpiel's policies, or a pair with a
-        policy, a plan or one of those for each player. Weights are made non-negative and normalised at each
-        information set first. `gap`, `lower` and `upper` are differentiable in them.
+        The result's `gap`, `lower` and `upper` are differentiable in them. The other arguments are those of
+        :meth:`forward`.
+
+        Args:
+            candidate: A result, a table like that of `tree.policy`, or any of OpenSpiel's policies. It may
+                also be a pair, with one of those or a tensor for each player; the tensor is a policy or a
+                realisation plan. Weights are first made non-negative, and normalised at each information set.
         """
         temperatures = self._temperatures(temperature)
         arguments, inputs = self._read(payoffs, temperatures)

@@ -49,11 +49,20 @@ class _StrategiesResult(Result):
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GameResult(_StrategiesResult):
-    """A `Result` whose `distance` bounds the sum of the L1 errors of the two strategies.
+    """The :class:`Result` of :class:`ZeroSumGame`. Its `distance` bounds the strategies' summed L1 errors.
 
-    - `row`, `col`: the strategies, zero on illegal actions.
-    - `log_row`, `log_col`: their logarithms, which a temperature keeps finite where the strategies underflow.
-    - `exploitability`: `max(A col) - min(row^T A)` over legal actions, whatever the temperature.
+    Attributes:
+        row: The row player's strategy, `(..., n)`. It is zero on illegal actions.
+        col: The column player's, `(..., m)`.
+        log_row: The logarithm of `row`. A temperature keeps it finite where `row` underflows.
+        log_col: The logarithm of `col`, likewise.
+        exploitability: `max(A col) - min(row^T A)` over the legal actions, whatever the temperature.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> result = tc.ZeroSumGame(temperature=0.01)([[0, 0], [-5, -5]])
+        >>> result.row, result.log_row.round()
+        (tensor([1., 0.]), tensor([   0., -500.]))
     """
 
     row: Tensor
@@ -142,10 +151,29 @@ class _TemperedLayer(CertifiedLayer):
 
 
 class ZeroSumGame(_TemperedLayer):
-    """`max_row min_col row^T A col + t_row H(row) - t_col H(col)`: the row player maximises.
+    r"""The equilibrium of a two-player zero-sum game, in which the row player maximises.
 
-    - `temperature`: a number or tensor, or a pair `(t_row, t_col)`. 0 gives a Nash equilibrium, whose
-      `gap` is its exploitability; above 0, the logit quantal response equilibrium.
+    .. math::
+        \max_{x} \min_{y} \; x^T A y + t_{\mathrm{row}} H(x) - t_{\mathrm{col}} H(y)
+
+    The strategies `x` and `y` are probability vectors, and `H` is the entropy.
+
+    Call it as `layer(payoff)`. It returns a :class:`GameResult`, with the strategies `row` and `col`, the
+    game's `value`, their `exploitability`, and the bounds `lower` and `upper`.
+
+    Args:
+        temperature: A number, a tensor, or a pair `(t_row, t_col)`. The default of 0 gives a Nash
+            equilibrium. Above 0 it gives the logit quantal response equilibrium, which is unique and smooth.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> result = tc.ZeroSumGame()([[3, -1], [-2, 1]])
+        >>> result.row, result.col
+        (tensor([0.4286, 0.5714]), tensor([0.2857, 0.7143]))
+        >>> bool(result.lower <= 1 / 7 <= result.upper)
+        True
     """
 
     _shown = ("temperature",)
@@ -161,9 +189,14 @@ class ZeroSumGame(_TemperedLayer):
         temperature: Any = None,
         init: Any = None,
     ) -> GameResult:
-        """Solve for a `payoff` of shape `(..., n, m)`. Masks are `True` for legal actions.
+        """Solve a batch of games.
 
-        `init` is an earlier result or a guess `(row, col)`. `temperature` replaces the option for this call.
+        Args:
+            payoff: What the column player pays the row player, `(..., n, m)`.
+            row_mask: Booleans `(..., n)` that are `True` for legal actions. By default all are legal.
+            col_mask: The same for the column player, `(..., m)`.
+            temperature: A value that replaces the layer's `temperature` for this call.
+            init: A warm start: an earlier result, or a guess `(row, col)`.
         """
         temperatures = self._temperatures(temperature)
         arguments, inputs = self._read(payoff, row_mask, col_mask, temperatures)
@@ -181,10 +214,14 @@ class ZeroSumGame(_TemperedLayer):
         candidate: Any,
         temperature: Any = None,
     ) -> GameResult:
-        """Bound the value from a `candidate`, with no solve: a result, or `(row, col)`.
+        """Bound the game's value from strategies that you supply, without solving.
 
-        Each strategy is made non-negative and normalised over the legal actions first. `gap`, `lower` and
-        `upper` are differentiable in the candidate.
+        Without a temperature, the result's `gap` is their exploitability. `gap`, `lower` and `upper` are
+        differentiable in them. The other arguments are those of :meth:`forward`.
+
+        Args:
+            candidate: A result, or a pair `(row, col)` of shapes `(..., n)` and `(..., m)`. Each is first
+                made non-negative, and normalised over the legal actions.
         """
         temperatures = self._temperatures(temperature)
         arguments, inputs = self._read(payoff, row_mask, col_mask, temperatures)

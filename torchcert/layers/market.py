@@ -21,10 +21,20 @@ __all__ = ["FisherMarket", "MarketResult"]
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MarketResult(Result):
-    """A `Result` whose `distance` bounds the L2 error of the log prices, given a `penalty`.
+    """The :class:`Result` of :class:`FisherMarket`.
 
-    - `prices`: per unit of each good; 0 for a good that nobody wants or that has no supply.
-    - `allocation`: `(..., buyers, goods)`, never beyond a good's supply.
+    Given a `penalty`, its `distance` bounds the L2 error of the logarithms of the prices.
+
+    Attributes:
+        prices: The price of a unit of each good, `(..., goods)`. It is 0 for a good that nobody wants, or
+            that has no supply.
+        allocation: How much of each good each buyer gets, `(..., buyers, goods)`. It never exceeds a supply.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.FisherMarket()([[2, 1], [1, 2]]).allocation.round()
+        tensor([[1., 0.],
+                [0., 1.]])
     """
 
     prices: Tensor
@@ -32,14 +42,31 @@ class MarketResult(Result):
 
 
 class FisherMarket(CertifiedLayer):
-    """The equilibrium of a Fisher market with linear utilities, in the log prices `mu`:
+    r"""The prices at which buyers with budgets and linear utilities buy up all the goods.
 
-    `min sum_j s_j e^mu_j + d sum_i B_i logsumexp_j((log v_ij - mu_j) / d) + sum_i (B_i log B_i - B_i)`.
+    .. math::
+        \min_\mu \; \sum_j s_j e^{\mu_j} + d \sum_i B_i \log \sum_j e^{(\log v_{ij} - \mu_j) / d}
+        + \sum_i (B_i \log B_i - B_i)
 
-    - `smoothing`: `d`, a number or a positive tensor. At the number 0 the value is the Eisenberg-Gale
-      optimum `sum_i B_i log u_i`.
-    - `price_bounds`: `(lowest, highest)` prices, each a number or one per good.
-    - `penalty`, `reference_prices`: adds `penalty |mu - log reference_prices|^2 / 2`.
+    Here `mu` holds the logarithms of the prices, `s` the supplies, `B` the budgets and `v` the valuations.
+
+    Call it as `layer(valuations, budgets, supplies)`. It returns a :class:`MarketResult`, with the `prices`,
+    the `allocation`, the `value`, and the bounds `lower` and `upper`.
+
+    Args:
+        smoothing: `d`, which softens each buyer's choice: a number, or a positive tensor. At the default of
+            0, the value is the Eisenberg-Gale optimum `sum_i B_i log u_i`.
+        price_bounds: The `(lowest, highest)` prices, each a number or `(..., goods)`. Default: `None`.
+        penalty: The weight of an added term `|mu - log reference_prices|^2 / 2`. Default: 0.
+        reference_prices: The prices that the penalty pulls towards, `(..., goods)`. Default: `None`.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> result = tc.FisherMarket()([[8, 4, 2], [2, 6, 5]], budgets=[60, 40])
+        >>> result.prices
+        tensor([52.1739, 26.0870, 21.7391])
     """
 
     _shown = ("smoothing", "lowest_price", "highest_price", "penalty", "reference_prices")
@@ -117,9 +144,13 @@ class FisherMarket(CertifiedLayer):
     def forward(
         self, valuations: Any, budgets: Any = None, supplies: Any = None, *, init: Any = None
     ) -> MarketResult:
-        """Solve for `valuations` of shape `(..., buyers, goods)`. Budgets and supplies default to 1.
+        """Solve a batch of markets.
 
-        A zero budget or supply is padding. `init` is an earlier result or a guess of the prices.
+        Args:
+            valuations: What a unit of each good is worth to each buyer, `(..., buyers, goods)`.
+            budgets: `(..., buyers)`, and 1 by default. A zero is padding.
+            supplies: `(..., goods)`, and 1 by default. A zero is padding.
+            init: A warm start: an earlier result, or a guess of the prices.
         """
         arguments, inputs = self._read(valuations, budgets, supplies)
         if init is not None:
@@ -131,9 +162,10 @@ class FisherMarket(CertifiedLayer):
     def certify(
         self, valuations: Any, budgets: Any = None, supplies: Any = None, *, candidate: Any
     ) -> MarketResult:
-        """Bound the value from a `candidate`, with no solve: a result, prices, or `(prices, allocation)`.
+        """Bound the value from a `candidate`, without solving: a result, prices, or `(prices, allocation)`.
 
-        `gap`, `lower` and `upper` are differentiable in the candidate.
+        The result's `gap`, `lower` and `upper` are differentiable in the candidate. The other arguments are
+        those of :meth:`forward`.
         """
         arguments, inputs = self._read(valuations, budgets, supplies)
         shape = tuple(inputs.valuations.shape[-2:])

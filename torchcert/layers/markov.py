@@ -22,13 +22,24 @@ __all__ = ["MarkovGame", "MarkovGameResult"]
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MarkovGameResult(_StrategiesResult):
-    """A `Result` whose `value` is `start . values`, and whose `distance` bounds the error of every value.
+    """The :class:`Result` of :class:`MarkovGame`.
 
-    - `values`: what each state is worth to the row player, `(..., S)`.
-    - `state_lower`, `state_upper`: float64 bounds on those. The first is what `row` is proven to get against
-      any reply, and the second the most that `col` gives away.
-    - `row`, `col`: the policies, `(..., S, n)` and `(..., S, m)`.
-    - `log_row`, `log_col`: their logarithms, which a temperature keeps finite.
+    Its `value` is the sum of `start * values`, and its `distance` bounds the error of every state's value.
+
+    Attributes:
+        values: What each state is worth to the row player, `(..., S)`.
+        state_lower: What `row` is proven to get from each state against any reply, in float64.
+        state_upper: The most that `col` gives away from each state, in float64.
+        row: The row player's policy, `(..., S, n)`.
+        col: The column player's, `(..., S, m)`.
+        log_row: The logarithm of `row`, which a temperature keeps finite.
+        log_col: The logarithm of `col`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> result = tc.MarkovGame(0.9)(torch.randn(4, 2, 3), torch.randn(4, 2, 3, 4).softmax(-1))
+        >>> (result.state_upper - result.state_lower).max() < 1e-6
+        tensor(True)
     """
 
     _proofs = ("state_lower", "state_upper")
@@ -43,12 +54,28 @@ class MarkovGameResult(_StrategiesResult):
 
 
 class MarkovGame(_TemperedLayer):
-    """The equilibrium of a discounted game with states, in which the row player maximises.
+    r"""The equilibrium of a discounted zero-sum game with states, in which the row player maximises.
 
-    `values` solves `v(s) = max_row min_col row^T (rewards(s) + discount transitions(s) v) col`.
+    .. math::
+        v(s) = \max_{x} \min_{y} \; x^T \Big( R(s) + \mathrm{discount} \sum_{s'} T(s, s') \, v(s') \Big) y
 
-    - `discount`: a number or a tensor. It may be 1 only if every step can end the game.
-    - `temperature`: a number or tensor, or a pair. Each player earns it times their entropy at every step.
+    `R(s)` and `T(s, s')` are matrices, with a reward or a probability for each pair of actions.
+
+    Call it as `layer(rewards, transitions)`. It returns a :class:`MarkovGameResult`, with the states'
+    `values`, their bounds `state_lower` and `state_upper`, and the policies `row` and `col`.
+
+    Args:
+        discount: A number or a tensor. It may be 1 only if every step can end the game.
+        temperature: A number, a tensor, or a pair. Each player earns it times the entropy of their play at
+            every step. Default: 0.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> rewards = torch.tensor([[[1.0, 0.0], [0.0, 1.0]]])  # one state, which is worth 1/2 a step
+        >>> tc.MarkovGame(discount=0.9)(rewards, torch.ones(1, 2, 2, 1)).values
+        tensor([5.])
     """
 
     _shown = ("discount", "temperature")
@@ -61,9 +88,13 @@ class MarkovGame(_TemperedLayer):
 
     @staticmethod
     def from_openspiel(game: Any, *, max_states: int = 1_000_000) -> MarkovModel:
-        """The inputs for an OpenSpiel game, or its name, that hides nothing but simultaneous moves.
+        """Read the layer's inputs from a game that hides nothing but simultaneous moves.
 
-        States that print alike count as one. Needs the extra `openspiel`.
+        States that print alike count as one. It needs the extra `openspiel`.
+
+        Args:
+            game: An OpenSpiel game, or its name.
+            max_states: A game with more states is refused. Default: a million.
         """
         return read_openspiel(game, max_states)
 
@@ -85,11 +116,18 @@ class MarkovGame(_TemperedLayer):
         temperature: Any = None,
         init: Any = None,
     ) -> MarkovGameResult:
-        """Solve for `rewards` `(..., S, n, m)`, and `transitions` `(..., S, n, m, S)` or sparse `(S n m, S)`.
+        """Solve a batch of games with `S` states.
 
-        Mass that the transitions lack ends the game. `start` weighs the states in `value`, and is uniform by
-        default. Masks are `(..., S, n)` and `(..., S, m)`, and a state without a legal action is worth 0.
-        `init` is an earlier result, the `values`, or `(row, col)`.
+        Args:
+            rewards: What the row player gets for each state and pair of actions, `(..., S, n, m)`.
+            transitions: The probability of each next state, `(..., S, n, m, S)`, or one sparse matrix
+                `(S n m, S)`. If they add up to less than 1, the game ends with the remaining probability.
+            start: The weight of each state in `value`, `(..., S)`. By default it is uniform.
+            row_mask: Booleans `(..., S, n)` that are `True` for legal actions. By default all are legal. A
+                state without a legal action is worth 0.
+            col_mask: The same for the column player, `(..., S, m)`.
+            temperature: A value that replaces the layer's `temperature` for this call.
+            init: A warm start: an earlier result, its `values`, or policies `(row, col)`.
         """
         temperatures = self._temperatures(temperature)
         arguments, inputs = self._read(rewards, transitions, start, row_mask, col_mask, temperatures)
@@ -112,10 +150,14 @@ class MarkovGame(_TemperedLayer):
         candidate: Any,
         temperature: Any = None,
     ) -> MarkovGameResult:
-        """Bound the values from a result, or from policies `(row, col)`, by each player's best reply.
+        """Bound the values from policies that you supply, by finding the best reply to each.
 
-        Without a temperature, `gap` is then their exploitability from `start`. It is differentiable in them,
-        as are `lower` and `upper`. Weights are made non-negative and normalised at each state first.
+        Without a temperature, the result's `gap` is their exploitability from `start`. `gap`, `lower` and
+        `upper` are differentiable in them. The other arguments are those of :meth:`forward`.
+
+        Args:
+            candidate: A result, or policies `(row, col)` of shapes `(..., S, n)` and `(..., S, m)`. Weights
+                are first made non-negative, and normalised at each state.
         """
         temperatures = self._temperatures(temperature)
         arguments, inputs = self._read(rewards, transitions, start, row_mask, col_mask, temperatures)

@@ -24,13 +24,23 @@ __all__ = ["ProgramResult", "QuadraticProgram"]
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ProgramResult(Result):
-    """A `Result` whose `distance` bounds the L2 error of `x`, if `Q` is definite.
+    """The :class:`Result` of :class:`QuadraticProgram`.
 
-    - `x`: the solution, `(..., n)`.
-    - `inequality_duals`, `equality_duals`: `u >= 0` and `v`, with `Q x + q + G^T u + A^T v = 0` away from the
-      limits and without an entropy.
-    - `backward_error`: float64. The bounds hold for data that differ from those given by at most this,
-      relative to the terms of each row. At 0 they hold for the data as given.
+    If `Q` is definite, its `distance` bounds the L2 error of `x`.
+
+    Attributes:
+        x: The solution, `(..., n)`.
+        inequality_duals: The multipliers `u >= 0` of `G x <= h`, `(..., m)`.
+        equality_duals: The multipliers `v` of `A x = b`, `(..., p)`. Away from the limits and without an
+            entropy, `Q x + q + G^T u + A^T v = 0`.
+        backward_error: In float64. The bounds hold for data that differ from those given by at most this,
+            relative to the terms of each row. At 0 they hold for the data as given.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> result = tc.QuadraticProgram()(None, [1.0, 2.0], A=[[1.0, 1.0]], b=[1.0], lo=0, hi=2)
+        >>> result.x, result.equality_duals
+        (tensor([1., 0.]), tensor([-1.]))
     """
 
     _proofs = ("backward_error",)
@@ -42,10 +52,27 @@ class ProgramResult(Result):
 
 
 class QuadraticProgram(CertifiedLayer):
-    """`min x^T Q x / 2 + q^T x` subject to `G x <= h`, `A x = b` and `lo <= x <= hi`.
+    r"""A convex quadratic or linear program.
 
-    - `entropy`: `t`, a number or a positive tensor. It adds `t s log s` for the distance `s` to each finite
-      limit, which makes the solution of a linear program a smooth function of `q`.
+    .. math::
+        \min_x \; \tfrac{1}{2} x^T Q x + q^T x
+        \quad \text{subject to} \quad G x \le h, \; A x = b, \; \mathrm{lo} \le x \le \mathrm{hi}
+
+    Call it as `layer(Q, q, G, h, A, b)`. It returns a :class:`ProgramResult`, with `x`, `inequality_duals`,
+    `equality_duals`, the `value`, and the bounds `lower` and `upper`.
+
+    Args:
+        entropy: A weight `t`: a number, or a positive tensor. It adds `t s log s` for the distance `s` to
+            each finite limit, which makes the solution of a linear program a smooth function of `q`. Default:
+            0.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> result = tc.QuadraticProgram()(torch.eye(2), [-2.0, -1.0], G=[[1.0, 1.0]], h=[2.0])
+        >>> result.x, result.inequality_duals
+        (tensor([1.5000, 0.5000]), tensor([0.5000]))
     """
 
     _shown = ("entropy",)
@@ -75,11 +102,21 @@ class QuadraticProgram(CertifiedLayer):
         *,
         init: Any = None,
     ) -> ProgramResult:
-        """Solve for `Q` `(..., n, n)`, `q` `(..., n)`, `G` `(..., m, n)` and `A` `(..., p, n)`.
+        """Solve a batch of programs. By default there are no constraints.
 
-        `Q=None` is a linear program, and only the symmetric part of `Q` counts. A matrix may be sparse, from
-        torch or SciPy. `lo` and `hi` are numbers or `(..., n)`, and they and `h` may be infinite. `init` is
-        an earlier result, `x`, or `(x, inequality_duals, equality_duals)`.
+        Any matrix may be shared by the batch, or be sparse, from torch or SciPy.
+
+        Args:
+            Q: A positive semidefinite matrix `(..., n, n)`, of which only the symmetric part counts. `None`
+                gives a linear program.
+            q: The linear term, `(..., n)`.
+            G: The rows of the inequalities, `(..., m, n)`.
+            h: Their right-hand sides: a number, or `(..., m)`. An infinite entry lifts its constraint.
+            A: The rows of the equations, `(..., p, n)`.
+            b: Their right-hand sides: a number, or `(..., p)`.
+            lo: The lower limits of `x`: a number, or `(..., n)`. They may be infinite.
+            hi: The upper limits, likewise.
+            init: A warm start: an earlier result, `x`, or `(x, inequality_duals, equality_duals)`.
         """
         arguments, inputs = self._read(Q, q, G, h, A, b, lo, hi)
         if init is not None:
@@ -104,10 +141,14 @@ class QuadraticProgram(CertifiedLayer):
         *,
         candidate: Any,
     ) -> ProgramResult:
-        """Bound the optimum from a result, `x`, or `(x, inequality_duals, equality_duals)`.
+        """Bound the optimum from a solution that you supply.
 
-        `x` is projected onto the constraints, and missing duals come from one projected gradient step. `gap`,
-        `lower` and `upper` are differentiable in the candidate.
+        The result's `gap`, `lower` and `upper` are differentiable in the candidate. The other arguments are
+        those of :meth:`forward`.
+
+        Args:
+            candidate: A result, `x`, or `(x, inequality_duals, equality_duals)`. `x` is first projected onto
+                the constraints, and missing duals come from one projected gradient step.
         """
         arguments, inputs = self._read(Q, q, G, h, A, b, lo, hi)
         x, duals = _read_point(arguments, "candidate", candidate, inputs)

@@ -35,14 +35,40 @@ __all__ = ["EntropicOT", "TransportResult"]
 
 
 class EntropicOT(TransportLayer):
-    """Optimal transport: `min <C, P> + reg KL(P | a b^T)` over plans `P` with marginals `a` and `b`.
+    r"""Optimal transport: the cheapest plan that moves the weights `a` to the weights `b`.
 
-    - `reg`: a number, or a positive tensor, which may be learned or differ by instance. The number 0
-      gives exact transport.
-    - `unbalanced`: `rho` replaces the marginal constraints with `rho KL(P 1 | a) + rho KL(P^T 1 | b)`. In
-      a pair, `inf` keeps that side exact.
-    - `mass`: makes the marginals upper limits, and moves this much in total.
-    - `progress`: shows the steps and the gap of each solve as it runs (extra `progress`).
+    .. math::
+        \min_{P \ge 0} \; \langle C, P \rangle + \mathrm{reg} \cdot \mathrm{KL}(P \,|\, a b^T)
+        \quad \text{subject to} \quad P 1 = a, \; P^T 1 = b
+
+    Call it as `layer(cost, a, b)`. It returns a :class:`TransportResult`, with the `plan`, its `value` and
+    `transport_cost`, the potentials `f` and `g`, and the bounds `lower` and `upper`.
+
+    Args:
+        reg: The weight of the entropy, in the cost's units. It is a number, or a positive tensor that may be
+            learnt or differ by instance. The number 0 gives exact transport.
+        unbalanced: A weight `rho`, which replaces the constraints with the penalty
+            `rho KL(P 1 | a) + rho KL(P^T 1 | b)`. A pair gives each side its own weight, and `inf` keeps a
+            side exact. Default: `None`.
+        mass: The total mass to move. The weights `a` and `b` are then upper limits. Default: `None`.
+        progress: Whether to show the steps and the gap during a solve. It needs the extra `progress`.
+            Default: `False`.
+        **options: Those of :class:`CertifiedLayer`. The common ones are `tol=None` (the gap to reach),
+            `max_iter=20000`, and `on_fail="warn"` (or `"raise"` or `"ignore"`, if a solve falls short).
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> cost = torch.tensor([[0.0, 1.0], [1.0, 0.0]], requires_grad=True)
+        >>> result = tc.EntropicOT(reg=0.5)(cost)
+        >>> result.plan.detach()
+        tensor([[0.4404, 0.0596],
+                [0.0596, 0.4404]])
+        >>> print(f"{result.lower:.3f} <= optimum <= {result.upper:.3f}")
+        0.283 <= optimum <= 0.283
+        >>> result.plan.trace().backward()
+        >>> cost.grad
+        tensor([[-0.1050,  0.1050],
+                [ 0.1050, -0.1050]])
     """
 
     _shown = ("reg", "unbalanced", "mass")
@@ -74,16 +100,21 @@ class EntropicOT(TransportLayer):
         init: Any = None,
         group: Any = None,
     ) -> TransportResult:
-        """Solve for a `cost` of shape `(..., n, m)`, a `PointCloud`, a `Grid` or a `SparseCost`.
+        """Solve a batch of transport problems.
 
-        `a` and `b` are uniform, of total 1, when omitted. If their masses differ by rounding, `b` is
-        rescaled to the mass of `a`. A zero weight is padding, and an `inf` cost forbids a pair. `init` is an
-        earlier result or a guess of `g`, and `reg` replaces the option for this call.
-
-        `row_mask` and `col_mask` are `False` at padding. Omitted weights are then uniform over the rest.
-
-        With a `torch.distributed` process `group`, each rank passes its own rows of one problem, and gets its
-        own rows of the plan. `a` is then uniform over all ranks' rows when omitted.
+        Args:
+            cost: A tensor `(..., n, m)`, a :class:`PointCloud`, a :class:`Grid` or a :class:`SparseCost`. A
+                cost of `inf` forbids a pair.
+            a: The rows' weights, `(..., n)`. By default they are equal, with a total of 1. A zero is padding.
+            b: The columns' weights, `(..., m)`, likewise. If its total differs from that of `a` by rounding,
+                it is rescaled.
+            row_mask: Booleans `(..., n)` that are `False` at padding. Default weights are then equal over the
+                other rows. By default there is no padding.
+            col_mask: The same for the columns, `(..., m)`.
+            reg: A value that replaces the layer's `reg` for this call.
+            init: A warm start: an earlier result, or a guess of the potential `g`, `(..., m)`.
+            group: A `torch.distributed` process group. Each rank then passes its own rows of one problem, and
+                gets its own rows of the plan. The default `a` is equal over the rows of all ranks.
         """
         rows, columns = Side(a, row_mask), Side(b, col_mask)
 
@@ -111,11 +142,15 @@ class EntropicOT(TransportLayer):
         reg: Any = None,
         group: Any = None,
     ) -> TransportResult:
-        """Bound the optimum from a `candidate`, with no solve: a result, a potential `g`, or a plan.
+        """Bound the optimum from a solution that you supply, without solving.
 
-        A tensor counts as a plan if it ends in `(n, m)` and has all the batch's dimensions before that.
-        `gap`, `lower` and `upper` are differentiable in the candidate. With a `group`, a plan has the rank's
-        own rows, and a potential is the same on all ranks.
+        The other arguments are those of :meth:`forward`. The result's `gap`, `lower` and `upper` are
+        differentiable in the candidate.
+
+        Args:
+            candidate: A result, a potential `g` `(..., m)`, or a plan. A tensor counts as a plan if it ends
+                in `(n, m)` and has all the batch's dimensions before that. With a `group`, a plan has this
+                rank's rows, and a potential is the same on all ranks.
         """
         rows, columns = Side(a, row_mask), Side(b, col_mask)
         if group is not None:

@@ -11,10 +11,14 @@ _LOGGED = ("worst_gap", "mean_gap", "mean_iterations", "most_iterations", "certi
 
 
 class CertificateMonitor(Validating):
-    """Logs `<stage>/<layer>/<statistic>` once an epoch for every certified layer, over all ranks.
+    """Log `<stage>/<layer>/<statistic>` once an epoch, for every certified layer and over all ranks.
 
     The stages are `train`, `val` and `test`. The statistics are `worst_gap`, `mean_gap`, `mean_iterations`,
     `most_iterations` and `certified_share`.
+
+    Example:
+        >>> from torchcert.lightning import CertificateMonitor
+        >>> callbacks = [CertificateMonitor()]  # for lightning.Trainer(callbacks=callbacks)
     """
 
     _training: Monitor | None = None

@@ -11,10 +11,19 @@ from ._base import Scoped, Stateful, is_last_batch
 
 
 class ToleranceSchedule(Scoped, Stateful):
-    """Sets `tol` in training steps by a `ToleranceRule`, whose options it takes, and logs it as `train/tol`.
+    """Set every layer's `tol` in training steps by a :class:`~torchcert.ToleranceRule`.
 
-    It follows the mean of the losses that `training_step` returns, over all ranks. Validation and testing
-    keep each layer's own `tol`.
+    It follows the mean of the losses that `training_step` returns, over all ranks, and logs the tolerance as
+    `train/tol`. Validation and testing keep each layer's own `tol`.
+
+    Args:
+        start: The first tolerance.
+        end: The last and tightest.
+        **rule: The rule's other options: `factor`, `patience` and `threshold`.
+
+    Example:
+        >>> from torchcert.lightning import ToleranceSchedule
+        >>> callbacks = [ToleranceSchedule(1e-2, 1e-6, patience=3)]  # for a lightning.Trainer
     """
 
     rule: ToleranceRule

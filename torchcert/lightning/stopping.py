@@ -12,10 +12,19 @@ _JUDGED_STEP = "torchcert_judged_step"
 
 
 class CertifiedEarlyStopping(Validating, Stateful):
-    """Stops training when a `StoppingRule`, whose options it takes, is met by a whole validation pass.
+    """Stop training when a whole validation pass meets a :class:`~torchcert.StoppingRule`.
 
-    All ranks see the same statistics, so they stop together. It prints why, and keeps that as `reason`.
-    A pass before the Trainer's `min_epochs` or `min_steps` stops nothing, then or later.
+    All ranks see the same statistics, so they stop together. The callback prints why, and keeps that as
+    `reason`. A pass before the Trainer's `min_epochs` or `min_steps` stops nothing, then or later.
+
+    Args:
+        **rule: The rule's options: `gap`, `upper`, `patience`, `min_delta`, `mode` and `layer`.
+
+    Example:
+        >>> from torchcert.lightning import CertifiedEarlyStopping
+        >>> stopping = CertifiedEarlyStopping(gap=1e-3)  # for lightning.Trainer(callbacks=[stopping])
+        >>> print(stopping.reason)
+        None
     """
 
     rule: StoppingRule

@@ -10,7 +10,17 @@ from .base import Method, Oracle, State
 
 
 class AggGCG(Method):
-    """The primal form: `response` is `x_k`, the answer to `s_(k-1)`."""
+    r"""Aggregated GCG in its primal form, `method="agg_gcg_primal"`. Both sides answer the other's average.
+
+    .. math::
+        x \leftarrow \operatorname{respond}(s), \quad
+        s \leftarrow (1 - \lambda) s + \lambda \nabla f(y), \quad y \leftarrow (1 - \lambda) y + \lambda x
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.ZeroSumGame(1.0, method="agg_gcg_primal", finish=False)([[2, 0], [0, 1]]).converged
+        tensor(True)
+    """
 
     def step(self, oracle: Oracle, state: State, weight: Tensor) -> State:
         response = oracle.respond(state.dual)
@@ -20,7 +30,17 @@ class AggGCG(Method):
 
 
 class DualAggGCG(Method):
-    """The dual form: `response` is the answer to `z_k`."""
+    r"""Aggregated GCG in its dual form, `method="agg_gcg"`, whose response answers the current dual.
+
+    .. math::
+        s \leftarrow (1 - \lambda) s + \lambda \nabla f(y), \quad
+        y \leftarrow (1 - \lambda) y + \lambda x, \quad x \leftarrow \operatorname{respond}(s)
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.ZeroSumGame(1.0, method="agg_gcg", finish=False)([[2, 0], [0, 1]]).converged
+        tensor(True)
+    """
 
     def step(self, oracle: Oracle, state: State, weight: Tensor) -> State:
         dual = oracle.aggregate(state.dual, state.average, weight)

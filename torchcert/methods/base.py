@@ -12,14 +12,20 @@ from torch import Tensor
 
 
 class State(NamedTuple):
-    """A method's iterates, one row per instance, with the paper's primal and dual symbols.
+    """A method's iterates, with a row for each instance. A layer's `states` yields them.
 
-    - `dual`: the averaged gradient, `s_k` or `z_k`.
-    - `response`: the best response to it, `x_k` or `v_k`.
-    - `average`: the average that the certificate covers, `y_k`.
-    - `query`: where the last gradient was taken.
-    - `momentum`: GEM's last weight times its last move, `v_k - v_(k-1)`.
-    - `gradient`: `g_k`, which only GEM's Euclidean form updates.
+    Attributes:
+        dual: The averaged gradient, which the paper calls `s_k` or `z_k`.
+        response: The best response to it, `x_k` or `v_k`.
+        average: The average that the certificate covers, `y_k`.
+        query: Where the last gradient was taken.
+        momentum: GEM's last weight times its last move, `v_k - v_(k-1)`.
+        gradient: `g_k`, which only GEM's Euclidean form updates.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> next(tc.EntropicOT(0.1).states(torch.rand(3, 5))).dual.shape
+        torch.Size([1, 5])
     """
 
     dual: Tensor
@@ -31,7 +37,23 @@ class State(NamedTuple):
 
 
 class Oracle(Protocol):
-    """A problem as the methods see it. Points may be any linear image of `x`."""
+    """A problem as the methods see it. Its points may be any linear image of `x`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> class Nearest:  # f = |x - 3|^2 / 2, and w = |x|^2 / 2 with alpha = 1
+        ...     def aggregate(self, dual, point, weight):
+        ...         return dual.lerp(point - 3, weight)
+        ...
+        ...     def respond(self, dual):
+        ...         return -dual
+        >>> method, zero = tc.methods.TAA(), torch.zeros(1, 1)
+        >>> state = method.start(zero, zero, zero)
+        >>> for _ in range(20):
+        ...     state = method.step(Nearest(), state, method.weight(torch.ones(1, 1)))
+        >>> state.average
+        tensor([[1.5000]])
+    """
 
     def aggregate(self, dual: Tensor, point: Tensor, weight: Tensor) -> Tensor:
         """`(1 - weight) dual + weight grad f(point)`."""
@@ -41,7 +63,15 @@ class Oracle(Protocol):
 
 
 class Method:
-    """The defaults are those of the methods without acceleration."""
+    """The base class of the methods, which minimise `f + h + alpha w` for an :class:`Oracle`.
+
+    Its defaults are those of a method without acceleration.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.methods.METHODS["mda"].weight(torch.tensor(99.0))  # for L / alpha = 99
+        tensor(0.0100)
+    """
 
     accelerated = False
 

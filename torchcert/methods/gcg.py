@@ -6,7 +6,19 @@ from .base import Method, Oracle, State
 
 
 class GCG(Method):
-    """Move the dual towards the minimiser of its linearisation, and average the points linearised at."""
+    r"""Generalised conditional gradient on the dual, `method="gcg"`.
+
+    It moves the dual towards the minimiser of its linearisation, and averages the points linearised at.
+
+    .. math::
+        y \leftarrow (1 - \lambda) y + \lambda x, \quad
+        s \leftarrow (1 - \lambda) s + \lambda \nabla f(x), \quad x \leftarrow \operatorname{respond}(s)
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.ZeroSumGame(1.0, method="gcg", finish=False)([[2, 0], [0, 1]]).converged
+        tensor(True)
+    """
 
     def start(self, dual: Tensor, response: Tensor, point: Tensor) -> State:
         return super().start(dual, response, response)

@@ -19,7 +19,21 @@ class ProximalOracle(Oracle, Protocol):
 
 
 class GEM(Method):
-    """GEM with the regulariser `L f*`, whose proximal step is a gradient of `f` at a running point."""
+    r"""The gradient extrapolation method, `method="gem"`, with the regulariser `L f*`.
+
+    Its proximal step is a gradient of `f` at a running point `q`. With the momentum `m`, a step is
+
+    .. math::
+        q \leftarrow (1 - \lambda) (q + m) + \lambda x, \quad
+        s \leftarrow (1 - \lambda) s + \lambda \nabla f(q), \quad x \leftarrow \operatorname{respond}(s)
+
+    and `m` becomes the weight times the change in `x`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.ZeroSumGame(1.0, method="gem", finish=False)([[2, 0], [0, 1]]).converged
+        tensor(True)
+    """
 
     accelerated = True
 
@@ -49,7 +63,23 @@ class GEM(Method):
 
 
 class EuclideanGEM(GEM):
-    """GEM with the regulariser `|g|^2 / 2`, for an oracle that has the prox of `f*`."""
+    """:class:`GEM` with the regulariser `|g|^2 / 2`, `method="gem_euclidean"`.
+
+    It needs a `ConvexLayer` with `adaptive=False`, whose `f` has the proximal map of its conjugate as a
+    method `conjugate_prox(point, step, *params)`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> class HalfSquare:
+        ...     def __call__(self, x):
+        ...         return x.square().sum(-1) / 2
+        ...
+        ...     def conjugate_prox(self, point, step):
+        ...         return point / (1 + step)
+        >>> options = {"alpha": 0.1, "L": 1.0, "method": "gem_euclidean", "adaptive": False}
+        >>> tc.ConvexLayer(HalfSquare(), tc.Box(1, 2, n=2), **options)().x
+        tensor([1., 1.])
+    """
 
     def _extrapolate(self, oracle: Oracle, state: State, weight: Tensor) -> State:
         proximal = cast(ProximalOracle, oracle)

@@ -6,7 +6,19 @@ from .base import Method, Oracle, State
 
 
 class TAA(Method):
-    """Take the gradient at a lookahead between the average and the response."""
+    r"""Three-average acceleration, `method="taa"`, which takes the gradient at a lookahead point.
+
+    With the weight :math:`\lambda`, the dual `s`, the response `x` and the average `y`, a step is
+
+    .. math::
+        s \leftarrow (1 - \lambda) s + \lambda \nabla f((1 - \lambda) y + \lambda x), \quad
+        x \leftarrow \operatorname{respond}(s), \quad y \leftarrow (1 - \lambda) y + \lambda x
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.ZeroSumGame(1.0, method="taa", finish=False)([[2, 0], [0, 1]]).converged
+        tensor(True)
+    """
 
     accelerated = True
 

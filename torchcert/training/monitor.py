@@ -20,9 +20,26 @@ _SUMS, _MAXIMA = 6, 3
 
 @dataclass(frozen=True)
 class Summary:
-    """One layer's certificates over `count` instances, each of which weighs the same.
+    """Statistics of one layer's certificates, in which every instance weighs the same.
 
-    `mean_lower` and `mean_upper` hold the mean optimum. `certified_share` is the share that converged.
+    Attributes:
+        count: The number of instances.
+        certified_share: The share of them that converged.
+        mean_lower: A lower bound on their mean optimum.
+        mean_upper: An upper bound on it.
+        worst_upper: The largest upper bound.
+        mean_gap: The mean gap.
+        worst_gap: The largest gap.
+        mean_iterations: The mean number of steps.
+        most_iterations: The largest number of steps.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> with tc.Monitor(layer := tc.ZeroSumGame()) as monitor:
+        ...     result = layer(torch.randn(8, 3, 3))
+        >>> (summary,) = monitor.summary().values()
+        >>> summary.certified_share
+        1.0
     """
 
     count: int
@@ -37,10 +54,21 @@ class Summary:
 
 
 class Monitor:
-    """Collects the results of every certified layer in `model` while it is active: `with Monitor(model)`.
+    """Collect the certificates of every layer in a model, within `with Monitor(model)`.
 
-    Layers go by their name in the model, and calls of `certify` by that name followed by `.certify`.
+    Layers go by their names in the model, and their calls of `certify` by those names followed by `.certify`.
     Compiling a module changes no name.
+
+    Args:
+        model: A module that holds certified layers, or one such layer.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> model = torch.nn.ModuleDict({"game": tc.ZeroSumGame()})
+        >>> with tc.Monitor(model) as monitor:
+        ...     result = model["game"](torch.randn(8, 3, 3))
+        >>> monitor.summary()["game"].count
+        8
     """
 
     def __init__(self, model: nn.Module) -> None:

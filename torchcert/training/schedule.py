@@ -14,10 +14,23 @@ _SET = "tol", "_scheduled_tol"
 
 
 class ToleranceRule:
-    """A tolerance that goes from `start` down to `end`.
+    """A tolerance that starts loose, and tightens whenever the loss stops falling.
 
-    It is multiplied by `factor` whenever `patience` epochs in a row fail to lower the best loss by the
-    share `threshold`. `tol` is its present value.
+    Args:
+        start: The first tolerance.
+        end: The last and tightest.
+        factor: What each change multiplies it by. Default: 0.1.
+        patience: The number of epochs in a row without progress that bring a change. Default: 1.
+        threshold: The share by which the best loss has to fall to count as progress. Default: 0.05.
+
+    Attributes:
+        tol: The present tolerance.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> rule = tc.ToleranceRule(start=1.0, end=1e-4)
+        >>> [rule.update(loss) for loss in (5.0, 3.0, 2.99)]
+        [1.0, 1.0, 0.1]
     """
 
     def __init__(

@@ -15,16 +15,28 @@ _SOLVED = (
 
 
 class StoppingRule:
-    """Decides, from a `Monitor`'s summary of each validation pass, whether training is done.
+    """Decide whether training is done, from a :class:`Monitor`'s summary of each validation pass.
 
-    - `gap`: stop when every instance's gap is at most this. It is meant for calls of `certify` on a
-      network's predictions: a solve meets its `tol` whatever the network has learnt, so that warns.
-    - `upper`: stop when every instance's upper bound is at most this.
-    - `patience`: stop when this many passes in a row prove that the layer's mean objective, which need not
-      be your loss, is not better than its best by more than `min_delta`. Overlapping intervals prove
-      nothing, so `min_delta` should exceed twice the mean gap.
-    - `mode`: `"min"` or `"max"`, the direction in which the objective improves.
-    - `layer`: the one name in the summary to go by. By default all count, and their objectives add up.
+    Give at least one of `gap`, `upper` and `patience`, which are `None` by default.
+
+    Args:
+        gap: Stop when every instance's gap is at most this. It is meant for calls of `certify` on a network's
+            predictions. A solve meets its `tol` whatever the network has learnt, so using it on solves warns.
+        upper: Stop when every instance's upper bound is at most this.
+        patience: Stop when this many passes in a row prove that the layer's mean objective is no better than
+            its best by more than `min_delta`. That objective need not be your loss.
+        min_delta: The least improvement that counts. Overlapping intervals prove nothing, so it should
+            exceed twice the mean gap. Default: 0.
+        mode: The direction in which the objective improves: `"min"` (the default) or `"max"`.
+        layer: The one name in the summary to go by. By default all count, and their objectives add up.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> game, rule = tc.ZeroSumGame(), tc.StoppingRule(gap=1e-3)
+        >>> with tc.Monitor(game) as monitor:
+        ...     result = game.certify(torch.eye(2), candidate=([0.5, 0.5], [0.5, 0.5]))
+        >>> "within the target" in rule.update(monitor.summary())
+        True
     """
 
     def __init__(

@@ -14,11 +14,24 @@ from .openspiel import hides_nothing, load_game
 
 @dataclass(frozen=True, eq=False)
 class MarkovModel:
-    """The inputs of a `MarkovGame`, so that `layer(*model)` solves it. They are float64, on the CPU.
+    """The inputs of a :class:`MarkovGame`, as `MarkovGame.from_openspiel` returns them.
 
-    - `rewards`, `transitions`, `start`, `row_mask`, `col_mask`: as the layer takes them. Actions keep their
-      ids, and a player who is not to move has action 0 alone.
-    - `states`: `str(state)` for each state at which somebody moves.
+    `layer(*model)` solves it. The numbers are float64, on the CPU. Actions keep their ids, and a player who
+    is not to move has action 0 alone.
+
+    Attributes:
+        rewards: `(S, n, m)`.
+        transitions: A sparse matrix, `(S n m, S)`.
+        start: The probability of each first state, `(S,)`.
+        row_mask: The row player's legal actions, `(S, n)`.
+        col_mask: The column player's, `(S, m)`.
+        states: `str(state)` for each state at which somebody moves.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> model = tc.MarkovGame.from_openspiel("matrix_rps")
+        >>> tc.MarkovGame(0.9)(*model).row
+        tensor([[0.3333, 0.3333, 0.3333]], dtype=torch.float64)
     """
 
     rewards: Tensor

@@ -7,11 +7,18 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Decision:
-    """A node at which a player chooses.
+    """A node of a :class:`GameTree` at which a player chooses.
 
-    - `player`: 0, who maximises the payoff, or 1.
-    - `infoset`: the name of what the player knows. Nodes that share it cannot be told apart.
-    - `actions`: maps each action to the node that follows.
+    Args:
+        player: 0, who maximises the payoff, or 1.
+        infoset: A name for what the player knows. The player cannot tell nodes with the same name apart.
+        actions: A mapping from each action to the node that follows it.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> guesses = {side: tc.Decision(1, "blind", {"heads": 0, "tails": 1}) for side in ("left", "right")}
+        >>> tc.GameTree(tc.Decision(0, "hide", guesses)).actions(1)  # both nodes share one choice
+        [('blind', 'heads'), ('blind', 'tails')]
     """
 
     player: int
@@ -21,6 +28,15 @@ class Decision:
 
 @dataclass(frozen=True)
 class Chance:
-    """A random move. `outcomes` are pairs of a probability and the node that follows."""
+    """A node of a :class:`GameTree` at which a random move is made.
+
+    Args:
+        outcomes: Pairs of a probability and the node that follows.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> tc.GameTree(tc.Chance([(0.25, 4), (0.75, -1)])).chance.tolist()
+        [0.25, 0.75]
+    """
 
     outcomes: Sequence[tuple[Any, Any]]

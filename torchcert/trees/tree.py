@@ -33,12 +33,23 @@ class _Side(NamedTuple):
 
 
 class GameTree:
-    """A two-player, constant-sum game with perfect recall, from a tree of `Decision` and `Chance` nodes.
+    """A two-player, constant-sum game with perfect recall, for an :class:`ExtensiveGame`.
 
-    A leaf is player 0's payoff, or a pair of both players'. A tree of over `max_nodes` nodes is refused.
+    Args:
+        root: A :class:`Decision`, a :class:`Chance` or a leaf. A leaf is player 0's payoff, or a pair with
+            both players' payoffs.
+        max_nodes: A tree with more nodes is refused. Default: 2 million.
 
-    - `payoffs`: player 0's at each leaf, in float64. The leaves are in depth-first order.
-    - `chance`: the product of the random moves' probabilities on the way to each leaf.
+    Attributes:
+        payoffs: Player 0's payoff at each leaf, `(leaves,)`, in float64 and in depth-first order.
+        chance: The product of the random moves' probabilities on the way to each leaf, `(leaves,)`.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> coin = tc.Chance([(0.5, 3), (0.5, 0)])
+        >>> tree = tc.GameTree(tc.Decision(0, "start", {"stay": 1, "gamble": coin}))
+        >>> tree.payoffs.tolist(), tree.actions(0)
+        ([1.0, 3.0, 0.0], [('start', 'stay'), ('start', 'gamble')])
     """
 
     payoffs: Tensor
@@ -60,11 +71,17 @@ class GameTree:
 
     @classmethod
     def from_openspiel(cls, game: Any, *, max_nodes: int = _MAX_NODES, remember: bool = False) -> Self:
-        """From an OpenSpiel game or its name, with its information-state strings and action ids.
+        """Read a game from OpenSpiel, with its information-state strings and action ids.
 
         Simultaneous moves are taken in turn, as by `pyspiel.convert_to_turn_based`. Where those strings are
-        missing, or forget what is public, a set is named by the player and what that player has seen.
-        `remember=True` does so for a game of imperfect recall too. Needs the extra `openspiel`.
+        missing, or forget what is public, a set is named by the player and what that player has seen. It
+        needs the extra `openspiel`.
+
+        Args:
+            game: An OpenSpiel game, or its name.
+            max_nodes: A tree with more nodes is refused. Default: 2 million.
+            remember: Whether to name the sets of a game of imperfect recall in that way too, so that its
+                players forget nothing. Default: `False`.
         """
         game = openspiel.load_game(game)
         *first, last = openspiel.namings(game, remember)
@@ -88,10 +105,14 @@ class GameTree:
 
     @classmethod
     def from_gambit(cls, game: Any, *, max_nodes: int = _MAX_NODES) -> Self:
-        """From a pygambit game or the path of an .efg file. Needs the extra `gambit`.
+        """Read a game from Gambit. It needs the extra `gambit`.
 
         A set is named by the moves that lead to its first node. Before pygambit 17 it goes by its label, and
         where labels are missing or repeated, by `(player, number)`.
+
+        Args:
+            game: A pygambit game, or the path of an .efg file.
+            max_nodes: A tree with more nodes is refused. Default: 2 million.
         """
         return cls(sources.gambit(game), max_nodes=max_nodes)
 

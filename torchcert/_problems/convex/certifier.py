@@ -1,6 +1,6 @@
 """The certifier for a user's objective: its value from above, and a cutting plane from below.
 
-docs/certificates.md states what is assumed of `f`, and derives the allowance.
+docs/proofs.md states what is assumed of `f`, and derives the allowance.
 """
 
 from dataclasses import replace

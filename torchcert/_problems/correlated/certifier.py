@@ -1,4 +1,4 @@
-"""The bounds on a correlated equilibrium's objective and regret; docs/certificates.md derives them."""
+"""The bounds on a correlated equilibrium's objective and regret; docs/proofs.md derives them."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""What each player's policy guarantees at every state; docs/certificates.md derives it."""
+"""What each player's policy guarantees at every state; docs/proofs.md derives it."""
 
 from typing import NamedTuple
 

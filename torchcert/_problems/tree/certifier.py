@@ -53,7 +53,7 @@ Players = tuple[TreePlayer, TreePlayer]
 def certify_policies(
     form: SequenceForm, payoffs: Tensor, players: Players, policies: tuple[Tensor, Tensor], roundings: int
 ) -> Certificate[Solution]:
-    """Bounds from two policies that are normalised to rounding; see docs/certificates.md."""
+    """Bounds from two policies that are normalised to rounding; see docs/proofs.md."""
     entries, error = form.chance * payoffs.double(), 2 * roundoff(roundings)
     row, col = plans = [player.tree.spread_down(policy) for player, policy in zip(players, policies)]
     gains = form.product(entries, col, 0), -form.product(entries, row, 1)

@@ -20,12 +20,22 @@ from .plans import FactoredForm, PlanForm, form_of
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TransportResult(Result):
-    """A `Result` whose `distance` bounds the L1 norm of the plan's error.
+    """The :class:`Result` of :class:`EntropicOT`. Its `distance` bounds the L1 norm of the plan's error.
 
-    - `plan`: a feasible plan, `(..., n, m)`. It is a sparse tensor for a `SparseCost`, and `None` for a
-      streamed cost, where `apply`, `sample` and `sparse_plan` stand in.
-    - `f`, `g`: the potentials of the rows and columns, in cost units.
-    - `transport_cost`: `<cost, plan>`.
+    Attributes:
+        plan: A feasible plan, `(..., n, m)`. It is a sparse tensor for a :class:`SparseCost`. For a streamed
+            cost it is `None`, and :meth:`apply`, :meth:`sample` and :attr:`sparse_plan` stand in.
+        f: The rows' potential, or dual variable, in the cost's units, `(..., n)`.
+        g: The columns' potential, `(..., m)`.
+        transport_cost: `<cost, plan>`, which is the objective without the entropy.
+
+    Example:
+        >>> import torch, torchcert as tc
+        >>> x, y = torch.tensor([[0.0], [1.0]]), torch.tensor([[3.0], [2.0]])
+        >>> result = tc.EntropicOT(0.05)(tc.PointCloud(x, y))
+        >>> result.barycentric_map().round()
+        tensor([[2.],
+                [3.]])
     """
 
     __module__ = "torchcert.layers.transport"  # as pickles name it
@@ -74,9 +84,11 @@ class TransportResult(Result):
         return coupling.log_plan().to(self.value.dtype)
 
     def apply(self, matrix: Any, transpose: bool = False) -> Tensor:
-        """`plan @ matrix` for `matrix` of shape `(..., m, k)` or `(m,)`, even if the plan is not stored.
+        """Multiply a matrix by the plan, even if the plan is not stored.
 
-        With `transpose` it is `plan.mT @ matrix`, for `(..., n, k)` or `(n,)`.
+        Args:
+            matrix: `(..., m, k)` or `(m,)`. The result is `plan @ matrix`.
+            transpose: With `True`, `matrix` is `(..., n, k)` or `(n,)`, and the result is `plan.mT @ matrix`.
         """
         matrix = as_tensor("matrix", matrix, self.value.device)
         length = self._shape[not transpose]
@@ -88,9 +100,15 @@ class TransportResult(Result):
 
     @torch.no_grad()
     def sample(self, k: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """The rows and the columns, each `(..., k)`, of `k` independent pairs drawn from the plan.
+        """Draw independent pairs in proportion to the plan, even if the plan is not stored.
 
-        The plan need not be stored. An instance that moves nothing, or has no solution, gives -1.
+        Args:
+            k: The number of pairs for each instance.
+            generator: A `torch.Generator`. The default is torch's own.
+
+        Returns:
+            The rows and the columns, each `(..., k)`. An instance that moves nothing, or has no solution,
+            gives -1.
         """
         if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 0:
             raise ValueError(f"k must be an integer of at least 0, not {k!r}.")
@@ -101,15 +119,23 @@ class TransportResult(Result):
         return self._sample(draws.to(self.value.device))
 
     def map_points(self, new_x: Any) -> Tensor:
-        """Where the plan would send other points `(..., k, d)`: the entropic map, or at `reg = 0` its limit.
+        """Return where the plan would send points that the solve has not seen.
 
-        At the cloud's own points, an entropic result gives `barycentric_map()`.
+        This is the entropic map, or its limit at `reg=0`. At the cloud's own points, an entropic result gives
+        :meth:`barycentric_map`.
+
+        Args:
+            new_x: Points, `(..., k, d)`.
         """
         coupling = self._factors if self._factors.refinement is None else exact(self._coupling).coupling
         return map_points(coupling, as_tensor("new_x", new_x, self.value.device)).to(self.value.dtype)
 
     def barycentric_map(self, points: Any = None) -> Tensor:
-        """Where each row's mass goes on average; `points` default to the cost's own. 0 for empty rows."""
+        """Return where each row's mass goes on average, `(..., n, d)`. A row without mass gets 0.
+
+        Args:
+            points: The columns' positions, `(..., m, d)`. The default is the cost's own.
+        """
         m, given = self._shape[1], self._points() if points is None else points
         if given is None:
             raise ValueError("A cost matrix has no points of its own; pass points of shape (..., m, d).")

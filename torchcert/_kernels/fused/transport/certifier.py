@@ -1,4 +1,4 @@
-"""The bounds of the fused transport kernel; docs/certificates.md derives them.
+"""The bounds of the fused transport kernel; docs/proofs.md derives them.
 
 The lower bound trusts `Gibbs` and no more. The upper one trusts only the sums of the plan as written.
 """

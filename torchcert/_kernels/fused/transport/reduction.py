@@ -1,7 +1,7 @@
 """Masks that a plan has to pay, or that leave allowed pairs unused. A search would crawl on either.
 
 A constant is taken off each row, or each column, that has only masks, and pairs between tiers are forbidden.
-The plans of that cost are plans of the caller's. docs/certificates.md shows when its lower bound holds too.
+The plans of that cost are plans of the caller's. docs/proofs.md shows when its lower bound holds too.
 """
 
 import math

@@ -84,7 +84,7 @@ def inner_point(program: Program, member: Tensor, project: Callable[[Tensor], Te
 def enclose(
     program: Program, centre: Tensor, duals_for: Callable[[Tensor], Tensor]
 ) -> tuple[Polytope, Tensor]:
-    """A box, infinite if there is no proof, and how far each row may move; docs/certificates.md derives it.
+    """A box, infinite if there is no proof, and how far each row may move; docs/proofs.md derives it.
 
     `duals_for` solves the linear program with a given slope.
     """

@@ -1,4 +1,4 @@
-"""The bounds on a program's optimum; docs/certificates.md derives them.
+"""The bounds on a program's optimum; docs/proofs.md derives them.
 
 Each bound has a strict form, for the data as given, and a relaxed one, for data within the backward error.
 """

@@ -1,7 +1,7 @@
 """One instance with a fixed mass, on the host: make its plan feasible to rounding, and prove that enough.
 
 With forbidden pairs the optimum jumps to infinity at the edge of feasibility. So an allowance for rounding
-needs a proof that an exactly feasible plan lies near. docs/certificates.md has the argument.
+needs a proof that an exactly feasible plan lies near. docs/proofs.md has the argument.
 """
 
 from typing import NamedTuple

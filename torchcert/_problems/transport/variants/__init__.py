@@ -1,4 +1,4 @@
-"""The kinds of transport, along three independent axes. docs/certificates.md derives their bounds.
+"""The kinds of transport, along three independent axes. docs/proofs.md derives their bounds.
 
 | axis | classes |
 | --- | --- |
