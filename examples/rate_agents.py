@@ -63,10 +63,10 @@ def draw(table: Tensor, ratings: Tensor) -> None:
     figure.colorbar(left.imshow(table, cmap="RdBu", aspect="auto"), label="the row's win rate")
     left.set_yticks(places, AGENTS)
     left.set_xticks(places, AGENTS, rotation=40, ha="right")
-    right.barh(places - 0.2, table.mean(1), 0.4, color="lightgrey", label="all alike")
-    right.barh(places + 0.2, ratings, 0.4, label="the equilibrium")
+    right.barh(places - 0.2, table.mean(1), 0.4, color="lightgrey", label="against all alike")
+    right.barh(places + 0.2, ratings, 0.4, label="against the equilibrium")
     right.set(xlabel="win rate")
-    right.legend(title="against")
+    figure.legend(loc="outside upper right", ncols=2)
     figure.savefig("rate-agents.png", dpi=100)
     print("Saved rate-agents.png.")
 

@@ -71,7 +71,7 @@ def main(short: bool = False) -> float:
     gaps = {}
     for name, callbacks in (
         ("fixed", []),
-        ("scheduled", [ToleranceSchedule(1e-2, TIGHT, patience=8, threshold=0.02)]),
+        ("scheduled", [ToleranceSchedule(1e-2, TIGHT, patience=3)]),
     ):
         seconds, loss, accuracy, gaps[name] = train(images, epochs, callbacks)
         print(f"{name:10} {seconds:5.1f} s  held-out loss {loss:.3f}  matched {accuracy:.1%}")

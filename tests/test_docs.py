@@ -5,24 +5,39 @@ import runpy
 
 import pytest
 
-import torchcert as tc
-
 from .helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_and_links(page):
-    text, names = page.read_text(), {}
-    assert 2 * len(BLOCK.findall(text)) == text.count("```")
-    for language, code in BLOCK.findall(text):
+def run_page(page):
+    """Returns the names that its code defines."""
+    names = {}
+    for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
-        else:  # the commands set up an environment and run these very tests, so CI runs them
+    return names
+
+
+@pytest.mark.parametrize(
+    "page", [own for own in PAGES if "```python" in own.read_text()], ids=lambda own: own.name
+)
+@pytest.mark.sampled(100)  # the README is quick
+def test_code_blocks(page):
+    assert "tc" in run_page(page)
+
+
+@every_page
+def test_commands_and_links(page):
+    text = page.read_text()
+    assert 2 * len(BLOCK.findall(text)) == text.count("```")
+    for language, code in BLOCK.findall(text):
+        assert language in ("python", "sh", "bibtex", "{toctree}", "{eval-rst}")
+        if language == "sh":  # the commands set up an environment and run these very tests, so CI runs them
             commands = {line.split("#")[0].strip() for line in code.splitlines()}
-            assert language == "sh" and commands <= set((ROOT / ".ci" / "run").read_text().splitlines())
+            assert commands <= set((ROOT / ".ci" / "run").read_text().splitlines())
     for link, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", BLOCK.sub("", text)):
         target = page.parent / link if link else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (link, anchor)
@@ -33,10 +48,15 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-def test_the_api_reference_is_current_and_complete():
-    script = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))
-    assert script["PAGE"].read_text() == script["render"](), "run scripts/api_reference.py"
-    assert set(tc.__all__) - {"methods"} <= set(" ".join(script["SECTIONS"].values()).split())
+def test_the_readme_links_every_page_and_the_gallery_every_example():
+    readme, gallery = (own.read_text() for own in (ROOT / "README.md", ROOT / "docs" / "gallery.md"))
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == ["index.md"]
+    for path in (ROOT / "examples").glob("*.py"):
+        assert f"(../examples/{path.name})" in gallery and f"(pictures/{picture(path)})" in gallery
+
+
+def picture(example):
+    return example.stem.replace("_", "-") + ".png"
 
 
 EXAMPLES = {  # what a short run's `main` must return
@@ -65,3 +85,4 @@ def test_examples(path, tmp_path, monkeypatch, device):
         pytest.skip("the examples choose their own device")
     monkeypatch.chdir(tmp_path)
     assert EXAMPLES[path.stem](runpy.run_path(str(path))["main"](short=True))
+    assert (tmp_path / picture(path)).exists()

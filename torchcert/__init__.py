@@ -33,7 +33,7 @@ from .status import ConvergenceError, ConvergenceWarning, Status
 from .training import Monitor, StoppingRule, Summary, ToleranceRule
 from .trees import Chance, Decision, GameTree, MarkovModel
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Assignment",
