@@ -9,6 +9,8 @@ import torch
 from torchcert import _kernels
 
 os.environ["MPLBACKEND"] = "Agg"
+# Workers and child processes inherit it. They share cores, where a thread that spins holds up the others.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 

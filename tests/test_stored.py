@@ -71,6 +71,7 @@ def test_results(path, device):
 
 
 @samples("stored/outputs")
+@pytest.mark.slow
 def test_exported_programs(path, device):
     if device != "cpu":
         pytest.skip("the programs were exported for the CPU")

@@ -95,6 +95,7 @@ def test_cvxpy():
     close(layer(A, b).x, x.value, 1e-4)
 
 
+@pytest.mark.slow
 def test_sparse_costs_and_lines_against_pot():
     matrix, weights = (
         scipy.sparse.coo_array(np.triu(np.tril(np.random.default_rng(0).random((9, 9)), 2), -2)),

@@ -44,6 +44,7 @@ def _slice():
 
 
 @pytest.mark.parametrize(("family", "seed"), list(_slice()))
+@pytest.mark.slow
 def test_every_output_and_gradient(family, seed, host):
     found = examine(family, seed, 6)
     assert found.refereed.sum() >= 3 and found.converged.all(), found.title
@@ -64,6 +65,7 @@ def test_the_gpu_kernels(family, host, gpu_kernels):
 
 
 @pytest.mark.parametrize("layer", LAYERS, ids=lambda layer: layer.__name__)
+@pytest.mark.slow
 def test_the_cross_has_every_input_and_output(layer, host):
     drawn = [family(Draw(seed, 1)) for family in FAMILIES.values() for seed in range(8)]
     cases = {frozenset(case.inputs): case for case in drawn if case.layer is layer}

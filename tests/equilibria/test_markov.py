@@ -133,6 +133,7 @@ def test_sparse_transitions(is_factorised, monkeypatch):
 
 
 @pytest.mark.parametrize("heat", HEATS)
+@pytest.mark.slow
 def test_padding_may_hold_anything(heat):
     rewards, transitions = random_game(2, 3, 2, 3)
     pad, layer = torch.nn.functional.pad, tc.MarkovGame(0.9, heat)
@@ -152,6 +153,7 @@ def test_padding_may_hold_anything(heat):
 
 @pytest.mark.parametrize("huge", [1e9, 1e30])
 @pytest.mark.parametrize("heat", HEATS)
+@pytest.mark.slow
 def test_what_play_avoids_loosens_nothing(heat, huge):
     """A ruinous action, and one that leads to a ruinous state."""
     rewards, transitions = random_game(3, 4, 4, 3)
@@ -234,6 +236,7 @@ def test_soccer_against_openspiels_value_iteration(monkeypatch):
 
 
 @pytest.mark.needs("pyspiel")
+@pytest.mark.slow
 def test_games_in_turns_and_refusals():
     model = tc.MarkovGame.from_openspiel("nim(pile_sizes=1;2;2)")
     assert tc.MarkovGame(1 - 1e-6)(*model).value.item() == pytest.approx(

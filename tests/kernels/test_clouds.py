@@ -49,8 +49,8 @@ def exact_cost(x, y, metric):
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("metric", METRICS[:2])
 @pytest.mark.parametrize("draw", [shapes, embeddings])
-@pytest.mark.sampled(3)
 @torch.no_grad()
+@pytest.mark.slow
 def test_every_pass_against_the_whole_matrix(draw, metric, backend, two_threads):
     x, y = (points.double() for points in draw(700, 531))
     cost, regs = exact_cost(x, y, metric).astype(float), double([[5e-4], [0.1]])

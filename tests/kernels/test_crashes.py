@@ -18,6 +18,7 @@ launch, loader = (
 )
 
 
+@pytest.mark.slow
 def test_a_cotangent_without_memory_reaches_no_kernel():
     """The second derivative of `abs` is a tensor of zeros that has no storage."""
     python("""

@@ -20,7 +20,7 @@ def value_and_gradient(specimen, data, **options):
 
 @pytest.mark.parametrize("method", ["taa", "gem"])
 @pytest.mark.parametrize("name", ZOO)
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_every_layer_agrees_with_the_cpu(name, method):
     data = (rand(2, 3, 4) + torch.eye(3, 4)).float()
     options = {"method": method} if name in ITERATIVE else {}
@@ -43,6 +43,7 @@ def test_every_layer_agrees_with_the_cpu(name, method):
     ],
     ids=["exact", "partial", "masked", "invalid", "exact market", "one-sided"],
 )
+@pytest.mark.slow
 def test_other_routes_agree_with_the_cpu(solve):
     data = rand(2, 5, 6)
     with simulated_device():
@@ -57,6 +58,7 @@ def test_other_routes_agree_with_the_cpu(solve):
     [(tc.ZeroSumGame(), (1024, 10, 10), 3000), (tc.EntropicOT(0.002), (32, 64, 64), 9500)],
     ids=["nash", "transport"],
 )
+@pytest.mark.slow
 def test_the_launches_of_plain_torch(layer, shape, most):
     data = torch.rand(shape)
     with simulated_device() as usage:
@@ -103,7 +105,7 @@ def test_plain_torch_is_kept_out_of_cuda_graphs():
 
 
 @pytest.mark.parametrize("name", ZOO)
-@pytest.mark.sampled(4)
+@pytest.mark.slow
 def test_every_layer_runs_in_deterministic_mode(name):
     specimen = ZOO[name]
     if name == "convex":
@@ -120,6 +122,7 @@ def test_every_layer_runs_in_deterministic_mode(name):
         torch.use_deterministic_algorithms(False)
 
 
+@pytest.mark.slow
 def test_a_tree_is_uploaded_once_and_again_when_it_changes():
     layer = ZOO["tree"].build()
     layer.tree.payoffs.copy_(rand(12))

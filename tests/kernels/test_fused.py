@@ -58,7 +58,7 @@ def transport(**options):
 @DTYPES
 @VARIANTS
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.sampled(3)
+@pytest.mark.slow
 def test_transport_in_the_kernel(shape, options, dtype, alone):
     size, n, m = SHAPES[shape]
     given = [x.to(dtype) for x in (rand(size, n, m), normalised(rand(size, n)), normalised(rand(m)))]
@@ -77,6 +77,7 @@ def test_transport_in_the_kernel(shape, options, dtype, alone):
 @pytest.mark.parametrize(
     "shape", [(2, 150, 6), (20, 70, 4), (1, 7000, 8), (2, 6, 150), (20, 6, 6), (1, 262, 270)], ids=str
 )
+@pytest.mark.slow
 def test_it_is_b_that_is_rescaled_in_every_layout(shape, has_blocks, dtype, alone):
     size, n, m = shape
     cost, a, b = (rand(*shape) + 5).to(dtype), normalised(rand(size, 2, n // 2)), rand(size, 2, m // 2) + 0.1
@@ -106,7 +107,7 @@ def test_the_kernel_allows_for_a_float32_plan_that_misses_its_marginals(options,
 
 @VARIANTS
 @pytest.mark.parametrize("shape", [(20, 6, 7), (3, 40, 37), (1, 300, 290)], ids=str)
-@pytest.mark.sampled(5)
+@pytest.mark.slow
 def test_padding_in_the_kernel(shape, options, alone):
     cost, a, b = torch.rand(shape), *(torch.rand(shape[0], n) * (torch.arange(n) % 3 > 0) for n in shape[1:])
     cost[:, 0], b[:, 1] = math.nan, 1e-20
@@ -176,6 +177,7 @@ def test_a_solve_that_is_cut_short_ends_in_the_kernel(alone):
 
 @DTYPES
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_the_backward_kernel(shape, dtype, alone):
     cost, weights = rand(*SHAPES[shape]), torch.randn(SHAPES[shape])
 
@@ -189,7 +191,7 @@ def test_the_backward_kernel(shape, dtype, alone):
 @DTYPES
 @pytest.mark.parametrize("temperature", [0.0, 0.2, (0.2, 0.0)], ids=str)
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.sampled(4)
+@pytest.mark.slow
 def test_games_in_the_kernel(shape, temperature, dtype, alone):
     payoff, legal = torch.randn(SHAPES[shape]).to(dtype), torch.arange(SHAPES[shape][1]) % 4 < 3
     payoff[:, ~legal] = math.nan
@@ -209,6 +211,7 @@ def test_games_in_the_kernel(shape, temperature, dtype, alone):
 
 @DTYPES
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_the_backward_kernel_of_a_game(shape, dtype, alone):
     payoff, legal = torch.randn(SHAPES[shape]) + 10, torch.arange(SHAPES[shape][2]) % 4 < 3
     payoff[:, :, ~legal], on_row, on_col = math.nan, torch.randn(payoff.shape[:2]), torch.randn(len(legal))
@@ -226,7 +229,7 @@ def test_the_backward_kernel_of_a_game(shape, dtype, alone):
 
 @DTYPES
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_smoothed_markets_in_the_kernel(shape, dtype, alone):
     size, n, m = SHAPES[shape]
     values, budgets, supplies = (x.to(dtype) + 0.01 for x in (rand(size, n, m), rand(size, n), rand(m)))
@@ -253,6 +256,7 @@ def test_smoothed_markets_in_the_kernel(shape, dtype, alone):
         tc.ZeroSumGame,
     ],
 )
+@pytest.mark.slow
 def test_gem_takes_the_steps_of_taa_and_so_its_kernel(build, alone):
     matrix = rand(7, 9)
     gem, taa = (build(method=m).states(matrix) for m in ("gem", "taa"))

@@ -36,7 +36,7 @@ def agree(name, backend, *inputs):
     "shape", [(40, 13, 17), (3, 33, 16), (1, 261, 270)], ids=["many", "few", "shared by the team"]
 )
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.sampled(5)
+@pytest.mark.slow
 def test_numba(name, shape, dtype, two_threads):
     agree(name, "numba", rand(*shape).to(dtype))
 

@@ -36,6 +36,7 @@ def reference(cost, weights):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", SCORES)
+@pytest.mark.slow
 def test_sharp_plans_and_their_gradients(name, dtype, alone):  # noqa: F811
     cost = -SCORES[name]()
     (n, m), weights = cost.shape[1:], torch.randn(cost.shape[-1]) + 0.1 * torch.randn_like(cost)
@@ -65,6 +66,7 @@ def test_a_team_takes_the_same_newton_steps(alone):  # noqa: F811
 
 @pytest.mark.parametrize("size", [(40, 6, 6), (3, 20, 25)], ids=str)
 @pytest.mark.parametrize("temperature", [0.02, 1e-3])
+@pytest.mark.slow
 def test_cold_quantal_response(temperature, size, alone):  # noqa: F811
     payoff, heat = torch.randn(size), torch.full(size[:1], temperature, dtype=torch.float64)
     result, solved = (
@@ -158,6 +160,7 @@ def test_a_mask_too_low_for_its_tiers_is_paid():
     assert result.lower <= cycle and result.plan[0, -1] > 0.9
 
 
+@pytest.mark.slow
 def test_advice_on_every_back_end(backend):
     cost, lag = torch.randn(2, 8, 8), torch.arange(8)[:, None] - torch.arange(8)
     weights = torch.arange(1.0, 9.0)

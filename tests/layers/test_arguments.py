@@ -26,6 +26,7 @@ COST = [[0, 3, 1], [2, 0, 4]]
     ],
 )
 @pytest.mark.parametrize("kind", [tc.EntropicOT, tc.ZeroSumGame, tc.FisherMarket])
+@pytest.mark.slow
 def test_arrays_lists_and_narrow_dtypes(kind, cost, dtype):
     result = kind(0.5)(cost)
     assert result.value.dtype == dtype
@@ -38,6 +39,7 @@ def test_mixed_dtypes_and_unnormalised_weights():
     close(result.plan.sum(0), [1, 2, 3], 1e-12)
 
 
+@pytest.mark.slow
 def test_large_integers_are_not_rounded():
     result = tc.ZeroSumGame()(torch.tensor([[2**24 + 1]]))
     assert result.lower <= 2**24 + 1 <= result.upper
@@ -131,6 +133,7 @@ def test_mistakes_are_named(mistake, message):
         lambda o: tc.WassersteinBarycentre(0.1, **o)(COST, [[[0.5, 0.5]], [[0.0, 0.0]]]),
     ],
 )
+@pytest.mark.slow
 def test_bad_values_mark_their_own_instance(call):
     assert call({"on_fail": "ignore"}).status.tolist() == [tc.Status.CONVERGED, tc.Status.INVALID_INPUT]
     with pytest.raises(tc.ConvergenceError, match="INVALID_INPUT"):

@@ -68,6 +68,7 @@ def test_long_integers_that_cannot_be_kept_are_refused():
         assert result.status.tolist() == [Status.INVALID_INPUT, Status.CONVERGED]
 
 
+@pytest.mark.slow
 def test_long_integer_costs_and_payoffs():
     matrix = torch.tensor([[2**60 + 1]])
     for result in (tc.EntropicOT(0.1)(matrix), tc.EntropicOT(0)(matrix), tc.ZeroSumGame()(matrix)):

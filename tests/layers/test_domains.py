@@ -58,6 +58,7 @@ LEARNT = {
 
 @pytest.mark.parametrize("alpha", [0.0, 0.4])
 @pytest.mark.parametrize("name", LEARNT)
+@pytest.mark.slow
 def test_gradients_in_a_domains_tensors(name, alpha):
     (build, draw), target = LEARNT[name], 2 * torch.randn(3, 5, dtype=torch.float64)
 
@@ -125,6 +126,7 @@ def many_parts():
 
 
 @pytest.mark.parametrize("alpha", [0.0, 0.2])
+@pytest.mark.slow
 def test_a_product_of_many_parts_is_its_parts(alpha):
     def f(x, target):
         residual = x.flatten(-2) - target if x.shape[-2:] == (2, 2) and target.shape[-1] == 4 else x - target

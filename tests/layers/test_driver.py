@@ -32,6 +32,7 @@ def test_the_float32_certifier_agrees_with_the_float64_one(shape):
 
 @pytest.mark.parametrize("name", ZOO)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_an_unreachable_tolerance_ends_early(name, dtype):
     with pytest.warns(tc.ConvergenceWarning, match="worst gap.*PRECISION_LIMIT.*raise tol"):
         result = ZOO[name].solve(rand(3, 4).to(dtype) + torch.eye(3, 4), tol=1e-30)
@@ -163,6 +164,7 @@ def test_select():
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow
 def test_repeated_calls_are_identical_and_leave_inputs_alone(name):
     data = torch.rand(5, 3, 4) + 0.2
     before, (first, second) = data.clone(), (ZOO[name].solve(data) for _ in range(2))

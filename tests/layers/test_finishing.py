@@ -65,12 +65,14 @@ def no_finishing():
 
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize(("method", "backend"), [("taa", "auto"), ("gem", "torch")])
+@pytest.mark.slow
 def test_each_method_alone_reaches_a_tolerance(name, method, backend, host, no_finishing):
     build, draw = CALLS[name]
     result = build(tol=1e-4, finish=False, method=method, backend=backend)(*draw())
     assert result.converged.all() and (result.finishing_steps == 0).all() and result.iterations.any()
 
 
+@pytest.mark.slow
 def test_the_method_alone_ends_every_game_of_a_large_float32_batch(host):
     assert tc.ZeroSumGame(tol=1e-4, finish=False)(torch.randn(1000, 10, 10)).converged.all()
 

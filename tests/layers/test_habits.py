@@ -128,6 +128,7 @@ def test_a_barycentre_rescales_raw_images():
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow
 def test_overwriting_a_result_changes_no_later_call(name):
     data = torch.rand(3, 4) + 0.2
     first = ZOO[name].solve(data, tol=1e-3)

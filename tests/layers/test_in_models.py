@@ -20,6 +20,7 @@ every_layer = pytest.mark.parametrize("name", ZOO)
 
 @every_layer
 @pytest.mark.parametrize("wanted", ["input", torch.float64])
+@pytest.mark.slow
 def test_output_dtype(name, wanted):
     specimen, data = ZOO[name], (rand(2, 3, 4) + torch.eye(3, 4)).bfloat16().requires_grad_()
     result, usual = specimen.solve(data, output_dtype=wanted), specimen.solve(data)
@@ -30,6 +31,7 @@ def test_output_dtype(name, wanted):
     assert torch.autograd.grad(solution.square().sum(), data)[0].isfinite().all()
 
 
+@pytest.mark.slow
 def test_output_dtype_is_checked_and_covers_what_is_read_later():
     with pytest.raises(ValueError, match="output_dtype must be"):
         tc.EntropicOT(0.1, output_dtype=torch.int64)
@@ -102,6 +104,7 @@ def test_masks_on_images_and_on_everything(backend):
         layer(cost, row_mask=torch.zeros(3))
 
 
+@pytest.mark.slow
 def test_logarithms_of_strategies_that_underflow(backend):
     payoff = torch.tensor([[1.0, -1.0, 0.0], [-1.0, 1.0, 0.0], [-30.0, -50.0, math.nan]], requires_grad=True)
     layer, legal = tc.ZeroSumGame(0.1, backend=backend), torch.tensor([True, True, False])
@@ -174,6 +177,7 @@ class LearntTemperature(nn.Module):
 
 
 @pytest.mark.parametrize("modes", [[True], [True, False], [False, True]], ids=str)
+@pytest.mark.slow
 def test_a_computed_temperature_is_saved_and_copied(modes):
     model, payoff = LearntTemperature(), torch.rand(3, 3)
     for mode in modes:
@@ -185,6 +189,7 @@ def test_a_computed_temperature_is_saved_and_copied(modes):
         close(twin(payoff), row)
 
 
+@pytest.mark.slow
 def test_a_temperature_under_a_parametrisation():
     game, payoff = tc.ZeroSumGame(nn.Parameter(torch.tensor(-1.0))), torch.rand(3, 3)
     nn.utils.parametrize.register_parametrization(game, "temperature", nn.Softplus())
@@ -207,6 +212,7 @@ def test_one_parameter_stays_one_after_meta_init(build, device):
 
 
 @every_layer
+@pytest.mark.slow
 def test_the_meta_device_gives_shapes(name):
     specimen, data = ZOO[name], torch.empty(2, 3, 4, device="meta", requires_grad=True)
     found, real = (getattr(specimen.solve(own), specimen.field) for own in (data, rand(2, 3, 4).float()))
@@ -223,6 +229,7 @@ def test_a_box_from_meta_init_asks_for_its_limits():
 
 
 @every_layer
+@pytest.mark.slow
 def test_a_vectorised_jacobian(name):
     def solution(data):
         return getattr(ZOO[name].solve(data), ZOO[name].field)
@@ -263,6 +270,7 @@ SMOOTH = {
 
 @pytest.mark.parametrize("batch", [(), (2,)], ids=str)
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.slow
 def test_forward_mode(name, batch):
     function, data, tangent = SMOOTH[name], rand(*batch, 3, 4), torch.randn(*batch, 3, 4).double()
     jacobian = torch.autograd.functional.jacobian(function, data)

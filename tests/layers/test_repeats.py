@@ -68,6 +68,7 @@ def same(first, second):
 
 @pytest.mark.parametrize("with_gradient", [False, True])
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_a_repeat_is_the_same_call(name, with_gradient):
     build, draw, field = CALLS[name]
     layer, kept = build(), []
@@ -115,6 +116,7 @@ def test_weights_that_were_one_tensor_may_be_two():
         same(layer(cost, a, a.flip(0)), tc.EntropicOT(0.3)(cost, a, a.flip(0)))
 
 
+@pytest.mark.slow
 def test_every_change_of_an_option_counts():
     cost = torch.rand(4, 4)
     layer = warm(tc.EntropicOT(0.3), cost)

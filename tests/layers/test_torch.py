@@ -124,6 +124,7 @@ def test_activation_checkpointing(name, reentrant):
 
 
 @every_layer
+@pytest.mark.slow
 def test_autocast_and_reduced_precision(name, device):
     specimen, data = ZOO[name], sample(2).float()
     exact, expected = specimen.solve(data.double(), tol=1e-10), value_and_gradient(Loss(name), data)
@@ -153,6 +154,7 @@ def test_reduced_precision_keeps_float32_products_out_of_the_certifier():
 
 @every_layer
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.slow
 def test_half_precision_inputs(name, dtype):
     data = sample(2).to(dtype).requires_grad_()
     result = ZOO[name].solve(data)

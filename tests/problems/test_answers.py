@@ -109,7 +109,7 @@ def test_distant_clusters_with_unequal_shares(sizes, separation, stream):
 
 @pytest.mark.parametrize("penalty", [1e3, 1e5, 1e9, torch.finfo(torch.float32).max])
 @pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.sampled(5)
+@pytest.mark.slow
 def test_a_little_mass_must_pay_a_huge_penalty(penalty, transposed):
     cost, a, b = torch.rand(2, 2000).double(), double([5, 1995]) / 2000, double([1 / 2000] * 2000)
     cost[0, 2:] += penalty
@@ -139,7 +139,7 @@ def test_penalties_make_a_plan_very_heavy_or_very_light(scale, rho, sign):
     [{"reg": 1.0}, {"reg": 0.05}, {"reg": 0}, {"reg": 0.3, "mass": 0.9}, {"reg": 0.3, "unbalanced": 1.0}],
     ids=str,
 )
-@pytest.mark.sampled(7)
+@pytest.mark.slow
 def test_padding_by_the_largest_float(real, options, dtype):
     cost, weights, (n, m) = torch.randn(32, 32), torch.randn(real), real
     padded = (torch.arange(32) >= n)[:, None] | (torch.arange(32) >= m)
@@ -277,6 +277,7 @@ def test_a_learned_reg_beside_huge_costs(offset, dtype):
 @DTYPES
 @pytest.mark.parametrize("rho", [math.inf, 1.0])
 @pytest.mark.parametrize("field", ["plan", "transport_cost"])
+@pytest.mark.slow
 def test_the_slope_of_a_plan_in_reg(field, rho, dtype):
     """It is one sum, whose terms cancel far more in some instances than in others."""
     cost, reg = rand(200, 5, 6).float().double(), double([1 / 32] * 200)

@@ -342,6 +342,7 @@ def test_ill_conditioned_smoothing_in_many_dimensions(size, n):
 
 
 @pytest.mark.parametrize("alpha", [1e-9, 1e-5])
+@pytest.mark.slow
 def test_a_weak_entropy(alpha):
     A, b = torch.randn(8, 40, 20, dtype=torch.float64), torch.randn(8, 40, dtype=torch.float64)
     near(*(tc.ConvexLayer(squares, tc.Simplex(20), alpha=a)(A, b).x for a in (alpha, 0)), 1e-3)

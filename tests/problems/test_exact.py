@@ -166,7 +166,7 @@ def blotto(troops, fields):
     ],
     ids=["Blotto", "larger Blotto", "ties", "copies", "rank one", "shifted", "rows of all scales"],
 )
-@pytest.mark.sampled(7)
+@pytest.mark.slow
 def test_degenerate_and_badly_scaled_games(payoff, dtype, backend):
     payoff = payoff().to(dtype)
     result = tc.ZeroSumGame(backend=backend)(payoff)

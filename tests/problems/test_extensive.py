@@ -102,6 +102,7 @@ def test_the_methods_reach_a_nash_equilibrium_by_themselves(method, backend, mon
     assert result.lower <= -1 / 18 <= result.upper and result.iterations > 50
 
 
+@pytest.mark.slow
 def test_the_method_as_printed_and_its_states():
     tree = tc.GameTree(poker())
     layer = tc.ExtensiveGame(tree, 0.5, tol=1e-8, adaptive=False)
@@ -153,6 +154,7 @@ def test_gradients(field, is_one_sided):
     gradcheck(solve, noisy(tree).requires_grad_(), temperature, eps=1e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_policies_and_their_gradients_are_right_where_play_seldom_gets():
     """At the root, staying in costs 60 temperatures. The rest is a game of its own for the one who stays."""
     inner = tc.Decision(0, "stayed", {"a": -6.0, "b": -6.05})

@@ -72,7 +72,7 @@ def test_exact_transport():
         ("balanced", "cosine", False),
     ],
 )
-@pytest.mark.sampled(4)
+@pytest.mark.slow
 def test_point_clouds(variant, metric, stream):
     def outputs(x, y, a, reg):
         layer = tc.EntropicOT(0.4 * reg, **VARIANTS[variant](1.0), **TIGHT)
@@ -121,7 +121,7 @@ def test_barycentre(grid):
 
 
 @pytest.mark.parametrize(("hot", "order"), [((1, 1), 1), ((1, 1), 2), ((1, 0), 1), ((0, 1), 1), ((0, 0), 1)])
-@pytest.mark.sampled(3)
+@pytest.mark.slow
 def test_game(hot, order):
     def outputs(payoff, *heats):
         layer = tc.ZeroSumGame(
@@ -191,6 +191,7 @@ def test_domains(name, regularised):
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow
 def test_the_default_tolerance_gives_gradients_within_a_percent(name):
     specimen, data, gradients = ZOO[name], rand(4, 3, 4) + torch.eye(3, 4), []
     for dtype, options in ((torch.float32, {}), (torch.float64, {"tol": 1e-10})):

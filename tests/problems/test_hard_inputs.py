@@ -139,6 +139,7 @@ def test_log_plan_is_finite_where_the_plan_underflows():
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow
 def test_one_bad_instance_leaves_the_others_alone(name):
     specimen, data = ZOO[name], torch.rand(3, 3, 4) + 0.2
     spoiled = data.clone()
@@ -155,6 +156,7 @@ def test_one_bad_instance_leaves_the_others_alone(name):
 
 
 @pytest.mark.parametrize("name", ["transport", "quantal"])
+@pytest.mark.slow
 def test_one_instance_scaled_by_a_million(name, backend):
     specimen, data = ZOO[name], torch.rand(2, 3, 4)
     result = specimen.solve(
@@ -179,6 +181,7 @@ def test_degenerate_game(backend):
     assert result.exploitability <= 2e-7
 
 
+@pytest.mark.slow
 def test_large_logits(backend):
     payoff = torch.tensor([[113.0, 65, 112], [141, 93, -56], [120, 73, -76]])
     holds(tc.ZeroSumGame(backend=backend)(payoff), 502 / 7)
@@ -187,6 +190,7 @@ def test_large_logits(backend):
 
 @pytest.mark.parametrize("payoff", [[[0.0]], [[3.0] * 4] * 4])
 @pytest.mark.parametrize("temperature", [0, 0.5])
+@pytest.mark.slow
 def test_trivial_game(payoff, temperature, backend):
     result = tc.ZeroSumGame(temperature, backend=backend)(payoff)
     assert result.gap < 1e-12 and result.value == payoff[0][0]
@@ -203,6 +207,7 @@ def test_gambits_quantal_response_equilibrium(backend):
     close(result.col[0], 0.5883, 5e-5)
 
 
+@pytest.mark.slow
 def test_a_huge_loss_masks_an_action():
     payoff = torch.rand(4, 4) + torch.eye(4)
     masked = tc.ZeroSumGame()(payoff, row_mask=torch.arange(4) > 0)

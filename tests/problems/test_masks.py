@@ -46,6 +46,7 @@ def test_linked_plans(mask, fill, shape, dtype, backend, no_routing):
 @pytest.mark.parametrize(
     "options", [{"mass": 0.8}, {"unbalanced": 1.0}, {"unbalanced": (math.inf, 1.0)}], ids=str
 )
+@pytest.mark.slow
 def test_linked_plans_of_the_other_variants(options, backend, monkeypatch):
     cost = torch.rand(3, 24, 24).masked_fill(MASKS["band"](torch.arange(24), 24), math.inf)
     routed = tc.EntropicOT(0.2, **options, tol=1e-10, finish=False)(cost.double())
@@ -114,6 +115,7 @@ def test_components(density):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 2), (4, 5)], ids=str)
+@pytest.mark.slow
 def test_an_unbalanced_problem_with_no_allowed_pair_moves_nothing(shape, dtype):
     a, b = (torch.full((n,), 0.25, dtype=dtype, requires_grad=True) for n in shape)
     result = tc.EntropicOT(0.125, unbalanced=(1.0, 2.0))(torch.full(shape, math.inf, dtype=dtype), a, b)
@@ -127,6 +129,7 @@ def test_an_unbalanced_problem_with_no_allowed_pair_moves_nothing(shape, dtype):
 @pytest.mark.parametrize("fill", [math.inf, 1e9, 3e38])
 @pytest.mark.parametrize("rho", [(1.0, 2.0), (math.inf, 2.0), (1.0, math.inf)], ids=str)
 @pytest.mark.parametrize("through_plan", [False, True])
+@pytest.mark.slow
 def test_the_slope_in_the_weight_of_a_point_that_is_shut_out(through_plan, rho, fill, dtype):
     """Against the problem without those points, which only pay their penalty and their share of `|a| |b|`."""
     cost, given = rand(4, 5).to(dtype), (torch.full((4,), 0.25), torch.full((5,), 0.375))

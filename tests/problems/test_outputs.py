@@ -80,6 +80,7 @@ def test_products_with_a_plan_ignore_autocast(device):
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("rho", [(0.2, math.inf), (0.2, 0.2)], ids=str)
+@pytest.mark.slow
 def test_the_map_of_a_row_whose_mass_underflows(rho, stream, host):
     x, y = torch.rand(12, 2), torch.rand(9, 2)
     x[:2] += torch.tensor([[6.0], [40.0]])
@@ -119,6 +120,7 @@ def test_exact_transport_under_masks_that_add_up(height, backend, host):
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("far", [1e2, 1e4, 1e9])
+@pytest.mark.slow
 def test_missing_value_codes_under_a_partial_mass(far, stream, host):
     x, y = torch.rand(12, 2), torch.rand(10, 2, requires_grad=True)
     x[:3] = -far * torch.tensor([[1.0], [2.0], [9.0]])
@@ -144,6 +146,7 @@ def test_the_slope_in_reg_of_a_large_plan(host):
 
 
 @pytest.mark.parametrize("side", [8, 90, 270])
+@pytest.mark.slow
 def test_nash_beside_ruinous_actions_of_many_sizes(side, backend):
     payoff = torch.randn(side, side)
     payoff[:3] -= torch.tensor([[1e6], [1e10], [3e10]])
@@ -213,6 +216,7 @@ def test_a_hessian_need_be_definite_only_along_the_domain():
 
 
 @pytest.mark.parametrize("n", [20, 150])
+@pytest.mark.slow
 def test_a_covariance_that_float32_has_left_indefinite(n):
     returns = torch.randn(3, n // 3, n) + torch.randn(3, n // 3, 1)
     rounded, precise = (
@@ -295,6 +299,7 @@ def test_potentials_of_groups_that_lie_hundreds_of_regs_apart(host):
 
 
 @pytest.mark.parametrize("heat", [0.01, (0.01, 0.0), 0.0])
+@pytest.mark.slow
 def test_ruinous_actions_cost_the_search_nothing(heat, backend, host):
     payoff = 5 * torch.randn(20, 12, 15).double()
     padded = torch.nn.functional.pad(

@@ -49,6 +49,7 @@ def test_against_clarabel(kind, sizes, backend):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_every_gradient(kind, backend):
     program, entropy = drawn(kind, 2, 5, 6, 1)
     given = {name: own for name, own in program.items() if own is not None}
@@ -111,6 +112,7 @@ def test_qpth_passes_empty_tensors_for_what_is_absent():
 
 
 @pytest.mark.parametrize("side", [3, 9])
+@pytest.mark.slow
 def test_tied_paths_end_at_a_vertex(side, backend):
     program = paths(6, side)
     costs = (2 * program["q"]).round().requires_grad_()
@@ -122,6 +124,7 @@ def test_tied_paths_end_at_a_vertex(side, backend):
 
 @pytest.mark.parametrize("entropy", [1.0, 0.05, 1e-3])
 @pytest.mark.parametrize("has_dead_ends", [False, True])
+@pytest.mark.slow
 def test_soft_paths(entropy, has_dead_ends):
     program = paths(3, 6)
     if has_dead_ends:
@@ -145,6 +148,7 @@ def test_soft_paths(entropy, has_dead_ends):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("method", ["taa", "gem"])
+@pytest.mark.slow
 def test_the_method_alone(kind, method, monkeypatch):
     program, entropy = drawn(kind, 3, 6, 4, 1)
     exact = tc.QuadraticProgram(entropy)(**program)
@@ -155,6 +159,7 @@ def test_the_method_alone(kind, method, monkeypatch):
     close(result.x, exact.x, 5e-3)
 
 
+@pytest.mark.slow
 def test_acceleration_pays_on_the_dual():
     program = paths(2, 5)
     program |= {"A": program["A"][1:], "b": program["b"][1:]}
@@ -173,6 +178,7 @@ def test_the_method_as_printed():
 
 
 @pytest.mark.parametrize("route", ["factors", "products"])
+@pytest.mark.slow
 def test_a_long_sparse_program(route, monkeypatch):
     program = smoothing(20_000 if route == "factors" else 300)
     if route == "products":

@@ -47,6 +47,7 @@ def agrees(result, program, model=softplus_model, atol=1e-4):
 
 @pytest.mark.parametrize("alpha", [0.0, 0.3])
 @pytest.mark.parametrize("absent", [(), ("lo", "hi"), ("A", "b"), ("G", "h"), ("G", "h", "A", "b")])
+@pytest.mark.slow
 def test_it_agrees_with_cvxpy(absent, alpha, backend):
     program = {name: own for name, own in dense(3, 6, 40, 2).items() if name not in absent}
     layer = tc.ConvexLayer(
@@ -104,6 +105,7 @@ def test_a_linear_objective_ends_at_a_vertex():
     agrees(result, program, lambda x: 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_implied_equations_roomy_rows_and_fixed_variables():
     program = dense(2, 6, 5, 1)
     G, h, A, b = (program.pop(name) for name in "GhAb")
@@ -166,6 +168,7 @@ def test_certify_trains_a_guess():
 
 
 @pytest.mark.parametrize("alpha", [0.0, 0.3])
+@pytest.mark.slow
 def test_gradients_in_every_tensor(alpha, backend):
     program = dense(2, 6, 5, 1)
     program["q"] *= 3

@@ -59,6 +59,7 @@ def test_the_last_bits_of_a_program(curvature, sizes, shift, backend):
 
 
 @pytest.mark.parametrize("shift", [0, 1000])
+@pytest.mark.slow
 def test_the_last_bits_on_a_polyhedron(shift):
     program = far_from_the_origin(nearly_dependent(10) | {"Q": torch.zeros(10, 3, 3, dtype=F64)}, shift)
     program["q"] = program["A"][:, 0] - program["A"][:, 1]

@@ -32,7 +32,7 @@ SEEDS = {
         for s in range(SEEDS.get(f, 2))
     ],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.slow
 def test_random_instances(family, seed, device):
     draw = Draw(seed, 24, DTYPES[seed // 2 % 2], extreme=seed % 2 == 1, device=device)
     trial = Trial(
@@ -49,6 +49,7 @@ def test_random_instances(family, seed, device):
 
 @pytest.mark.parametrize("family", ["transport", "game"])
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 10))])
+@pytest.mark.slow
 def test_long_sides(family, seed, device):
     draw = Draw(seed + 40, 10, DTYPES[seed // 2 % 2], seed % 2 == 1, device, LONG_SIDES[seed % 5])
     trial = Trial(FAMILIES[family](draw), draw, witness_steps=520)
@@ -79,6 +80,7 @@ def test_every_method(family, method, device):
 
 
 @pytest.mark.parametrize("family", ["transport", "cloud", "game", "tree", "market", "barycentre"])
+@pytest.mark.slow
 def test_against_a_fifty_digit_referee(family, device):
     draw = Draw(3, 4, torch.float64, extreme=False, device=device)
     Trial(FAMILIES[family](draw), draw, exact=True).solve(tol=0.0, max_iter=300)

@@ -116,6 +116,7 @@ def test_what_cannot_be_mapped():
     "options", [{}, {"unbalanced": (0.5, math.inf)}, {"stream": True}, {"metric": "euclidean"}], ids=str
 )
 @pytest.mark.parametrize("reg", [0, 0.1])
+@pytest.mark.slow
 def test_a_divergence_has_its_cross_term(options, reg):
     x, y, mask = torch.rand(2, 8, 2, requires_grad=True), torch.rand(6, 2), torch.arange(6) > 0
     result = tc.SinkhornDivergence(reg, **options)(x, y, col_mask=mask)

@@ -23,7 +23,7 @@ def histograms(*batch):
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 @pytest.mark.parametrize("reg", [0, 0.3])
 @pytest.mark.parametrize(("form", "tracked"), [("matrix", 1), ("matrix", 3), ("cloud", 2)])
-@pytest.mark.sampled(7)
+@pytest.mark.slow
 def test_every_output_and_gradient_is_that_of_the_whole(options, reg, form, tracked):
     given, values = (rand(WORDS, 3), histograms(2), histograms()), rand(WORDS, 2)
 

@@ -103,6 +103,7 @@ def test_images(shape, kind):
 
 
 @pytest.mark.parametrize("options", VARIANTS[1:], ids=str)
+@pytest.mark.slow
 def test_other_marginals_against_cvxpy(options):
     x, y, a, b = rand(70, 2), rand(480, 2) + 0.1, normalised(rand(70)), normalised(rand(480))
     result, plan = (
