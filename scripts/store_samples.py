@@ -27,6 +27,7 @@ def layers(data: torch.Tensor) -> dict:
         tc.Box(0, torch.inf, 4),
         tc.L1Box(-1, 1, weight=0.3, centre=torch.full((4,), 0.25), total=1.0),
         tc.Product(tc.CappedSimplex(2, 1), tc.Ball(2)),
+        tc.Polyhedron(G=torch.ones(1, 4), h=1.0, lo=0),
     ]
     calls = [(specimen.build(), specimen.arrange(data)) for specimen in ZOO.values()]
     calls += [(tc.ConvexLayer(quadratic, domain, alpha=0.5), (data,)) for domain in domains]

@@ -66,7 +66,9 @@ def test_results(path, device):
             plan = stored["plans"][name]
             close(result.apply(torch.eye(plan.shape[-1], dtype=torch.float64)), plan, 1e-10)
         if name in ZOO:
-            again = ZOO[name].build()(*ZOO[name].arrange(stored["data"]), init=result)
+            layer, inputs = ZOO[name].build(), ZOO[name].arrange(stored["data"])
+            has_start = not isinstance(layer, tc.Assignment)
+            again = layer(*inputs, init=result) if has_start else layer.certify(*inputs, candidate=result)
             assert (again.lower <= result.upper).all() and (result.lower <= again.upper).all()
 
 
