@@ -157,6 +157,42 @@ def test_nash_beside_ruinous_actions_of_many_sizes(side, backend):
     ).min() < 1e-5
 
 
+def rare_deterrent(huge):
+    """Games whose equilibrium is on rows 1 and 2 and columns 0 and 2. Column 0 is seldom played."""
+    payoff = (
+        double([[0.8, 0.95, 0.42, 0.76], [0.4, 0.46, 0.56, 0.46], [0.78, 0.98, 0.56, 1.03]])
+        + rand(30, 3, 4) / 50
+    )
+    payoff[:, 2, 2] = payoff[:, 1, 2] - rand(30) / huge
+    return huge * (payoff - payoff[:, 1:2, 2:3]), [1, 2], [0, 2]
+
+
+def one_huge_stake(huge):
+    """Rock, paper, scissors, in which both players take two of the actions that seldom."""
+    wins = (rand(30, 3) * double([huge, 1, 1])).diag_embed().roll(1, -2)
+    return wins - (wins * (1 + rand(30, 3, 3) / 9)).mT, [0, 1, 2], [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("huge", "dtype"), [(3e4, torch.float32), (1e7, torch.float32), (1e9, torch.float64)]
+)
+@pytest.mark.parametrize("games", [rare_deterrent, one_huge_stake])
+@pytest.mark.slow
+def test_a_rare_action_stays_in_the_support_of_a_nash_gradient(games, huge, dtype, backend):
+    """The rounding of the other strategy gives it a regret above its probability."""
+    payoff, rows, cols = games(huge)
+    given, on_row, on_col = payoff.to(dtype).requires_grad_(), rand(len(rows)), rand(len(cols))
+    result = tc.ZeroSumGame(backend=backend, max_iter=100, on_fail="ignore")(given)
+    block = given.double()[:, rows][:, :, cols]
+    system = torch.nn.functional.pad(block, (0, 1, 0, 1), value=1.0)
+    inverse = (system - torch.eye(len(rows) + 1)[-1].diag_embed()).inverse()
+    exact = inverse[:, -1, :-1] @ on_row + inverse[:, :-1, -1] @ on_col
+    loss = result.row[:, rows].double() @ on_row + result.col[:, cols].double() @ on_col
+    found, expected = (torch.autograd.grad(own.sum(), given)[0].flatten(1) for own in (loss, exact))
+    errors = (found - expected).double().norm(dim=1) / expected.double().norm(dim=1)
+    assert errors[result.converged].max() < 1e-2
+
+
 def test_a_temperature_of_minus_zero_proves_no_distance(backend):
     assert tc.ZeroSumGame(torch.tensor(-0.0), backend=backend)(rand(3, 4)).distance == math.inf
 

@@ -229,6 +229,9 @@ PIVOT_CRUMB = 1e-14
 
 PIVOTS_PER_ACTION = 4
 
+STRATEGY_ERROR = 1e-12
+"""What pivots may leave in an exact strategy, before it is rounded to the working dtype."""
+
 # Quadratic programs
 
 LEAST_BACKWARD_ERROR, DATA_ROUNDINGS = 1e-9, 8

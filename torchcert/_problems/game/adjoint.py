@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._core.numerics import dot, left_product, right_product
+from ..._core.numerics import INF, dot, left_product, right_product, unit
 from ..._core.settings import Settings
+from ..._core.tuning import PIVOT_CRUMB, STRATEGY_ERROR
 from ..._maths.linear import conjugate_gradients, differentiable_solve, report_backward, solve_by_lu
 from .certifier import Player
 from .conditions import coefficients, jacobian
@@ -26,7 +27,7 @@ def solve_adjoint(
 ) -> tuple[Tensor, Tensor]:
     """`alpha = J_row (on_row - A beta)` and `beta = J_col (on_col + A^T alpha)`, with the replies' `J`."""
     if not all(player.entropic for player in players):
-        return _support_adjoint(payoffs, players, strategies, cotangents)
+        return _support_adjoint(payoffs, players, strategies, cotangents, settings.dtype)
     centred = payoffs.matrix.double() - payoffs.centre[:, None, None]
     return _smooth_adjoint(centred, players, strategies, cotangents, settings)
 
@@ -82,14 +83,17 @@ def _support_adjoint(
     players: tuple[Player, Player],
     strategies: tuple[Tensor, Tensor],
     cotangents: tuple[Tensor, Tensor],
+    dtype: torch.dtype,
 ) -> tuple[Tensor, Tensor]:
     """In units of the payoffs that are played, which may be far smaller than the others."""
     (row, col), matrix = strategies, payoffs.unit_range(torch.float64)
-    gains = right_product(matrix, col), -left_product(row, matrix)
-    played = [
-        coefficients(p.scaled(payoffs.scale), x, own)[0] > 0 for p, x, own in zip(players, strategies, gains)
-    ]
-    matrix = (matrix - dot(row, gains[0])[:, None, None]) * played[0][:, :, None] * played[1][:, None]
+    matrix = matrix - dot(row, right_product(matrix, col))[:, None, None]
+    error = max(2 * unit(dtype), STRATEGY_ERROR)
+    played = (
+        _is_played(players[0], row, matrix, col, error),
+        _is_played(players[1], col, -matrix.mT, row, error),
+    )
+    matrix = matrix * played[0][:, :, None] * played[1][:, None]
     spread = (row[:, :, None] * matrix.abs()).sum(1).amax(-1) + (col[:, None] * matrix.abs()).sum(2).amax(-1)
     spread = torch.where(spread > _LEAST_SPREAD, spread, 1.0)
     matrix, scale = matrix / spread[:, None, None], payoffs.scale * spread
@@ -108,3 +112,16 @@ def _support_adjoint(
         adjoint[singular] = right_product(inverse, rhs[singular])
     n = row.shape[1]
     return -adjoint[:, :n] * rows[0] / scale[:, None], -adjoint[:, n:-2] * cols[0] / scale[:, None]
+
+
+def _is_played(player: Player, strategy: Tensor, matrix: Tensor, other: Tensor, error: float) -> Tensor:
+    """An action is ruled out only by a regret that the errors of the `other` strategy cannot explain.
+
+    A rare action with large payoffs would otherwise be lost to that strategy's rounding.
+    """
+    if player.entropic:
+        return strategy > 0
+    errors = (error * other + PIVOT_CRUMB) * (other > 0)
+    gains, doubts = right_product(matrix, other), right_product(matrix.abs(), errors)
+    best = (gains - doubts).masked_fill(~player.legal, -INF).amax(-1, keepdim=True)
+    return (strategy > (best - gains - doubts).relu()) & player.legal

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ...._core.tuning import LIGHT_ACTION
+from ...._core.tuning import LIGHT_ACTION, PIVOT_CRUMB, STRATEGY_ERROR
 from ....status import Status
 from ...staging import F32, F64, Buffer, Kind, Run, Value, fma, larger, select, smaller, when
 from ...tasks import Ending, GameGradient, GameSeeds, Outcomes
@@ -11,7 +11,7 @@ from ..batches import Batch
 from ..endings import instance_scopes
 from ..layouts import Array, Axis, Layout
 from ..matrices import Matrix, written_rows
-from ..precision import safe_log
+from ..precision import PRECISIONS, safe_log
 from ..salvage import Output, salvage_gradient
 from .adjoint import Softmax, solve_adjoint
 from .intake import normalise
@@ -82,9 +82,11 @@ def pull_back(
             )
         if not layout.instance.is_vector:
             with when(is_reached & ~is_smooth):
+                error = max(2 * PRECISIONS[seeds.row.pointer.kind].unit, STRATEGY_ERROR)
+                doubts = _doubts(_played(payoff, centre, row, col, F64), row, col, error)
                 of_row, of_col = (
-                    Support.of(own.softmax, own.gains, own.on_strategy, own.adjoint, scale)
-                    for own in (row, col)
+                    Support.of(own.softmax, _tied(own, doubt), own.on_strategy, own.adjoint, scale)
+                    for own, doubt in zip((row, col), doubts)
                 )
                 is_solved.value = solve_on_supports(
                     seeds.payoff, centre, scale, of_row, of_col, batch.fallback
@@ -141,6 +143,24 @@ def _pull_through_gains(payoff: Matrix, centre: Value, row: _Side, col: _Side) -
     legal.combine(row.towards.__getitem__, on_col)
     row.on_strategy.fill(lambda i: row.on_strategy[i] - on_row[i])
     col.on_strategy.fill(lambda j: col.on_strategy[j] + on_col[j])
+
+
+def _doubts(played: Matrix, row: _Side, col: _Side, error: float) -> tuple[Array, Array]:
+    """What a relative `error` in the other's strategy can do to each player's gains. It spoils the matrix."""
+    for i in played.rows.entries():
+        own = played.row(i)
+        own.fill(lambda j: abs(own[j]))
+    of_row, of_col = played.rows.map(0.0), played.columns.array()
+    played.times(played.columns.map(lambda j: error * col.softmax.strategy[j] + PIVOT_CRUMB), of_row)
+    played.combine(lambda i: error * row.softmax.strategy[i] + PIVOT_CRUMB, of_col)
+    return of_row, of_col
+
+
+def _tied(side: _Side, doubts: Array) -> Array:
+    """Gains without the regrets that these doubts can explain."""
+    axis, strategy, gains = doubts.axis, side.softmax.strategy, side.gains
+    best = axis.max(lambda k: select(strategy[k] > 0, gains[k] - doubts[k], -math.inf))
+    return axis.map(lambda k: smaller(gains[k] + doubts[k], best))
 
 
 def _played(payoff: Matrix, centre: Value, row: _Side, col: _Side, kind: Kind) -> Matrix:
