@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ._ops.tracing import untrace_members
 from .status import Status
 
 __all__ = ["History", "Result"]
@@ -23,6 +24,7 @@ def _register(cls: _T) -> _T:
     It can then also be loaded under `weights_only=True`.
     """
     torch.serialization.add_safe_globals([cls])
+    untrace_members(cls)
     static_names = getattr(cls, "_static", ())
 
     def split(node: Any) -> tuple[list[tuple[Any, Any]], tuple]:

@@ -50,6 +50,7 @@ def soccer(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
 
 def correlated(device: str, quick: bool, backend: str) -> Iterator[Race]:
     """Forward only. CVXPY compiles each size once, and is handed the deviations ready made."""
+    torch.manual_seed(0)
     for actions in [(3, 3)] if quick else [(3, 3), (8, 8), (4, 4, 4), (3, 3, 3, 3)]:
         for coarse in False, True:
             yield _race(

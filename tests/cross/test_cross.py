@@ -36,11 +36,10 @@ FOR_WARM_STARTS = {tc.SinkhornDivergence: {"g_xy", "g_xx", "g_yy"}, tc.Wasserste
 
 
 def _slice():
-    """Each family on each of its routes, and a different route for each in the quick suite."""
+    """Each family on a third of its routes, which differ from one family to the next. The soak takes all."""
     for place, (name, family) in enumerate(FAMILIES.items()):
         count = len(family(Draw(0, 1)).routes)
-        for seed in range(count):
-            yield pytest.param(name, seed, marks=[pytest.mark.slow] * (seed != place % count))
+        yield from ((name, seed) for seed in range(place % min(count, 3), count, 3))
 
 
 @pytest.mark.parametrize(("family", "seed"), list(_slice()))

@@ -83,6 +83,8 @@ def f_is_not_sharded_on_its_own(part):
     for layer in inner, tc.ConvexLayer(lambda x, c: closed(x, c), tc.Box(0, 1, 3)):
         with pytest.raises(TypeError, match="Shard the ConvexLayer, or a module around it"):
             layer(target)
+    if not hasattr(torch.cpu.Stream, "record_event"):  # torch 2.6 cannot run FSDP on the CPU
+        return
     plain = model()
     for layer in outer, plain:
         layer(target).value.sum().backward()

@@ -119,6 +119,14 @@ def test_ties_copies_and_constants(coarse):
     assert tc.CorrelatedEquilibrium(coarse)(*payoffs).converged.all()
 
 
+def test_a_search_whose_barrier_stands_still_early_goes_on(backend, host):
+    """This game's duals overshoot, and take 100 short steps to come back."""
+    torch.manual_seed(7)
+    payoffs = game(1024, 8, 8)[:, 279]
+    result = tc.CorrelatedEquilibrium(backend=backend)(*payoffs)
+    assert result.converged and (deviations(payoffs, False) @ result.joint.flatten()).max() < 1e-9
+
+
 def test_the_method_alone_and_a_warm_start():
     payoffs, layer = game(3, 4, 4, 4), tc.CorrelatedEquilibrium(True)
     exact, alone = layer(*payoffs), tc.CorrelatedEquilibrium(True, finish=False)(*payoffs)

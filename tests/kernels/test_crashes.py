@@ -58,11 +58,15 @@ def test_threads_agree_though_one_flushes_denormals():
 
 @pytest.mark.slow
 def test_a_damaged_cache_is_rebuilt(tmp_path):
-    code = "import torch, torchcert as tc; assert tc.EntropicOT(0)(torch.rand(5, 6)).converged"
+    code = """
+        import torch, torchcert as tc
+        assert tc.Assignment()(torch.rand(5, 6)).converged
+        assert tc.EntropicOT(0)(tc.PointCloud(*torch.rand(2, 5, 1))).converged
+    """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     python(code, env=environment)
     files = sorted(path for path in tmp_path.rglob("*") if path.is_file())
-    assert files
+    assert {path.suffix for path in files} == {".o", ".nbi", ".nbc"}  # of both compilers
     for k, path in enumerate(files):
         content = path.read_bytes()
         middle = len(content) // 2

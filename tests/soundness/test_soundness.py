@@ -26,11 +26,7 @@ SEEDS = {
 
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [
-        pytest.param(f, s, marks=[pytest.mark.slow] * (s > 1))
-        for f in FAMILIES
-        for s in range(SEEDS.get(f, 2))
-    ],
+    [(f, s) for f in FAMILIES for s in range(SEEDS.get(f, 2))],
 )
 @pytest.mark.slow
 def test_random_instances(family, seed, device):
@@ -48,7 +44,7 @@ def test_random_instances(family, seed, device):
 
 
 @pytest.mark.parametrize("family", ["transport", "game"])
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 10))])
+@pytest.mark.parametrize("seed", range(10))
 @pytest.mark.slow
 def test_long_sides(family, seed, device):
     draw = Draw(seed + 40, 10, DTYPES[seed // 2 % 2], seed % 2 == 1, device, LONG_SIDES[seed % 5])

@@ -248,8 +248,8 @@ BARRIER_LEAD = 100.0
 BARRIER_RELAXATION = 1e-2
 """Of the barrier, which every deviation may gain besides. It keeps the duals finite if there is no room."""
 
-BARRIER_PATIENCE = 60
-"""The steps for which the barrier may stand still."""
+BARRIER_PATIENCE, SMALL_BARRIER = 60, 1e-7
+"""So many steps without a fall, under the second, mean rounding. Above it they are a slow way round."""
 
 BONUS_STAGE, STAGE_MISFIT = 3.0, 3.0
 """The welfare grows by the first factor once the duals suit the barrier to within the second."""

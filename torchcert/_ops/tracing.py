@@ -1,6 +1,7 @@
 """What differs between releases of torch in `torch.compile` and `torch.export`."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,17 @@ def untraced(method: Callable[..., Any]) -> Callable[..., Any]:
         return eager(*arguments, **options)
 
     return call
+
+
+def untrace_members(cls: type) -> None:
+    """A compiler that cannot follow a layer cannot follow what its result computes when it is read."""
+    for name, member in [] if CAN_TRACE else [*vars(cls).items()]:
+        if name.startswith("_"):
+            continue
+        if isinstance(member, property) and member.fget is not None:
+            setattr(cls, name, property(untraced(member.fget), member.fset))
+        elif inspect.isfunction(member):
+            setattr(cls, name, untraced(member))
 
 
 def _break_graph(context: Any) -> None:

@@ -10,6 +10,7 @@ from ..._core.tuning import (
     BONUS_STAGE,
     DUAL_DAMPING,
     MOST_BACKTRACKS,
+    SMALL_BARRIER,
     STAGE_MISFIT,
     TO_BOUNDARY,
 )
@@ -100,7 +101,9 @@ class _Search:
             ),
             1,
         )
-        state.idle_steps = select(barrier > 0.9 * before, state.idle_steps + 1, 0)
+        state.idle_steps = select(
+            (barrier > 0.9 * before) & (barrier < SMALL_BARRIER), state.idle_steps + 1, 0
+        )
         state.barrier = barrier
 
     def _room(self, i: Block) -> Value:

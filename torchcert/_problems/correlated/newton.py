@@ -17,6 +17,7 @@ from ..._core.tuning import (
     BONUS_STAGE,
     DUAL_DAMPING,
     MOST_BACKTRACKS,
+    SMALL_BARRIER,
     STAGE_MISFIT,
     TO_BOUNDARY,
 )
@@ -137,7 +138,7 @@ class InteriorSearch:
         change = barrier / duals - slacks - slacks / duals * move
         duals = duals + self._length(move, slope, barrier) * move
         slacks = slacks + _reach(change / slacks).clamp(max=1.0) * change
-        self.idle_steps = (self.idle_steps + 1) * (barrier > 0.9 * before)[:, 0]
+        self.idle_steps = (self.idle_steps + 1) * ((barrier > 0.9 * before) & (barrier < SMALL_BARRIER))[:, 0]
         self.iterate = Iterate(
             duals, slacks.clamp(1e-4 * barrier / duals, 1e4 * barrier / duals), barrier, share
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._core.conversion import as_tensor, is_shape_only
 from ..._core.numerics import ratio
 from ..._core.tape import is_plain_call
+from ..._ops.tracing import CAN_TRACE, untraced
 from ...result import Result, _register
 from .._coupling import Coupling
 from .exact import exact, exact_rows
@@ -190,7 +191,7 @@ def _on_demand(name: str) -> property:
     def write(result: TransportResult, stored: Tensor | None) -> None:
         result.__dict__[name] = stored
 
-    return property(read, write)
+    return property(read if CAN_TRACE else untraced(read), write)
 
 
 TransportResult.plan, TransportResult.f, TransportResult.g = map(_on_demand, ("plan", "f", "g"))  # type: ignore[assignment, misc]
