@@ -29,6 +29,7 @@ def steps() -> Iterator[Step]:
     """Every source in a warp, the large ones in each layout and in float64, and the driver's searches."""
     yield from (STEPS[name] for name in ("unbalanced", "partial", "assignment", "quadratic program"))
     yield STEPS["tree with temperatures"]
+    yield Step(tc.CorrelatedEquilibrium, uniform(2, 4, 3, 3), "joint", lambda layer, own: layer(*own))
     yield STEPS["quadratic program"]._replace(draw=uniform(2, 100))
     yield Step(partial(tc.EntropicOT, 0.1, unbalanced=(torch.inf, 1.0)), uniform(5, 6), "plan")
     for name in "transport", "quantal response", "market":
