@@ -66,7 +66,7 @@ def check_correlated(solve: Callable[..., Any], like: Tensor, shape: tuple[int, 
     joint = (bonus - duals @ gains[0]).softmax(1)
     allowed = joint @ gains[0].T + 0.1 * (duals == 0)
     start = gains, bonus, allowed, ones, ones, ones[:, 0], ones[:, 0], 1e-9 * ones[:, 0]
-    found = solve(BarrierGiven(*(own.to(like) for own in start), like.new_full((1,), _BUDGET).long()))
+    found = solve(BarrierGiven._make([*(own.to(like) for own in start), like.new_full((1,), _BUDGET).long()]))
     return bool(((bonus - found.duals.cpu() @ gains[0]).softmax(1) - joint).abs().max() < 1e-5)
 
 
