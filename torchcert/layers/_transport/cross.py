@@ -46,7 +46,7 @@ class CrossTerm:
     def of(
         cls, layer: TransportLayer, whole: Arguments, term: Term, reg: Tensor | None, g: Tensor, certify: bool
     ) -> "CrossTerm":
-        def kept(tensor: Tensor | None, rank: int) -> Any:
+        def kept(tensor: Any, rank: int) -> Any:  # torch 2.9 cannot trace a union here
             return None if tensor is None else whole.per_instance(whole.kept(tensor), rank)
 
         cost, is_cloud = term.cost, isinstance(term.cost, PointCloud)
