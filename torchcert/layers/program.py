@@ -122,7 +122,9 @@ class QuadraticProgram(CertifiedLayer):
         if init is not None:
             x, duals = _read_point(arguments, "init", init, inputs)
             duals = (
-                arguments.constant(0.0, inputs.equations + inputs.inequalities) if duals is None else duals
+                arguments.constant(0.0, inputs.equations() + inputs.inequalities())
+                if duals is None
+                else duals
             )
             inputs = inputs._replace(init=x.detach(), init_duals=duals.detach())
         operation, flat = self._operation(arguments, False), arguments.flat(inputs, SolveProgram.ranks)
@@ -206,8 +208,8 @@ class QuadraticProgram(CertifiedLayer):
             outcome,
             certify,
             x=x,
-            inequality_duals=duals[..., inputs.equations :],
-            equality_duals=duals[..., : inputs.equations],
+            inequality_duals=duals[..., inputs.equations() :],
+            equality_duals=duals[..., : inputs.equations()],
             backward_error=outcome.solution.backward_error,
         )
 
@@ -272,6 +274,6 @@ def _read_point(arguments: Arguments, name: str, point: Any, inputs: Inputs) -> 
         arguments.constant(0.0, length)
         if own is None
         else arguments.read(label, own, (length,), data=False).double()
-        for label, own, length in zip(labels, point, (n, inputs.inequalities, inputs.equations))
+        for label, own, length in zip(labels, point, (n, inputs.inequalities(), inputs.equations()))
     )
     return x, torch.cat([arguments.per_instance(v, 1), arguments.per_instance(u, 1)], -1)

@@ -76,7 +76,7 @@ class AttachSolution(Operation[Solved, Attached]):
     ) -> Tensors:
         size, given = batch_size(inputs, cotangents), inputs.inputs
         x, duals, status = (expand(own, size) for own in (inputs.x, inputs.duals, inputs.status))
-        is_solved, equations = status[:, None] < Status.INFEASIBLE, given.equations
+        is_solved, equations = status[:, None] < Status.INFEASIBLE, given.equations()
         on_x, on_duals, on_value = (
             None if name not in cotangents else expand(cotangents[name], size) for name in Attached._fields
         )
@@ -150,7 +150,7 @@ def solve_differentiably(operation: SolveProgram, inputs: Inputs) -> Outcome[Sol
     if not (torch.compiler.is_compiling() or is_watched(inputs)):
         return operation(inputs)
     outcome = operation(Inputs(*[None if own is None else own.detach() for own in inputs]))  # type: ignore[arg-type]
-    x, duals, equations = outcome.solution.x, outcome.solution.duals, inputs.equations
+    x, duals, equations = outcome.solution.x, outcome.solution.duals, inputs.equations()
     # Under vmap, nothing says that a tensor requires a gradient.
     is_traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
     is_traced = is_traced or forward_ad._current_level >= 0
@@ -165,7 +165,7 @@ def solve_differentiably(operation: SolveProgram, inputs: Inputs) -> Outcome[Sol
         A = read_matrix(inputs.A, inputs.A_places, x, equations)
         pushed, sums = A.transposed_times(point.duals[:, :equations]), A.times(point.x)
     if tracked[2]:
-        G = read_matrix(inputs.G, inputs.G_places, x, inputs.inequalities)
+        G = read_matrix(inputs.G, inputs.G_places, x, inputs.inequalities())
         own, measured = G.transposed_times(point.duals[:, equations:]), G.times(point.x)
         pushed = own if pushed is None else pushed + own
     matrices = {

@@ -54,15 +54,15 @@ def read_matrix(values: Tensor | None, places: Tensor | None, like: Tensor, rows
 
 
 def read_program(inputs: Inputs, size: int) -> Program:
-    q, m = expand(inputs.q, size), inputs.equations + inputs.inequalities
-    A = read_matrix(inputs.A, inputs.A_places, q, inputs.equations)
-    G = read_matrix(inputs.G, inputs.G_places, q, inputs.inequalities)
+    q, m = expand(inputs.q, size), inputs.equations() + inputs.inequalities()
+    A = read_matrix(inputs.A, inputs.A_places, q, inputs.equations())
+    G = read_matrix(inputs.G, inputs.G_places, q, inputs.inequalities())
     rhs = joined(q[:, :0], *(own for own in (inputs.b, inputs.h) if own is not None)).clamp(max=FAR)
     lo, hi = (
         torch.full_like(q, far) if own is None else expand(own, size).clamp(-FAR, FAR)
         for own, far in ((inputs.lo, -FAR), (inputs.hi, FAR))
     )
-    is_equation = (torch.arange(m, device=q.device) < inputs.equations).expand(size, m)
+    is_equation = (torch.arange(m, device=q.device) < inputs.equations()).expand(size, m)
     Q = _listed(read_matrix(inputs.Q, inputs.Q_places, q, q.shape[1]).symmetric())
     entropy = None if inputs.entropy is None else expand(inputs.entropy, size)[:, None]
     return Program(Q, q.new_ones(size, 1), q, _listed(stacked(A, G)), rhs, is_equation, lo, hi, entropy)

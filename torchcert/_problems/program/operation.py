@@ -32,7 +32,8 @@ class SolveProgram(CertifiedOperation[Inputs, Prepared, Solution]):
 
     def solution_layout(self, inputs: Inputs) -> Layout:
         x, duals = (
-            Field(torch.float64, (k,)) for k in (inputs.q.shape[1], inputs.equations + inputs.inequalities)
+            Field(torch.float64, (k,))
+            for k in (inputs.q.shape[1], inputs.equations() + inputs.inequalities())
         )
         return {"x": x, "duals": duals, "backward_error": DOUBLE, "error_bound": DOUBLE}
 

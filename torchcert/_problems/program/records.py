@@ -32,11 +32,10 @@ class Inputs(NamedTuple):
     G_places: Matrix | None = None
     A_places: Matrix | None = None
 
-    @property
     def equations(self) -> int:
+        """It is no property, since torch 2.9 cannot trace those of a named tuple."""
         return 0 if self.b is None else self.b.shape[-1]
 
-    @property
     def inequalities(self) -> int:
         return 0 if self.h is None else self.h.shape[-1]
 
