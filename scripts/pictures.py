@@ -2,8 +2,8 @@
 
 import argparse
 import os
-import re
 import runpy
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +13,8 @@ import torch
 import torchcert as tc
 
 ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT))
+from tests.test_docs import run_page  # noqa: E402
 
 
 def overview() -> None:
@@ -73,10 +75,7 @@ def _program(panel: plt.Axes) -> tc.Result:
 
 def bounds() -> None:
     """The figure that the tutorial's code makes."""
-    names: dict = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.DOTALL):
-        exec(code, names)
-    names["figure"].savefig("bounds.png", dpi=100)
+    run_page(ROOT / "docs" / "tutorial.md")["figure"].savefig("bounds.png", dpi=100)
 
 
 def _example(path: Path) -> None:

@@ -260,7 +260,7 @@ def test_memory_is_linear(host):
                 (result.value + result.plan.values().square().sum()).backward()
             print(memory() / 2**20)
     """)
-    assert float(peaks[1]) - float(peaks[0]) < 200  # the matrix would take 3,600 MB
+    assert peaks[1] - peaks[0] < 200  # the matrix would take 3,600 MB
 
 
 @pytest.mark.slow

@@ -102,4 +102,4 @@ def test_memory_follows_the_supports(host):
                 (result.value + result.transport_cost).sum().backward()
             print(memory() / 2**20)
     """)
-    assert float(peaks[1]) - float(peaks[0]) < 300  # the plans would take 7,200 MB
+    assert peaks[1] - peaks[0] < 300  # the plans would take 7,200 MB

@@ -313,7 +313,7 @@ def test_memory_is_linear(host):
             result.value.backward()
             print(memory() / 2**20)
     """)
-    assert float(peaks[1]) - float(peaks[0]) < 150  # the matrix would take 3,200 MB
+    assert peaks[1] - peaks[0] < 150  # the matrix would take 3,200 MB
 
 
 @pytest.mark.slow

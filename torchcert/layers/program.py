@@ -121,11 +121,7 @@ class QuadraticProgram(CertifiedLayer):
         arguments, inputs = self._read(Q, q, G, h, A, b, lo, hi)
         if init is not None:
             x, duals = _read_point(arguments, "init", init, inputs)
-            duals = (
-                arguments.constant(0.0, inputs.equations() + inputs.inequalities())
-                if duals is None
-                else duals
-            )
+            duals = arguments.constant(0.0, inputs.row_count()) if duals is None else duals
             inputs = inputs._replace(init=x.detach(), init_duals=duals.detach())
         operation, flat = self._operation(arguments, False), arguments.flat(inputs, SolveProgram.ranks)
         return self._present(arguments, inputs, solve_differentiably(operation, flat), False)

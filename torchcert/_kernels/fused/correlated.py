@@ -1,7 +1,6 @@
 """The interior-point search of `_problems/correlated/newton.py`, on a listed matrix of deviations."""
 
 import math
-from collections.abc import Callable
 
 from ..._core.tuning import (
     BARRIER_LEAD,
@@ -157,18 +156,15 @@ class _Search:
         mean, gain = profiles.sum(lambda k: joint[k] * tilt[k]), -deviations.sum(lambda i: slope[i] * move[i])
         length, trials = Variable(self._reach(shares)), Variable(0)
 
-        def bend(t: Value) -> Callable[[Block], Value]:
-            def entries(k: Block) -> Value:
-                near = t * (tilt[k] - mean)
-                bent = select(near < 1, joint[k] * expm1(near), exp(self.logs[k] + near) - joint[k])
-                return bent - joint[k] * near
-
-            return entries
+        def bend(k: Block, t: Value) -> Value:
+            near = t * (tilt[k] - mean)
+            bent = select(near < 1, joint[k] * expm1(near), exp(self.logs[k] + near) - joint[k])
+            return bent - joint[k] * near
 
         def is_long() -> Value:
             t = length.value
             walls = deviations.sum(lambda i: t * shares[i] - _log1p(t * shares[i]))
-            rise = _log1p(profiles.sum(bend(t))) + barrier * walls
+            rise = _log1p(profiles.sum(lambda k: bend(k, t))) + barrier * walls
             return ~(t * gain - rise >= 0.1 * t * gain) & (gain > 0) & (trials.value < MOST_BACKTRACKS)
 
         for _ in repeat_while(is_long):

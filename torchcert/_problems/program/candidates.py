@@ -12,7 +12,7 @@ from .records import Inputs, Solution
 def completed(operation: SolveProgram, inputs: Inputs) -> Inputs:
     """Without duals, it takes those of a projected gradient step. They are exact at the solution."""
     assert inputs.init is not None
-    if inputs.equations() + inputs.inequalities() == 0:
+    if inputs.row_count() == 0:
         return inputs._replace(init_duals=inputs.init[:, :0])
     guess = inputs.init.nan_to_num(0.0).clamp(-1e50, 1e50)
     x = _projection(operation, inputs._replace(entropy=None), guess).x

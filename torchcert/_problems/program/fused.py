@@ -66,14 +66,14 @@ def solve_adjoint_fused(
 def _kernels_for(inputs: Inputs, settings: Settings) -> _kernels.Kernels | None:
     n, is_sparse = inputs.q.shape[1], any([own is not None for own in inputs[-3:]])  # noqa: C419
     is_small = n <= (_MOST_LINEAR_VARIABLES if inputs.Q is None else MOST_VARIABLES)
-    is_small = is_small and n * (n + inputs.equations() + inputs.inequalities()) <= _MOST_ENTRIES
+    is_small = is_small and n * (n + inputs.row_count()) <= _MOST_ENTRIES
     if is_sparse or inputs.entropy is not None or not (is_small and settings.fused):
         return None
     return _kernels.load(settings.backend, inputs.q.device)
 
 
 def _given(inputs: Inputs, allowed: float) -> ProgramGiven:
-    rows = inputs.equations() + inputs.inequalities()
+    rows = inputs.row_count()
     return ProgramGiven(*inputs[:9], inputs.init, inputs.init_duals, inputs.equations(), rows, allowed)
 
 
@@ -83,7 +83,7 @@ class _Rehearsal:
     def __init__(self, kernels: _kernels.Kernels, like: Inputs) -> None:
         self.kernels, self.device, numbers = kernels, like.q.device, Numbers()
         n, has_limits = 5, like.lo is not None or like.hi is not None
-        width = like.equations() + like.inequalities() + has_limits * like.q.shape[1]
+        width = like.row_count() + has_limits * like.q.shape[1]
         m = max(3, kernels.small_like(2, n, width, self.device)[2] - n)
         root, self.rows, self.x, self.seed = (
             numbers.random(n, n),

@@ -54,7 +54,7 @@ def read_matrix(values: Tensor | None, places: Tensor | None, like: Tensor, rows
 
 
 def read_program(inputs: Inputs, size: int) -> Program:
-    q, m = expand(inputs.q, size), inputs.equations() + inputs.inequalities()
+    q, m = expand(inputs.q, size), inputs.row_count()
     A = read_matrix(inputs.A, inputs.A_places, q, inputs.equations())
     G = read_matrix(inputs.G, inputs.G_places, q, inputs.inequalities())
     rhs = joined(q[:, :0], *(own for own in (inputs.b, inputs.h) if own is not None)).clamp(max=FAR)

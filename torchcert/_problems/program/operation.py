@@ -31,10 +31,7 @@ class SolveProgram(CertifiedOperation[Inputs, Prepared, Solution]):
     valid_input = f"entries must be under {LARGEST_ENTRY:g} in size; rescale the problem"
 
     def solution_layout(self, inputs: Inputs) -> Layout:
-        x, duals = (
-            Field(torch.float64, (k,))
-            for k in (inputs.q.shape[1], inputs.equations() + inputs.inequalities())
-        )
+        x, duals = (Field(torch.float64, (k,)) for k in (inputs.q.shape[1], inputs.row_count()))
         return {"x": x, "duals": duals, "backward_error": DOUBLE, "error_bound": DOUBLE}
 
     def fused(self, inputs: Inputs, size: int) -> Fused[Inputs, Solution] | None:

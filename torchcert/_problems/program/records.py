@@ -39,6 +39,9 @@ class Inputs(NamedTuple):
     def inequalities(self) -> int:
         return 0 if self.h is None else self.h.shape[-1]
 
+    def row_count(self) -> int:
+        return self.equations() + self.inequalities()
+
 
 class Solution(NamedTuple):
     x: Tensor
