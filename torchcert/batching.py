@@ -146,12 +146,12 @@ def _trimmed(result: _R, keep: Collection[str] | None) -> _R:
     own = {field.name for field in dataclasses.fields(result)} - {
         field.name for field in dataclasses.fields(Result)
     }
-    if keep is not None and (isinstance(keep, str) or not set(keep) <= set(vars(result))):
+    if keep is not None and (isinstance(keep, str) or not set(keep) <= set(result._stored())):
         raise ValueError(
             f"keep must list fields among {sorted(n for n in own if n[0] != '_')}, not {keep!r}."
         )
     chosen = {} if keep is None else {name: getattr(result, name) if name in keep else None for name in own}
-    fields: dict[str, Any] = vars(result) | chosen | {"history": None}
+    fields: dict[str, Any] = result._stored() | chosen | {"history": None}
     if any(isinstance(own, Tensor) and own.is_sparse for own in chosen.values()):
         raise ValueError(
             "keep cannot list a sparse plan; leave keep out, and read plan from the whole result."

@@ -28,7 +28,7 @@ def _register(cls: _T) -> _T:
     static_names = getattr(cls, "_static", ())
 
     def split(node: Any) -> tuple[list[tuple[Any, Any]], tuple]:
-        fields = vars(node).items()
+        fields = (node._stored() if isinstance(node, Result) else vars(node)).items()
         children = {k: v for k, v in fields if v is not None and k not in static_names}
         static = tuple((k, v) for k, v in fields if k not in children)
         return [(pytree.GetAttrKey(k), v) for k, v in children.items()], (tuple(children), static)
@@ -126,6 +126,10 @@ class Result:
     history: History | None = None
     finishing_steps: Tensor | None = None
 
+    def _stored(self) -> dict[str, Any]:
+        """The fields as the constructor took them, without what a read computes."""
+        return vars(self)
+
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Like `Tensor.to`. A dtype applies to `value` and the solution, but never rounds the bounds."""
         like = self.value.new_empty(0).to(*args, **kwargs)
@@ -138,11 +142,10 @@ class Result:
         certificate = {field.name for field in dataclasses.fields(Result)} - {"value"} | {*self._proofs}
         own = {
             k: v
-            for k, v in vars(moved).items()
+            for k, v in moved._stored().items()
             if k not in certificate and isinstance(v, Tensor) and v.is_floating_point()
         }
-        fields: dict[str, Any] = vars(moved) | {name: field.to(like.dtype) for name, field in own.items()}
-        return type(self)(**fields)
+        return type(self)(**moved._stored() | {name: field.to(like.dtype) for name, field in own.items()})
 
     def cpu(self) -> Self:
         """The result on the CPU."""
@@ -166,7 +169,7 @@ class Result:
         common = {field.name for field in dataclasses.fields(Result)}
         shapes = [
             f"{name}: {tuple(field.shape)}"
-            for name, field in vars(self).items()
+            for name, field in self._stored().items()
             if name not in common and isinstance(field, Tensor)
         ]
         try:

@@ -17,6 +17,8 @@ from .exact import exact, exact_rows
 from .maps import map_points
 from .plans import FactoredForm, PlanForm, form_of
 
+_STORED = "_stored_"
+
 
 @_register
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,6 +49,16 @@ class TransportResult(Result):
     transport_cost: Tensor
     _coupling: Coupling = field(repr=False)
 
+    def _stored(self) -> dict[str, Any]:
+        return {name.removeprefix(_STORED): own for name, own in vars(self).items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._stored()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, own in state.items():
+            object.__setattr__(self, name, own)
+
     @property
     def _factors(self) -> Coupling:
         if self._coupling is None:
@@ -57,7 +69,7 @@ class TransportResult(Result):
 
     @property
     def _form(self) -> PlanForm:
-        return form_of(self.__dict__["plan"], self._factors, self.value.dtype)
+        return form_of(getattr(self, _STORED + "plan"), self._factors, self.value.dtype)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -156,11 +168,11 @@ class TransportResult(Result):
 
     def _plan(self) -> Tensor | None:
         """One that is kept as a list of entries becomes a tensor when it is read."""
-        return self.__dict__["plan"] if self._coupling.listed is None else self._form.offered()
+        return getattr(self, _STORED + "plan") if self._coupling.listed is None else self._form.offered()
 
     def _potential(self, name: str) -> Tensor:
         """The field holds the certified one, which a read refines."""
-        certified = self.__dict__[name]
+        certified = getattr(self, _STORED + name)
         if self._coupling.refinement is None:
             return certified
         return getattr(exact(self._coupling).coupling, name).reshape(certified.shape).to(certified.dtype)
@@ -182,16 +194,28 @@ class TransportResult(Result):
         return ratio(moved[..., :-1], moved[..., -1:])
 
 
-def _on_demand(name: str) -> property:
-    def read(result: TransportResult) -> Tensor | None:
-        if result._coupling is None or (name == "plan" and result.__dict__[name] is not None):
-            return result.__dict__[name]
-        return result._plan() if name == "plan" else result._potential(name)
+class _OnDemand:
+    """A field that a read completes.
 
-    def write(result: TransportResult, stored: Tensor | None) -> None:
-        result.__dict__[name] = stored
+    What it stores has another name, or some releases of `torch.compile` would hand that out as it is.
+    """
 
-    return property(read if CAN_TRACE else untraced(read), write)
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: TransportResult | None, owner: type | None = None) -> Any:
+        return self if result is None else _read(result, self.name)
+
+    def __set__(self, result: TransportResult, stored: Tensor | None) -> None:
+        object.__setattr__(result, _STORED + self.name, stored)
 
 
-TransportResult.plan, TransportResult.f, TransportResult.g = map(_on_demand, ("plan", "f", "g"))  # type: ignore[assignment, misc]
+def _complete(result: TransportResult, name: str) -> Tensor | None:
+    stored = getattr(result, _STORED + name)
+    if result._coupling is None or (name == "plan" and stored is not None):
+        return stored
+    return result._plan() if name == "plan" else result._potential(name)
+
+
+_read = _complete if CAN_TRACE else untraced(_complete)
+TransportResult.plan, TransportResult.f, TransportResult.g = map(_OnDemand, ("plan", "f", "g"))  # type: ignore[assignment, misc]
