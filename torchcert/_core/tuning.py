@@ -232,6 +232,9 @@ PIVOTS_PER_ACTION = 4
 STRATEGY_ERROR = 1e-12
 """What pivots may leave in an exact strategy, before it is rounded to the working dtype."""
 
+DEGENERATE_SHIFT = 0.1
+"""A game counts as degenerate if errors that small in its payoffs can move a probability by this much."""
+
 # Quadratic programs
 
 LEAST_BACKWARD_ERROR, DATA_ROUNDINGS = 1e-9, 8

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._core.numerics import INF, dot, left_product, right_product, unit
 from ..._core.settings import Settings
-from ..._core.tuning import PIVOT_CRUMB, STRATEGY_ERROR
+from ..._core.tuning import DEGENERATE_SHIFT, PIVOT_CRUMB, STRATEGY_ERROR
 from ..._maths.linear import conjugate_gradients, differentiable_solve, report_backward, solve_by_lu
 from .certifier import Player
 from .conditions import coefficients, jacobian
@@ -14,8 +14,6 @@ from .intake import Payoffs
 _FACTORISED_ACTIONS = 48
 """Beyond this, conjugate gradients are quicker."""
 _LEAST_SPREAD = 1e-12
-_SINGULAR = 1e6
-"""An adjoint this many times its cotangent comes from a degenerate game."""
 
 
 def solve_adjoint(
@@ -86,16 +84,18 @@ def _support_adjoint(
     dtype: torch.dtype,
 ) -> tuple[Tensor, Tensor]:
     """In units of the payoffs that are played, which may be far smaller than the others."""
-    (row, col), matrix = strategies, payoffs.unit_range(torch.float64)
-    matrix = matrix - dot(row, right_product(matrix, col))[:, None, None]
+    (row, col), given = strategies, payoffs.unit_range(torch.float64)
+    matrix = given - dot(row, right_product(given, col))[:, None, None]
     error = max(2 * unit(dtype), STRATEGY_ERROR)
     played = (
         _is_played(players[0], row, matrix, col, error),
         _is_played(players[1], col, -matrix.mT, row, error),
     )
-    matrix = matrix * played[0][:, :, None] * played[1][:, None]
+    is_paid = played[0][:, :, None] & played[1][:, None]
+    matrix = matrix * is_paid
     spread = (row[:, :, None] * matrix.abs()).sum(1).amax(-1) + (col[:, None] * matrix.abs()).sum(2).amax(-1)
     spread = torch.where(spread > _LEAST_SPREAD, spread, 1.0)
+    errors = (STRATEGY_ERROR * matrix.abs() + PIVOT_CRUMB * given.abs()) * is_paid / spread[:, None, None]
     matrix, scale = matrix / spread[:, None, None], payoffs.scale * spread
     rows, cols = (
         coefficients(p.scaled(scale), x * own, torch.zeros_like(x))
@@ -105,8 +105,11 @@ def _support_adjoint(
     seeds = (torch.where(own, seed, 0.0) for own, seed in zip(played, cotangents))
     rhs = torch.cat([*seeds, row.new_zeros(len(row), 2)], 1)
     adjoint = solve_by_lu(system, rhs)
-    # A degenerate game has no derivative; the least-norm solution is a finite one of its candidates.
-    singular = ~(adjoint.abs().amax(-1) <= _SINGULAR * rhs.abs().amax(-1)) & rhs.isfinite().all(-1)
+    # A game is degenerate if the rounding of its payoffs would move its equilibrium far. It then has no
+    # derivative, and the least-norm solution is a finite one of its candidates.
+    doubts = torch.cat([rows[0] * right_product(errors, col), cols[0] * left_product(row, errors)], 1)
+    shift = dot(adjoint[:, :-2].abs(), doubts + PIVOT_CRUMB)
+    singular = ~(shift <= DEGENERATE_SHIFT * rhs.abs().amax(-1)) & rhs.isfinite().all(-1)
     if bool(singular.any()):
         inverse = torch.linalg.pinv(system[singular], rtol=1e-8)
         adjoint[singular] = right_product(inverse, rhs[singular])

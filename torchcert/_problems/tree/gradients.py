@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._core.batch import take
 from ..._core.numerics import dot, ratio, safe_log
 from ..._core.settings import Settings
-from ..._maths.linear import conjugate_gradients, report_backward
+from ..._maths.linear import Map, conjugate_gradients, report_backward
 from ..._maths.treeplex import SequenceForm
 from ..game.intake import Payoffs
 from .certifier import Players, TreePlayer
@@ -21,6 +21,7 @@ from .vertex import LinearProgram
 
 _UNREACHED = 1e-20
 _LOST, _DAMPED = 1e-3, 0.01
+_LEAST_TERMS, _MOST_TERMS = 4, 60
 _EXACT = 1e-6
 """A relative error of the plans that even a slope in a temperature can bear."""
 
@@ -170,7 +171,8 @@ def _least_adjoint(
 ) -> tuple[Tensor, Tensor]:
     """Where equilibria are not unique there is no derivative, and this leaves those directions out.
 
-    None of them feels the `pull` of the warm player's policy. So this also says where some of that is lost.
+    The damping also takes from directions that are only nearly flat, so this says where that matters: in the
+    gradient, or in the `pull` of the warm player's policy, which no flat direction feels.
     """
     form, count = conditions.form, conditions.sequences
     system, entries = System(conditions, payoffs, len(sides[0].plan)), form.chance * payoffs
@@ -194,10 +196,32 @@ def _least_adjoint(
     residual = (residual[:, :count] * (is_played & ~conditions.is_root)).abs().amax(-1, keepdim=True)
     # Elimination without pivoting can lose every digit, and then the caller has to hear of it.
     is_solved = residual <= _LOST * cotangent.abs().amax(-1, keepdim=True)
-    adjoint = term = adjoint - solve(damping(adjoint))
-    for factor in (4, 10, 20):  # the series of (1 - x)^-4 gives back what four dampings took from the rest
-        term = solve(damping(term))
-        adjoint = adjoint + factor * term
+
+    def gradient_norm(unknowns: Tensor) -> Tensor:
+        alpha, beta = (unknowns[:, :count] * is_played).split([tree.size for tree in form.trees], 1)
+        return (form.outer(alpha, sides[1].plan) + form.outer(sides[0].plan, beta)).norm(dim=-1)
+
+    seeds = torch.cat([own for side in sides for own in (side.on_plan, side.on_policy)], 1)
+    adjoint, is_cut_short = _undamped(
+        adjoint, lambda own: solve(damping(own)), gradient_norm, _LOST * seeds.norm(dim=-1)
+    )
     lost = damping(solve(torch.nn.functional.pad(pull, (0, conditions.size - count)))).norm(dim=-1)
     adjoint = torch.where(is_solved, adjoint[:, :count] * is_played, torch.nan)
-    return adjoint, lost > _DAMPED * pull.norm(dim=-1)
+    return adjoint, is_cut_short | (lost > _DAMPED * pull.norm(dim=-1))
+
+
+def _undamped(adjoint: Tensor, damped: Map, norm: Map, least_norm: Tensor) -> tuple[Tensor, Tensor]:
+    """Damp a fourth time, and give back by the series of `(1 - x)^-4` what all four took from curved parts.
+
+    The less curvature a direction has, the more terms it needs. This also says where they ran out.
+    """
+    adjoint = term = adjoint - damped(adjoint)
+    is_short = torch.ones_like(least_norm, dtype=torch.bool)
+    for order in range(1, _MOST_TERMS):
+        term = damped(term) * ((order + 3) / order) * is_short[:, None]
+        adjoint = adjoint + term
+        if order >= _LEAST_TERMS:
+            is_short = norm(term) > _LOST * (norm(adjoint) + least_norm)
+            if not bool(is_short.any()):
+                break
+    return adjoint, is_short

@@ -51,7 +51,7 @@ class RestrictedResult(TransportResult):
 
     @classmethod
     def of(cls, whole: Whole, solved: Part, widened: tuple[Part, ...]) -> "RestrictedResult":
-        fields = solved.result._stored() | dict.fromkeys(("plan", "f", "g"))
+        fields: dict[str, Any] = solved.result._stored() | dict.fromkeys(("plan", "f", "g"))
         for name in "value", "transport_cost":
             fields[name] = with_slopes(fields[name], *(getattr(part.result, name) for part in widened))
         return cls(**fields, _whole=whole, _solved=solved, _widened=widened)

@@ -7,6 +7,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+from ...._core.tuning import DEGENERATE_SHIFT, STRATEGY_ERROR
 from ...staging import (
     F64,
     I64,
@@ -31,7 +32,9 @@ _MOST_UNKNOWNS = 256, 1024
 """The first holds if the host can take over, whose factorisation is blocked."""
 
 _LEAST_PIVOT, _LEAST_SPREAD = 1e-6, 1e-12
-"""In units of the payoffs that are played, and of their whole range. A degenerate game has a smaller one."""
+"""In units of the payoffs that are played, and of their whole range. Below that pivot, the host judges."""
+_LAST_PIVOT = STRATEGY_ERROR / DEGENERATE_SHIFT
+"""If the host cannot take over, only a smaller pivot marks a degenerate game."""
 
 
 class Support(NamedTuple):
@@ -73,7 +76,7 @@ def solve_on_supports(
             layout.room(terms.count),
         )
         unit = _fill(system, payoff, centre, scale, row, col)
-        solution, is_regular = _eliminate(system)
+        solution, is_regular = _eliminate(system, select(fallback > Fallback.HOST, _LAST_PIVOT, _LEAST_PIVOT))
         for side, first in (row, 0), (col, row.played.count):
             whole = side.strategy.axis.map(0.0)
             for k in side.played.entries():
@@ -119,7 +122,7 @@ def _fill(system: Matrix, payoff: Buffer, centre: Value, scale: Value, row: Supp
     return unit
 
 
-def _eliminate(system: Matrix) -> tuple[Array, Value]:
+def _eliminate(system: Matrix, least_pivot: Value) -> tuple[Array, Value]:
     """Gauss-Jordan elimination on each equation's largest entry. An equation without a pivot is dropped."""
     terms, last = system.columns, system.rows.count
     pivots, solution, is_regular = system.rows.array(I64), system.rows.map(0.0), Variable(True)
@@ -127,8 +130,8 @@ def _eliminate(system: Matrix) -> tuple[Array, Value]:
         row = system.row(i)
         sizes = terms.map(lambda j: select(j.position < last, abs(row[j]), 0.0))
         size = terms.max(sizes)
-        pivots[i], is_regular.value = -1, is_regular.value & (size > _LEAST_PIVOT)
-        with when(size > _LEAST_PIVOT):
+        pivots[i], is_regular.value = -1, is_regular.value & (size > least_pivot)
+        with when(size > least_pivot):
             pivots[i] = pivot = terms.min(lambda j: select(sizes[j] == size, j.position, math.inf)).to(I64)
             scale = 1 / row[pivot]
             row.fill(lambda j: row[j] * scale)
