@@ -1,5 +1,6 @@
 import collections
 import contextlib
+import gc
 import importlib.util
 import os
 
@@ -13,6 +14,7 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+gc.set_threshold(50_000)  # by default, a tenth of the suite's time goes to searching for cycles
 
 
 @pytest.fixture(autouse=True, params=["cpu", *["cuda"] * torch.cuda.is_available()])
