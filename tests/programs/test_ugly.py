@@ -164,6 +164,13 @@ def test_an_unreachable_sink(layer):
     assert (layer(**program | {"b": -program["b"]}).status == Status.INFEASIBLE).all()
 
 
+def test_unboundedness_owns_up_to_equations_that_hold_only_to_rounding(layer):
+    """No number is both 1 / 3 and its rounding, although that one's residuals come out as 0."""
+    q = double([0.0, 1.0])
+    rounded = layer(None, q, A=double([[3.0, 0.0], [1.0, 0.0]]), b=double([1.0, 1 / 3]))
+    assert rounded.status == Status.UNBOUNDED and 0 < rounded.backward_error < 1e-13
+
+
 def test_a_flat_direction_is_no_solution_however_far_one_goes(layer):
     for dtype in torch.float32, F64:
         result = layer(torch.ones(2, 2, dtype=dtype), torch.tensor([1.0, -1.0], dtype=dtype))

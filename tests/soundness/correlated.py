@@ -22,8 +22,11 @@ def correlated(draw):
     def listed(wide):
         return np.stack([deviations([*own], coarse) for own in zip(*map(wide, payoffs))])
 
+    price = np.zeros(draw.size)
+
     def interval(result, wide):
         rows, duals, joint = listed(wide), wide(result._duals), wide(result.joint.flatten(1))
+        price[:] = (duals * abs(rows).max(2)).sum(1)
         bonus, joint = (
             wide(welfare)[:, None] * sum(map(wide, payoffs)).reshape(joint.shape),
             joint / joint.sum(1, keepdims=True),
@@ -40,6 +43,10 @@ def correlated(draw):
         gains = (listed(ref.extended) * joint[:, None]).sum(2).max(1)
         assert (gains <= ref.extended(result.regret)).all(), "the regret is no bound"
 
+    def leeway(result):
+        """What the referee's upper bound rises by, if each deviation may gain that share of its stakes."""
+        return 4 * price * ref.extended(result.backward_error) * (result.lower > -np.inf).cpu().numpy()
+
     size = 1 + welfare * sum(abs(own).reshape(draw.size, -1).max(1) for own in payoffs)
     return Case(
         f"correlated, {actions}{', coarse' * coarse}",
@@ -51,7 +58,5 @@ def correlated(draw):
         10 * size,
         lambda: draw.junk(*actions),
         audit,
-        leeway=lambda result: (
-            1e5 * size * ref.extended(result.backward_error) * (result.lower > -np.inf).cpu().numpy()
-        ),
+        leeway=leeway,
     )

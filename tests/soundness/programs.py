@@ -63,6 +63,14 @@ def optimum(Q, q, G, h, A, b, lo, hi):
     return x @ Q @ x / 2 + q @ x
 
 
+def _is_unbounded_once_relaxed(data, x, error):
+    """With every row given the room that this backward error allows at `x`, and that of `x`'s rounding."""
+    (Q, q, G, h, A, b, lo, hi), share = data, error + 4 * torch.finfo(x.dtype).eps
+    rows, ends = np.vstack([G, A, -A]), np.concatenate([h, b, -b])
+    room = share * (abs(rows) @ abs(x.double().cpu().numpy()) + abs(ends))
+    return optimum(Q, q, rows, ends + room, A[:0], b[:0], lo, hi) == -math.inf
+
+
 def _entries(draw, *shape):
     """Short fractions, whose products are exact, or arbitrary numbers. Some are 0."""
     numbers = draw.rng.normal(size=(draw.size, *shape)) * ~draw.some(0.2, *shape)
@@ -139,7 +147,12 @@ def program(draw):
         )
         is_proof = (result.status >= tc.Status.INFEASIBLE).cpu().numpy()
         change = 100 * error * np.nan_to_num(sizes, posinf=1e300).clip(max=1e300)
-        return np.where(counts & ~is_proof, np.where(abs(nearest) < 1e9 * unit, change, math.inf), 0.0)
+        room = np.where(counts & ~is_proof, np.where(abs(nearest) < 1e9 * unit, change, math.inf), 0.0)
+        is_unbounded = (result.status == tc.Status.UNBOUNDED).cpu().numpy()
+        for k in np.flatnonzero(counts & is_unbounded & (nearest == math.inf)):
+            if _is_unbounded_once_relaxed([own[k] for own in data], result.x[k], error[k]):
+                room[k] = math.inf
+        return room
 
     return Case(
         f"program, {kind}{', sparse' * is_sparse}",

@@ -16,7 +16,7 @@ from ..._driver.search import run_search
 from ...methods import METHODS
 from ...status import Status
 from .bounds import rays
-from .bounds.certifier import certify
+from .bounds.certifier import certify, prove_membership
 from .finishing import at_a_vertex, solve_exactly
 from .finishing.active import Best
 from .intake import Prepared
@@ -112,7 +112,9 @@ class QuadraticProblem(Problem[Attempt, Solution]):
         if len(rows := ((infeasible == INF) & (feasible <= allowed)).nonzero()[:, 0]):
             own = take(prepared, rows)
             found = rays.unboundedness_error(own, self._propose(rays.recession(own.program)).x)
-            unbounded[rows] = torch.maximum(found, feasible[rows])
+            # A residual that comes out as 0 may hide its rounding, so the feasible point needs a proof too.
+            start = prove_membership(own.program, program.admitted(nearest).x[rows]).backward_error
+            unbounded[rows] = torch.maximum(found, start.masked_fill(~(start <= allowed), INF))
         verdict = torch.where(infeasible < INF, Status.INFEASIBLE, Status.UNBOUNDED * (unbounded < INF))
         best = choose(verdict > 0, Best(nearest, 0 * best.error, best.steps), best)
         rows = (verdict == 0).nonzero()[:, 0]
