@@ -49,6 +49,23 @@ def test_a_step_agrees_with_plain_torch_on_the_host(name):
     assert relative(gradient.cpu(), exact) < 1e-2
 
 
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean"])
+@pytest.mark.parametrize("filler", [torch.inf, torch.nan, 1e200])
+def test_padded_points_stay_out_of_the_gradient_in_the_others(filler, metric):
+    """A slope in `reg` takes the backward pass to plain torch, which leaves traces on the padded pairs."""
+
+    def gradient(x, y, weights, device):
+        x, y, weights, reg = (own.to(device) for own in (x, y, weights, torch.tensor(0.2).double()))
+        layer, cloud = tc.EntropicOT(0.2), tc.PointCloud(x, y.requires_grad_(), metric)
+        plan = layer(cloud, weights, weights, reg=reg.requires_grad_()).plan
+        return torch.autograd.grad(plan.square().sum(), y)[0].cpu()
+
+    (x, y), weights = torch.rand(2, 7, 3).double(), torch.tensor([0, 0, 0.2, 0.2, 0.2, 0.2, 0.2]).double()
+    x[:2], y[:2] = filler, filler
+    found = gradient(x, y, weights, DEVICE)
+    assert not found[:2].any() and relative(found[2:], gradient(x[2:], y[2:], weights[2:], "cpu")) < 1e-2
+
+
 @pytest.mark.parametrize("wait", [True, False])
 @pytest.mark.parametrize("name", STEPS)
 def test_launches_and_waits(name, wait):

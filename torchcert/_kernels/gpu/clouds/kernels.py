@@ -5,6 +5,7 @@ Costs come from differences, so they have the same bits whichever side the lanes
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 from ...._core.numerics import LARGEST_AMOUNT
@@ -162,8 +163,10 @@ def write_costs(run: Run, given: Pairs, is_root: bool) -> None:
 
 
 def stored_gradient(run: Run, given: Pairs, stored: Stored, is_root: bool) -> None:
+    """A cost that was written as NaN, such as one of a padded point, depends on no coordinate."""
     for tile in _tiles(run, given, is_root):
-        tile.write_gradient(lambda pair: tile.layout.read(stored.slopes, tile.point, pair.other))
+        read = partial(tile.layout.read, stored.slopes, tile.point)
+        tile.write_gradient(lambda pair: select(pair.cost < LARGEST_AMOUNT, read(pair.other), 0.0))
 
 
 def find_tops(run: Run, given: Pairs, exponents: Exponents, is_root: bool) -> None:
