@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import where
-from ..._core.numerics import INF, left_product, right_product, roundoff, safe_log
+from ..._core.numerics import INF, dot, left_product, right_product, roundoff, safe_log
 from ..._core.settings import Settings
-from ..._core.tuning import COLDEST_LOGITS, LIGHT_ACTION, LOGIT_MISFIT
-from .adjoint import solve_adjoint
+from ..._core.tuning import COLDEST_LOGITS, LIGHT_ACTION, LOGIT_MISFIT, STRATEGY_ERROR
+from .adjoint import OnSupports, solve_adjoint
 from .certifier import Player
 from .conditions import coefficients
 from .intake import Payoffs
@@ -28,7 +28,9 @@ def sharpened(
     payoffs: Payoffs, players: tuple[Player, Player], start: Pair, most_steps: int, settings: Settings
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The strategies, the steps that they took, and their misfit over what the default allows."""
-    payoffs = payoffs._replace(matrix=payoffs.matrix.double())
+    sizes = payoffs.scale + payoffs.centre.abs()
+    centred = payoffs.matrix.double() - payoffs.centre[:, None, None]
+    payoffs = payoffs._replace(matrix=centred, centre=torch.zeros_like(payoffs.centre))
     warmest = torch.maximum(players[0].temperature, players[1].temperature)
     coolest = (
         torch.minimum(players[0].temperature, players[1].temperature)
@@ -59,11 +61,20 @@ def sharpened(
             strategies = _each(_on_support, players, strategies, now, (payoffs.scale,) * 2)
             now = gains(*strategies)
         on_row, on_col = _each(_marginal_gains, players, strategies, now)
-        alpha, beta = solve_adjoint(payoffs, players, strategies, (on_row, -on_col), quiet)
-        linear = strategies[0] + alpha, strategies[1] - beta
-        strategies = _each(partial(_answer, heavy=heavy), players, linear, gains(*linear))
+        if all(player.entropic for player in players):
+            alpha, beta = solve_adjoint(payoffs, players, strategies, (on_row, -on_col), quiet)
+            linear = strategies[0] + alpha, strategies[1] - beta
+        else:
+            linear = _one_sided_step(payoffs, players, strategies, (on_row, on_col), settings.dtype)
+        predicted = gains(*linear)
+        strategies = _each(partial(_answer, heavy=heavy), players, linear, predicted)
         now = gains(*strategies)
         misfit = misfits(_misfit, strategies, now)
+        for player, strategy, own in zip(players, strategies, predicted):
+            if not player.entropic:
+                # However small, a regret that the step could not end may stand for a long way to go.
+                regret = _worst_regret(player, strategy, own).nan_to_num(INF)
+                misfit = misfit.maximum(regret / (STRATEGY_ERROR * sizes))
         if step == most_steps or not bool((misfit > 1).any()):
             break
         steps += misfit > 1
@@ -72,6 +83,20 @@ def sharpened(
         # Rounding alone makes the heavy actions' misfit, and the gap vouches for those.
         misfit = torch.where(is_excused, misfits(_light_misfit, (row, col), gains(row, col)), misfit)
     return row, col, steps, misfit
+
+
+def _one_sided_step(
+    payoffs: Payoffs, players: tuple[Player, Player], strategies: Pair, marginal: Pair, dtype: torch.dtype
+) -> Pair:
+    """A step between like actions is longer than any strategy, and ends where it has used one of them up."""
+    on_row, on_col = (own - dot(own, x)[:, None] for own, x in zip(marginal, strategies))
+    alpha, beta = OnSupports(payoffs, players, strategies, dtype).damped_adjoint((on_row, -on_col))
+    changes, cold = (alpha, -beta), int(players[0].entropic)
+    lasts = torch.where(changes[cold] < 0, -strategies[cold] / changes[cold], INF)
+    length = torch.where(changes[cold].amin(-1) < -1, lasts.amin(-1), 1.0)[:, None]
+    linear = [torch.addcmul(x, length, change) for x, change in zip(strategies, changes)]
+    linear[cold] = linear[cold].masked_fill(lasts == length, 0.0)
+    return linear[0], linear[1]
 
 
 def _each(function: Callable[..., Tensor], players: tuple[Player, Player], *pairs: Pair) -> Pair:
@@ -129,8 +154,12 @@ def _unfinished_misfit(player: Player, *arguments: Tensor) -> Tensor:
 def _misfit(player: Player, strategy: Tensor, gains: Tensor, temperature: Tensor, scale: Tensor) -> Tensor:
     if player.entropic:
         return _logit_misfits(player, strategy, gains).amax(-1)
+    return _worst_regret(player, strategy, gains) / (LOGIT_MISFIT * temperature[:, 0])
+
+
+def _worst_regret(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:
     regrets = torch.where(player.legal, gains, -INF).amax(-1, keepdim=True) - gains
-    return (regrets * (strategy > 0) / (LOGIT_MISFIT * temperature)).amax(-1)
+    return (regrets * (strategy > 0)).amax(-1)
 
 
 def _with_light_replies(player: Player, strategy: Tensor, gains: Tensor) -> Tensor:

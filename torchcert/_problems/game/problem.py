@@ -153,7 +153,7 @@ class Game(Problem[Attempt, Solution]):
         stuck = attempt.stalled | (arrived & (goal >= attempt.goal))
         exhausted = stuck & (attempt.double | self.settings.double) & self.polished
         exhausted = exhausted | ((miss.gap <= target) & ~miss.inaccurate)
-        row, col, steps = self._polished(attempt.row, attempt.col, goal)
+        row, col, steps = self._polished(attempt.row, attempt.col, self._polishing_goal(goal))
         # In float32, rounding can keep a proximal round from ever ending.
         double = attempt.double | attempt.stalled | arrived | (not self.settings.finish)
         harder = Attempt(row, col, goal, goal, attempt.proximal, torch.zeros_like(double), double)
@@ -161,6 +161,9 @@ class Game(Problem[Attempt, Solution]):
 
     def _first_goal(self) -> Tensor:
         return (0.9 * self.tol - 2 * self.resolution).clamp(min=self.resolution)
+
+    def _polishing_goal(self, goal: Tensor) -> Tensor:
+        return goal
 
     def _bound(self, row: Tensor, col: Tensor) -> Certificate[Solution]:
         (matrix, centre, scale), (maximiser, minimiser) = self.payoffs, self.players
@@ -233,6 +236,10 @@ class QuantalGame(Game):
 
     def _first_goal(self) -> Tensor:
         return 0.8 * self.accurate_gap
+
+    def _polishing_goal(self, goal: Tensor) -> Tensor:
+        """A cold player's choice between like actions, or where play seldom goes, takes the whole path."""
+        return goal * _is_smooth(self.players)
 
     def _above_rounding(self, certificate: Certificate[Solution]) -> Certificate[Solution]:
         played = torch.fmin(self.payoffs.scale, certificate.allowance / roundoff(0))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._core.batch import expand
 from ..._kernels.sparse import Pattern
+from ..._maths.gmres import gmres
 from ..._maths.treeplex import SequenceForm
 
 RIGID = 1e30
@@ -20,6 +21,9 @@ RIGID = 1e30
 
 DAMPING = 1e-8
 """Of a sequence's payoffs. With less, elimination without pivoting would lose every digit."""
+
+_KEPT_DAMPING, _UNDAMPING_STEPS = 1e-6, 20
+"""That share still keeps rounding from moving play in a direction that is quite flat."""
 
 
 class Conditions:
@@ -88,3 +92,22 @@ class System:
         assert self.conditions.pattern is not None
         stiffness = (stiffness + self.damping).masked_fill(self.conditions.is_root, RIGID)
         return self.conditions.pattern.solver(self.padded(stiffness), self.values)
+
+    def damping_force(self, unknowns: Tensor) -> Tensor:
+        return self.padded(self.damping * unknowns[:, : self.conditions.sequences])
+
+    def undamped_solver(self, stiffness: Tensor) -> Callable[[Tensor], Tensor]:
+        """The damped solver gives a direction of little curvature only a fraction of its step."""
+        solve = self.solver(stiffness)
+
+        def withheld(unknowns: Tensor) -> Tensor:
+            return solve((1 - _KEPT_DAMPING) * self.damping_force(unknowns))
+
+        def solve_undamped(rhs: Tensor) -> Tensor:
+            damped = solve(rhs)
+            goal = _KEPT_DAMPING * damped.norm(dim=-1)
+            return (
+                damped + gmres(lambda own: own - withheld(own), withheld(damped), goal, _UNDAMPING_STEPS)[0]
+            )
+
+        return solve_undamped

@@ -181,11 +181,7 @@ def _least_adjoint(
     temperature = torch.cat([side.player.temperature.expand_as(side.plan) for side in sides], 1)
     curvature = system.curvature(torch.cat([side.plan for side in sides], 1), temperature)
     solve = system.solver(curvature.masked_fill(~is_played, RIGID))
-
-    def damping(unknowns: Tensor) -> Tensor:
-        return system.padded(system.damping * unknowns[:, :count])
-
-    cotangent = torch.cat([side.on_plan_alone() for side in sides], 1)
+    damping, cotangent = system.damping_force, torch.cat([side.on_plan_alone() for side in sides], 1)
     rhs = torch.nn.functional.pad(cotangent, (0, conditions.size - count))
     for _ in range(2):  # in a direction that nothing but the damping holds, it takes the whole force
         rhs = rhs - damping(solve(rhs))

@@ -103,7 +103,8 @@ def _centre(system: System, players: Players) -> _Iterate:
 def _step(system: System, players: Players, temperature: Tensor, point: _Iterate) -> _Iterate:
     """Mehrotra's predictor and corrector."""
     plans, slack, is_root = point.plans, point.slack, system.conditions.is_root
-    solve = system.solver(slack / plans + system.curvature(plans, temperature))
+    solver = system.solver if players[0].entropic == players[1].entropic else system.undamped_solver
+    solve = solver(slack / plans + system.curvature(plans, temperature))
     residual = -system.coupling(point.unknowns)
     if any(player.entropic for player in players):
         residual -= system.padded(temperature * safe_log(torch.cat(_policies(players, plans), 1)))

@@ -177,9 +177,5 @@ class QuantalTreeGame(TreeGame, QuantalGame):
             return certificate
         return certificate._replace(error=torch.maximum(self._error(attempt), error))
 
-    def _polished(self, row: Tensor, col: Tensor, goal: Tensor) -> Finished:
-        """A cold player's mixing where the other seldom goes takes the whole path."""
-        return super()._polished(row, col, goal * all(player.entropic for player in self.players))
-
     def _first_goal(self) -> Tensor:
         return _POLICY_GAP * self.accurate_gap

@@ -2,7 +2,7 @@
 
 import math
 
-from ...._core.tuning import LOGIT_MISFIT, LOGIT_STEPS
+from ...._core.tuning import LOGIT_MISFIT, LOGIT_STEPS, STRATEGY_ERROR
 from ...staging import Buffer, Value, Variable, constant, larger, repeat_while, select, when
 from ..layouts import Array
 from .intake import Game, normalise
@@ -27,15 +27,19 @@ def sharpen_one_sided(newton: Newton, payoff: Buffer, fallback: Value, steps: Va
         )
         state.is_solved = solve_on_supports(payoff, game.centre, game.scale, row, col, fallback)
         for own, sign, change in zip(sides, (1, -1), changes):
-            own.strategy.fill(lambda k: own.strategy[k] + sign * change[k])
+            # Elimination may have dropped the equation for its sum.
+            normalise(own.strategy.fill(lambda k: own.strategy[k] + sign * change[k]))
         newton.set_gains()
+        unresolved = Variable(0.0)
         for own in sides:
             with when(own.side.temperature > 0):
                 own.reply_to(own.gains)
             with when(own.side.temperature == 0):
                 normalise(own.strategy.fill(lambda k: larger(own.strategy[k], 0.0)))
+                unresolved.value = _worst_regret(own) / (STRATEGY_ERROR * (game.scale + abs(game.centre)))
         newton.set_gains()
         misfit = (_misfit(newton.row, game) + _misfit(newton.col, game)) / LOGIT_MISFIT
+        misfit = select(unresolved.value > misfit, unresolved.value, misfit)
         state.misfit, state.steps = select(state.is_solved, misfit, math.inf), state.steps + 1
     steps.value += state.steps
     return newton.conclude(state.misfit)
@@ -56,7 +60,10 @@ def _misfit(own: Logits, game: Game) -> Value:
     with when(own.side.temperature > 0):
         misfit.value = own.misfit()
     with when((own.side.temperature == 0) & (own.axis.sum(own.strategy) > 0.5)):  # or it is NaN
-        top = own.axis.max(gains := _legal_gains(own))
-        regret = own.axis.max(lambda k: select(own.strategy[k] > 0, top - gains[k], 0.0))
-        misfit.value = regret / (LOGIT_MISFIT * larger(*game.temperatures))
+        misfit.value = _worst_regret(own) / (LOGIT_MISFIT * larger(*game.temperatures))
     return misfit.value
+
+
+def _worst_regret(own: Logits) -> Value:
+    top = own.axis.max(gains := _legal_gains(own))
+    return own.axis.max(lambda k: select(own.strategy[k] > 0, top - gains[k], 0.0))
