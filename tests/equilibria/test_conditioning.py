@@ -95,7 +95,9 @@ def test_a_cold_player_drops_an_action_that_is_barely_worse(loss, cold, backend)
 
 
 def test_a_barely_worse_action_is_dropped_or_reported_without_waiting(simulated_gpu):
-    payoffs, rows = map(torch.stack, zip(*(worse_twin(loss) for loss in [1e-3, 1e-8, 1e-9, 1e-10, 1e-11] * 4)))
+    payoffs, rows = map(
+        torch.stack, zip(*(worse_twin(loss) for loss in [1e-3, 1e-8, 1e-9, 1e-10, 1e-11] * 4))
+    )
     result = tc.ZeroSumGame((0, WARMTH), wait=False)(payoffs.to(DEVICE))
     is_right = (result.row.cpu() - rows).abs().amax(-1) < 1e-3
     assert result.converged[0] and is_right[result.converged.cpu()].all()

@@ -350,7 +350,7 @@ def test_ruinous_actions_cost_the_search_nothing(heat, backend, host):
     close(result.row[:, :12], plain.row, 1e-3)
 
 
-@pytest.mark.parametrize("fee", [0.1, 0.5, 2.0])
+@pytest.mark.parametrize("fee", [0.1, 0.5, 0.55, 2.0])
 def test_a_policy_that_a_cold_players_mixing_pins(fee, host):
     """Whatever the temperature, the coin makes the guesser indifferent. A rare entry may only be reported."""
     guesses = [tc.Decision(1, "guess", {"a": x - fee, "b": y - fee}) for x, y in ((1.0, -1.0), (-0.5, 0.5))]

@@ -28,15 +28,13 @@ def sharpened(
     payoffs: Payoffs, players: tuple[Player, Player], start: Pair, most_steps: int, settings: Settings
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The strategies, the steps that they took, and their misfit over what the default allows."""
-    sizes = payoffs.scale + payoffs.centre.abs()
-    centred = payoffs.matrix.double() - payoffs.centre[:, None, None]
-    payoffs = payoffs._replace(matrix=centred, centre=torch.zeros_like(payoffs.centre))
+    is_smooth, sizes = all(player.entropic for player in players), payoffs.scale + payoffs.centre.abs()
+    payoffs = payoffs._replace(matrix=payoffs.matrix.double())
+    if not is_smooth:  # the rounding of a common shift would drown the cold player's regrets
+        centred = payoffs.matrix - payoffs.centre[:, None, None]
+        payoffs = payoffs._replace(matrix=centred, centre=torch.zeros_like(payoffs.centre))
     warmest = torch.maximum(players[0].temperature, players[1].temperature)
-    coolest = (
-        torch.minimum(players[0].temperature, players[1].temperature)
-        if all(p.entropic for p in players)
-        else warmest
-    )
+    coolest = torch.minimum(players[0].temperature, players[1].temperature) if is_smooth else warmest
 
     def gains(row: Tensor, col: Tensor) -> Pair:
         return right_product(payoffs.matrix, col), -left_product(row, payoffs.matrix)
@@ -57,11 +55,11 @@ def sharpened(
         heavy = torch.where(is_cold[:, None], coolest / payoffs.scale[:, None], INF)
     now, quiet = first, settings._replace(on_fail="ignore")
     for step in range(1, most_steps + 1):
-        if not all(player.entropic for player in players):
+        if not is_smooth:
             strategies = _each(_on_support, players, strategies, now, (payoffs.scale,) * 2)
             now = gains(*strategies)
         on_row, on_col = _each(_marginal_gains, players, strategies, now)
-        if all(player.entropic for player in players):
+        if is_smooth:
             alpha, beta = solve_adjoint(payoffs, players, strategies, (on_row, -on_col), quiet)
             linear = strategies[0] + alpha, strategies[1] - beta
         else:

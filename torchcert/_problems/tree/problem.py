@@ -35,6 +35,9 @@ EXACT_BUDGET = 8
 EXACT_GAP = 1e-13
 """Over the payoffs' range."""
 
+_ONE_SIDED_GAP = 1e-15
+"""With one temperature, errors in seldom reached play, or between like actions, barely show in the gap."""
+
 CROSSOVER_BARRIER = 1e-7
 """Where the simplex method takes over from the central path."""
 
@@ -138,7 +141,8 @@ class TreeGame(Game):
             bounds = certify_policies(self.form, payoffs, players, policies, self.roundings)
             return bounds.upper - bounds.lower - bounds.allowance
 
-        polished = polish(system, players, (row, col), gap, goal.clamp(min=EXACT_GAP))
+        least = EXACT_GAP if players[0].entropic == players[1].entropic else _ONE_SIDED_GAP
+        polished = polish(system, players, (row, col), gap, goal.clamp(min=least))
         return polished._replace(steps=found.steps + polished.steps)
 
     def _unit_payoffs(self) -> Tensor:
