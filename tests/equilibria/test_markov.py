@@ -18,22 +18,16 @@ from .markov import F64, random_game
 HEATS = [0.0, 0.2, (0.0, 0.3)]
 
 
+def matrix_value(payoff):
+    n, m = payoff.shape
+    replies, bounds = np.c_[-payoff.T, np.ones(m)], [(0, None)] * n + [(None, None)]
+    return -linprog([0] * n + [-1], replies, np.zeros(m), [[1] * n + [0]], [1], bounds).fun
+
+
 def value_iteration(rewards, transitions, discount):
-    values, (n, m) = np.zeros(len(rewards)), rewards.shape[1:]
+    values = np.zeros(len(rewards))
     for _ in range(30):
-        values = np.array(
-            [
-                -linprog(
-                    [0] * n + [-1],
-                    np.c_[-own.T, np.ones(m)],
-                    np.zeros(m),
-                    [[1] * n + [0]],
-                    [1],
-                    [(0, None)] * n + [(None, None)],
-                ).fun
-                for own in rewards + discount * transitions @ values
-            ]
-        )
+        values = np.array([matrix_value(own) for own in rewards + discount * transitions @ values])
     return values
 
 
@@ -233,6 +227,22 @@ def test_soccer_against_openspiels_value_iteration(monkeypatch):
     result = tc.MarkovGame(discount)(*model)
     close(discount * result.values, [expected[name] for name in model.states], 2e-4)
     assert result.values.abs().max() > 0.5
+
+
+@pytest.mark.needs("pyspiel")
+@pytest.mark.slow
+@pytest.mark.parametrize("grid", ["AO.\n.B.", "AO..\n..B."])
+def test_soccer_on_a_narrow_pitch_where_most_states_are_drawn(grid):
+    """A residual in Shapley's equation, by HiGHS, bounds the error at every state."""
+    import pyspiel
+
+    game = pyspiel.load_game("markov_soccer", {"horizon": 10**6, "grid": grid})
+    model = tc.MarkovGame.from_openspiel(game)
+    result = tc.MarkovGame(0.9)(*model)
+    assert result.converged and result.distance < 1e-11
+    ahead = (model.transitions @ result.values).view_as(model.rewards)
+    close(result.values, [matrix_value(own) for own in (model.rewards + 0.9 * ahead).numpy()], 1e-8)
+    assert (result.values.abs() < 1e-12).sum() > 10 and result.values.abs().max() > 0.5
 
 
 @pytest.mark.needs("pyspiel")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batch import choose, take, where
-from ..._core.numerics import INF
+from ..._core.numerics import INF, unit
 from ..._core.settings import Settings
 from ..game.intake import Route
 from .certifier import guarantee
@@ -26,6 +26,8 @@ _ROUGHNESS = 0.05
 """Of the residual: the gap that is asked of stage games which are not finished exactly."""
 _NEAR = 1e3
 """Residuals of so many gaps of a stage game are worth smaller gaps."""
+_UNDERFLOW = 1e-200
+"""Even a stage game without payoffs has a gap, for what underflow may lose."""
 _PATIENCE = 8
 """Plain steps are sure to lessen the residual, so after as many that do not, it is rounding."""
 
@@ -123,21 +125,40 @@ class ShapleySearch:
             tol = torch.maximum(_ROUGHNESS * size * (1 - game.contraction), old.goal / 2)[:, None] + old.noise
         payoffs, terms = game.payoffs(values), game.terms(values)
         heats = (game.rows.temperature + game.cols.temperature)[:, None]
-
-        def solved(guess: Policies, tol: Tensor) -> tuple[Policies, Tensor]:
-            stages = game.solve_stages(payoffs, guess, tol, self.settings)
-            found = (own.view_as(like) for own, like in zip(stages.solution[:2], guess))
-            return Policies(*found), stages.gap.view_as(values)
-
-        policies, gaps = solved(old.policies, tol)
+        policies, gaps = self._solved(payoffs, old.policies, tol)
+        if self.settings.may_finish and not self.route & (Route.ROW_ENTROPIC | Route.COL_ENTROPIC):
+            policies, gaps = self._without_specks(payoffs, policies, gaps, tol)
         noise = _EXACT * ((policies.joint() * terms).sum((2, 3)) + values.abs() + heats)
         residual = game.stage_value(payoffs, policies) - values
         is_rough = (gaps > 100 * noise) & (residual.abs().amax(1, True) < _NEAR * gaps.amax(1, True))
         if self.settings.may_finish and self._has_one_temperature() and bool(is_rough.any()):
-            policies, gaps = solved(solved(policies, 10 * noise)[0], tol)
+            policies, gaps = self._solved(payoffs, self._solved(payoffs, policies, 10 * noise)[0], tol)
             residual = game.stage_value(payoffs, policies) - values
         noise = noise + gaps if self.settings.may_finish else noise
         return old._replace(values=values, policies=policies, residual=residual, noise=noise)
+
+    def _solved(self, payoffs: Tensor, guess: Policies, tol: Tensor) -> tuple[Policies, Tensor]:
+        stages = self.game.solve_stages(payoffs, guess, tol, self.settings)
+        found = (own.view_as(like) for own, like in zip(stages.solution[:2], guess))
+        return Policies(*found), stages.gap.view(payoffs.shape[:2])
+
+    def _without_specks(
+        self, payoffs: Tensor, policies: Policies, gaps: Tensor, tol: Tensor
+    ) -> tuple[Policies, Tensor]:
+        """Solve the stage games that failed again, rounded to the last digit of their largest payoff.
+
+        The values of drawn states come out as specks such as 1e-36. A matrix game takes those for its
+        ordinary payoffs, and cannot then resolve a strategy that needs the real ones.
+        """
+        largest = payoffs.abs().amax((2, 3)).clamp(min=_UNDERFLOW)
+        if not bool((has_failed := gaps > _EXACT * largest).any()):
+            return policies, gaps
+        digit = unit(torch.float64) * largest
+        rounded = (payoffs / digit[:, :, None, None]).round() * digit[:, :, None, None]
+        found, coarse_gaps = self._solved(rounded, policies, tol)
+        is_better = has_failed & (coarse_gaps + 4 * digit < gaps)
+        kept = (torch.where(is_better[:, :, None], new, old) for new, old in zip(found, policies))
+        return Policies(*kept), torch.where(is_better, coarse_gaps + 4 * digit, gaps)
 
     def _has_one_temperature(self) -> bool:
         """Only then is a stage game's default gap far above rounding."""
