@@ -140,6 +140,7 @@ def operations(device: str, quick: bool, backend: str) -> Rows:
 
 
 def fresh_process(code: str, **environment: str) -> list[float]:
+    """The numbers on the last line that the code prints. Some peers print as they are imported."""
     header = """
         import time, torch, torchcert as tc
         def memory():
@@ -148,4 +149,5 @@ def fresh_process(code: str, **environment: str) -> list[float]:
             return 1024 * int(next(l for l in open("/proc/self/status") if "VmHWM" in l).split()[1])
     """
     command = [sys.executable, "-c", textwrap.dedent(header) + textwrap.dedent(code)]
-    return [float(word) for word in subprocess.check_output(command, env=os.environ | environment).split()]
+    printed = subprocess.check_output(command, env=os.environ | environment)
+    return [float(word) for word in printed.splitlines()[-1].split()]

@@ -63,7 +63,7 @@ def vertices(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
 
 
 def scale(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
-    """Each in a fresh process, with the gradient of the value. The memory is that of the whole process."""
+    """Each in a fresh process, with the gradient of the value. The memory is beyond a tiny solve's."""
     yield ["problem", "size", "time", "peak memory"]
     for title, problem, reg, sizes in (
         ("exact, a square against a Gaussian", "clouds", 0, (50_000, 500_000)),
@@ -81,9 +81,10 @@ def scale(device: str, quick: bool, backend: str) -> Iterator[list[str]]:
                 torch.set_default_device("{device}")
                 layer = tc.EntropicOT({reg}, backend="{backend}", on_fail="raise")
                 for size in {300 if size > 1000 else 20}, {size // 100 + 20 if quick else size}:
+                    before = memory()
                     inputs, start = sizes.{problem}(size), time.perf_counter()
                     layer(*inputs).value.backward()
-                print(time.perf_counter() - start, memory())
+                print(time.perf_counter() - start, memory() - before)
                 """
             )
             yield [title, f"{size:,}", duration(seconds), f"{peak / 2**20:,.0f} MiB"]
