@@ -4,6 +4,7 @@ Needs the `bench` extra. Our times include the certificate; nobody's include com
 """
 
 import argparse
+import math
 import statistics
 import sys
 import warnings
@@ -69,6 +70,13 @@ def cell(outcome: Outcome, show_error: bool) -> str:
     )
 
 
+def ratio_cell(race: Race) -> str:
+    if math.isnan(race.ratio):
+        return ""
+    digits = 0 if race.ratio > 10 else 1 if race.ratio > 1 else 2
+    return "over " * bool(race.best().failure) + f"{race.ratio:.{digits}f}"
+
+
 def race_rows(races: Iterable[Race], ratios: list[float], show_error: bool) -> Iterable[list[str]]:
     """One column per library, with the best of its settings."""
     libraries: list[str] = []
@@ -84,12 +92,7 @@ def race_rows(races: Iterable[Race], ratios: list[float], show_error: bool) -> I
             yield ["case", "torchcert", *libraries, "best peer / ours"]
         ratios.append(race.ratio)
         outcomes = [race.ours, *map(race.best, libraries)]
-        yield [
-            race.title,
-            *(cell(outcome, show_error) for outcome in outcomes),
-            "over " * bool(race.best().failure)
-            + f"{race.ratio:.{0 if race.ratio > 10 else 1 if race.ratio > 1 else 2}f}",
-        ]
+        yield [race.title, *(cell(outcome, show_error) for outcome in outcomes), ratio_cell(race)]
 
 
 def plot(curves: dict[str, list[tuple[float, float]]], path: str) -> None:
