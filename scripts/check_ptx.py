@@ -1,7 +1,7 @@
 """Assemble the GPU's kernels with ptxas for each architecture, and print their registers and spills.
 
 It needs the `test` extra and gcc, and no GPU. The exit status is 1 if ptxas refuses a kernel, or an innermost
-loop loads or stores a spilled register. It takes about 50 minutes of processor time.
+loop loads or stores a spilled register. It takes about 20 minutes of processor time.
 """
 
 import argparse
